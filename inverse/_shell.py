@@ -1,9 +1,9 @@
-"""The manners that the three commands share: errors, notices, JSON, progress and safe output."""
+"""The manners that the three commands share at the terminal: flags, notices, JSON and progress."""
 
 import argparse
 import json
+import math
 import os
-import shutil
 import sys
 import threading
 import time
@@ -12,13 +12,14 @@ from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any, NoReturn, TextIO
 
+# isort: off
+from ._safe_output import UserError, check_output, partial_name, whole_file, whole_folder  # noqa: F401  # TEMPORARY
+from ._safe_output import describe
+from .descent.names import method_for
+
 _bars: list[Any] = []  # the progress bars that are showing
 _terminal = threading.Lock()
 _LOG_SECONDS = 2  # the least between two lines of progress
-
-
-class UserError(ValueError):
-    """Something that the user can put right. The message names the file or argument, and the cause."""
 
 
 class _Version(argparse.Action):
@@ -48,13 +49,63 @@ class Parser(argparse.ArgumentParser):
         self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
 
 
-def describe(error: BaseException) -> str:
-    """One line for an error that is the input's or the machine's fault."""
-    if isinstance(error, OSError) and error.strerror:
-        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
-    if isinstance(error, MemoryError):
-        return "out of memory"
-    return " ".join(str(error).split())
+def checked(convert: Callable[[str], Any]) -> Callable[[str], Any]:
+    """A flag's type that keeps the message of a ValueError, which argparse would replace by its own."""
+
+    def parse(text: str) -> Any:
+        try:
+            return convert(text)
+        except ValueError as error:
+            raise argparse.ArgumentTypeError(str(error)) from None
+
+    return parse
+
+
+def number(kind: type = float, *, zero: bool = False) -> Callable[[str], Any]:
+    """The type of a flag that takes a positive number, and zero too if `zero`."""
+
+    def convert(text: str) -> Any:
+        try:
+            value = kind(text)
+        except ValueError:
+            value = math.nan
+        if not (0 < value < math.inf or (zero and value == 0)):
+            noun = "whole number" if kind is int else "number"
+            raise ValueError(f"must be {'zero or ' * zero}a positive {noun}, not {text}")
+        return value
+
+    return checked(convert)
+
+
+def _step_rule(text: str) -> str:
+    method_for(text)
+    return text
+
+
+def add_output_flags(parser: Parser, *, output: str, plot: str) -> None:
+    """-o, --plot and --json, with the help of the first two. -o stays text, as a last slash has meaning."""
+    parser.add_argument("-o", "--output", metavar="PATH", help=output)
+    parser.add_argument("--plot", type=Path, metavar="PATH", help=plot)
+    parser.add_argument(
+        "--json", action="store_true", help="print one JSON object for each input, not the summary"
+    )
+
+
+def add_solver_flags(
+    parser: Parser, *, step: str, max_iter: str, zero_steps: bool = False
+) -> Callable[..., Any]:
+    """--step, --max-iter and --seed, with the help of the first two. Returns what adds to their group."""
+    add = parser.add_argument_group("solver").add_argument
+    add("--step", type=checked(_step_rule), metavar="RULE", help=step)
+    add("--max-iter", type=number(int, zero=zero_steps), metavar="N", help=max_iter)
+    add(
+        "--seed",
+        type=number(int, zero=True),
+        default=0,
+        metavar="N",
+        help="for whatever is random (default: 0)",
+    )
+    return add
 
 
 def run(prog: str, command: Callable[[], int]) -> int:
@@ -151,60 +202,3 @@ def _logger(label: str, total: int, unit: str) -> Callable[..., None]:
             notice(f"{label}: {done} of {total} {unit}s")
 
     return count
-
-
-def check_output(path: Path, inputs: Iterable[Path] = (), *, folder: bool = False) -> None:
-    """Refuse, before any long work, an output that cannot be written or that is one of `inputs`."""
-    if path.exists() and any(source.exists() and path.samefile(source) for source in inputs):
-        raise UserError(f"{path}: this is an input, and inputs are never overwritten; choose another output")
-    if path.is_dir() and not folder:
-        raise UserError(f"{path}: is a folder")
-    if not path.parent.is_dir():
-        raise UserError(f"{path}: the folder {path.parent} does not exist")
-    try:
-        probe = partial_name(path)
-        probe.touch()
-        probe.unlink()
-    except OSError as error:
-        raise UserError(f"{path}: cannot be written: {error.strerror}") from None
-
-
-def partial_name(path: Path) -> Path:
-    return path.with_name(f".{os.urandom(6).hex()}.partial{path.suffix}")
-
-
-@contextmanager
-def whole_file(path: Path) -> Iterator[Path]:
-    """Yield a hidden file to write, which takes the name `path` only when it is complete."""
-    partial = partial_name(path)
-    try:
-        yield partial
-        with open(partial, "rb+") as file:
-            os.fsync(file.fileno())
-        os.replace(partial, path)
-    except OSError as error:
-        raise UserError(f"{path}: cannot be written: {error.strerror or error}") from None
-    finally:
-        partial.unlink(missing_ok=True)
-
-
-@contextmanager
-def whole_folder(path: Path) -> Iterator[Path]:
-    """As `whole_file`, for a folder. What had the name is deleted, once the new one is in its place."""
-    partial, old = partial_name(path), partial_name(path)
-    try:
-        partial.mkdir()
-        yield partial
-        if os.path.lexists(path):
-            path.rename(old)
-        partial.rename(path)
-    except OSError as error:
-        raise UserError(f"{path}: cannot be written: {error.strerror or error}") from None
-    finally:
-        if os.path.lexists(old) and not os.path.lexists(path):
-            old.rename(path)
-        for leftover in (partial, old):
-            if leftover.is_dir() and not leftover.is_symlink():
-                shutil.rmtree(leftover, ignore_errors=True)
-            else:
-                leftover.unlink(missing_ok=True)

@@ -9,19 +9,18 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from .._safe_output import UserError, check_output, whole_file
 from .._shell import (
     Parser,
-    UserError,
+    add_output_flags,
+    add_solver_flags,
     aligned,
-    check_output,
     notice,
     print_json,
     progress,
     run,
     say,
-    whole_file,
 )
-from ..descent.names import method_for
 from ..descent.result import ConvergenceWarning
 from .bodies import KINDS, dice
 from .files import read_survey
@@ -45,9 +44,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.error("give either a SURVEY file or --demo")
     if args.demo and (args.reference or args.geometry):
         parser.error("--demo takes no --reference or --geometry")
-    for flag, least in (("inner", 1), ("cells", 8), ("max_iter", 0), ("seed", 0)):
+    for flag, least in (("inner", 1), ("cells", 8)):
         if (value := getattr(args, flag)) is not None and value < least:
-            parser.error(f"argument --{flag.replace('_', '-')}: must be at least {least}, not {value}")
+            parser.error(f"argument --{flag}: must be at least {least}, not {value}")
     return run("eit", lambda: _invert(args))
 
 
@@ -77,16 +76,12 @@ def _parser() -> Parser:
         help="the same survey without the bodies: invert the difference",
     )
     add("--demo", action="store_true", help="invert simulated data from two bodies in a cube")
-    add(
-        "-o",
-        "--output",
-        type=Path,
-        metavar="PATH",
-        help="a .npy, .png or .vtk file for the labels; a folder or a name without a suffix gets all "
+    add_output_flags(
+        parser,
+        output="a .npy, .png or .vtk file for the labels; a folder or a name without a suffix gets all "
         "(default: NAME_labels beside the survey)",
+        plot="draw the shapes, the electrodes and the misfit history",
     )
-    add("--plot", type=Path, metavar="PATH", help="draw the shapes, the electrodes and the misfit history")
-    add("--json", action="store_true", help="print the summary as one JSON object")
     add("--kind", choices=KINDS, help="allow only this kind of body (default: both)")
     add(
         "--contrast",
@@ -96,20 +91,25 @@ def _parser() -> Parser:
     )
     add("--geometry", choices=GEOMETRIES, help="of a unified file (default: told from the file)")
     add("--cells", type=int, metavar="N", help="cells across the longest side")
-    add("--step", default="cg", metavar="RULE", help="rule of the inner steps: cg (default), sd, lsd, ...")
+    add = add_solver_flags(
+        parser,
+        step="rule of the inner steps: cg (default), sd, lsd, ...",
+        max_iter="limit on outer steps (default: 50)",
+        zero_steps=True,
+    )
     add("--inner", type=int, metavar="N", help="inner steps in each outer one (default: 3 to 15)")
-    add("--max-iter", type=int, default=50, metavar="N", help="limit on outer steps (default: 50)")
-    add("--seed", type=int, default=0, metavar="N", help="of the demo's noise and of random step rules")
+    parser.set_defaults(step="cg", max_iter=50)
     return parser
 
 
 def _invert(args: argparse.Namespace) -> int:
-    method_for(args.step)
     started = time.perf_counter()
     survey = None if args.demo else read_survey(args.survey, geometry=args.geometry)
     reference = read_survey(args.reference, geometry=args.geometry) if args.reference else None
     volume = survey is None or survey.electrodes.shape[1] == 3
-    outputs = _outputs(args.output, args.survey or Path("demo"), volume)
+    outputs = _outputs(
+        None if args.output is None else Path(args.output), args.survey or Path("demo"), volume
+    )
     if args.plot and args.plot.suffix.lower() not in _PLOT_SUFFIXES:
         raise UserError(f"{args.plot}: --plot writes {', '.join(_PLOT_SUFFIXES)}")
     if args.plot and args.plot.resolve() in [path.resolve() for path in outputs]:
