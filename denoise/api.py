@@ -19,7 +19,8 @@ from .chunked import Blocks, is_chunked
 from .diffusion.flow import Settings
 from .diffusion.run import Outcome, plan_for, run_automatic, run_published
 from .noise import NoiseModel
-from .noise.estimate import fit
+from .noise.estimate import noise_model
+from .noise.model import checked_sigma
 from .report import Report
 from .sampling import sample_of
 
@@ -33,8 +34,8 @@ def estimate_noise(image: Any, *, channel_axis: ChannelAxis = "auto", mask: Any 
     `image`, `channel_axis` and `mask` are as for `denoise`. An image with no noise gives `sigma` 0.
     """
     if is_chunked(image):
-        return fit(Blocks(image, channel_axis, mask, None).sample().wide)
-    return fit(sample_of(Field(image, channel_axis, mask)).wide)
+        return noise_model(Blocks(image, channel_axis, mask, None).sample().wide)
+    return noise_model(sample_of(Field(image, channel_axis, mask)).wide)
 
 
 def _diffusion_rule(step: Step, penalty: Penalty) -> Rule:
@@ -75,7 +76,8 @@ def denoise(
         1 to 3 axes of space, and perhaps one of colour. It is never changed. Integers are rounded and
         clipped; floats are not clipped. A Dask array gives a lazy Dask array.
     sigma
-        The noise deviation in the image's units, instead of the estimate. More smooths more.
+        The noise deviation in the image's units, instead of the estimate. More smooths more. A
+        `NoiseModel` is used whole; of one with other channels or axes than the image, only the level.
     strength
         Multiplies the diffusion time (or β). More smooths more, and 0 returns the image.
     method
@@ -107,8 +109,7 @@ def denoise(
     """
     choice("method", method, METHODS)
     strength = number("strength", strength, zero=True)
-    sigma = float(sigma) if isinstance(sigma, NoiseModel) else sigma
-    sigma = None if sigma is None else number("sigma", sigma, zero=True)
+    sigma = checked_sigma(sigma)
     tol = None if tol is None else number("tol", tol, zero=True)
     max_iter = None if max_iter is None else count("max_iter", max_iter)
     penalty = penalty_for(penalty, gamma)
@@ -129,7 +130,7 @@ def denoise(
             )
         blocks = Blocks(image, channel_axis, mask, spacing)
         sample = blocks.sample()
-        noise, plan = fit(sample.wide, sigma), None
+        noise, plan = noise_model(sample.wide, sigma), None
         if strength and noise.sigma:
             plan, outcome = plan_for(sample, noise, blocks.spacing, settings, blocks.size)
         result = blocks.replay(plan if outcome.iterations else None)
@@ -137,7 +138,7 @@ def denoise(
     else:
         field = Field(image, channel_axis, mask, spacing)
         sample = sample_of(field)
-        noise, values = fit(sample.wide, sigma), np.empty(0)
+        noise, values = noise_model(sample.wide, sigma), np.empty(0)
         varies = strength and field.high > field.low
         if varies and method == "diffusion" and tol is not None:
             values, outcome = run_published(field, settings, tol, callback)

@@ -31,7 +31,7 @@ def _working(image: np.ndarray, valid: np.ndarray | None, noise: NoiseModel, fie
     """The model's combinations of the channels, 0 where not valid, in the least precision that holds them."""
     with np.errstate(invalid="ignore", over="ignore"):  # masked pixels may hold anything
         rows = mixed(
-            noise._mixing * field.unit, np.subtract(image, field.offset, dtype=field.dtype) / field.unit
+            noise.mixing * field.unit, np.subtract(image, field.offset, dtype=field.dtype) / field.unit
         )
     single = image.ndim > 2 and field.unit < 1e4 * noise.sigma
     return np.ascontiguousarray(
@@ -101,7 +101,7 @@ def run_implicit(
     noise level. Otherwise β is tried out on the sample.
     """
     raw, valid = field.squeezed()
-    fits, unmixing = _fits(raw, valid, noise, field), np.linalg.pinv(noise._mixing)
+    fits, unmixing = _fits(raw, valid, noise, field), np.linalg.pinv(noise.mixing)
     settings = Settings(
         gradient=Gradient(field.squeezed_spacing, centred=True), tol=0.0, max_iter=100, step=step, rng=rng
     )
@@ -113,7 +113,7 @@ def run_implicit(
         x = np.concatenate([fit.start() for fit in fits])
         whole = np.isfinite(sample.narrow).all(axis=0)
         trials = _fits(sample.narrow, None if whole.all() else whole, noise, field) if whole.any() else fits
-        probes = noise._imitate(trials[0].data.shape[1:])[:, None]
+        probes = noise.probe(trials[0].data.shape[1:])[:, None]
         betas = [
             _least_risk(f, probe, stand_in or p, settings) for f, probe, p in zip(trials, probes, penalties)
         ]

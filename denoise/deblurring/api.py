@@ -20,6 +20,7 @@ from inverse.operators.base import as_shape
 from inverse.penalties import Penalty, penalty_for
 
 from .._arrays import ChannelAxis, Field, channel_axis_of, spacing_of
+from ..noise.model import NoiseModel, checked_sigma
 from ..report import Report
 from .psf import kernel_for
 from .restoration import Plan, Restoration
@@ -38,7 +39,7 @@ class Deblurrer:
         psf: ArrayLike | str,
         shape: Sequence[int],
         *,
-        sigma: float | None = None,
+        sigma: float | NoiseModel | None = None,
         strength: float = 1.0,
         penalty: str | Penalty = "huber",
         boundary: str = "unknown",
@@ -74,7 +75,7 @@ class Deblurrer:
             blur=Blur(self.psf, space, boundary),
             method=method,
             penalty=penalty_for(penalty, gamma),
-            sigma=None if sigma is None else number("sigma", sigma, zero=True),
+            sigma=checked_sigma(sigma),
             beta=None if beta is None else number("beta", beta),
             strength=number("strength", strength, zero=True),
             nonnegative=nonnegative,
@@ -107,7 +108,7 @@ class Deblurrer:
                 iterations=0,
                 converged=True,
                 reason=Reason.STATIONARY,
-                sigma=plan.sigma or 0.0,
+                sigma=float(plan.sigma or 0.0),
                 misfit=0.0,
             )
         result, report = Restoration(plan, field, rng, callback).run(step)
@@ -121,7 +122,7 @@ def deblur(
     image: ArrayLike,
     psf: ArrayLike | str,
     *,
-    sigma: float | None = None,
+    sigma: float | NoiseModel | None = None,
     strength: float = 1.0,
     penalty: str | Penalty = "huber",
     boundary: str = "unknown",
@@ -150,8 +151,8 @@ def deblur(
     psf : An array with the image's axes of space, centred on the sample ``n // 2`` of each as in
         `scipy.ndimage.convolve`; it is normalised to sum to 1. Or a formula, in pixels: "gaussian:2",
         "gaussian:3,1,1", "disk:3", or "motion:15,30" (length, and degrees counter-clockwise).
-    sigma : The deviation of the noise, in the image's units, if it is white. By default the noise is
-        measured, with its correlation and its growth with intensity.
+    sigma : The deviation of the noise, in the image's units, if it is white; or a `NoiseModel`, as for
+        `denoise`. By default the noise is measured, with its correlation and its growth with intensity.
     strength : Multiplies β: more is smoother, less is sharper and noisier. 0 returns the input.
     penalty : ρ, as "huber", "tv", "ls" or "tukey", or an object from `inverse.penalties`.
     boundary : What lies beyond the frame: "unknown" (right for any real picture), "periodic" or "reflect".

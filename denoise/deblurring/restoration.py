@@ -18,7 +18,7 @@ from inverse.penalties import Huber, LeastSquares, Penalty, penalty_for
 from .._arrays import Field
 from .._variational import in_units, joined, mixed, weights_for
 from ..noise import NoiseModel
-from ..noise.estimate import fit as fit_noise
+from ..noise.estimate import noise_model
 from ..report import Report
 from ..sampling import sample_of
 from .early import descend_to_noise
@@ -32,7 +32,7 @@ class Plan:
     blur: Blur
     method: str
     penalty: Penalty
-    sigma: float | None
+    sigma: float | NoiseModel | None
     beta: float | None
     strength: float
     nonnegative: bool
@@ -66,7 +66,12 @@ class Restoration:
         self._valid = None if field.valid is None else field.valid[None]
         floor = -field.offset / field.unit if plan.nonnegative else None
         self._settings = replace(plan.settings, rng=rng, floor=floor, watched=plan.blur.frame)
-        self._sigma = None if plan.sigma is None else plan.sigma / field.unit
+        self._sigma = None if plan.sigma is None else float(plan.sigma) / field.unit
+        self._given = None
+        if isinstance(plan.sigma, NoiseModel) and plan.sigma.describes(
+            len(field.raw), len(field.squeezed_spacing)
+        ):
+            self._given = plan.sigma
         self._unmixing = np.eye(len(self._data))
         self._results: list[Result] = []
 
@@ -76,7 +81,7 @@ class Restoration:
         self._x = fit.start()
         if fit.saturated is not None or fit.weights is not None:
             fit = self._completed(fit)
-        noise = beta = None
+        noise, beta = self._given, None
         if plan.method == "descent":
             sigma = self._choose(fit).sigma
             level = math.sqrt(plan.strength) * sigma
@@ -101,7 +106,7 @@ class Restoration:
             iterations=len(history["step"]),
             converged=worst.converged,
             reason=worst.reason,
-            sigma=sigma * field.unit,
+            sigma=sigma * field.unit if self._given is None else self._given.sigma,
             misfit=float(misfit),
             noise=noise,
             beta=beta,
@@ -109,12 +114,30 @@ class Restoration:
             history=history,
         )
 
-    def _choose(self, fit: Fit, sigma: float | None = None) -> Choice:
+    def _choose(self, fit: Fit, sigma: float | None = None, rows: np.ndarray | None = None) -> Choice:
+        """`rows` made the channels of `fit` from the image's."""
         rounding = 0.0 if self._field.raw.dtype.kind == "f" else 12**-0.5 / self._field.unit
         sigma = sigma if self._sigma is None else self._sigma
-        return choose_from_spectrum(fit, self._settings.gradient.scales, sigma, rounding)
+        scales, noise = self._settings.gradient.scales, self._given
+        if noise is None or not noise.sigma:
+            return choose_from_spectrum(fit, scales, sigma, rounding)
+        shares = self._shares(noise, np.eye(len(self._data)) if rows is None else rows).mean(axis=0)
+        flat = [axis for axis, n in enumerate(fit.data.shape) if axis and n == 1][
+            : fit.data.ndim - noise.spectra.ndim
+        ]
+        spectrum = np.expand_dims(mixed(shares[None], noise.spectra), flat)
+        shaped = replace(noise, spectra=spectrum / spectrum.mean())
+        return choose_from_spectrum(fit, scales, math.sqrt(spectrum.mean()), rounding, shaped.power)
+
+    def _shares(self, noise: NoiseModel, rows: np.ndarray) -> np.ndarray:
+        return (rows @ np.linalg.pinv(noise.mixing) / self._field.unit) ** 2
 
     def _levels(self) -> np.ndarray:
+        if (noise := self._given) is not None and noise.sigma:
+            variances = noise.spectra.reshape(len(noise.spectra), -1).mean(axis=1)
+            return np.sqrt(self._shares(noise, np.eye(len(self._data))) @ variances)
+        if self._sigma is not None:
+            return np.ones(len(self._data))
         return np.array([white_noise_level(channel, self._field.valid) for channel in self._data])
 
     def _completed(self, fit: Fit) -> Fit:
@@ -139,14 +162,15 @@ class Restoration:
 
     def _noise_weights(self, fit: Fit, sigma: float) -> tuple[NoiseModel | None, np.ndarray | None]:
         """The noise model if it can be trusted, and the weights of the data."""
-        if self._sigma is not None:
-            return None, self._valid
-        noise = fit_noise(sample_of(self._field).wide)
-        # It knows nothing of the PSF, and can take blurred texture for correlated noise.
-        if not 1 / 1.5 < noise.sigma / (sigma * self._field.unit or math.inf) < 1.5:
-            return None, self._valid
-        if noise.correlation > 0.3:  # its curve then follows the texture too, and JPEGs would lose up to 2 dB
-            return noise, self._valid
+        if (noise := self._given) is None:
+            if self._sigma is not None:
+                return None, self._valid
+            noise = noise_model(sample_of(self._field).wide)
+            # It knows nothing of the PSF, and can take blurred texture for correlated noise.
+            if not 1 / 1.5 < noise.sigma / (sigma * self._field.unit or math.inf) < 1.5:
+                return None, self._valid
+            if noise.correlation > 0.3:  # its curve then follows the texture too; JPEGs would lose up to 2 dB
+                return noise, self._valid
         field = self._field
         return noise, weights_for(
             noise, fit.data.mean(axis=0) * field.dtype.type(field.unit) + field.offset, field.valid
@@ -156,12 +180,13 @@ class Restoration:
         """Solve for each group of channels in turn. Returns σ, the noise model, and the first group's β."""
         plan, unit, data = self._plan, self._field.unit, whole.data
         groups = [slice(None)]
+        mixing: np.ndarray = np.eye(len(data))
         if len(data) > 1 and plan.beta is None and not plan.nonnegative:
-            levels = self._levels() if self._sigma is None else np.ones(len(data))
+            levels = self._levels()
             mixing = _principal_colours(data, levels.clip(levels.max() / 20) if levels.any() else levels + 1)
             data, self._x, self._unmixing = mixed(mixing, data), mixed(mixing, self._x), np.linalg.inv(mixing)
             groups = [slice(c, c + 1) for c in range(len(data))]
-        choices = [self._choose(self._fit_to(data[group])) for group in groups]
+        choices = [self._choose(self._fit_to(data[group]), rows=mixing[group]) for group in groups]
         variances = np.resize([choice.sigma**2 for choice in choices], len(data))
         sigma = math.sqrt(np.mean(self._unmixing**2 @ variances))
         noise, weights = self._noise_weights(whole, sigma)

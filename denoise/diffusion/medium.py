@@ -48,8 +48,8 @@ class Medium:
 
     def noise_scale(self, grid: Grid) -> float:
         """What turns the model's noise into working units, where the grid's level is highest."""
-        scale = float(np.abs(self.units.mixing).max() / np.abs(self.noise._mixing).max())
-        return scale * float(self.noise._relative.max()) if grid.level_varies else scale
+        scale = float(np.abs(self.units.mixing).max() / np.abs(self.noise.mixing).max())
+        return scale * float(self.noise.relative.max()) if grid.level_varies else scale
 
     def fit_weights(self, backend: ModuleType, grid: Grid, work: np.ndarray) -> None:
         if self.edge_scales is not None:
@@ -58,7 +58,7 @@ class Medium:
     def fit_levels(self, backend: ModuleType, grid: Grid, work: np.ndarray) -> None:
         if self.edge_scales is None or not self.noise.signal_dependent:
             return
-        low, high = self.noise._intensities[[0, -1]]
+        low, high = self.noise.intensities[[0, -1]]
         table = self.noise.deviation(np.linspace(low, high, _TABLE))
         per_entry = (high - low) / (_TABLE - 1)
         entry = grid.new(1, work.dtype)
@@ -73,14 +73,13 @@ class Medium:
 def medium_for(noise: NoiseModel, offset: float, spacing: tuple[float, ...], penalty: Penalty) -> Medium:
     """`offset` is any typical value of the image."""
     axes = range(len(spacing))
-    sharp = [noise._variance([(1, -1) if a == b else (1,) for b in axes]) for a in axes]
-    variance = float(np.mean(sharp)) / 2
-    peak = float(noise._relative.max())
-    units = Units(noise._mixing / (variance**0.5 * peak), offset)  # one scale, so channels diffuse alike
+    variance = float(noise.difference_variance().mean()) / 2
+    peak = float(noise.relative.max())
+    units = Units(noise.mixing / (variance**0.5 * peak), offset)  # one scale, so channels diffuse alike
     if isinstance(penalty, LeastSquares):
         return Medium(noise, units, spacing, 1.0, None)
 
-    gamma = _GAMMA_SOFT if noise._is_photonic else _GAMMA if noise._is_white else _GAMMA_CORRELATED
+    gamma = _GAMMA_SOFT if noise.is_poissonian else _GAMMA if noise.is_white else _GAMMA_CORRELATED
     if isinstance(penalty, TV):
         gamma = _GAMMA_TV
     if penalty.gamma is not None:
@@ -88,6 +87,8 @@ def medium_for(noise: NoiseModel, offset: float, spacing: tuple[float, ...], pen
     # Each channel's edges count against what its own noise would give.
     blur = [(share, 1 - 2 * share, share) for share in blur_shares(spacing, BLUR)]
     edge = [(share, 1 - 3 * share, 3 * share - 1, -share) for share in blur_shares(spacing, BLUR)]
-    blurred = np.array([noise._variance([edge[b] if a == b else blur[b] for b in axes]) for a in axes])
+    blurred = np.array(
+        [noise.filtered_variance([edge[b] if a == b else blur[b] for b in axes]) for a in axes]
+    )
     blurred = np.maximum(blurred, 0.1 * blurred.max(axis=1, keepdims=True)) / variance
     return Medium(noise, units, spacing, gamma, _EDGE_SLOPE / len(units.mixing) / np.maximum(blurred, 1e-6))

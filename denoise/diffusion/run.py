@@ -86,9 +86,9 @@ def plan_for(
     sample: Sample, noise: NoiseModel, spacing: tuple[float, ...], settings: Settings, size: int
 ) -> tuple[automatic.Plan, Outcome]:
     """For an image of `size` values. The history is the sample's."""
-    part = sample.broad() if noise._is_photonic else sample.narrow
+    part = sample.broad() if noise.is_poissonian else sample.narrow
     plan, trial = automatic.plan(backend_for(size), part, noise, spacing, settings)
-    gamma = plan.medium.gamma / float(noise._relative.max())
+    gamma = plan.medium.gamma / float(noise.relative.max())
     return plan, _outcome(trial, len(plan.steps), gamma, plan.medium.units.unit, settings)
 
 

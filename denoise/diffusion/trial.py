@@ -46,7 +46,7 @@ class Trial(Flow):
         self._probe = np.zeros_like(self._data)
         inner = inside(finite.ndim - 1)
         level = grid.level[1 : rows + 1][inner] * (finite & ~_blank(sample, noise))
-        self._probe[inner] = noise._imitate(finite.shape) * level * (medium.noise_scale(grid) / OPEN)
+        self._probe[inner] = noise.probe(finite.shape) * level * (medium.noise_scale(grid) / OPEN)
         start[self._twin] += _NUDGE * self._probe
         # The levels and weights depend on the noise too, so the twin has its own.
         medium.fit_levels(backend, grid, grid.mirror(start))
@@ -55,7 +55,7 @@ class Trial(Flow):
 
         self._spare[...] = start  # with its ghosts, which then cancel in every difference
         self._noise_energy = [max(dot(channel, channel), 1e-30) for channel in self._probe]
-        self._unseen = _UNSEEN ** (noise._is_photonic + (not noise._is_white))
+        self._unseen = _UNSEEN ** (noise.is_poissonian + (not noise.is_white))
         self._norm = (
             math.hypot(norm(self._data), medium.units.offset / medium.units.unit * self._data.size**0.5) or 1
         )
@@ -116,8 +116,8 @@ def _blank(sample: np.ndarray, noise: NoiseModel) -> np.ndarray:
     same = (sample[..., 1:] == sample[..., :-1]).all(axis=0)
     blank = np.zeros(sample.shape[1:], bool)
     blank[..., 2:-2] = same[..., :-3] & same[..., 1:-2] & same[..., 2:-1] & same[..., 3:]
-    if noise._is_photonic:
-        blank &= sample.mean(axis=0) > noise._intensities[0]
+    if noise.is_poissonian:
+        blank &= sample.mean(axis=0) > noise.intensities[0]
     return blank
 
 

@@ -15,6 +15,7 @@ from .model import NoiseModel, white_noise
 from .spectrum import FLAT, credibility, fine_share, levelled, plainly_white, redness, white_level
 
 _GLANCE = 800  # patches
+_AGREEMENT = 2  # the estimate seldom errs by this factor, unless it has measured something else
 
 
 class _Patches(NamedTuple):
@@ -26,18 +27,21 @@ class _Patches(NamedTuple):
     unit: float
 
 
-def fit(sample: np.ndarray, sigma: float | None = None) -> NoiseModel:
+def noise_model(sample: np.ndarray, sigma: float | NoiseModel | None = None) -> NoiseModel:
     """The noise in `sample`, which is (channel, *space) with NaN for masked pixels.
 
-    A given `sigma` rescales the model. If it is far from the estimate, the estimate was of something
-    else, and the noise is taken to be white.
+    A given model is taken whole, unless it is of other channels or axes; then only its level counts. A given
+    level rescales the estimate. If the two are far apart, the estimate was of something else, and the noise
+    is taken to be white.
     """
+    if isinstance(sigma, NoiseModel) and sigma.describes(len(sample), sample.ndim - 1):
+        return sigma
     model = _estimate(sample)
     if sigma is None:
         return model
-    if model.sigma / 2 < sigma < model.sigma * 2:
-        return model._with_sigma(sigma)
-    return white_noise(sigma, np.eye(len(sample)), sample.ndim - 1)
+    if model.sigma / _AGREEMENT < float(sigma) < model.sigma * _AGREEMENT:
+        return model.with_sigma(float(sigma))
+    return white_noise(float(sigma), np.eye(len(sample)), sample.ndim - 1)
 
 
 def _estimate(sample: np.ndarray) -> NoiseModel:

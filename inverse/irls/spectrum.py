@@ -6,6 +6,7 @@ all leave such noise, and a deblurrer that knows only the white floor amplifies 
 """
 
 import math
+from collections.abc import Callable
 from functools import reduce
 from itertools import product
 from typing import NamedTuple
@@ -23,6 +24,8 @@ _MOST_TILES = 16
 _EXACT = 1e-4  # of the data's span: no PSF, and no solve in single precision, is more exact
 _HUMPS = (0.0, 0.25, 0.5, 1.0, 2.0)  # squared correlation lengths, in pixels; 0 stands for no hump
 _SOFTNESS = (0.0, 0.3, 1.0)  # a scene seen through a lens falls off faster than a power law
+
+Power = Callable[[tuple[int, ...]], np.ndarray]  # a power spectrum, on the `rfftn` grid of a shape
 
 
 class Choice(NamedTuple):
@@ -47,6 +50,7 @@ class _Bins(NamedTuple):
     roughness: np.ndarray
     scene_frequency: np.ndarray  # squared, per unit length
     noise_frequency: np.ndarray  # squared, per pixel
+    known_noise: np.ndarray | float = 1.0  # the power of noise of a given σ, over σ²
 
 
 def _taper(n: int) -> np.ndarray:
@@ -54,7 +58,7 @@ def _taper(n: int) -> np.ndarray:
     return np.sin(np.pi / 2 * np.minimum(4 * np.minimum(place, 1 - place), 1)) ** 2
 
 
-def _bins(fit: Fit, scales: np.ndarray, floor: float) -> _Bins:
+def _bins(fit: Fit, scales: np.ndarray, floor: float, noise_power: Power | None) -> _Bins:
     from scipy.special import digamma
 
     shape = fit.data.shape[1:]
@@ -82,6 +86,8 @@ def _bins(fit: Fit, scales: np.ndarray, floor: float) -> _Bins:
     scene = reduce(np.add.outer, [scale * square for scale, square in zip(scales, squares)])
     noise = reduce(np.add.outer, squares)
     columns = [a.ravel()[1:] for a in (power, logarithm, transfer, roughness(tile, scales), scene, noise)]
+    if noise_power is not None:
+        columns.append(noise_power(tile).ravel()[1:])
     key = np.zeros(len(columns[0]), int)
     for column, per_e_fold in ((columns[2], 1.5), (columns[4], 3), (columns[5] / columns[4], 1.5)):
         level = (per_e_fold * np.log(column.max() / column)).astype(int)
@@ -93,7 +99,7 @@ def _bins(fit: Fit, scales: np.ndarray, floor: float) -> _Bins:
 
 
 def _spectra(bins: _Bins, axes: int, variance: float | None) -> tuple[np.ndarray, np.ndarray]:
-    """S and N, by Whittle's likelihood. Noise of a given `variance` is taken to be white."""
+    """S and N, by Whittle's likelihood. Noise of a given `variance` has the known spectrum."""
     usual = 0.4 + 0.5 * axes  # the exponent of natural scenes
     models = product(usual + np.arange(-0.65, 0.7, 0.25), _SOFTNESS, _HUMPS if variance is None else [0.0])
     exponent, softness, hump = np.array(list(models)).T[..., None]
@@ -104,7 +110,8 @@ def _spectra(bins: _Bins, axes: int, variance: float | None) -> tuple[np.ndarray
     power, typical = bins.power / unit, bins.typical / unit
     scene = bins.scene_frequency**-exponent / (1 + softness * bins.scene_frequency) ** 2
     humps = np.exp(-hump * bins.noise_frequency) + 1e-30
-    parts = np.stack([bins.transfer * scene, np.ones_like(scene), humps], axis=1)
+    broad = np.full_like(scene, 1.0 if variance is None else bins.known_noise)
+    parts = np.stack([bins.transfer * scene, broad, humps], axis=1)
     size = (parts @ weight) / (parts**2 @ (weight / typical))
     if variance is not None:
         size[:, 1] = variance / unit
@@ -132,24 +139,26 @@ def _spectra(bins: _Bins, axes: int, variance: float | None) -> tuple[np.ndarray
     return unit * scene, unit * noise
 
 
-def choose_from_spectrum(fit: Fit, scales: np.ndarray, sigma: float | None, least: float = 0.0) -> Choice:
+def choose_from_spectrum(
+    fit: Fit, scales: np.ndarray, sigma: float | None, least: float = 0.0, noise_power: Power | None = None
+) -> Choice:
     """The β of least expected error for a convolution.
 
-    `sigma` is the noise of a datum of weight 1. `least` is a deviation that the noise is known to reach,
-    such as that of rounding.
+    `sigma` is the noise of a datum of weight 1. It is white, unless `noise_power` gives its spectrum over σ².
+    `least` is a deviation that the noise is known to reach, such as that of rounding.
     """
     gain, weight = fit.operator._gain() ** 2, fit.mean_weight
     span = float(np.ptp(fit.filled.reshape(len(fit.data), -1), axis=1).max())
     if not span:  # nothing to restore, so any β will do
         return Choice(gain * weight, gain * weight, sigma or 0.0)
     floor = max(least, _EXACT * span) ** 2
-    bins = _bins(fit, scales / scales.max(), floor)
+    bins = _bins(fit, scales / scales.max(), floor, noise_power)
     scene, noise = _spectra(bins, len(scales), None)
     if sigma is not None:
         # Fitted beside too low a σ, the scene would absorb the noise, and β would collapse.
         variance = max(sigma**2 / weight, floor)
         scene = _spectra(bins, len(scales), max(variance, 0.8 * float(noise.min())))[0]
-        noise = np.full_like(noise, variance)
+        noise = np.full_like(noise, np.maximum(variance * bins.known_noise, floor))
     share, H, D = bins.sizes / bins.sizes.sum(), bins.transfer, bins.roughness
 
     trials = gain * np.exp(np.arange(-13, 10, 0.05))[:, None]
