@@ -29,16 +29,15 @@ class _Orbit(LinearSystem):
 
     def __init__(self, eigenvalues: np.ndarray, residual: np.ndarray) -> None:
         self.eigenvalues = eigenvalues
-        super().__init__(
-            lambda v: eigenvalues * v, np.zeros_like(residual), residual / norm(residual), Steepest()
-        )
+        start = residual / norm(residual)
+        super().__init__(lambda v: eigenvalues * v, np.zeros_like(start), start, Steepest())
 
     def advance(self, step: float) -> None:
         super().advance(step)
         if not self.r.any():
             raise Halt(Reason.STATIONARY)
         self.r /= norm(self.r)
-        self._rr = dot(self.r, self.r)
+        self.rr = dot(self.r, self.r)
 
 
 def _orbit(eigenvalues: ArrayLike, residual: ArrayLike | None, rng: Seed) -> _Orbit:
@@ -87,7 +86,7 @@ def akaike_probabilities(
     return _follow(_orbit(eigenvalues, residual, rng), _gradient_rule(step), iterations, rng)[0]
 
 
-class _Labelled(Problem):
+class _NumberedSteps(Problem):
     """A problem whose SD step at iterate k is k + 1, so that a rule's answer shows which one it used."""
 
     def __init__(self) -> None:
@@ -105,7 +104,7 @@ class _Labelled(Problem):
 
 def _lags(rule: Rule, steps: np.ndarray, means: np.ndarray) -> np.ndarray:
     """For each step, how far back lies the iterate whose SD step 1 / ⟨λ⟩ it is a fixed multiple of."""
-    labels = descend(_Labelled(), rule, max_iter=len(steps)).history["step"]
+    labels = descend(_NumberedSteps(), rule, max_iter=len(steps)).history["step"]
     k = np.arange(len(steps))
     sources = np.clip(np.rint(labels / labels[0]).astype(int) - 1, 0, k)
     if not np.allclose(steps * means[sources], labels[0], rtol=1e-9):
@@ -173,11 +172,8 @@ def lyapunov_exponent(
     rng: Seed = None,
 ) -> float:
     """The largest of `lyapunov_spectrum`: positive if the iteration is chaotic."""
-    return float(
-        lyapunov_spectrum(eigenvalues, step, iterations=iterations, exponents=1, residual=residual, rng=rng)[
-            0
-        ]
-    )
+    top = lyapunov_spectrum(eigenvalues, step, iterations=iterations, exponents=1, residual=residual, rng=rng)
+    return float(top[0])
 
 
 def planar_relaxed_sd(c: ArrayLike, kappa: ArrayLike, omega: ArrayLike) -> np.ndarray:

@@ -76,7 +76,7 @@ def ssor(A: Any, omega: float = 1.0) -> Any:
     return symmetric_operator(diagonal.size, apply)
 
 
-def _laplacian_eigenvalues(dims: tuple[int, ...]) -> np.ndarray:
+def laplacian_eigenvalues(dims: tuple[int, ...]) -> np.ndarray:
     """Those of −Δ on the grid, laid out like the coefficients of a sine transform."""
     axes = [(2 * (n + 1) * np.sin(np.arange(1, n + 1) * np.pi / (2 * n + 2))) ** 2 for n in dims]
     return reduce(np.add.outer, axes)
@@ -93,7 +93,7 @@ def fast_poisson(shape: Sequence[int], *, shift: float = 0.0) -> Any:
     if np.ndim(shape) != 1 or len(shape) == 0:
         raise ValueError(f"shape must give the points along each axis, such as (63, 63), not {shape!r}")
     dims = tuple(count("shape", n, least=1) for n in shape)
-    eigenvalues = _laplacian_eigenvalues(dims) + number("shift", shift, zero=True)
+    eigenvalues = laplacian_eigenvalues(dims) + number("shift", shift, zero=True)
     operator = symmetric_operator(
         math.prod(dims), lambda r: fft.idstn(fft.dstn(r.reshape(dims), 1) / eigenvalues, 1).reshape(-1)
     )

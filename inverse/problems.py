@@ -10,7 +10,7 @@ from ._checks import count, number
 from .descent.loop import Seed
 from .descent.products import symmetric_operator
 from .descent.vectors import dot, norm
-from .preconditioners import _laplacian_eigenvalues, fast_poisson
+from .preconditioners import fast_poisson, laplacian_eigenvalues
 
 __all__ = [
     "GravityValley", "householder", "poisson", "poisson_eigenvalues", "regularized_inverse", "two_point",
@@ -43,9 +43,8 @@ def poisson(
     on_y_edges = 1 / (1 / sample(nodes, along)).reshape(n, n + 1, 4).mean(axis=2)
     difference = (n + 1) * (sparse.eye_array(n + 1, n) - sparse.eye_array(n + 1, n, k=-1))
     identity = sparse.eye_array(n)
-    gradient = sparse.vstack(
-        [sparse.kron(difference, identity, "csr"), sparse.kron(identity, difference, "csr")]
-    )
+    across_x, across_y = sparse.kron(difference, identity, "csr"), sparse.kron(identity, difference, "csr")
+    gradient = sparse.vstack([across_x, across_y])
     weights = sparse.diags_array(np.concatenate([on_x_edges.ravel(), on_y_edges.ravel()]))
     A = gradient.T @ weights @ gradient + number("shift", shift, zero=True) * sparse.eye_array(n * n)
     return sparse.csr_array(A).sorted_indices()
@@ -53,7 +52,7 @@ def poisson(
 
 def poisson_eigenvalues(n: int) -> np.ndarray:
     """The n² eigenvalues of `poisson(n)`, from the smallest up."""
-    return np.sort(_laplacian_eigenvalues((count("n", n, least=1),) * 2), axis=None)
+    return np.sort(laplacian_eigenvalues((count("n", n, least=1),) * 2), axis=None)
 
 
 def two_point(n: int = 1000, length: float = 11.0) -> Any:

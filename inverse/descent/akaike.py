@@ -28,12 +28,12 @@ class AcceleratedSystem(LinearSystem):
     def _jumps(self, step: float, old_step: float, old_x: np.ndarray, old_r: np.ndarray) -> bool:
         if abs(step - old_step) > self._agreement * (step + old_step):
             return False
-        gamma = math.sqrt(self._rr / dot(old_r, old_r))
+        gamma = math.sqrt(self.rr / dot(old_r, old_r))
         if not gamma < 1:
             return False
         d, Ad, length = self.x - old_x, old_r - self.r, gamma / (1 - gamma)
         # Held and constant steps agree without any cycle, so jump only if ½xᵀAx − bᵀx falls.
         if not 0 < length * dot(d, Ad) < 2 * dot(d, self.r):
             return False
-        self._move(length, d, Ad)
+        self.move(length, d, Ad)
         return True

@@ -12,6 +12,12 @@ from .objective import Minimization, Objective
 from .result import Reason
 from .vectors import dot, norm
 
+_MEMORY = 10  # values; the lagged rules owe their speed to rises in f
+_REACH = 4  # times the last step, where no minimum lies ahead on the parabola
+_MOST_HALVINGS = 200  # a lagged step may be too long by many orders of magnitude
+_CG_FLATNESS, _NEWTON_FLATNESS = 0.1, 0.9  # the customary constants of Wolfe's curvature condition
+_RESTART = 0.2  # Powell's, on the gradients' overlap: without it, one short step makes all later ones short
+
 
 class Safeguarded(Minimization):
     """Projected gradient steps of any rule, shortened only if f would exceed its recent maximum.
@@ -21,11 +27,9 @@ class Safeguarded(Minimization):
     Borwein. A rule that asks about the present iterate pays for a product with the Hessian.
     """
 
-    _MEMORY = 10  # values; the lagged rules owe their speed to rises in f
-
     def __init__(self, objective: Objective, x: np.ndarray) -> None:
         super().__init__(objective, x)
-        self._recent = deque([self.value], maxlen=self._MEMORY)
+        self._recent = deque([self.value], maxlen=_MEMORY)
         self._last_step = 0.0
 
     def _quotient(self, name: str, s: np.ndarray, y: np.ndarray) -> Quotient:
@@ -37,8 +41,7 @@ class Safeguarded(Minimization):
             y = np.where(s == 0, 0, y)
         length, change = norm(s), norm(y)
         if not 0 < change < math.inf or (cosine := dot(s / length, y / change)) <= 0:
-            # No minimum lies ahead on a parabola like this one: reach further.
-            return 4 * self._last_step or self.size / norm(self.downhill), 1.0
+            return _REACH * self._last_step or self.size / norm(self.downhill), 1.0
         return (length, cosine * change) if name == "sd" else (cosine * length, change)
 
     def measure(self, name: str) -> Quotient:
@@ -64,7 +67,7 @@ class Safeguarded(Minimization):
             return value
 
         slope = dot(self.gradient, end - self.x)
-        share, value = backtrack(value_at, max(self._recent) + self.noise, slope, tries=200)
+        share, value = backtrack(value_at, max(self._recent) + self.noise, slope, tries=_MOST_HALVINGS)
         self.move_to(trial, value, self.objective.gradient(trial))
         self._recent.append(value)
         return share * step
@@ -89,7 +92,7 @@ def search(problem: Minimization, p: np.ndarray, step: float, *, nearly_exact: b
         problem.value,
         dot(problem.gradient, p),
         step,
-        flatness=0.1 if nearly_exact else 0.9,
+        flatness=_CG_FLATNESS if nearly_exact else _NEWTON_FLATNESS,
         trust_guess=not nearly_exact,
         noise=problem.noise,
     )
@@ -98,8 +101,7 @@ def search(problem: Minimization, p: np.ndarray, step: float, *, nearly_exact: b
 
 
 def fletcher_reeves(new: np.ndarray, old: np.ndarray) -> float:
-    # Powell's restart: without it, one short step makes all later ones short.
-    return dot(new, new) / dot(old, old) if abs(dot(new, old)) < 0.2 * dot(new, new) else 0.0
+    return dot(new, new) / dot(old, old) if abs(dot(new, old)) < _RESTART * dot(new, new) else 0.0
 
 
 def polak_ribiere_plus(new: np.ndarray, old: np.ndarray) -> float:

@@ -8,6 +8,10 @@ from .loop import Halt
 from .result import Reason
 
 _ARMIJO = 1e-4  # the share of the slope's promise that a step must keep
+_MARGIN = 0.1  # of the bracket, kept from its ends so that every trial shrinks it
+_EXACT = 1e-6  # the margin and the flatness for a probe, which leave a parabola's minimum as it is
+_GROWTH, _MOST_GROWTH = 10, 1e3  # of a step that brackets nothing yet: blindly, and by the secant
+_MOST_TRIALS = 60  # only ends a search that has no minimum to find
 
 
 def backtrack(
@@ -25,17 +29,17 @@ def backtrack(
     raise Halt(Reason.LINE_SEARCH)
 
 
-class _Trial(NamedTuple):
+class _LinePoint(NamedTuple):
     step: float
     value: float
     slope: float
 
 
-def _slope_root(a: _Trial, b: _Trial) -> float:
+def _slope_root(a: _LinePoint, b: _LinePoint) -> float:
     return a.step + (b.step - a.step) * a.slope / (a.slope - b.slope)
 
 
-def _between(low: _Trial, high: _Trial, noise: float, margin: float) -> float:
+def _between(low: _LinePoint, high: _LinePoint, noise: float, margin: float) -> float:
     """The minimum of a parabola through the bracket, at least the fraction `margin` from its ends."""
     width = high.step - low.step
     if high.value <= low.value + noise and high.slope > 0:
@@ -43,7 +47,7 @@ def _between(low: _Trial, high: _Trial, noise: float, margin: float) -> float:
     elif 0 < (bend := high.value - low.value - width * low.slope) < math.inf:
         step = low.step - 0.5 * width * (width * low.slope / bend)
     else:
-        step = low.step + 0.1 * width
+        step = low.step + _MARGIN * width
     return min(max(step, low.step + margin * width), high.step - margin * width)
 
 
@@ -62,13 +66,13 @@ def wolfe(
     Values within `noise` of each other count as equal. Unless `trust_guess`, the given step is only
     a probe, and so the search is exact on a quadratic. The last call is the accepted one.
     """
-    low, high, met_non_finite = _Trial(0.0, value, slope), None, False
-    for attempt in range(60):
-        trial = _Trial(step, *value_and_slope_at(step))
+    low, high, met_non_finite = _LinePoint(0.0, value, slope), None, False
+    for attempt in range(_MOST_TRIALS):
+        trial = _LinePoint(step, *value_and_slope_at(step))
         finite = math.isfinite(trial.value) and math.isfinite(trial.slope)
         met_non_finite |= not finite
         fell = finite and trial.value <= min(value + _ARMIJO * step * slope, low.value) + noise
-        if fell and abs(trial.slope) <= -slope * (flatness if attempt or trust_guess else 1e-6):
+        if fell and abs(trial.slope) <= -slope * (flatness if attempt or trust_guess else _EXACT):
             return step
         before = low
         if fell and trial.slope < 0:
@@ -76,11 +80,11 @@ def wolfe(
         else:
             high = trial
         if high is not None:
-            step = _between(low, high, noise, 0.1 if attempt else 1e-6)
+            step = _between(low, high, noise, _MARGIN if attempt else _EXACT)
         elif low.slope > before.slope:
-            step = min(max(_slope_root(before, low), 2 * step if attempt else step), 1e3 * step)
+            step = min(max(_slope_root(before, low), 2 * step if attempt else step), _MOST_GROWTH * step)
         else:
-            step *= 10
+            step *= _GROWTH
     if high is None:
         raise Halt(Reason.DIVERGED if low.value < value - noise else Reason.LINE_SEARCH)
     raise Halt(Reason.NON_FINITE if met_non_finite else Reason.LINE_SEARCH)

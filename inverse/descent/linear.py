@@ -13,18 +13,20 @@ from .stopping import below, finite
 from .vectors import add_multiple, dot, magnitude
 
 Product = Callable[[np.ndarray], np.ndarray]
+_LANCZOS_STEPS, _MARGIN = 20, 1.1  # Lanczos nears λ_max fast, but from below
+_BREAKDOWN, _NEGATIVE = 1e-6, -1e-4  # of λ_max: a Lanczos vector, and an eigenvalue, beyond float32 rounding
 
 
 def _stability_limit(A: Product, M: Product, like: np.ndarray) -> Quotient:
-    """2 / λ_max of MA, by 20 Lanczos steps, with a margin because they approach λ_max from below."""
+    """2 / λ_max of MA, by Lanczos steps."""
     u = np.random.default_rng(0).standard_normal(like.shape).astype(like.dtype)
     previous, unit = np.zeros_like(u), 0.0
     diagonal: list[float] = []
     beside: list[float] = []
-    for _ in range(20):
+    for _ in range(_LANCZOS_STEPS):
         z = M(u)
         length = math.sqrt(max(dot(u, z), 0))
-        if not length > (1e-6 * abs(diagonal[-1]) if diagonal else 0):
+        if not length > (_BREAKDOWN * abs(diagonal[-1]) if diagonal else 0):
             break
         u, z = u / length, z / length
         w = A(z)
@@ -36,7 +38,7 @@ def _stability_limit(A: Product, M: Product, like: np.ndarray) -> Quotient:
         return math.nan, math.nan
     values = unit * np.linalg.eigvalsh(np.diag(diagonal) + np.diag(beside[1:], -1))
     least, largest = float(values[0]), float(values[-1])
-    return 2.0, least if least < -1e-4 * largest else 1.1 * largest  # no step is stable if one is negative
+    return 2.0, least if least < _NEGATIVE * largest else _MARGIN * largest  # if negative, no step is stable
 
 
 class LinearSystem(Problem):
@@ -45,21 +47,23 @@ class LinearSystem(Problem):
     The arrays may have any shape and float type. M approximates the inverse of A.
     """
 
+    _rr = property(None, lambda self, value: setattr(self, "rr", value))  # TEMPORARY
+
     def __init__(
         self, A: Product, x: np.ndarray, r: np.ndarray, direction: Direction, M: Product | None = None
     ) -> None:
         self.A, self.M, self.x, self.r, self.direction = A, M, x, r, direction
-        self._rr = dot(r, r)
+        self.rr = dot(r, r)  # whatever changes r keeps this up to date
         # Not cached_property: in Python 3.11 its one lock would let only one thread solve at a time.
         self._known_ray: tuple[np.ndarray, np.ndarray, float] | None = None
         self._limit: Quotient | None = None
 
     @property
-    def _ray(self) -> tuple[np.ndarray, np.ndarray, float]:
+    def ray(self) -> tuple[np.ndarray, np.ndarray, float]:
         """The search direction p, Ap and rᵀz; late, so that the last iterate pays for none."""
         if self._known_ray is None:
             z = self.r if self.M is None else self.M(self.r)
-            rz = self._rr if self.M is None else dot(self.r, z)
+            rz = self.rr if self.M is None else dot(self.r, z)
             p = self.direction(z, rz)
             self._known_ray = p, self.A(p), rz
         return self._known_ray
@@ -70,13 +74,13 @@ class LinearSystem(Problem):
         return dot(p, Ap), dot(Ap, Ap if self.M is None else self.M(Ap))
 
     def record(self) -> dict[str, float]:
-        return {"residual": math.sqrt(self._rr)}
+        return {"residual": math.sqrt(self.rr)}
 
     def measure(self, name: str) -> Quotient:
         if name == "limit":
             self._limit = self._limit or _stability_limit(self.A, self.M or (lambda v: v), self.x)
             return self._limit
-        p, Ap, rz = self._ray
+        p, Ap, rz = self.ray
         top, bottom = self._quotient(name, p, Ap, rz)
         if 1e-250 < abs(bottom) < 1e250:
             return top, bottom
@@ -85,14 +89,14 @@ class LinearSystem(Problem):
         return (top / bottom, unit) if bottom > 0 else (top, bottom)
 
     def advance(self, step: float) -> float | None:
-        p, Ap, _ = self._ray
-        self._move(step, p, Ap)
+        p, Ap, _ = self.ray
+        self.move(step, p, Ap)
         return None
 
-    def _move(self, step: float, p: np.ndarray, Ap: np.ndarray) -> None:
+    def move(self, step: float, p: np.ndarray, Ap: np.ndarray) -> None:
         add_multiple(self.x, step, p)
         add_multiple(self.r, -step, Ap)
-        self._rr = dot(self.r, self.r)
+        self.rr = dot(self.r, self.r)
         self._known_ray = None
 
 

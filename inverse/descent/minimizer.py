@@ -30,6 +30,9 @@ METHODS: dict[str, tuple[Callable[[Objective, np.ndarray], Minimization], Rule]]
     "trust-cg": (TrustRegionNewton, constant(1)),
 }
 _PATIENCE = 500  # steps in which neither the value nor the gradient gets anywhere
+_VALUE_GAIN, _GRADIENT_GAIN = 1e-9, 1e-3  # the least relative falls that count as getting somewhere
+_FAR = 1e50  # times the start's size: an x that has run away, though its square is still in range
+_ROUNDING = 1e-6  # of the first gradient: below it, a failure may be the fault of rounding alone
 
 
 def _box(bounds: Any, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -42,12 +45,8 @@ def _box(bounds: Any, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             if pairs.shape != np.shape(bounds):
                 raise ValueError
             sides = [pairs[..., 0], pairs[..., 1]]
-        lower, upper = (
-            np.broadcast_to(np.reshape(side, x.shape) if np.size(side) == x.size else side, x.shape).astype(
-                float
-            )
-            for side in sides
-        )
+        sides = [np.reshape(side, x.shape) if np.size(side) == x.size else side for side in sides]
+        lower, upper = (np.broadcast_to(side, x.shape).astype(float) for side in sides)
     except (TypeError, ValueError):
         raise ValueError(
             f"bounds must be one (lower, upper) pair, one for each of the {x.size} unknowns, or a Bounds"
@@ -67,8 +66,8 @@ def _gradient_scale(problem: Minimization) -> float:
 
 def _run(problem: Minimization, rule: Rule, tol: float, **options: Any) -> Result:
     start, first = problem.x, problem.record()["gradient"]
-    target, far = tol * _gradient_scale(problem), 1e50 * max(problem.size, 1.0)
-    stalls = stalled("value", _PATIENCE, 1e-9), stalled("gradient", _PATIENCE, 1e-3)
+    target, far = tol * _gradient_scale(problem), _FAR * max(problem.size, 1.0)
+    stalls = stalled("value", _PATIENCE, _VALUE_GAIN), stalled("gradient", _PATIENCE, _GRADIENT_GAIN)
 
     def hopeless(history: History) -> Reason | None:
         if norm(problem.x) > far:
@@ -82,17 +81,14 @@ def _run(problem: Minimization, rule: Rule, tol: float, **options: Any) -> Resul
     stuck = reason in (Reason.LINE_SEARCH, Reason.STALLED, Reason.INDEFINITE, Reason.STATIONARY)
     if stuck or reason in (Reason.TOLERANCE, Reason.MAX_ITER):
         # A wrong gradient may also lead smoothly to its own zero, so a success is checked as well.
-        least = max(0.1 * last, 10 * target, 1e-6 * min(first, 1.0))
-        directions = (
-            problem.downhill,
-            problem.x - start,
-            np.random.default_rng(0).standard_normal(start.shape),
-        )
+        least = max(0.1 * last, 10 * target, _ROUNDING * min(first, 1.0))  # an error that would matter
+        random = np.random.default_rng(0).standard_normal(start.shape)
+        directions = problem.downhill, problem.x - start, random
         if any(problem.gradient_is_wrong(direction, least) for direction in directions):
             reason = Reason.WRONG_GRADIENT
         elif stuck and last <= tol * first:
             reason = Reason.STATIONARY
-        elif reason is Reason.STATIONARY or (stuck and last <= 1e-6 * first):  # tol is beyond rounding
+        elif reason is Reason.STATIONARY or (stuck and last <= _ROUNDING * first):
             reason = Reason.STALLED
     return replace(result, reason=reason, converged=reason.is_success)
 
@@ -165,6 +161,5 @@ def minimize(
     objective = Objective(fun, jac, hessp, None if bounds is None else _box(bounds, x))
 
     with np.errstate(all="ignore"):  # trial points may overflow or leave the domain; the searches retreat
-        return _run(
-            kind(objective, objective.clip(x)), rule, tol, max_iter=max_iter, rng=rng, callback=callback
-        )
+        problem = kind(objective, objective.clip(x))
+        return _run(problem, rule, tol, max_iter=max_iter, rng=rng, callback=callback)

@@ -11,9 +11,12 @@ from .rules import LIMIT, OM, SD, Iterate, Rule, alternate, constant, hold, lag,
 Step = str | float | Rule | Callable[[Iterate], float]
 
 
-class Method(NamedTuple):
+class StepMethod(NamedTuple):
     direction: type[Direction]
     rule: Rule
+
+
+Method = StepMethod  # its released name
 
 
 def _count(value: float) -> int:
@@ -67,14 +70,14 @@ STEP_NAMES = (*_RULES, "cg")
 _ALIASES = {"sd/om": "sdom", "bb": "lsd"}  # as the literature writes them
 
 
-def method_for(step: Step) -> Method:
+def method_for(step: Step) -> StepMethod:
     """The method that `step` stands for: a name such as "lsd:2", a `Rule`, a function or a constant."""
     if isinstance(step, Rule):
-        return Method(Steepest, step)
+        return StepMethod(Steepest, step)
     if callable(step):
-        return Method(Steepest, Rule(step))
+        return StepMethod(Steepest, Rule(step))
     if isinstance(step, Real) and not isinstance(step, bool):
-        return Method(Steepest, constant(float(step)))
+        return StepMethod(Steepest, constant(float(step)))
     if not isinstance(step, str):
         raise TypeError(f"step must be a rule or its name, not {type(step).__name__}")
     name, colon, text = step.strip().lower().partition(":")
@@ -82,7 +85,7 @@ def method_for(step: Step) -> Method:
     if name == "cg":
         if colon:
             raise ValueError(f"step rule {step!r}: cg takes no parameter")
-        return Method(Conjugate, SD)
+        return StepMethod(Conjugate, SD)
     if name not in _RULES:
         known = ", ".join(STEP_NAMES)
         raise ValueError(f"unknown step rule {step!r}; the known ones are {known} (parameters as in lsd:2)")
@@ -93,7 +96,7 @@ def method_for(step: Step) -> Method:
     try:
         if not all(0 < value < math.inf for value in parameters):
             raise ValueError("the parameter must be positive")
-        return Method(Steepest, _RULES[name](*parameters))
+        return StepMethod(Steepest, _RULES[name](*parameters))
     except TypeError:
         raise ValueError(f"step rule {step!r}: too many parameters") from None
     except ValueError as error:

@@ -14,6 +14,10 @@ from .rules import SD
 from .stopping import below, finite
 from .vectors import dot, norm
 
+_LOOSEST_FORCING = 0.1  # an inner solve gains at least a digit
+_TAKE, _SHRINK, _GROW = 0.1, 0.25, 0.75  # the customary thresholds on the share of the promised fall
+_MOST_SHRINKS = 100  # only ends a search in which no radius helps
+
 
 class _InexactNewton(Minimization):
     def __init__(self, objective: Objective, x: np.ndarray) -> None:
@@ -23,18 +27,15 @@ class _InexactNewton(Minimization):
     def _unit_system(self) -> tuple[Product, np.ndarray, np.ndarray, Conjugate]:
         """Newton's equations divided by ‖∇f‖, which frees them of the units of f."""
         unit = norm(self.gradient)
-        return (
-            lambda v: self.hessian_times(v) / unit,
-            np.zeros_like(self.x),
-            -self.gradient / unit,
-            Conjugate(),
-        )
+        start, residual = np.zeros_like(self.x), -self.gradient / unit
+        return lambda v: self.hessian_times(v) / unit, start, residual, Conjugate()
 
     def _solve(self, system: LinearSystem) -> np.ndarray:
         """CG until the forcing term is met, whose fall makes the convergence superlinear."""
-        forcing = min(0.1, math.sqrt(norm(self.gradient) / self._first_norm))
+        forcing = min(_LOOSEST_FORCING, math.sqrt(norm(self.gradient) / self._first_norm))
         stops = [finite("residual"), below("residual", forcing)]
-        if descend(system, SD, stops, max_iter=20 + 10 * self.x.size).reason is Reason.NON_FINITE:
+        most = 20 + 10 * self.x.size  # rounding can keep CG going well past its n steps
+        if descend(system, SD, stops, max_iter=most).reason is Reason.NON_FINITE:
             raise Halt(Reason.NON_FINITE)
         return system.x
 
@@ -57,7 +58,7 @@ class _BoundedSystem(LinearSystem):
 
     def measure(self, name: str) -> Quotient:
         slope, curvature = super().measure(name)
-        p, length = self._ray[0], norm(self._ray[0])
+        p, length = self.ray[0], norm(self.ray[0])
         x = self.x / self.radius
         along = dot(x, p) / length
         to_surface = (math.sqrt(along**2 + max(1 - dot(x, x), 0)) - along) * self.radius / length
@@ -80,7 +81,7 @@ class TrustRegionNewton(_InexactNewton):
 
     def advance(self, step: float) -> None:
         value = self.value
-        for _ in range(100):
+        for _ in range(_MOST_SHRINKS):
             system = _BoundedSystem(*self._unit_system())
             system.radius = self._radius
             p = self._solve(system)
@@ -92,11 +93,11 @@ class TrustRegionNewton(_InexactNewton):
             if abs(fall) <= self.noise:  # the trapezoidal rule on the gradients has more digits
                 gradient = self.objective.gradient(x)
                 fall = -0.5 * dot(self.gradient + gradient, p)
-            if not fall > 0.25 * abs(promised):
-                self._radius = 0.25 * norm(p)
-            elif fall > 0.75 * promised and system.at_surface:
+            if not fall > _SHRINK * abs(promised):
+                self._radius = norm(p) / 4
+            elif fall > _GROW * promised and system.at_surface:
                 self._radius *= 2
-            if fall > 0.1 * abs(promised):
+            if fall > _TAKE * abs(promised):
                 self.move_to(x, value, self.objective.gradient(x) if gradient is None else gradient)
                 return
         raise Halt(Reason.STALLED if math.isfinite(value) else Reason.NON_FINITE)

@@ -12,6 +12,10 @@ from .loop import Halt, Problem
 from .result import Reason
 from .vectors import dot, norm
 
+_ROUNDING = 1e-12  # of a value, which may be a sum of thousands of terms
+_FORWARD, _CENTRAL = 1.5e-8, 1e-5  # spacings of differences: about the square and cube roots of float64's ε
+_AGREEMENT = 0.05  # far closer than truncation errors come, over a tenfold range of spacings
+
 
 @dataclass
 class Objective:
@@ -68,7 +72,7 @@ class Minimization(Problem):
     @property
     def noise(self) -> float:
         """A change of value that rounding may hide. Below it, the methods go by the gradient."""
-        return 1e-12 * abs(self.value)
+        return _ROUNDING * abs(self.value)
 
     @property
     def downhill(self) -> np.ndarray:
@@ -93,7 +97,7 @@ class Minimization(Problem):
         """∇²f · v, by a difference of gradients if there is no `hessp`."""
         if self.objective.hessp is not None:
             return _like(v, "hessp", self.objective.hessp(self.x.copy(), v.copy()))
-        h = 1.5e-8 * self.size / (norm(v) or 1.0)
+        h = _FORWARD * self.size / (norm(v) or 1.0)
         return (self.objective.gradient(self.objective.clip(self.x + h * v)) - self.gradient) / h
 
     def probe(self) -> tuple[np.ndarray, np.ndarray]:
@@ -106,7 +110,7 @@ class Minimization(Problem):
 
         Truncation and rounding errors change with the spacing; the error of a wrong gradient does not.
         """
-        reach = 1e-5 * self.size
+        reach = _CENTRAL * self.size
         if self.objective.box is not None:
             lower, upper = self.objective.box
             direction = np.where((lower <= self.x - reach) & (self.x + reach <= upper), direction, 0)
@@ -118,8 +122,7 @@ class Minimization(Problem):
             ahead, behind = (self.objective.value(self.x + t * direction) for t in (h, -h))
             errors.append((ahead - behind) / (2 * h) - slope)
             measurable = abs(ahead - behind) > self.noise and abs(errors[-1]) * h > self.noise
-            if not (
-                measurable and abs(errors[-1]) > least and math.isclose(errors[0], errors[-1], rel_tol=0.05)
-            ):
+            steady = math.isclose(errors[0], errors[-1], rel_tol=_AGREEMENT)
+            if not (measurable and steady and abs(errors[-1]) > least):
                 return False
         return True

@@ -8,6 +8,9 @@ from .._checks import real_array
 from .._compiled import in_bands
 from .linear import Product
 
+_THREADED_ENTRIES = 1 << 20  # a smaller dense product does not repay its threads
+_LEAST_ROWS, _MOST_DIAGONALS = 2000, 27  # worth storing by diagonals: a large stencil of up to 3 × 3 × 3
+
 
 def _dense_product(matrix: np.ndarray, v: np.ndarray) -> np.ndarray:
     """Row by row, because the rounding of BLAS's product depends on its number of threads."""
@@ -15,7 +18,7 @@ def _dense_product(matrix: np.ndarray, v: np.ndarray) -> np.ndarray:
     def band(start: int, stop: int) -> np.ndarray:
         return np.einsum("ij,j->i", matrix[start:stop], v)
 
-    if matrix.size < 1 << 20:
+    if matrix.size < _THREADED_ENTRIES:
         return band(0, len(matrix))
     return np.concatenate(in_bands(band, len(matrix), matrix.size))
 
@@ -31,7 +34,7 @@ def _by_diagonals(A: Any) -> Any:
         return A
     n, row = A.shape[0], np.diff(A.indptr).argmax()
     offsets = np.unique(A.indices[A.indptr[row] : A.indptr[row + 1]]).astype(int) - row
-    if n < 2000 or not 0 < len(offsets) <= 27:
+    if n < _LEAST_ROWS or not 0 < len(offsets) <= _MOST_DIAGONALS:
         return A
     diagonals = np.zeros((len(offsets), n))
     for stored, k in zip(diagonals, offsets):

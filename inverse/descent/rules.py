@@ -151,5 +151,6 @@ def primal_dual_steps(k: int) -> tuple[float, float]:
 
     Heavy smoothing would like the dual step to grow more slowly, but below 0.025 a sweep it diverges.
     """
-    dual = 0.2 + 0.06 * k
+    growth = 0.06  # a sweep; the other numbers are the method's own
+    dual = 0.2 + growth * k
     return dual, (0.5 - 5 / (15 + k)) / dual

@@ -21,10 +21,10 @@ from .stopping import History, above, finite, frozen
 from .vectors import dot, magnitude, norm
 
 _EPSILON = float(np.finfo(float).eps)
-_PRECONDITIONERS: dict[str, Callable[[Any], Any]] = {
-    "jacobi": preconditioners.jacobi,
-    "ssor": preconditioners.ssor,
-}
+_SPIKE = 1e-8  # a true residual below this share of the peak may be that peak's rounding error
+_MOST_SETBACKS = 5  # corrections that gain nothing; near rounding, the next may still succeed by chance
+_RUNAWAY = 1e100  # times the first residual: beyond a lagged rule's spikes, with its square still in range
+_PRECONDITIONERS: dict[str, Any] = {"jacobi": preconditioners.jacobi, "ssor": preconditioners.ssor}
 
 
 class _Refinement(Problem):
@@ -71,14 +71,14 @@ class _Refinement(Problem):
         if residual <= max(self._goal, self._floor, _EPSILON * peak):
             self._restart(self.x)
             # No gain, and no spike to blame for it: the rounding of x itself is in the way.
-            if self.true_residual > max(before / 2, self._target, 1e-8 * peak):
+            if self.true_residual > max(before / 2, self._target, _SPIKE * peak):
                 self._setbacks += 1
                 self._goal *= self._target / self.true_residual
 
     def verdict(self, history: History) -> Reason | None:
         if self.true_residual <= self._target:
             return Reason.TOLERANCE
-        return Reason.STALLED if self._setbacks > 5 else None
+        return Reason.STALLED if self._setbacks > _MOST_SETBACKS else None
 
 
 def _is_indefinite(A: Product, result: Result) -> bool:
@@ -161,7 +161,7 @@ def solve(
             finite("residual"),
             problem.verdict,
             frozen("residual"),
-            above("residual", 1e100 * problem.true_residual, Reason.DIVERGED),
+            above("residual", _RUNAWAY * problem.true_residual, Reason.DIVERGED),
         ]
         result = descend(problem, rule, stops, max_iter=max_iter, rng=rng, callback=callback)
         if _is_indefinite(product, result):

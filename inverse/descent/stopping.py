@@ -25,7 +25,10 @@ def finite(name: str) -> Stop:
 
 
 def frozen(name: str, steps: int = 60) -> Stop:
-    """End when `name` is, to rounding, what it was `steps` ago: the iteration stands still or cycles."""
+    """End when `name` is, to rounding, what it was `steps` ago: the iteration stands still or cycles.
+
+    60 is a multiple of every period up to 6.
+    """
 
     def stop(history: History) -> Reason | None:
         values = history[name]

@@ -106,7 +106,7 @@ class _Fields(LinearSystem):
     """All sources as one system. Stops on rᵀMr, which unlike rᵀr is not swayed by the size of the cells."""
 
     def record(self) -> dict[str, float]:
-        return {"energy": self._ray[2]}
+        return {"energy": self.ray[2]}
 
 
 class Grid(ForwardModel):
