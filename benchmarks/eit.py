@@ -13,8 +13,7 @@ from scipy.io import loadmat
 from inverse import ConvergenceWarning
 from inverse.eit import Survey, read_survey, reconstruct, simulate
 from inverse.eit.bodies import dice
-from inverse.eit.inversion import forward_model
-from inverse.eit.network import Experiment
+from inverse.eit.forward import Experiment, discretise
 from inverse.eit.synthetic import DEMO_BODIES, demo_survey, demo_truth
 
 LEVELS = range(1, 8)
@@ -219,7 +218,7 @@ def half_space(data):
     }
 
     def row(name, survey):
-        model, places, measured = forward_model(survey), survey.electrodes, ~np.isnan(survey.values)
+        model, places, measured = discretise(survey), survey.electrodes, ~np.isnan(survey.values)
         mirror = places * np.append(np.ones(places.shape[1] - 1), -1)
         r, image = (np.linalg.norm(places[:, None] - p, axis=2) + 1e-9 for p in (places, mirror))
         levels, heights = model.grid[-1].nodes, (model.to_cells @ model.nodes)[:, -1]
@@ -228,7 +227,7 @@ def half_space(data):
         def error(below):
             layers = 4 * np.sum(((below - 1) / (below + 1)) ** n / np.hypot(r, 2 * n * depth), axis=0)
             exact = survey.currents.T @ (1 / r + 1 / image + layers) @ survey.measurements / (4 * np.pi)
-            response = Experiment(model, survey, measured, 1000).at(np.where(heights > -depth, 1, 1 / below))
+            response = Experiment(model, survey, 1000).at(np.where(heights > -depth, 1, 1 / below))
             return f"{np.abs(response.data / exact[measured] - 1).max():.2%}"
 
         errors = [error(below) if below == 1 or not places[:, -1].any() else "" for below in (1, 0.1, 10)]

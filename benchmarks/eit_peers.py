@@ -9,8 +9,7 @@ from eit import ktc_score, timed, unregistered
 from scipy.io import loadmat
 
 from inverse.eit import read_survey
-from inverse.eit.inversion import forward_model
-from inverse.eit.network import Experiment
+from inverse.eit.forward import Experiment, discretise
 
 
 def simpeg(data):
@@ -23,7 +22,7 @@ def simpeg(data):
         return print("SimPEG is not installed")
     warnings.simplefilter("ignore")
     survey = read_survey(data / "resistivity" / "gallery3d.dat")
-    model, measured, places = forward_model(survey), ~np.isnan(survey.values), survey.electrodes
+    model, measured, places = discretise(survey), ~np.isnan(survey.values), survey.electrodes
     model.calibration = None  # SimPEG has none
     mesh = TensorMesh([axis.widths for axis in model.grid], [axis.nodes[0] for axis in model.grid])
 
@@ -41,7 +40,7 @@ def simpeg(data):
     their_time = time.perf_counter() - start
 
     def ours():
-        return Experiment(model, survey, measured, 15).at(conductivity(model.to_cells @ model.nodes)).data
+        return Experiment(model, survey, 15).at(conductivity(model.to_cells @ model.nodes)).data
 
     difference = f"{np.abs(ours() / theirs - 1).max():.2%}"
     table(

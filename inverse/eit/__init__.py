@@ -1,8 +1,8 @@
 """Shapes from electrical measurements: level-set EIT and DC resistivity in 2D and 3D."""
 
 from .bodies import Body
-from .files import read_survey
 from .inversion import Reconstruction, reconstruct
+from .io import read_survey
 from .survey import Survey, SurveyError
 from .synthetic import demo_survey, simulate
 

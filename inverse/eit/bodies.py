@@ -1,7 +1,5 @@
 """From a level set on pixels to labels and a list of bodies."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
@@ -9,6 +7,7 @@ import numpy as np
 
 KINDS = ("resistive", "conductive")  # labels 1 and 2
 _FAINT = 0.1  # of a full body; in a tank, a contrast of 1.2
+_GHOST = 0.05  # of all bodies: large ones leave larger ghosts, so a speck may be up to twice as wide
 
 
 class Body(NamedTuple):
@@ -37,8 +36,7 @@ def clean(regions: np.ndarray, least_pixels: float) -> np.ndarray:
     filled = np.array([ndimage.binary_fill_holes(region) for region in regions])
     regions = filled & ~(filled & ~regions)[::-1]
     labels = np.zeros(regions.shape[1:], np.uint8)
-    # Large bodies leave larger ghosts: beside them a speck may be up to twice as wide.
-    least = np.clip(0.05 * np.count_nonzero(regions), least_pixels, 2**labels.ndim * least_pixels)
+    least = np.clip(_GHOST * np.count_nonzero(regions), least_pixels, 2**labels.ndim * least_pixels)
     for label, region in enumerate(regions, start=1):
         for part in _parts(region):
             if len(part[0]) >= least:

@@ -1,11 +1,10 @@
 """The `eit` command."""
 
-from __future__ import annotations
-
 import argparse
 import time
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -23,11 +22,11 @@ from .._shell import (
 )
 from ..descent.result import ConvergenceWarning
 from .bodies import KINDS, dice
-from .files import read_survey
-from .inversion import Reconstruction, reconstruct
-from .output import WRITERS
-from .survey import GEOMETRIES, SurveyError
-from .synthetic import DEMO_CONTRAST, demo_survey, demo_truth
+from .inversion import Reconstruction, is_contrast, reconstruct
+from .io import read_survey
+from .output import WRITERS, label_paths
+from .survey import GEOMETRIES, LEAST_CELLS, SurveyError
+from .synthetic import DEMO_CELLS, DEMO_CONTRAST, demo_survey, demo_truth
 
 _EXAMPLES = """\
   eit --demo --plot demo.png                 two bodies in a cube; needs no file
@@ -44,18 +43,16 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.error("give either a SURVEY file or --demo")
     if args.demo and (args.reference or args.geometry):
         parser.error("--demo takes no --reference or --geometry")
-    for flag, least in (("inner", 1), ("cells", 8)):
+    for flag, least in (("inner", 1), ("cells", LEAST_CELLS)):
         if (value := getattr(args, flag)) is not None and value < least:
             parser.error(f"argument --{flag}: must be at least {least}, not {value}")
     return run("eit", lambda: _invert(args))
 
 
 def _contrast(text: str) -> float | str:
-    try:
-        if text == "fit" or 1 < float(text) <= 1e6:
-            return text if text == "fit" else float(text)
-    except ValueError:
-        pass
+    with suppress(ValueError):
+        if is_contrast(value := text if text == "fit" else float(text)):
+            return value
     raise argparse.ArgumentTypeError(f"must be 'fit' or a number above 1 and up to 1e6, not {text!r}")
 
 
@@ -107,7 +104,7 @@ def _invert(args: argparse.Namespace) -> int:
     survey = None if args.demo else read_survey(args.survey, geometry=args.geometry)
     reference = read_survey(args.reference, geometry=args.geometry) if args.reference else None
     volume = survey is None or survey.electrodes.shape[1] == 3
-    outputs = _outputs(
+    outputs = label_paths(
         None if args.output is None else Path(args.output), args.survey or Path("demo"), volume
     )
     if args.plot and args.plot.suffix.lower() not in _PLOT_SUFFIXES:
@@ -122,7 +119,7 @@ def _invert(args: argparse.Namespace) -> int:
         warnings.simplefilter("always", ConvergenceWarning)
         try:
             result = reconstruct(
-                survey or demo_survey(args.cells or 24, rng=args.seed),
+                survey or demo_survey(args.cells or DEMO_CELLS, rng=args.seed),
                 reference=reference,
                 step=args.step,
                 inner=args.inner,
@@ -134,9 +131,8 @@ def _invert(args: argparse.Namespace) -> int:
                 callback=tick,
             )
         except SurveyError as error:
-            raise UserError(
-                f"{args.reference if str(error).startswith('reference') else name}: {error}"
-            ) from None
+            culprit = args.reference if str(error).startswith("reference") else name
+            raise UserError(f"{culprit}: {error}") from None
     truth = demo_truth(result.axes) if args.demo else None
     record = _record(result, outputs, time.perf_counter() - started)
     if truth is not None:
@@ -157,18 +153,6 @@ def _invert(args: argparse.Namespace) -> int:
     for warning in caught:
         notice(f"eit: warning: {name}: {warning.message}")
     return 0
-
-
-def _outputs(path: Path | None, survey: Path, volume: bool) -> list[Path]:
-    if path is None or path.is_dir():
-        path = (path or survey.parent) / f"{survey.stem}_labels"
-    elif path.suffix:
-        if path.suffix.lower() not in WRITERS:
-            raise UserError(f"{path}: labels are written as {', '.join(WRITERS)}")
-        if path.suffix.lower() == ".vtk" and not volume:
-            raise UserError(f"{path}: VTK is for 3D surveys, and this one is 2D; write .npy or .png")
-        return [path]
-    return [path.with_name(path.name + suffix) for suffix in WRITERS if volume or suffix != ".vtk"]
 
 
 def _record(result: Reconstruction, outputs: list[Path], seconds: float) -> dict[str, Any]:
@@ -192,16 +176,14 @@ def _record(result: Reconstruction, outputs: list[Path], seconds: float) -> dict
 def _summary(name: str, result: Reconstruction, record: dict[str, Any]) -> str:
     survey = result.survey
     unit = "%" if survey.errors is None else " x the errors"
+    ohms = "ohm" if survey.geometry == "outline" else "ohm m"
     contrasts = "".join(f", {kind} contrast {value:.3g}" for kind, value in result.contrast.items())
     steps = f"{result.outer_iterations} outer steps, {result.pde_solves} PDE solves ({result.reason})"
     rows = [
         ("input", f"{name}: {repr(survey).removeprefix('<Survey: ').removesuffix('>')}"),
         ("method", f"Gauss-Newton: {steps}"),
         ("misfit", f"{result.misfit_start:.3g} -> {result.misfit:.3g}{unit}"),
-        (
-            "model",
-            f"background {result.background:.4g} ohm{' m' * (survey.geometry != 'outline')}{contrasts}",
-        ),
+        ("model", f"background {result.background:.4g} {ohms}{contrasts}"),
     ]
     size = "volume" if result.labels.ndim == 3 else "area"
     for body in result.bodies:

@@ -1,11 +1,10 @@
 """Writes the labels as a NumPy array, a PNG picture or a VTK volume."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 import numpy as np
 
+from .._safe_output import UserError
 from .inversion import Reconstruction
 
 COLOURS = ((240, 240, 236), (38, 110, 180), (214, 84, 40))  # background, resistive, conductive
@@ -25,9 +24,8 @@ def write_png(result: Reconstruction, path: Path) -> None:
         from skimage.util import montage
 
         across = int(np.ceil(np.sqrt(len(picture))))
-        tiles = montage(
-            picture, grid_shape=(-(-len(picture) // across), across), fill=len(COLOURS), padding_width=1
-        )
+        down = -(-len(picture) // across)
+        tiles = montage(picture, grid_shape=(down, across), fill=len(COLOURS), padding_width=1)
         zoom = max(1, 800 // max(tiles.shape))
         picture = tiles.repeat(zoom, axis=0).repeat(zoom, axis=1)
     image = Image.fromarray(np.ascontiguousarray(picture, np.uint8))
@@ -51,3 +49,16 @@ def write_vtk(result: Reconstruction, path: Path) -> None:
 
 
 WRITERS = {".npy": write_npy, ".png": write_png, ".vtk": write_vtk}
+
+
+def label_paths(path: Path | None, survey: Path, volume: bool) -> list[Path]:
+    """The file that `path` names, or one of each kind if it is a folder, has no suffix or is not given."""
+    if path is None or path.is_dir():
+        path = (path or survey.parent) / f"{survey.stem}_labels"
+    elif path.suffix:
+        if path.suffix.lower() not in WRITERS:
+            raise UserError(f"{path}: labels are written as {', '.join(WRITERS)}")
+        if path.suffix.lower() == ".vtk" and not volume:
+            raise UserError(f"{path}: VTK is for 3D surveys, and this one is 2D; write .npy or .png")
+        return [path]
+    return [path.with_name(path.name + suffix) for suffix in WRITERS if volume or suffix != ".vtk"]

@@ -1,7 +1,5 @@
 """The figure of `eit --plot`: the shapes among numbered electrodes, and the misfit history."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -11,24 +9,22 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import LogFormatter, MaxNLocator
 
 from .bodies import KINDS
+from .forward.outline import Outline
 from .inversion import Reconstruction
-from .outline import Outline
 from .output import COLOURS
 from .survey import SECTIONS
 
 _COLOURS = np.array(COLOURS) / 255
-_MOST_NUMBERS = 40
+_COLOUR_MAP = ListedColormap(_COLOURS)
+_MOST_MARKS, _MOST_NUMBERS = 300, 40  # of electrodes; more would hide the picture
 
 
 def draw(result: Reconstruction, title: str, truth: np.ndarray | None = None) -> Figure:
     """`truth` holds labels to outline, where they are known."""
     if result.labels.ndim == 3:
         figure = Figure(figsize=(13, 9), layout="constrained")
-        panels = figure.subplot_mosaic(
-            "zyx;ssh",
-            height_ratios=(2, 3),
-            per_subplot_kw={"s": {"projection": "3d", "computed_zorder": False}},
-        )
+        solid = {"projection": "3d", "computed_zorder": False}
+        panels = figure.subplot_mosaic("zyx;ssh", height_ratios=(2, 3), per_subplot_kw={"s": solid})
         _slices(panels, result, truth)
         _surface(panels["s"], result)
     else:
@@ -48,9 +44,7 @@ def draw(result: Reconstruction, title: str, truth: np.ndarray | None = None) ->
 def _image(panel: Any, labels: np.ndarray, axes: dict[str, np.ndarray]) -> Any:
     (down, rows), (across, columns) = axes.items()
     panel.set(xlabel=across, ylabel=down, aspect="equal")
-    return panel.pcolormesh(
-        columns, rows, labels, cmap=ListedColormap(_COLOURS), vmin=0, vmax=2, rasterized=True
-    )
+    return panel.pcolormesh(columns, rows, labels, cmap=_COLOUR_MAP, vmin=0, vmax=2, rasterized=True)
 
 
 def _shown_electrodes(result: Reconstruction) -> tuple[np.ndarray, np.ndarray]:
@@ -59,7 +53,7 @@ def _shown_electrodes(result: Reconstruction) -> tuple[np.ndarray, np.ndarray]:
     centres = list(result.axes.values())[::-1]
     low, high = np.array([axis.min() for axis in centres]), np.array([axis.max() for axis in centres])
     shown = np.all(np.abs(electrodes - (low + high) / 2) < 0.6 * (high - low), axis=1)
-    if len(electrodes) > 300:
+    if len(electrodes) > _MOST_MARKS:
         shown &= result.survey.currents.any(axis=1)
     marked = np.flatnonzero(shown)
     return marked, marked[:: len(marked) // (_MOST_NUMBERS + 1) + 1]
@@ -71,7 +65,7 @@ def _section(panel: Any, result: Reconstruction) -> None:
     places = survey.electrodes
     offsets = np.where(places[:, 1:] < 0, [10.0, 0.0], [0.0, 9.0])
     if survey.geometry in SECTIONS:
-        outline = Outline.through(places) if survey.boundary is None else Outline(survey.boundary)
+        outline = Outline.of(survey)
         image.set_clip_path(*panel.fill(*outline.points.T, fill=False, color="0.4"))
         outward = places - outline.points.mean(axis=0)
         offsets = 11 * outward / np.linalg.norm(outward, axis=1, keepdims=True)
@@ -80,16 +74,9 @@ def _section(panel: Any, result: Reconstruction) -> None:
     used |= survey.measurements[:, measured.any(axis=0)].any(axis=1)
     marked, numbered = _shown_electrodes(result)
     panel.scatter(*places[marked].T, s=14, c=np.where(used[marked], "k", "w"), edgecolors="k", zorder=3)
+    style = {"textcoords": "offset points", "ha": "center", "va": "center", "size": 7}
     for index in numbered:
-        panel.annotate(
-            str(index + 1),
-            places[index],
-            offsets[index],
-            textcoords="offset points",
-            ha="center",
-            va="center",
-            size=7,
-        )
+        panel.annotate(str(index + 1), places[index], offsets[index], **style)
     panel.use_sticky_edges = False
     panel.margins(0.05, 0.05 * max(1, result.labels.shape[1] / result.labels.shape[0] / 1.5))
 

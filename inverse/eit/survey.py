@@ -1,14 +1,16 @@
 """What was measured, where, and with which currents."""
 
-from __future__ import annotations
-
-from typing import Any
+import copy
+from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 GEOMETRIES = ("outline", "prism", "half-space", "box")
 SECTIONS = ("outline", "prism")
+LEAST_CELLS = 8  # across a survey; fewer cannot hold a body
+_ROUNDED = 1e-3  # of a size or a current: what may differ only by the digits that a file leaves out
+_PARALLEL = 1 - 1e-5  # the cosine between two patterns that differ likewise
 
 
 class SurveyError(ValueError):
@@ -107,7 +109,7 @@ class Survey:
         resistances: ArrayLike,
         errors: ArrayLike | None = None,
         **options: Any,
-    ) -> Survey:
+    ) -> Self:
         """A survey of four-point resistances (U_m - U_n) / I, with I flowing from a to b.
 
         The rows of `abmn` count electrodes from 1, with 0 for a remote one. `errors` are in ohms.
@@ -126,7 +128,7 @@ class Survey:
         drives, drive = np.unique(numbers[:, :2].astype(np.intp), axis=0, return_inverse=True)
         senses, sense = np.unique(numbers[:, 2:].astype(np.intp), axis=0, return_inverse=True)
 
-        def mean_table(column: NDArray[np.float64]) -> NDArray[np.float64]:
+        def mean_table(column: np.ndarray) -> np.ndarray:
             sums, repeats = np.zeros((2, len(drives), len(senses)))
             np.add.at(sums, (drive[keep], sense[keep]), column[keep])
             np.add.at(repeats, (drive[keep], sense[keep]), 1)
@@ -153,10 +155,9 @@ class Survey:
                 f"{' or '.join(map(str, allowed))} coordinates, not shape {self.electrodes.shape}"
             )
         _, first, place = np.unique(self.electrodes, axis=0, return_index=True, return_inverse=True)
-        for twin in np.flatnonzero(first[place] != np.arange(count)):
-            raise SurveyError(
-                f"electrodes: numbers {first[place[twin]] + 1} and {twin + 1} are at the same place"
-            )
+        for repeat in np.flatnonzero(first[place] != np.arange(count)):
+            original = first[place[repeat]]
+            raise SurveyError(f"electrodes: numbers {original + 1} and {repeat + 1} are at the same place")
         if self.remote and self.geometry != "half-space":
             raise SurveyError(f"remote: a closed {self.geometry} cannot have a remote electrode")
         if self.electrode_width is not None and self.geometry != "outline":
@@ -175,7 +176,7 @@ class Survey:
             raise SurveyError(f"boundary: expected {dimensions} columns, not {corners.shape[1]}")
         if self.geometry in SECTIONS:
             long, short = np.linalg.svd(corners - corners.mean(axis=0), compute_uv=False)[[0, -1]]
-            flat = len(corners) < 3 or short <= 1e-3 * long
+            flat = len(corners) < 3 or short <= _ROUNDED * long
         else:
             flat = np.any(np.ptp(corners, axis=0) == 0)
             if np.any(np.clip(self.electrodes, corners.min(0), corners.max(0)) != self.electrodes):
@@ -187,15 +188,15 @@ class Survey:
             )
 
 
-def check_balance(name: str, currents: NDArray[np.float64]) -> None:
+def check_balance(name: str, currents: np.ndarray) -> None:
     """Refuse patterns that put more current in than they take out, beyond rounding."""
-    for pattern in np.flatnonzero(np.abs(currents.sum(0)) > 1e-3 * np.abs(currents).sum(0)):
+    for pattern in np.flatnonzero(np.abs(currents.sum(0)) > _ROUNDED * np.abs(currents).sum(0)):
         raise SurveyError(
             f"{name}: the currents of pattern {pattern + 1} sum to {currents[:, pattern].sum():.3g}, not zero"
         )
 
 
-def quadrupole_fault(abmn: NDArray[np.float64], count: int) -> tuple[int, str] | None:
+def quadrupole_fault(abmn: np.ndarray, count: int) -> tuple[int, str] | None:
     """The first row that is not a four-point measurement on `count` electrodes, and why."""
     for row, column in np.argwhere(~np.isin(abmn, np.arange(count + 1))):
         return row, (
@@ -207,11 +208,8 @@ def quadrupole_fault(abmn: NDArray[np.float64], count: int) -> tuple[int, str] |
     return None
 
 
-def reference_values(survey: Survey, reference: Survey) -> tuple[NDArray[np.float64], ...]:
-    """The reference's values, and errors if it has any, in the layout of `survey`.
-
-    Its patterns may come in another order and with other amplitudes.
-    """
+def align_reference(survey: Survey, reference: Survey) -> Survey:
+    """`reference` on the patterns of `survey`. Its own may have another order and other amplitudes."""
     ours, theirs = survey.electrodes, reference.electrodes
     alike = survey.geometry == reference.geometry or {survey.geometry, reference.geometry} == {*SECTIONS}
     if ours.shape != theirs.shape or not alike:
@@ -219,22 +217,21 @@ def reference_values(survey: Survey, reference: Survey) -> tuple[NDArray[np.floa
             f"reference: another layout: {len(theirs)} electrodes ({reference.geometry}), "
             f"where the survey has {len(ours)} ({survey.geometry})"
         )
-    for moved in np.flatnonzero(np.abs(ours - theirs).max(1) > 1e-3 * np.ptp(ours, axis=0).max()):
+    for moved in np.flatnonzero(np.abs(ours - theirs).max(1) > _ROUNDED * np.ptp(ours, axis=0).max()):
         raise SurveyError(f"reference: another layout: electrodes: number {moved + 1} has moved")
     rows, row_gain = _match("currents", survey.currents, reference.currents)
     columns, column_gain = _match("measurements", survey.measurements, reference.measurements)
-    gain = np.outer(row_gain, column_gain)
-    values = reference.values[np.ix_(rows, columns)] * gain
-    if np.isnan(values + survey.values).all():
+    aligned, gain = copy.copy(reference), np.outer(row_gain, column_gain)
+    aligned.currents, aligned.measurements = survey.currents, survey.measurements
+    aligned.values = reference.values[np.ix_(rows, columns)] * gain
+    if np.isnan(aligned.values + survey.values).all():
         raise SurveyError("reference: another layout: values: none is also in the survey")
-    if reference.errors is None:
-        return (values,)
-    return values, reference.errors[np.ix_(rows, columns)] * np.abs(gain)
+    if reference.errors is not None:
+        aligned.errors = reference.errors[np.ix_(rows, columns)] * np.abs(gain)
+    return aligned
 
 
-def _match(
-    name: str, ours: NDArray[np.float64], theirs: NDArray[np.float64]
-) -> tuple[NDArray[np.intp], NDArray[np.float64]]:
+def _match(name: str, ours: np.ndarray, theirs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each of our patterns, the parallel one of theirs, and the factor between the two."""
     if np.array_equal(ours, theirs):
         return np.arange(ours.shape[1]), np.ones(ours.shape[1])
@@ -242,12 +239,12 @@ def _match(
     cosines = (ours / our_norms).T @ (theirs / their_norms)
     partner = np.abs(cosines).argmax(axis=1)
     cosine = cosines[np.arange(len(partner)), partner]
-    for pattern in np.flatnonzero((np.abs(cosine) < 1 - 1e-5) & ours.any(axis=0)):
+    for pattern in np.flatnonzero((np.abs(cosine) < _PARALLEL) & ours.any(axis=0)):
         raise SurveyError(f"reference: another layout: {name}: it lacks the survey's pattern {pattern + 1}")
     return partner, np.sign(cosine) * our_norms / their_norms[partner]
 
 
-def _real(name: str, data: ArrayLike) -> NDArray[np.float64]:
+def _real(name: str, data: ArrayLike) -> np.ndarray:
     try:
         if not np.iscomplexobj(data):
             return np.array(np.ma.filled(np.ma.asarray(data, dtype=float), np.nan))
@@ -256,7 +253,7 @@ def _real(name: str, data: ArrayLike) -> NDArray[np.float64]:
     raise SurveyError(f"{name}: expected an array of real numbers")
 
 
-def _table(name: str, data: ArrayLike) -> NDArray[np.float64]:
+def _table(name: str, data: ArrayLike) -> np.ndarray:
     table = _real(name, data)
     if table.ndim != 2 or table.size == 0:
         raise SurveyError(f"{name}: expected a 2D array, not shape {table.shape}")
@@ -265,16 +262,14 @@ def _table(name: str, data: ArrayLike) -> NDArray[np.float64]:
     return table
 
 
-def _patterns(name: str, data: ArrayLike, count: int) -> NDArray[np.float64]:
+def _patterns(name: str, data: ArrayLike, count: int) -> np.ndarray:
     table = _table(name, data)
     if len(table) != count:
         raise SurveyError(f"{name}: expected a row for each of {count} electrodes, not {len(table)}")
     return table
 
 
-def _positive(
-    name: str, data: ArrayLike, shape: tuple[int, ...], where: ArrayLike = True
-) -> NDArray[np.float64]:
+def _positive(name: str, data: ArrayLike, shape: tuple[int, ...], where: ArrayLike = True) -> np.ndarray:
     array = _real(name, data)
     try:
         array = np.broadcast_to(array, shape)

@@ -3,6 +3,7 @@ import pytest
 from scipy.io import savemat
 
 from inverse.eit import Survey, SurveyError, read_survey, reconstruct, simulate
+from inverse.eit import io as formats
 
 PLAIN = """5
 # x z
@@ -226,3 +227,22 @@ def test_a_reference_must_have_the_same_layout(ring, measure):
         survey.electrodes, -2 * survey.currents[:, ::-1], survey.measurements, -2 * survey.values[::-1]
     )
     assert reconstruct(survey, reference=reordered, cells=12).misfit < 1e-6
+
+
+def test_a_new_format_is_one_row(tmp_path, monkeypatch):
+    def parse(content, geometry):
+        rows = np.loadtxt(content.decode().splitlines()[1:], ndmin=2)
+        line = [(x, 0) for x in range(4)]
+        return Survey.from_quadrupoles(line, rows[:, :4], rows[:, 4], geometry=geometry or "half-space")
+
+    row = formats.SurveyFormat("a list of readings", lambda content: content.startswith(b"READINGS"), parse)
+    monkeypatch.setattr(formats, "FORMATS", [row, *formats.FORMATS])
+    path = tmp_path / "line.txt"
+    path.write_text("READINGS\n1 4 2 3 2.5\n")
+    assert read_survey(path).values.tolist() == [[2.5]]
+    path.write_text("READINGS\n1 9 2 3 2.5\n")
+    with pytest.raises(SurveyError, match=r"line\.txt: abmn: row 1"):
+        read_survey(path)
+    path.write_bytes(b"\0")
+    with pytest.raises(SurveyError, match="expected a list of readings or a MATLAB 5 file or text"):
+        read_survey(path)

@@ -7,11 +7,10 @@ from scipy.integrate import trapezoid
 from scipy.special import iv, ivp
 
 from inverse.eit import Survey, simulate
-from inverse.eit.grid import Box
-from inverse.eit.inversion import forward_model
-from inverse.eit.level_set import Compactness, Shapes
-from inverse.eit.network import Experiment
-from inverse.eit.tank import Tank
+from inverse.eit.forward import Experiment, discretise
+from inverse.eit.forward.grid import Box
+from inverse.eit.forward.tank import Tank
+from inverse.eit.models.level_set import Compactness, Shapes
 
 LINE = np.column_stack([np.arange(10.0), np.zeros(10)])
 FIELD = np.array([(x, y, 0.0) for x in range(4) for y in range(2)] + [(1, 3, -z) for z in (1, 2, 3)])
@@ -42,57 +41,87 @@ PLANS = {
 
 def set_up(name):
     plan = PLANS[name]
-    model = forward_model(plan, 10)
+    model = discretise(plan, 10)
     model.tolerance = 1e-7
     psi = 1.5 * np.sin(3 * model.nodes @ np.arange(1, model.nodes.shape[1] + 1) / model.radius / 2)
-    return Experiment(model, plan, plan.values > 0), Shapes(model, psi, 0.7, np.log([5.0, 8.0]))
+    return Experiment(model, plan), Shapes(model, psi, 0.7, np.log([5.0, 8.0]), fit_contrast=True)
 
 
 @pytest.mark.parametrize("name", [name for name in PLANS if "product" not in name])
 def test_reciprocity(name):
     experiment, shapes = set_up(name)
-    table = experiment.at(shapes.sigma).data.reshape(PLANS[name].values.shape)
+    table = experiment.at(shapes.coefficients).data.reshape(PLANS[name].values.shape)
     np.testing.assert_allclose(table, table.T, atol=1e-6 * table.max())
 
 
 @pytest.mark.parametrize("name", PLANS)
 def test_adjoint_through_the_level_set(name):
     experiment, shapes = set_up(name)
-    response, rng = experiment.at(shapes.sigma), np.random.default_rng(0)
-    change, residual = rng.standard_normal(shapes.psi.shape), rng.standard_normal(response.data.shape)
+    response, rng = experiment.at(shapes.coefficients), np.random.default_rng(0)
+    change, residual = rng.standard_normal(shapes.x.shape), rng.standard_normal(response.data.shape)
     forward = residual @ response.derivative(shapes.derivative(change))
     assert forward == pytest.approx(change @ shapes.adjoint(response.adjoint(residual)), rel=1e-3)
 
 
 @pytest.mark.parametrize("name", PLANS)
-@pytest.mark.parametrize("unknown", ["psi", "log_contrast"])
+@pytest.mark.parametrize("unknown", ["x", "log_contrast"])
 def test_taylor_remainder_is_second_order(name, unknown):
     experiment, shapes = set_up(name)
-    response = experiment.at(shapes.sigma)
-    change = np.cos(shapes.psi) if unknown == "psi" else np.array([1.0, -2.0])
-    if unknown == "psi":
+    response = experiment.at(shapes.coefficients)
+    change = np.cos(shapes.x) if unknown == "x" else np.array([1.0, -2.0])
+    if unknown == "x":
         slope = response.derivative(shapes.derivative(change))
     else:
-        slope = response.derivative(shapes.contrast_derivative(0) - 2 * shapes.contrast_derivative(1))
+        slope = response.derivative(change @ shapes.global_derivatives())
     remainders = []
     for h in (0.04, 0.02):
         moved = replace(shapes, **{unknown: getattr(shapes, unknown) + h * change})
-        remainders.append(np.linalg.norm(experiment.at(moved.sigma).data - response.data - h * slope))
+        remainders.append(np.linalg.norm(experiment.at(moved.coefficients).data - response.data - h * slope))
     assert remainders[0] / remainders[1] == pytest.approx(4, rel=0.1)
+
+
+def order(remainder):
+    """Of a Taylor remainder, as a function of the step."""
+    return np.log2(np.linalg.norm(remainder(0.04)) / np.linalg.norm(remainder(0.02)))
+
+
+@pytest.mark.parametrize("name", PLANS)
+def test_the_forward_model_alone_passes_the_dot_and_taylor_tests(name):
+    experiment, shapes = set_up(name)
+    sigma, rng = shapes.coefficients, np.random.default_rng(0)
+    response, change = experiment.at(sigma), sigma * rng.uniform(0, 2, sigma.shape)
+    slope, residual = response.derivative(change), rng.standard_normal(response.data.shape)
+    assert residual @ slope == pytest.approx(change @ response.adjoint(residual), rel=1e-3)
+    found = order(lambda h: experiment.at(sigma + h * change).data - response.data - h * slope)
+    assert found == pytest.approx(2, abs=0.15)
+
+
+@pytest.mark.parametrize("name", ["tank", "profile"], ids=["Maxwell's rule", "logarithms"])
+@pytest.mark.parametrize("contrasts", [(5, 8), (1, 8)])
+def test_the_level_set_alone_passes_the_dot_and_taylor_tests(name, contrasts):
+    shapes, rng = replace(set_up(name)[1], log_contrast=np.log(contrasts)), np.random.default_rng(0)
+    change, gradient = rng.standard_normal(shapes.x.shape), rng.standard_normal(shapes.coefficients.shape)
+    assert gradient @ shapes.derivative(change) == pytest.approx(change @ shapes.adjoint(gradient), rel=1e-10)
+    global_change = np.array([1.0, -2.0])[np.greater(contrasts, 1)]
+    slope = shapes.derivative(change) + global_change @ shapes.global_derivatives()
+    found = order(
+        lambda h: shapes.moved(h * change, h * global_change).coefficients - shapes.coefficients - h * slope
+    )
+    assert found == pytest.approx(2, abs=0.15)
 
 
 def test_penalty_gradient():
     _, shapes = set_up("tank")
-    change = np.exp(shapes.psi)
-    up, down = (Compactness(replace(shapes, psi=shapes.psi + h * change), 1, 2).value for h in (1e-5, -1e-5))
+    change = np.exp(shapes.x)
+    up, down = (Compactness(replace(shapes, x=shapes.x + h * change), 1, 2).value for h in (1e-5, -1e-5))
     assert (up - down) / 2e-5 == pytest.approx(Compactness(shapes, 1, 2).gradient() @ change, rel=1e-5)
 
 
 def test_solves_are_counted_as_they_are_done():
     for name, forward, each_product in (("box", 26, 0), ("box, solving in each product", 3, 3)):
         experiment, shapes = set_up(name)
-        response = experiment.at(shapes.sigma)
-        response.adjoint(response.derivative(shapes.sigma))
+        response = experiment.at(shapes.coefficients)
+        response.adjoint(response.derivative(shapes.coefficients))
         assert experiment.solves == forward + 2 * each_product
 
 
@@ -121,7 +150,7 @@ def test_finite_elements_converge_at_second_order():
     errors, sizes = [], []
     for cells in (12, 24, 48):
         tank = Tank(plan, cells, contact=0.3)
-        data = Experiment(tank, plan, plan.values > 0).at(np.exp(4 * tank.to_cells @ tank.nodes[:, 0])).data
+        data = Experiment(tank, plan).at(np.exp(4 * tank.to_cells @ tank.nodes[:, 0])).data
         errors.append(abs(data[0] - (1 - np.exp(-4)) / 4 - 2 * 0.3))
         sizes.append(np.sqrt(tank.volumes @ tank.volumes))
     assert np.polyfit(np.log(sizes), np.log(errors), 1)[0] == pytest.approx(2, abs=0.3)
@@ -190,7 +219,7 @@ def test_uniform_half_space_with_surface_and_borehole_electrodes(electrodes):
 @pytest.mark.parametrize("below", [0.2, 5.0])
 def test_two_layers_agree_with_the_series_of_images(across, below):
     plan = four_point(np.array([(x, *across, 0.0) for x in range(10)]))
-    levels = forward_model(plan).grid[-1].nodes
+    levels = discretise(plan).grid[-1].nodes
     depth = -levels[np.abs(levels + 1.5).argmin()]
     r, n = distances(plan.electrodes, plan.electrodes), np.arange(1, 100)[:, None, None]
     green = 1 / r + 2 * np.sum(((below - 1) / (below + 1)) ** n / np.hypot(r, 2 * n * depth), axis=0)

@@ -1,15 +1,19 @@
 """The closed curve that bounds a tank or a trunk."""
 
-from __future__ import annotations
+from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
+
+from ..survey import Survey
+
+_ROUND = 0.01  # of the radius: electrodes this near a circle are on it, but for rounded positions
+_CIRCLE_CORNERS, _SPLINE_CORNERS = 720, 16  # in all, and between two electrodes: finer than a default mesh
 
 
 class Outline:
     """A closed polygon, stored counter-clockwise and addressed by arc length."""
 
-    def __init__(self, points: NDArray[np.float64]) -> None:
+    def __init__(self, points: np.ndarray) -> None:
         points = points[np.any(points != np.roll(points, 1, axis=0), axis=1)]
         x, y = (points - points.mean(axis=0)).T
         signed_area = float(np.sum(x * np.roll(y, -1) - y * np.roll(x, -1)) / 2)
@@ -20,15 +24,18 @@ class Outline:
         self.length = float(self._arcs[-1])
 
     @classmethod
-    def through(cls, electrodes: NDArray[np.float64]) -> Outline:
-        """The circle on which the electrodes lie, or else a smooth curve through them."""
+    def of(cls, survey: Survey) -> Self:
+        """Its boundary, or the circle on which its electrodes lie, or else a smooth curve through them."""
+        if survey.boundary is not None:
+            return cls(survey.boundary)
+        electrodes = survey.electrodes
         middle = electrodes.mean(axis=0)
         offsets = electrodes - middle
         design = np.column_stack([2 * offsets, np.ones(len(offsets))])
         centre = np.linalg.lstsq(design, np.sum(offsets**2, axis=1), rcond=None)[0][:2]
         radii = np.linalg.norm(offsets - centre, axis=1)
-        if np.ptp(radii) < 0.01 * radii.mean():
-            angles = np.linspace(0, 2 * np.pi, 720, endpoint=False)
+        if np.ptp(radii) < _ROUND * radii.mean():
+            angles = np.linspace(0, 2 * np.pi, _CIRCLE_CORNERS, endpoint=False)
             circle = np.column_stack([np.cos(angles), np.sin(angles)])
             return cls(middle + centre + radii.mean() * circle)
 
@@ -38,22 +45,22 @@ class Outline:
         # The numbering is the order round the outline, unless that is the longer way round.
         ring = min(cls(electrodes), cls(by_angle), key=lambda outline: outline.length)
         curve = CubicSpline(ring._arcs, [*ring.points, ring.points[0]], bc_type="periodic")
-        return cls(curve(np.linspace(ring._arcs[:-1], ring._arcs[1:], 16, endpoint=False).T.ravel()))
+        arcs = np.linspace(ring._arcs[:-1], ring._arcs[1:], _SPLINE_CORNERS, endpoint=False)
+        return cls(curve(arcs.T.ravel()))
 
-    def at(self, arcs: NDArray[np.float64]) -> NDArray[np.float64]:
+    def at(self, arcs: np.ndarray) -> np.ndarray:
         """The points at the given arc lengths."""
-        return np.column_stack(
-            [np.interp(arcs, self._arcs[:-1], axis, period=self.length) for axis in self.points.T]
-        )
+        x, y = (np.interp(arcs, self._arcs[:-1], axis, period=self.length) for axis in self.points.T)
+        return np.column_stack([x, y])
 
-    def arc_of(self, points: NDArray[np.float64]) -> NDArray[np.float64]:
+    def arc_of(self, points: np.ndarray) -> np.ndarray:
         """The arc length of the place on the outline that is nearest to each point."""
         offsets = points[:, None] - self.points
         along = np.clip(np.sum(offsets * self._edges, axis=2) / np.diff(self._arcs) ** 2, 0, 1)
         edge = np.linalg.norm(offsets - along[..., None] * self._edges, axis=2).argmin(axis=1)
         return self._arcs[edge] + along[np.arange(len(points)), edge] * np.diff(self._arcs)[edge]
 
-    def contains(self, points: NDArray[np.float64]) -> NDArray[np.bool_]:
+    def contains(self, points: np.ndarray) -> np.ndarray:
         """Which points lie inside, by the parity of the edges crossed on the way to the right."""
         order = np.argsort(points[:, 1])
         x, y = points[order].T

@@ -1,26 +1,31 @@
 """Finite volumes on a rectilinear grid, with potentials on the nodes and conductivities in the cells."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import cached_property, reduce
+from itertools import product
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import eigh_tridiagonal
 
-from ..descent.directions import Conjugate
-from ..descent.linear import LinearSystem
-from ..descent.loop import descend
-from ..descent.rules import SD
-from ..descent.stopping import below
-from .network import SCREENING, ForwardModel, Network, Solve, row_products
-from .survey import Survey
+from ...descent.directions import Conjugate
+from ...descent.linear import LinearSystem
+from ...descent.loop import descend
+from ...descent.rules import SD
+from ...descent.stopping import below
+from ..survey import Survey
+from .network import SCREENING, Discretisation, Network, Solve, row_products
 
 _BLOCK = 2**17  # numbers in one block of right-hand sides: the iteration then stays in the cache
+_STRIP = 1024  # rows and columns that are transposed at once, likewise
+_MOST_STEPS = 500  # only ends a solve that rounding keeps from its tolerance
+_ROUGHER = 20  # times the tolerance, for derivatives: they only steer a step that is then checked
+_BOX_CELLS, _FEWEST_CELLS = 24, 4  # along a box's longest side by default, and along any side
+_BOX_SCREENING = 4 * SCREENING  # the smoother reaches half as far as elsewhere; tuned on the demo
+_EARTHED = 1e3  # times a cell's conductance: a leak that holds the smoother to zero on the walls
 
 
-class Axis:
+class GridAxis:
     """One direction of the grid. `leaks` are conductances per unit area from its two ends to infinity."""
 
     def __init__(self, nodes: np.ndarray, leaks: tuple[float, float] = (0.0, 0.0)) -> None:
@@ -57,7 +62,7 @@ def kron(factors: Sequence[sparse.sparray]) -> sparse.csr_array:
     return sparse.csr_array(reduce(lambda a, b: sparse.kron(a, b, "csr"), factors))
 
 
-def grid_network(axes: Sequence[Axis]) -> Network:
+def grid_network(axes: Sequence[GridAxis]) -> Network:
     """A branch along every cell edge."""
     drops, shares = [], []
     for along in axes:
@@ -66,10 +71,10 @@ def grid_network(axes: Sequence[Axis]) -> Network:
     return Network(sparse.vstack(drops, "csr"), sparse.vstack(shares, "csr"))
 
 
-class Poisson:
+class FastPoisson:
     """Applies (−Δ + shift)^−power exactly, by diagonalising each axis: a few dense matrix products."""
 
-    def __init__(self, axes: Sequence[Axis], dtype: type, shift: float = 0.0, power: int = 1) -> None:
+    def __init__(self, axes: Sequence[GridAxis], dtype: type, shift: float = 0.0, power: int = 1) -> None:
         values, vectors = zip(*(axis.modes() for axis in axes))
         spectrum = reduce(np.add.outer, values).ravel() + shift
         spectrum[spectrum < 1e-12 * spectrum.max()] = np.inf  # the constant, in a closed box
@@ -96,29 +101,31 @@ def _along_each(matrices: Sequence[np.ndarray], array: np.ndarray) -> np.ndarray
 def _transposed(array: np.ndarray) -> np.ndarray:
     """In single precision, and in strips: a plain copy of a large transpose keeps missing the cache."""
     result = np.empty(array.shape[::-1], np.float32)
-    for row, column in np.ndindex(*(-(-length // 1024) for length in array.shape)):
-        rows, columns = slice(1024 * row, 1024 * (row + 1)), slice(1024 * column, 1024 * (column + 1))
+    for row, column in product(*(range(0, length, _STRIP) for length in array.shape)):
+        rows, columns = slice(row, row + _STRIP), slice(column, column + _STRIP)
         result[columns, rows] = array[rows, columns].T
     return result
 
 
-class _Fields(LinearSystem):
+class _AllSources(LinearSystem):
     """All sources as one system. Stops on rᵀMr, which unlike rᵀr is not swayed by the size of the cells."""
 
     def record(self) -> dict[str, float]:
         return {"energy": self.ray[2]}
 
 
-class Grid(ForwardModel):
+class RectilinearGrid(Discretisation):
     """A rectilinear grid in 2D or 3D. `pixels` are the output's pixel centres along each axis."""
 
     tolerance = 1e-3  # of the potentials, in the energy norm
 
-    def __init__(self, axes: Sequence[Axis], electrodes: np.ndarray, pixels: Sequence[np.ndarray]) -> None:
+    def __init__(
+        self, axes: Sequence[GridAxis], electrodes: np.ndarray, pixels: Sequence[np.ndarray]
+    ) -> None:
         self.grid = axes
         self.network = grid_network(axes)
-        self.ports = reduce(row_products, map(Axis.interpolation, axes, electrodes.T)).T.tocsr()
-        self.links = grid_network([Axis(axis.nodes) for axis in axes])
+        self.ports = reduce(row_products, map(GridAxis.interpolation, axes, electrodes.T)).T.tocsr()
+        self.links = grid_network([GridAxis(axis.nodes) for axis in axes])
         self.to_cells = kron([axis.mean for axis in axes])
         self.volumes = reduce(np.multiply.outer, [axis.widths for axis in axes]).ravel()
         self.nodes = np.stack(np.meshgrid(*(a.nodes for a in axes), indexing="ij"), -1).reshape(-1, len(axes))
@@ -126,32 +133,27 @@ class Grid(ForwardModel):
         names = "xz" if len(axes) == 2 else "xyz"
         self.axes = {n: p if n == "x" else p[::-1] for n, p in zip(names[::-1], pixels[::-1])}
         # Padding counts no more than the largest cell in the picture.
-        largest = np.prod(
-            [
-                a.widths[np.searchsorted(a.nodes, p).clip(1, len(a.widths)) - 1].max()
-                for a, p in zip(axes, pixels)
-            ]
-        )
-        self.importance = np.minimum(self.volumes, largest) / np.prod(
-            [len(p) * (p[1] - p[0]) for p in pixels]
-        )
+        cells = [np.searchsorted(a.nodes, p).clip(1, len(a.widths)) - 1 for a, p in zip(axes, pixels)]
+        largest = np.prod([axis.widths[pictured].max() for axis, pictured in zip(axes, cells)])
+        picture = np.prod([len(p) * (p[1] - p[0]) for p in pixels])
+        self.importance = np.minimum(self.volumes, largest) / picture
 
     @cached_property
-    def _uniform(self) -> Poisson:
-        return Poisson(self.grid, np.float32)
+    def _uniform(self) -> FastPoisson:
+        return FastPoisson(self.grid, np.float32)
 
     def solvers(self, matrix: sparse.csr_array) -> tuple[Solve, Solve]:
         """Conjugate gradients, preconditioned by the exact solver for a uniform conductivity."""
         single = matrix.astype(np.float32).todia()
 
-        def product(fields: np.ndarray) -> np.ndarray:
+        def apply(fields: np.ndarray) -> np.ndarray:
             return np.array([single @ field for field in fields])
 
         def solve_block(sources: np.ndarray, tolerance: float) -> np.ndarray:
             scale = np.maximum(np.abs(sources).max(axis=1, keepdims=True), np.float32(1e-30))
-            system = _Fields(product, np.zeros_like(sources), sources / scale, Conjugate(), self._uniform)
+            system = _AllSources(apply, np.zeros_like(sources), sources / scale, Conjugate(), self._uniform)
             goal = below("energy", tolerance**2 * system.record()["energy"])
-            return descend(system, SD, [goal], max_iter=500).x * scale
+            return descend(system, SD, [goal], max_iter=_MOST_STEPS).x * scale
 
         def solve(sources: np.ndarray, tolerance: float = self.tolerance) -> np.ndarray:
             rows = _transposed(sources)
@@ -159,7 +161,7 @@ class Grid(ForwardModel):
                 block[:] = solve_block(block, tolerance)
             return _transposed(rows)
 
-        return solve, lambda sources: solve(sources, 20 * self.tolerance)
+        return solve, lambda sources: solve(sources, _ROUGHER * self.tolerance)
 
     def rasterise(self, values: np.ndarray) -> np.ndarray:
         pixels = list(self.axes.values())[::-1]
@@ -170,7 +172,7 @@ class Grid(ForwardModel):
         return array.T
 
 
-class Box(Grid):
+class Box(RectilinearGrid):
     """A closed box with `cells` cells along its longest side, and point electrodes."""
 
     depolarisation = 1 / 3
@@ -178,16 +180,13 @@ class Box(Grid):
     def __init__(self, survey: Survey, cells: int | None = None) -> None:
         corners = survey.electrodes if survey.boundary is None else survey.boundary
         low, high = corners.min(axis=0), corners.max(axis=0)
-        counts = np.maximum(np.round((cells or 24) * (high - low) / (high - low).max()), 4).astype(int)
-        axes = [Axis(np.linspace(a, b, n + 1)) for a, b, n in zip(low, high, counts)]
+        counts = np.round((cells or _BOX_CELLS) * (high - low) / (high - low).max()).astype(int)
+        axes = [GridAxis(np.linspace(a, b, max(n, _FEWEST_CELLS) + 1)) for a, b, n in zip(low, high, counts)]
         super().__init__(axes, survey.electrodes, [axis.mean @ axis.nodes for axis in axes])
         self.radius = float(np.prod(high - low) ** (1 / 3) / 2)
-        self.speck = self.radius / 8
+        self.speck = self.radius / 8  # a cell and a half of the default grid
 
     @cached_property
-    def _smoother(self) -> Poisson:
-        walls = [Axis(axis.nodes, (1e3 / axis.widths[0],) * 2) for axis in self.grid]
-        return Poisson(walls, float, 4 * SCREENING / self.radius**2, 2)
-
-    def smooth(self, residual: np.ndarray) -> np.ndarray:
-        return self._smoother(residual)
+    def smooth(self) -> Solve:
+        walls = [GridAxis(axis.nodes, (_EARTHED / axis.widths[0],) * 2) for axis in self.grid]
+        return FastPoisson(walls, float, _BOX_SCREENING / self.radius**2, 2)

@@ -1,16 +1,14 @@
 """The MATLAB layouts of the KTC2023 and KIT4 water tanks."""
 
-from __future__ import annotations
-
 import io
 from typing import NamedTuple
 
 import numpy as np
 
-from .survey import Survey, SurveyError, check_balance
+from ..survey import Survey, SurveyError, check_balance
 
 
-class _Layout(NamedTuple):
+class _TankLayout(NamedTuple):
     fields: tuple[str, str, str]  # currents, measurement patterns, voltages
     electrodes: int
     radius: float
@@ -23,15 +21,21 @@ class _Layout(NamedTuple):
 # centre than the voltages do. This frame, fitted to the four training targets, registers pictures to them.
 _KTC2023 = (32, 0.115, 0.115 * np.pi / 32, 1, ((-1.061, -1.075), (1.089, 1.075)))
 _LAYOUTS = (
-    _Layout(("Inj", "Mpat", "Uel"), *_KTC2023),
-    _Layout(("Injref", "Mpat", "Uelref"), *_KTC2023),
-    _Layout(("CurrentPattern", "MeasPattern", "Uel"), 16, 0.14, 0.025, -1),
+    _TankLayout(("Inj", "Mpat", "Uel"), *_KTC2023),
+    _TankLayout(("Injref", "Mpat", "Uelref"), *_KTC2023),
+    _TankLayout(("CurrentPattern", "MeasPattern", "Uel"), 16, 0.14, 0.025, -1),
 )
 
 
-def parse_matlab(content: bytes) -> Survey:
+def is_matlab(content: bytes) -> bool:
+    return content.startswith(b"MATLAB") and content[126:128] in (b"IM", b"MI")
+
+
+def parse_matlab(content: bytes, geometry: str | None) -> Survey:
     from scipy.io import loadmat
 
+    if geometry not in (None, "outline"):
+        raise SurveyError(f"geometry: a tank is an outline, not a {geometry}")
     try:
         variables = {k: v for k, v in loadmat(io.BytesIO(content)).items() if not k.startswith("__")}
     except NotImplementedError:
@@ -58,10 +62,8 @@ def parse_matlab(content: bytes) -> Survey:
 
     patterns, channels = currents.shape[1], measurements.shape[1]
     if voltages.shape not in ((channels, patterns), (channels * patterns, 1), (1, channels * patterns)):
-        raise SurveyError(
-            f"{layout.fields[2]}: expected {channels} channels × {patterns} patterns, "
-            f"not shape {voltages.shape}"
-        )
+        expected = f"{channels} channels × {patterns} patterns"
+        raise SurveyError(f"{layout.fields[2]}: expected {expected}, not shape {voltages.shape}")
     values = voltages.T.reshape(patterns, channels)
     # A pattern that is itself blanked out was not measured.
     lost_patterns, lost_channels = np.isnan(currents).any(axis=0), np.isnan(measurements).any(axis=0)

@@ -1,23 +1,30 @@
 """Flat ground: a grid that is fine around the electrodes and padded far beyond them."""
 
-from __future__ import annotations
-
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 from scipy.spatial.distance import cdist
 
+from ..survey import Survey
 from .extrusion import extrude, wavenumbers
-from .grid import Axis, Grid, Poisson, kron
-from .network import SCREENING, ForwardModel, Solve
-from .survey import Survey
+from .grid import FastPoisson, GridAxis, RectilinearGrid, kron
+from .network import SCREENING, Discretisation, Solve
 
-_PADDING_GROWTH = 1.7
+_REMOTE = 10  # spacings from any other: such an electrode takes part, but does not stretch the picture
+_SPECK = 0.75  # spacings; nothing smaller is resolved
+_REACH = 3  # times the survey's size: far enough for the padding's end to see a point source
+_PROFILE_CELLS, _VOLUME_CELLS = 4, 2  # to a spacing, if the budget allows
 _BUDGET = 6e6  # nodes × electrodes in 3D, which sets the time of a forward solve
+_PROFILE_COST = 8  # of a node, which a profile has once for each wavenumber
+_RELUCTANCE = 4  # times the budget: the first coarsening costs little accuracy, but more must save much work
+_COARSENING, _COARSEST = 1.25, 16  # of cells wider than a spacing; the fewest along the longest side
+_PADDING_GROWTH, _UPWARD_GROWTH, _DOWNWARD_GROWTH = 1.7, 1.2, 1.1  # of cells; slow within the picture
+_DEEP = 4  # cells: more than this above the top electrode are worth grading
+_THICK, _SLIVER = 0.75, 0.7  # of a cell: a top layer that is halved, and a gap that gets no cell of its own
 
 
-class Ground(Grid):
+class Ground(RectilinearGrid):
     """A half-space with point electrodes on or under its surface. `cells` counts along the longest side.
 
     With two coordinates the ground is constant across the profile, and the potential is a sum of 2D
@@ -30,8 +37,7 @@ class Ground(Grid):
         distances = cdist(electrodes, electrodes)
         nearest = np.where(distances > 0, distances, np.inf).min(axis=1)
         spacing = float(np.median(nearest))
-        # Remote electrodes that were given a position take part, but do not stretch the picture.
-        near = nearest <= 10 * spacing
+        near = nearest <= _REMOTE * spacing
         low, high = electrodes[near].min(axis=0), electrodes[near].max(axis=0)
         levels = (low[-1], high[-1])
         depth = _depth_seen(survey, distances, near)
@@ -39,23 +45,23 @@ class Ground(Grid):
         low, high = low - margin, high + margin
         low[-1], high[-1] = min(levels[1] - depth, levels[0] - 2 * spacing), min(levels[1] + depth, 0.0)
         self.radius = float(min((high - low)[-1], (high - low)[:-1].max()))
-        self.speck = 0.75 * spacing
-        reach = 3 * max(distances.max(), -low[-1])
+        self.speck = _SPECK * spacing
+        reach = _REACH * max(distances.max(), -low[-1])
 
-        size = (high - low).max() / cells if cells else spacing / (4 if self.profile else 2)
+        fine = spacing / (_PROFILE_CELLS if self.profile else _VOLUME_CELLS)
+        size = (high - low).max() / cells if cells else fine
+        cost = len(electrodes) * (_PROFILE_COST if self.profile else 1)
         while True:
             axes = _axes(electrodes, low, high, levels, size, reach)
-            work = np.prod([len(axis.nodes) for axis in axes]) * len(electrodes) * (8 if self.profile else 1)
-            # The first coarsening costs little accuracy; more of it has to save much more work.
-            allowed = _BUDGET * (1 if size < spacing / (2 if self.profile else 1) else 4)
-            if cells or work <= allowed or size > (high - low).max() / 16:
+            work = np.prod([len(axis.nodes) for axis in axes]) * cost
+            allowed = _BUDGET * (1 if size < 2 * fine else _RELUCTANCE)
+            if cells or work <= allowed or size > (high - low).max() / _COARSEST:
                 break
-            size *= 2 if size < spacing else 1.25
+            size *= 2 if size < spacing else _COARSENING
         pixel = size / 2 if self.profile or size >= spacing else size
         counts = np.ceil((high - low) / pixel - 1e-6).astype(int)
-        super().__init__(
-            axes, electrodes, [b - pixel * np.arange(n - 0.5, 0, -1) for b, n in zip(high, counts)]
-        )
+        pixels = [end - pixel * np.arange(count - 0.5, 0, -1) for end, count in zip(high, counts)]
+        super().__init__(axes, electrodes, pixels)
         if self.profile:
             self._wavenumbers, weights = wavenumbers(size, reach)
             masses = kron([axis.dual for axis in axes])
@@ -77,19 +83,16 @@ class Ground(Grid):
     def _uniform_resistances(self) -> np.ndarray:
         sources = self.ports.T.toarray()
         if not self.profile:
-            return Poisson(self.grid, float)(sources) @ self.ports
+            return FastPoisson(self.grid, float)(sources) @ self.ports
         parts = zip(self._wavenumbers, np.split(sources, len(self._wavenumbers), axis=1))
-        return np.hstack([Poisson(self.grid, float, k**2)(part) for k, part in parts]) @ self.ports
+        return np.hstack([FastPoisson(self.grid, float, k**2)(part) for k, part in parts]) @ self.ports
 
     def solvers(self, matrix: sparse.csr_array) -> tuple[Solve, Solve]:
-        return ForwardModel.solvers(self, matrix) if self.profile else super().solvers(matrix)
+        return Discretisation.solvers(self, matrix) if self.profile else super().solvers(matrix)
 
     @cached_property
-    def _smoother(self) -> Poisson:
-        return Poisson(self.grid, float, SCREENING / self.radius**2, 2)
-
-    def smooth(self, residual: np.ndarray) -> np.ndarray:
-        return self._smoother(residual)
+    def smooth(self) -> Solve:
+        return FastPoisson(self.grid, float, SCREENING / self.radius**2, 2)
 
 
 def _depth_seen(survey: Survey, distances: np.ndarray, near: np.ndarray) -> float:
@@ -101,40 +104,33 @@ def _depth_seen(survey: Survey, distances: np.ndarray, near: np.ndarray) -> floa
 
 
 def _axes(
-    electrodes: np.ndarray,
-    low: np.ndarray,
-    high: np.ndarray,
-    levels: tuple[float, float],
-    size: float,
-    reach: float,
-) -> list[Axis]:
+    electrodes: np.ndarray, low: np.ndarray, high: np.ndarray, levels: tuple, size: float, reach: float
+) -> list[GridAxis]:
     """Fine from `low` to `high`, and finest between the `levels` of the lowest and highest electrodes."""
-    axes = []
+    axes, padding = [], _growing(size, reach)
     for a, b, positions in zip(low[:-1], high[:-1], electrodes.T):
         core = _through(positions, a, b, size)
-        nodes = np.concatenate(
-            [core[0] - _growing(size, reach)[::-1], core, core[-1] + _growing(size, reach)]
-        )
-        axes.append(Axis(nodes, (2 / np.ptp(nodes),) * 2))  # ∂u/∂n = −u/r far from a point source
+        nodes = np.concatenate([core[0] - padding[::-1], core, core[-1] + padding])
+        axes.append(GridAxis(nodes, (2 / np.ptp(nodes),) * 2))  # ∂u/∂n = −u/r far from a point source
     # Resolution falls with the distance below the electrodes, and so may the grid's.
-    top = levels[1] + size if levels[1] < -4 * size else 0.0
+    top = levels[1] + size if levels[1] < -_DEEP * size else 0.0
     core = _through(electrodes[:, -1], levels[0] - size, top, size)
     if top < 0:
-        above = _growing(size, -top, 1.2)
+        above = _growing(size, -top, _UPWARD_GROWTH)
         core = np.append(core, top * (1 - above / above[-1]))
-    elif core[-2] < -0.75 * size:
+    elif core[-2] < -_THICK * size:
         core = np.insert(core, -1, core[-2] / 2)
-    graded = core[0] - _growing(size, max(core[0] - low[-1], size), 1.1)
+    graded = core[0] - _growing(size, max(core[0] - low[-1], size), _DOWNWARD_GROWTH)
     nodes = np.concatenate([graded[::-1], core])
     nodes = np.concatenate([nodes[0] - _growing(nodes[1] - nodes[0], reach)[::-1], nodes])
-    return [*axes, Axis(nodes, (-1 / nodes[0], 0.0))]
+    return [*axes, GridAxis(nodes, (-1 / nodes[0], 0.0))]
 
 
 def _through(positions: np.ndarray, start: float, stop: float, size: float) -> np.ndarray:
     """Nodes about `size` apart that pass through the electrodes, except where those crowd."""
     anchors = [start]
     for position in np.unique(positions):
-        if anchors[-1] + 0.7 * size <= position <= stop - 0.7 * size:
+        if anchors[-1] + _SLIVER * size <= position <= stop - _SLIVER * size:
             anchors.append(position)
     ends = [*anchors[1:], stop]
     pieces = [np.linspace(a, b, max(1, round((b - a) / size)), endpoint=False) for a, b in zip(anchors, ends)]

@@ -1,39 +1,47 @@
 """The unified resistivity format of BERT and pyGIMLi."""
 
-from __future__ import annotations
-
+import codecs
 import re
 from collections import deque
 from typing import NamedTuple
 
 import numpy as np
 
-from .layout import arrange
-from .survey import Survey, SurveyError, quadrupole_fault
+from ..survey import Survey, SurveyError, quadrupole_fault
+from .layout import arrange, best_section
 
 _ALIASES = {"c1": "a", "c2": "b", "p1": "m", "p2": "n", "ra": "rhoa", "rho_a": "rhoa", "error": "err"}
 _UNITS = {"mv": 1e-3, "ma": 1e-3, "%": 1e-2, "cm": 1e-2, "mm": 1e-3}
+_FLAT = 1e-3  # of its length: terrain with less relief is level, but for rounding
+_Columns = dict[str, np.ndarray]
 
 
-class _Line(NamedTuple):
+class _NumberedLine(NamedTuple):
     number: int
     words: list[str]
     comments: list[str]  # those on lines of their own since the last line with words
 
 
-class _Table(NamedTuple):
-    columns: dict[str, np.ndarray]
-    lines: list[int]
+def _decode(content: bytes) -> str:
+    # Only comments can hold anything but ASCII, so a wrong guess at a code page does no harm.
+    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    text = content.decode("utf-16" if wide else "utf-8-sig", errors="replace")
+    return text.rstrip("\x1a")  # the end-of-file mark of DOS programs
 
 
-def parse_unified(text: str, geometry: str | None = None) -> Survey:
-    lines = _lines(text)
-    places = _read_table(lines, "electrodes", "xyz").columns
+def is_text(content: bytes) -> bool:
+    """The format has no signature, so any text is taken for it, and its faults are told by line."""
+    return "\0" not in _decode(content)
+
+
+def parse_unified(content: bytes, asked: str | None) -> Survey:
+    lines = _lines(_decode(content))
+    places, _ = _read_table(lines, "electrodes", "xyz")
     columns, row_lines = _read_table(lines, "data", "abmn")
     if lines and not (len(lines) == 1 and lines[0].words == ["0"]):
-        terrain = _read_table(lines, "topography points", "xyz").columns
+        terrain, _ = _read_table(lines, "topography points", "xyz")
         heights = terrain.get("z", terrain.get("y", np.zeros(1)))
-        if heights.size and np.ptp(heights) > 1e-3 * np.ptp(terrain.get("x", heights)):
+        if heights.size and np.ptp(heights) > _FLAT * np.ptp(terrain.get("x", heights)):
             raise SurveyError("the file lists topography, which is not supported: the ground must be flat")
 
     names = [name for name in "xyz" if name in places]
@@ -53,7 +61,7 @@ def parse_unified(text: str, geometry: str | None = None) -> Survey:
 
     # pyGIMLi writes columns that it never filled as zeros.
     columns = {name: column for name, column in columns.items() if np.any(np.nan_to_num(column))}
-    electrodes, geometry = arrange(coordinates, "".join(names), geometry, remote=bool(np.any(abmn == 0)))
+    electrodes, geometry = arrange(coordinates, "".join(names), asked, remote=bool(np.any(abmn == 0)))
     resistances = _resistances(columns, electrodes, abmn.astype(int), geometry)
     resistances = np.where(resistances == 0, np.nan, resistances)  # instruments write 0 for a failed reading
     errors = None
@@ -62,12 +70,13 @@ def parse_unified(text: str, geometry: str | None = None) -> Survey:
         if np.any(relative < 0):
             raise SurveyError(f"line {np.array(row_lines)[valid][np.argmax(relative < 0)]}: err is negative")
         errors = np.where(relative > 0, relative, np.median(relative[relative > 0])) * np.abs(resistances)
-    return Survey.from_quadrupoles(electrodes, abmn, resistances, errors, geometry=geometry)
+    survey = Survey.from_quadrupoles(electrodes, abmn, resistances, errors, geometry=geometry)
+    if asked is None and geometry == "outline":
+        survey.geometry = best_section(survey)
+    return survey
 
 
-def _resistances(
-    columns: dict[str, np.ndarray], electrodes: np.ndarray, abmn: np.ndarray, geometry: str
-) -> np.ndarray:
+def _resistances(columns: _Columns, electrodes: np.ndarray, abmn: np.ndarray, geometry: str) -> np.ndarray:
     with np.errstate(divide="ignore", invalid="ignore"):
         if "r" in columns:
             return columns["r"]
@@ -95,28 +104,27 @@ def _uniform_resistances(electrodes: np.ndarray, abmn: np.ndarray) -> np.ndarray
         return green[a, m] - green[b, m] - green[a, n] + green[b, n]
 
 
-def _lines(text: str) -> deque[_Line]:
-    lines: deque[_Line] = deque()
+def _lines(text: str) -> deque[_NumberedLine]:
+    lines: deque[_NumberedLine] = deque()
     comments: list[str] = []
     for number, line in enumerate(re.split(r"\r\n|\r|\n", text), start=1):
         content, _, comment = line.partition("#")
         if words := content.split():
-            lines.append(_Line(number, words, comments))
+            lines.append(_NumberedLine(number, words, comments))
             comments = []
         if comment:
             comments.append(comment)
     return lines
 
 
-def _read_table(lines: deque[_Line], what: str, keys: str) -> _Table:
-    """A count, a comment that names the columns (some of them `keys`), and that many rows."""
+def _read_table(lines: deque[_NumberedLine], what: str, keys: str) -> tuple[_Columns, list[int]]:
+    """A count, a comment that names the columns (some of them `keys`), and that many numbered rows."""
     if not lines:
         raise SurveyError(f"the file ends before the number of {what}")
     head = lines.popleft()
     if len(head.words) != 1 or not head.words[0].isdecimal():
-        raise SurveyError(
-            f"line {head.number}: expected the number of {what}, not {' '.join(head.words)[:40]!r}"
-        )
+        found = " ".join(head.words)[:40]
+        raise SurveyError(f"line {head.number}: expected the number of {what}, not {found!r}")
     count = int(head.words[0])
     rows = []
     # Rows run up to the next count, which stands alone on its line.
@@ -126,17 +134,15 @@ def _read_table(lines: deque[_Line], what: str, keys: str) -> _Table:
         raise SurveyError(f"line {head.number}: announces {count} {what}, but {len(rows)} rows follow")
     if not rows:
         if what == "topography points":
-            return _Table({}, [])
+            return {}, []
         raise SurveyError(f"line {head.number}: there are no {what}")
 
     header = _header(rows[0], keys)
     values = np.empty((count, len(header)))
     for index, row in enumerate(rows):
         if len(row.words) != len(header):
-            raise SurveyError(
-                f"line {row.number}: {len(row.words)} values, but the columns are "
-                f"{' '.join(name for name, _ in header)}"
-            )
+            names = " ".join(name for name, _ in header)
+            raise SurveyError(f"line {row.number}: {len(row.words)} values, but the columns are {names}")
         for column, word in enumerate(row.words):
             try:
                 values[index, column] = float(word)
@@ -144,10 +150,10 @@ def _read_table(lines: deque[_Line], what: str, keys: str) -> _Table:
                 hint = "; write decimals with a point" if "," in word else ""
                 raise SurveyError(f"line {row.number}: {word[:40]!r} is not a number{hint}") from None
     columns = {name: unit * column for (name, unit), column in zip(header, values.T)}
-    return _Table(columns, [row.number for row in rows])
+    return columns, [row.number for row in rows]
 
 
-def _header(first: _Line, keys: str) -> list[tuple[str, float]]:
+def _header(first: _NumberedLine, keys: str) -> list[tuple[str, float]]:
     """Each column's name and unit, from the comment above the first row that best fits as a header."""
     candidates = []
     for comment in first.comments:

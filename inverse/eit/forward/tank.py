@@ -1,24 +1,26 @@
 """Linear finite elements in 2D, with the complete electrode model."""
 
-from __future__ import annotations
-
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 from scipy.spatial import cKDTree
 
+from ..survey import Survey, SurveyError
 from .extrusion import extrude, wavenumbers
 from .mesh import triangulate
-from .network import SCREENING, ForwardModel, Network, Solve, factorise
+from .network import SCREENING, Discretisation, Network, Solve, factorise
 from .outline import Outline
-from .survey import Survey, SurveyError
 
-PIXELS = 256
-_CELLS = {"outline": 42, "prism": 30}
+_PIXELS = 256  # as KTC2023's pictures have
+_CELLS = {"outline": 42, "prism": 30}  # tuned on the benchmark tanks and trunk
+_OFF_RIM = 0.05  # radii; an electrode farther from the rim is a mistake, not a rounded position
+_NAIL = 1 / 8  # of the mean gap: the width of an electrode that has none, which the mesh can still follow
+_SPECK, _PRISM_SPECK = 12, 3  # to a radius: the smallest body, and the most that a prism may ask for
+_AXIAL_REACH = 6  # radii along a prism, beyond which the potential hardly varies over the section
 
 
-class Tank(ForwardModel):
+class Tank(Discretisation):
     """A closed 2D body or the section of a prism, about `cells` elements across.
 
     `contact` is the contact impedance times the background conductivity, in electrode widths. The
@@ -29,19 +31,18 @@ class Tank(ForwardModel):
 
     def __init__(self, survey: Survey, cells: int | None = None, contact: float = 0.02) -> None:
         electrodes, count = survey.electrodes, len(survey.electrodes)
-        self.outline = Outline.through(electrodes) if survey.boundary is None else Outline(survey.boundary)
+        self.outline = Outline.of(survey)
         self.radius = float(np.sqrt(self.outline.area / np.pi))
         arcs = self.outline.arc_of(electrodes)
         away = np.linalg.norm(self.outline.at(arcs) - electrodes, axis=1)
-        if away.max() > 0.05 * self.radius:
+        if away.max() > _OFF_RIM * self.radius:
             raise SurveyError(f"electrodes: number {away.argmax() + 1} is not on the boundary")
         widths = survey.electrode_width
         if widths is None:
             gaps = np.diff(np.sort(arcs), append=arcs.min() + self.outline.length)
-            widths = np.full(count, min(gaps.min() / 2, gaps.mean() / 8))
-        self.mesh = mesh = triangulate(
-            self.outline, electrodes, widths, 2 * self.radius / (cells or _CELLS[survey.geometry])
-        )
+            widths = np.full(count, min(gaps.min() / 2, _NAIL * gaps.mean()))
+        size = 2 * self.radius / (cells or _CELLS[survey.geometry])
+        self.mesh = mesh = triangulate(self.outline, electrodes, widths, size)
         self.nodes = mesh.nodes
         nodes, triangles = len(mesh.nodes), len(mesh.triangles)
 
@@ -72,30 +73,27 @@ class Tank(ForwardModel):
             np.concatenate([np.zeros(2 * triangles), admittances, [float(survey.geometry == "outline")]]),
         )
         self.ports = sparse.eye_array(nodes + count, count, k=-nodes, format="csr")
-        self.speck = self.radius / 12
+        self.speck = self.radius / _SPECK
         if survey.geometry == "prism":
             # What is narrower than a pair of electrodes cannot be told from that pair's gain.
-            self.speck = min(self.outline.length / count, self.radius / 3)
+            self.speck = min(self.outline.length / count, self.radius / _PRISM_SPECK)
             masses = self.to_cells.T @ sparse.diags_array(self.volumes)
-            quadrature = wavenumbers(self.outline.length / count / 2, 6 * self.radius)
+            quadrature = wavenumbers(self.outline.length / count / 2, _AXIAL_REACH * self.radius)
             self.network, self.ports = extrude(self.network, masses, self.ports, *quadrature)
 
         self.importance = self.volumes / self.outline.area
         framed = self.outline.points if survey.frame is None else survey.frame
         low, high = framed.min(axis=0), framed.max(axis=0)
-        offsets = ((np.arange(PIXELS) + 0.5) / PIXELS - 0.5) * (high - low).max()
+        offsets = ((np.arange(_PIXELS) + 0.5) / _PIXELS - 0.5) * (high - low).max()
         self.axes = {"y": (low + high)[1] / 2 - offsets, "x": (low + high)[0] / 2 + offsets}
 
     @cached_property
-    def _poisson(self) -> Solve:
+    def smooth(self) -> Solve:
+        """Zero on the rim, where errors of the electrode model would otherwise grow bodies."""
         rim, masses = self.mesh.rim, self.to_cells.T @ self.volumes / self.radius**2
         screened = self.links.matrix(np.ones_like(self.volumes)) + sparse.diags_array(SCREENING * masses)
         solve = factorise(screened[rim:, rim:])
-        return lambda residual: solve(masses[rim:] * solve(residual))
-
-    def smooth(self, residual: np.ndarray) -> np.ndarray:
-        """Zero on the rim, where errors of the electrode model would otherwise grow bodies."""
-        return np.concatenate([np.zeros(self.mesh.rim), self._poisson(residual[self.mesh.rim :])])
+        return lambda residual: np.concatenate([np.zeros(rim), solve(masses[rim:] * solve(residual[rim:]))])
 
     def rasterise(self, values: np.ndarray) -> np.ndarray:
         pixels = np.stack(np.meshgrid(self.axes["x"], self.axes["y"]), axis=-1).reshape(-1, 2)
@@ -105,10 +103,9 @@ class Tank(ForwardModel):
         nearest = cKDTree(centres).query(pixels[inside])[1]
         slopes = (self.links.drops @ values).reshape(-1, 2)[nearest]
         image = np.zeros(len(pixels))
-        image[inside] = (self.to_cells @ values)[nearest] + np.sum(
-            slopes * (pixels[inside] - centres[nearest]), axis=1
-        )
-        return image.reshape(PIXELS, PIXELS)
+        rise = np.sum(slopes * (pixels[inside] - centres[nearest]), axis=1)
+        image[inside] = (self.to_cells @ values)[nearest] + rise
+        return image.reshape(_PIXELS, _PIXELS)
 
 
 def _rows_of_three(values: np.ndarray, columns: np.ndarray, width: int) -> sparse.csr_array:

@@ -1,11 +1,11 @@
 """Point electrodes on a body that does not change along one direction: the "2.5D" problem."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import sparse
 
 from .network import Network
+
+_LOWEST, _HIGHEST = 0.5, 2  # kr at the farthest and the nearest distance; K₀(kr) dies out beyond 2
 
 
 def wavenumbers(nearest: float, farthest: float) -> tuple[np.ndarray, np.ndarray]:
@@ -17,7 +17,8 @@ def wavenumbers(nearest: float, farthest: float) -> tuple[np.ndarray, np.ndarray
     from scipy.special import k0
 
     r = np.geomspace(nearest, farthest, 100)[:, None]
-    k = np.geomspace(0.5 / farthest, 2 / nearest, int(np.log(4 * farthest / nearest)) + 1)
+    count = int(np.log(_HIGHEST / _LOWEST * farthest / nearest)) + 1  # one for each factor of e
+    k = np.geomspace(_LOWEST / farthest, _HIGHEST / nearest, count)
     weights = nnls(2 * r * k0(r * k), np.ones(len(r)), maxiter=1000)[0]
     return k[weights > 0], weights[weights > 0]
 

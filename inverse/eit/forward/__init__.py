@@ -1,0 +1,132 @@
+"""The forward model: from the conductivity of each cell to a survey's values, and their Jacobian."""
+
+import copy
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from ..._checks import count
+from ..survey import LEAST_CELLS, Survey
+from .grid import Box
+from .ground import Ground
+from .network import Discretisation, row_products
+from .tank import Tank
+
+_DISCRETISATIONS = {"outline": Tank, "prism": Tank, "half-space": Ground, "box": Box}
+COSTLY_INNER = 3  # inner steps in each outer one, where every Jacobian product costs PDE solves
+
+
+def discretise(survey: Survey, cells: int | None = None) -> Discretisation:
+    """The mesh or grid for the survey's geometry, with `cells` across its longest side."""
+    cells = None if cells is None else count("cells", cells, least=LEAST_CELLS)
+    return _DISCRETISATIONS[survey.geometry](survey, cells)
+
+
+class Experiment:
+    """A survey on a mesh or a grid: predicts its measured values, in C order, and counts the PDE solves.
+
+    By reciprocity one solve for each electrode gives every Jacobian product for nothing. With many more
+    electrodes than current patterns it is cheaper to solve for the patterns, and again in each product,
+    of which there are two in each of the `inner` steps. Values that a `reference` lacks are left out.
+    """
+
+    def __init__(
+        self, domain: Discretisation, survey: Survey, inner: int = 1, reference: Survey | None = None
+    ) -> None:
+        self.domain, self.survey, self.solves = domain, survey, 0
+        self.measured = ~np.isnan(survey.values + (reference.values if reference else 0))
+        electrodes, patterns = survey.currents.shape
+        self._closed = survey.geometry != "half-space"
+        self.reciprocal = domain.calibration is not None or electrodes <= patterns * (2 * inner + 1)
+        pattern, channel = np.nonzero(self.measured)
+        if self.reciprocal:
+            self.driven = np.flatnonzero(survey.currents[:, np.unique(pattern)].any(axis=1))
+            mixture = survey.currents[self.driven]
+            self.sources = self.inject(np.eye(electrodes))
+        else:
+            self.driven = np.arange(patterns)
+            mixture = np.eye(patterns)
+            self.sources = self.inject(survey.currents)
+        # From the electrode potentials for each source, flattened, to the data.
+        self.sampling = row_products(
+            sparse.csr_array(survey.measurements.T)[channel], sparse.csr_array(mixture.T)[pattern]
+        )
+        if domain.calibration is not None:
+            self.sampling = self.sampling @ sparse.diags_array(domain.calibration[:, self.driven].ravel())
+
+    def _balanced(self, table: np.ndarray) -> np.ndarray:
+        """In a closed body currents sum to zero, and potentials are relative to their mean."""
+        return table - table.mean(axis=0) if self._closed else table
+
+    def inject(self, currents: np.ndarray) -> np.ndarray:
+        return self.domain.ports @ self._balanced(currents)
+
+    def read(self, fields: np.ndarray) -> np.ndarray:
+        return self._balanced(self.domain.ports.T @ fields)
+
+    def at(self, sigma: np.ndarray) -> "Response":
+        return Response(self, sigma)
+
+
+class Response:
+    """The `Linearisation` at one conductivity: the predicted `data`, and products with their Jacobian."""
+
+    def __init__(self, experiment: Experiment, sigma: np.ndarray) -> None:
+        self._experiment, self._network = experiment, experiment.domain.network
+        matrix = self._network.matrix(sigma)
+        solve, self._solver = experiment.domain.solvers(matrix)
+        self._fields = solve(experiment.sources)
+        experiment.solves += experiment.sources.shape[1]
+        potentials = experiment.read(self._fields)
+        if experiment.reciprocal and self._fields.dtype == np.float32:
+            # The variational form squares the error that an iterative solver leaves.
+            fields = self._fields.astype(float)
+            potentials = potentials + fields.T @ (experiment.sources - matrix @ fields)
+        self.potentials = potentials[:, experiment.driven]
+        self.data = experiment.sampling @ self.potentials.ravel()
+
+    def scaled(self, factor: float) -> Self:
+        """The response if every conductance were `factor` times as large. Call before any product."""
+        scaled = copy.copy(self)
+        scaled._solver = lambda sources: self._solver(sources) / factor
+        scaled._fields, scaled.potentials = self._fields / factor, self.potentials / factor
+        scaled.data = self.data / factor
+        return scaled
+
+    def _solve(self, sources: np.ndarray) -> np.ndarray:
+        self._experiment.solves += sources.shape[1]
+        return self._solver(sources)
+
+    @cached_property
+    def _drops(self) -> sparse.csr_array:
+        return self._network.drops.astype(np.float32)
+
+    @cached_property
+    def _all_voltages(self) -> np.ndarray:
+        return (self._network.drops @ self._fields).astype(np.float32)
+
+    @cached_property
+    def _voltages(self) -> np.ndarray:
+        driven = self._experiment.driven
+        everything = len(driven) == self._fields.shape[1]
+        return self._all_voltages if everything else np.ascontiguousarray(self._all_voltages[:, driven])
+
+    def derivative(self, change: np.ndarray) -> np.ndarray:
+        """The change in the data for a small change in the conductivity."""
+        currents = (self._network.shares @ change).astype(np.float32)[:, None] * self._voltages
+        if self._experiment.reciprocal:
+            potentials = self._all_voltages.T @ currents
+        else:
+            potentials = self._experiment.read(self._solve(self._drops.T @ currents))
+        return -(self._experiment.sampling @ potentials.ravel())
+
+    def adjoint(self, residual: np.ndarray) -> np.ndarray:
+        """The transpose of `derivative`."""
+        currents = (self._experiment.sampling.T @ residual).reshape(self.potentials.shape)
+        if self._experiment.reciprocal:
+            voltages = self._all_voltages @ currents.astype(np.float32)
+        else:
+            voltages = self._drops @ self._solve(self._experiment.inject(currents))
+        return -(self._network.shares.T @ np.einsum("bk,bk->b", voltages, self._voltages))

@@ -1,0 +1,74 @@
+"""The forward problem as a resistor network, which is what both discretisations come to."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+Solve = Callable[[np.ndarray], np.ndarray]
+
+# Level-set updates are smoothed by (−Δ + SCREENING / radius²)⁻², which reaches a quarter of a radius.
+SCREENING = 20.0
+
+
+@dataclass(frozen=True)
+class Network:
+    """Branches between nodes, with the system matrix Gᵀ diag(Cσ + fixed) G for cell conductivities σ."""
+
+    drops: sparse.csr_array  # G: node potentials to the voltage across each branch
+    shares: sparse.csr_array  # C: cell conductivities to branch conductances
+    fixed: np.ndarray | float = 0.0
+
+    def matrix(self, sigma: np.ndarray) -> sparse.csr_array:
+        conductances = sparse.diags_array(self.shares @ sigma + self.fixed)
+        return (self.drops.T @ (conductances @ self.drops)).tocsr()
+
+
+def factorise(matrix: sparse.sparray) -> Solve:
+    """A direct solver for a symmetric positive definite matrix."""
+    options = {"SymmetricMode": True}
+    return splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options).solve
+
+
+class Discretisation:
+    """What the inversion needs of a mesh or a grid. Conductivities live on cells, level sets on nodes."""
+
+    network: Network  # carries the current
+    ports: sparse.csr_array  # a unit current into each electrode, as a source at the network's nodes
+    calibration: np.ndarray | None = None  # multiplies the transfer resistances between electrodes
+
+    nodes: np.ndarray  # coordinates of the level set's nodes
+    links: Network  # the Laplacian on those nodes, without boundary terms
+    to_cells: sparse.csr_array  # the mean over each cell's corners
+    volumes: np.ndarray  # of the cells
+    radius: float  # half the width of the region that the electrodes can see
+    speck: float  # side of the smallest body that is reported
+    axes: dict[str, np.ndarray]  # pixel centres along each axis of the output
+    importance: np.ndarray  # each cell's share of the imaged region
+    depolarisation: float | None = None  # of a round body, for mixing by Maxwell's rule; None mixes log σ
+
+    def solvers(self, matrix: sparse.csr_array) -> tuple[Solve, Solve]:
+        """Two that solve for all columns of their argument: for data, and a rougher one for derivatives."""
+        solve = factorise(matrix)
+        return solve, solve
+
+    @cached_property
+    def smooth(self) -> Solve:
+        """The Poisson solve that preconditions level-set updates."""
+        raise NotImplementedError
+
+    def rasterise(self, values: np.ndarray) -> np.ndarray:
+        """Node values, interpolated to the output pixels."""
+        raise NotImplementedError
+
+
+def row_products(left: sparse.csr_array, right: sparse.csr_array) -> sparse.csr_array:
+    """Row i is the Kronecker product of the two rows i."""
+    rows = np.repeat(np.arange(left.shape[0]), np.diff(left.indptr))
+    pairs = right[rows].tocoo()
+    columns = left.indices[pairs.row].astype(np.intp) * right.shape[1] + pairs.col
+    shape = (left.shape[0], left.shape[1] * right.shape[1])
+    return sparse.csr_array((left.data[pairs.row] * pairs.data, (rows[pairs.row], columns)), shape=shape)

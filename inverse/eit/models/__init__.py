@@ -1,0 +1,1 @@
+"""Parametrisations of the conductivity, each with the search that fits it."""
