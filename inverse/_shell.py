@@ -20,6 +20,7 @@ from .descent.names import method_for
 _bars: list[Any] = []  # the progress bars that are showing
 _terminal = threading.Lock()
 _LOG_SECONDS = 2  # the least between two lines of progress
+_QUIET_SECONDS, _REDRAW_SECONDS = 0.5, 0.1  # quicker work needs no bar; often enough to look alive
 
 
 class _Version(argparse.Action):
@@ -82,30 +83,20 @@ def _step_rule(text: str) -> str:
     return text
 
 
-def add_output_flags(parser: Parser, *, output: str, plot: str) -> None:
-    """-o, --plot and --json, with the help of the first two. -o stays text, as a last slash has meaning."""
-    parser.add_argument("-o", "--output", metavar="PATH", help=output)
-    parser.add_argument("--plot", type=Path, metavar="PATH", help=plot)
-    parser.add_argument(
-        "--json", action="store_true", help="print one JSON object for each input, not the summary"
-    )
+_SHARED_FLAGS: dict[str, dict[str, Any]] = {
+    "--output": {"metavar": "PATH"},  # left as text, since a last slash has meaning
+    "--plot": {"type": Path, "metavar": "PATH"},
+    "--json": {"action": "store_true"},
+    "--step": {"type": checked(_step_rule), "metavar": "RULE"},
+    "--max-iter": {"type": number(int), "metavar": "N"},
+    "--seed": {"type": number(int, zero=True), "default": 0, "metavar": "N"},
+}
 
 
-def add_solver_flags(
-    parser: Parser, *, step: str, max_iter: str, zero_steps: bool = False
-) -> Callable[..., Any]:
-    """--step, --max-iter and --seed, with the help of the first two. Returns what adds to their group."""
-    add = parser.add_argument_group("solver").add_argument
-    add("--step", type=checked(_step_rule), metavar="RULE", help=step)
-    add("--max-iter", type=number(int, zero=zero_steps), metavar="N", help=max_iter)
-    add(
-        "--seed",
-        type=number(int, zero=True),
-        default=0,
-        metavar="N",
-        help="for whatever is random (default: 0)",
-    )
-    return add
+def add_shared(group: Any, flag: str, help: str, **changes: Any) -> None:
+    """Add a flag that all the commands have to a parser or a group, with this command's help."""
+    names = ("-o", flag) if flag == "--output" else (flag,)
+    group.add_argument(*names, **{**_SHARED_FLAGS[flag], **changes}, help=help)
 
 
 def run(prog: str, command: Callable[[], int]) -> int:
@@ -165,7 +156,7 @@ def progress(
 
     def draw() -> None:
         """From a thread of its own, so that the clock runs while a file is read or a kernel compiled."""
-        if finished.wait(0.5):
+        if finished.wait(_QUIET_SECONDS):
             return
         from tqdm import tqdm
 
@@ -174,7 +165,7 @@ def progress(
             bar = tqdm(desc=label, total=total, unit=unit, bar_format=layout, leave=False, smoothing=0)
             bar.start_t = start
             _bars.append(bar)
-        while not finished.wait(0.1):
+        while not finished.wait(_REDRAW_SECONDS):
             with _terminal:
                 bar.n = done[0]
                 bar.refresh()

@@ -9,17 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from .._safe_output import UserError, check_output, whole_file
-from .._shell import (
-    Parser,
-    add_output_flags,
-    add_solver_flags,
-    aligned,
-    notice,
-    print_json,
-    progress,
-    run,
-    say,
-)
+from .._shell import Parser, add_shared, aligned, notice, print_json, progress, run, say
 from ..descent.result import ConvergenceWarning
 from .bodies import KINDS, dice
 from .inversion import Reconstruction, is_contrast, reconstruct
@@ -43,8 +33,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.error("give either a SURVEY file or --demo")
     if args.demo and (args.reference or args.geometry):
         parser.error("--demo takes no --reference or --geometry")
-    for flag, least in (("inner", 1), ("cells", LEAST_CELLS)):
-        if (value := getattr(args, flag)) is not None and value < least:
+    for flag, least in (("inner", 1), ("cells", LEAST_CELLS), ("max-iter", 0)):
+        if (value := getattr(args, flag.replace("-", "_"))) is not None and value < least:
             parser.error(f"argument --{flag}: must be at least {least}, not {value}")
     return run("eit", lambda: _invert(args))
 
@@ -59,43 +49,24 @@ def _contrast(text: str) -> float | str:
 def _parser() -> Parser:
     parser = Parser("eit", "Find resistive and conductive bodies from electrical measurements.", _EXAMPLES)
     add = parser.add_argument
-    add(
-        "survey",
-        nargs="?",
-        type=Path,
-        metavar="SURVEY",
-        help="a KTC2023 or KIT4 .mat file, or a unified .dat or .ohm",
-    )
-    add(
-        "--reference",
-        type=Path,
-        metavar="FILE",
-        help="the same survey without the bodies: invert the difference",
-    )
+    text = "a KTC2023 or KIT4 .mat file, or a unified .dat or .ohm"
+    add("survey", nargs="?", type=Path, metavar="SURVEY", help=text)
+    text = "the same survey without the bodies: invert the difference"
+    add("--reference", type=Path, metavar="FILE", help=text)
     add("--demo", action="store_true", help="invert simulated data from two bodies in a cube")
-    add_output_flags(
-        parser,
-        output="a .npy, .png or .vtk file for the labels; a folder or a name without a suffix gets all "
-        "(default: NAME_labels beside the survey)",
-        plot="draw the shapes, the electrodes and the misfit history",
-    )
+    text = "a .npy, .png or .vtk file for the labels; a folder or a name without a suffix gets all"
+    add_shared(parser, "--output", f"{text} (default: NAME_labels beside the survey)", type=Path)
+    add_shared(parser, "--plot", "draw the shapes, the electrodes and the misfit history")
+    add_shared(parser, "--json", "print the summary as one JSON object")
     add("--kind", choices=KINDS, help="allow only this kind of body (default: both)")
-    add(
-        "--contrast",
-        type=_contrast,
-        metavar="X",
-        help="a body's factor from the background, or 'fit' (default: 100 in a tank, else fit)",
-    )
+    text = "a body's factor from the background, or 'fit' (default: 100 in a tank, else fit)"
+    add("--contrast", type=_contrast, metavar="X", help=text)
     add("--geometry", choices=GEOMETRIES, help="of a unified file (default: told from the file)")
     add("--cells", type=int, metavar="N", help="cells across the longest side")
-    add = add_solver_flags(
-        parser,
-        step="rule of the inner steps: cg (default), sd, lsd, ...",
-        max_iter="limit on outer steps (default: 50)",
-        zero_steps=True,
-    )
+    add_shared(parser, "--step", "rule of the inner steps: cg (default), sd, lsd, ...", default="cg")
     add("--inner", type=int, metavar="N", help="inner steps in each outer one (default: 3 to 15)")
-    parser.set_defaults(step="cg", max_iter=50)
+    add_shared(parser, "--max-iter", "limit on outer steps (default: 50)", type=int, default=50)
+    add_shared(parser, "--seed", "of the demo's noise and of random step rules")
     return parser
 
 
@@ -104,9 +75,7 @@ def _invert(args: argparse.Namespace) -> int:
     survey = None if args.demo else read_survey(args.survey, geometry=args.geometry)
     reference = read_survey(args.reference, geometry=args.geometry) if args.reference else None
     volume = survey is None or survey.electrodes.shape[1] == 3
-    outputs = label_paths(
-        None if args.output is None else Path(args.output), args.survey or Path("demo"), volume
-    )
+    outputs = label_paths(args.output, args.survey or Path("demo"), volume)
     if args.plot and args.plot.suffix.lower() not in _PLOT_SUFFIXES:
         raise UserError(f"{args.plot}: --plot writes {', '.join(_PLOT_SUFFIXES)}")
     if args.plot and args.plot.resolve() in [path.resolve() for path in outputs]:
