@@ -13,10 +13,11 @@ from inverse._shell import notice, progress
 
 from ..chunked import BLOCK
 from ..diffusion.flow import one_off
-from ..files import formats, parts
+from ..files import extras, parts
 from ..files.memory import Budget
+from ..files.output import Output
 from ..files.parts import Part
-from ..files.source import Header, Source
+from ..files.source import Header, Source, open_source
 from ..files.stores import scratch_beside
 from .plan import Job
 from .tasks import Run, Task
@@ -55,9 +56,9 @@ class Pipeline:
     def run(self, job: Job) -> Outcome:
         start, args = time.perf_counter(), self._args
         decimal = {"point": ".", "comma": ","}.get(args.decimal)
-        source = formats.open_source(job.input, columns=args.column, decimal=decimal)
+        source = open_source(job.input, columns=args.column, decimal=decimal)
         headers = [self._working_header(header, source.notes) for header in source.headers]
-        output = formats.Output(job.output, source, headers)
+        output = Output(job.output, source, headers)
         outcome = Outcome(job, headers, notes=[*source.notes, *filter(None, map(_axes_note, headers))])
         if self._goes_by_chunks(source, output, headers):
             self._run_by_chunks(source, output, outcome)
@@ -88,15 +89,17 @@ class Pipeline:
         work = self._task.copies * width * max(map(parts.part_size, headers))
         return 2 * sum(header.nbytes for header in headers) + work
 
-    def _goes_by_chunks(self, source: Source, output: formats.Output, headers: Sequence[Header]) -> bool:
+    def _goes_by_chunks(self, source: Source, output: Output, headers: Sequence[Header]) -> bool:
         """Raises if it must, and cannot."""
         needed, free = self._memory_needed(headers), self._budget.total
-        if source.format == formats.ZARR.name:
+        if source.format.is_store:
             copy = f"denoise {source.path} -o copy.tif --strength 0"
-            self._check_chunkable(headers, "a Zarr store is read", f"use a copy that fits in memory ({copy})")
-        elif output.is_zarr:
-            self._check_chunkable(headers, "a Zarr store is written", "write another format")
-            formats.need_extra("Zarr", "zarr")
+            self._check_chunkable(
+                headers, f"a {source.format.name} store is read", f"use a copy that fits in memory ({copy})"
+            )
+        elif output.format.is_store:
+            self._check_chunkable(headers, f"a {output.format.name} store is written", "write another format")
+            output.format.load(output.format.writer)
         elif self._args.scheduler:
             self._check_chunkable(headers, "--scheduler works", "leave out --scheduler")
         elif needed > free / 2 and source.streams and output.streams:
@@ -119,9 +122,9 @@ class Pipeline:
             raise ValueError(f"{cause} by chunks, and {what} cannot run by chunks; {advice}")
         if any(h.alpha == "premultiplied" and parts.part_size(h) > BLOCK for h in headers):
             raise ValueError(f"{cause} by chunks, which needs straight alpha, not premultiplied; {way_out}")
-        formats.need_extra(f"{cause} by chunks, which", "dask.array")
+        extras.DASK.check(f"{cause} by chunks, which")
 
-    def _run_by_chunks(self, source: Source, output: formats.Output, outcome: Outcome) -> None:
+    def _run_by_chunks(self, source: Source, output: Output, outcome: Outcome) -> None:
         from .by_chunks import Stream
 
         job, headers, free = outcome.job, outcome.headers, self._budget.total
@@ -140,7 +143,7 @@ class Pipeline:
                 outputs = stack.enter_context(output.by_chunks(scratch, outcome.notes))
                 if self._alone:  # A wrong guess at the axes should not come to light hours later.
                     outcome.show_notes()
-                stores = formats.open_stores(source, scratch)
+                stores = source.stores(scratch)
             stream = Stream(self._task, self._args, threads, self.cluster or threads, scratch, bar)
             outcome.runs = [run for each in zip(stores, headers, outputs) for run in stream.restore(*each)]
             total = sum(map(parts.part_count, headers))
@@ -149,10 +152,10 @@ class Pipeline:
                 stack.close()
 
     def _run_in_memory(
-        self, source: Source, output: formats.Output, outcome: Outcome, count: Callable[[], Any]
+        self, source: Source, output: Output, outcome: Outcome, count: Callable[[], Any]
     ) -> None:
         with self._budget.reserve(self._memory_needed(outcome.headers)):
-            arrays = formats.decode(source)
+            arrays = source.read()
             pieces = [
                 part
                 for pixels, header in zip(arrays, outcome.headers, strict=True)

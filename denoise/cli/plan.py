@@ -12,9 +12,10 @@ from pathlib import Path
 
 from inverse._shell import UserError, check_output, notice
 
-from ..files.formats import TABLE, ZARR, check_suffix, format_named, is_store
+from ..files.formats import check_suffix, first_few, format_named, store_at
 
 SAMPLE = "cameraman.png"
+_VAGUE = (".txt", ".dat")  # suffixes that many files have besides tables
 
 
 @dataclass(frozen=True)
@@ -30,13 +31,13 @@ def plan(args: Namespace, suffix: str, protected: Sequence[Path] = ()) -> list[J
         if re.match(r"[a-z][a-z0-9]+://", text):
             raise UserError(f"{text}: only local paths are taken; copy it, or use Dask from Python")
     # A store called "." or ".." has a name all the same, which its output needs.
-    named = [p.resolve() if p.name in ("", "..") and is_store(p) else p for p in map(Path, args.inputs)]
+    named = [p.resolve() if p.name in ("", "..") and store_at(p) else p for p in map(Path, args.inputs)]
     folder = _output_folder(args.output, named)
     jobs: dict[tuple[object, Path], Job] = {}
     for path, relative in _files(named, args, suffix, folder, protected):
         if args.output and not folder:
             output = Path(args.output)
-            if output.suffix.lower() != path.suffix.lower() and not is_store(output):
+            if output.suffix.lower() != path.suffix.lower() and not store_at(output):
                 check_suffix(output)
             if args.format and format_named(output) != format_named(Path("name" + args.format)):
                 raise UserError(f"{output}: its name contradicts --format {args.format[1:]}")
@@ -44,7 +45,7 @@ def plan(args: Namespace, suffix: str, protected: Sequence[Path] = ()) -> list[J
             output = (folder / relative if folder else path).with_name(
                 _output_name(path, suffix, args.format)
             )
-        job = Job(_or_sample(path), output, args.skip_existing and (output.is_file() or is_store(output)))
+        job = Job(_or_sample(path), output, args.skip_existing and bool(output.is_file() or store_at(output)))
         jobs.setdefault((_identity(job.input), _place(output)), job)  # A file named twice is done once.
     chosen = list(jobs.values())
     if args.skip_existing:  # `denoise *.png` again names the first run's outputs too.
@@ -64,22 +65,24 @@ def _output_folder(output: str | None, named: Sequence[Path]) -> Path | None:
     if not output:
         return None
     path = Path(output)
-    if not _is_zarr(path) and (path.is_dir() or output.endswith(("/", os.sep))):
+    if not _is_store(path) and (path.is_dir() or output.endswith(("/", os.sep))):
         return path
     if len(named) == 1 and not _is_folder(named[0]):
         return None if path.suffix or path.exists() else path
-    if format_named(path) or is_store(path):
+    if format_named(path) or store_at(path):
         raise UserError(f"{path}: several inputs need a folder for their outputs, not a file")
     return path
 
 
-def _is_zarr(path: Path) -> bool:
-    return format_named(path) is ZARR or is_store(path)
+def _is_store(path: Path) -> bool:
+    """By its content or by its name."""
+    format = store_at(path) or format_named(path)
+    return bool(format and format.is_store)
 
 
 def _is_folder(path: Path) -> bool:
-    """A folder of files, as opposed to a Zarr store, which is one input."""
-    return path.is_dir() and not _is_zarr(path)
+    """A folder of files, as opposed to a store, which is one input."""
+    return path.is_dir() and not _is_store(path)
 
 
 def _make_folder(path: Path) -> None:
@@ -110,15 +113,16 @@ def _files(
             continue
         listed = [file for file in _walk(path, args.recursive, folder) if _identity(file) not in others]
         fresh = [file for file in listed if not _stem(file).endswith(suffix)]
-        images = [file for file in fresh if format_named(file) not in (None, TABLE)]
+        known = {file: format for file in fresh if (format := format_named(file))}
+        images = [file for file in known if not known[file].tabular]
         # Beside images, a table is more likely their catalogue than a signal.
-        tables = [file for file in fresh if file.suffix.lower() in (".csv", ".tsv")]
+        tables = [file for file in known if known[file].tabular and file.suffix.lower() not in _VAGUE]
         chosen = (args.column and tables) or images or tables
         if not chosen:
             hint = f" other than *{suffix}.*" if len(fresh) < len(listed) else ""
             raise UserError(f"{path}: no images or tables{hint} in this folder; --recursive takes subfolders")
         if passed := sorted(set(fresh) - set(chosen)):
-            shown = ", ".join(file.name for file in passed[:3]) + ", ..." * (len(passed) > 3)
+            shown = first_few([file.name for file in passed])
             notice(f"{path}: note: passing over {len(passed)} of another kind: {shown}")
         yield from ((file, file.relative_to(path)) for file in chosen)
 
@@ -165,11 +169,11 @@ def _check_nesting(jobs: Sequence[Job]) -> None:
     holders: dict[object, Path] = {}
     outputs = [job.output for job in jobs if job.output.is_dir()]
     for job in jobs:
-        if (store := is_store(job.input)) or outputs:
+        if (store := store_at(job.input)) or outputs:
             for place in {job.input.resolve(), _place(job.input)}:
                 holders |= {_identity(parent): job.input for parent in place.parents}
                 # An array's groups count as its store too.
-                groups = takewhile(is_store, (place, *place.parents)) if store else ()
+                groups = takewhile(store_at, (place, *place.parents)) if store else ()
                 stores |= {_identity(group): job.input for group in groups}
     for job in jobs if stores else ():
         if source := next(filter(None, (stores.get(_identity(p)) for p in _place(job.output).parents)), None):

@@ -7,10 +7,10 @@ import numpy as np
 from inverse._shell import UserError, describe
 from inverse.operators.blur import checked_psf
 
-from ..files import exif, formats
+from ..files import exif
 from ..files.convert import full_scale
 from ..files.memory import Budget
-from ..files.source import Pixels
+from ..files.source import Pixels, open_source
 
 _FORMULAS = "gaussian:SIGMA, disk:RADIUS or motion:LENGTH,DEGREES"
 
@@ -32,16 +32,12 @@ def read_psf(text: str) -> tuple[Pixels | str, int | None]:
 
 
 def _read(path: Path) -> Pixels:
-    if formats.format_of(path) is formats.TABLE:
-        from ..files.table import read_matrix
-
-        return np.squeeze(read_matrix(path))
-    source = formats.open_source(path)
+    source = open_source(path, columns=None)
     header = source.headers[0]
     with Budget().reserve(10 * header.nbytes):
-        pixels = formats.decode(source)[0]
-    if source.format == formats.NPY.name:
-        return pixels  # Its shape is meant as it stands: 3 x 3 x 3 is not a colour picture.
+        if (matrix := source.matrix()) is not None:
+            return matrix  # Its shape is meant as it stands: 3 x 3 x 3 is not a colour picture.
+        pixels = source.read()[0]
     psf = exif.upright(pixels, header.axes, source.metadata.orientation).astype(float)
     if header.colour == "inverted":
         psf = full_scale(header.dtype) - psf

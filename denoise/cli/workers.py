@@ -9,7 +9,7 @@ from typing import Any
 
 from inverse._shell import UserError, describe, notice
 
-from ..files.formats import need_extra
+from ..files import extras
 
 Graph = dict[Any, Any]
 _CONNECT_SECONDS = 10
@@ -82,7 +82,7 @@ def connect(address: str | None, cancelled: threading.Event) -> Iterator[Cluster
     if address in (None, "threads"):
         yield None
         return
-    need_extra("--scheduler", "distributed")
+    extras.DISTRIBUTED.check("--scheduler")
     from distributed import Client
     from distributed.comm import get_address_host_port
 

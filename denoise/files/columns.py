@@ -1,8 +1,11 @@
 """Columns by name or number."""
 
-from __future__ import annotations
-
+import unicodedata
 from collections.abc import Sequence
+
+from inverse._safe_output import UserError
+
+from .formats import first_few
 
 
 def choose_columns(wanted: Sequence[str], names: Sequence[Sequence[str]]) -> list[int]:
@@ -11,8 +14,7 @@ def choose_columns(wanted: Sequence[str], names: Sequence[Sequence[str]]) -> lis
 
 
 def list_columns(indices: Sequence[int], names: Sequence[Sequence[str]]) -> str:
-    shown = [f"{i + 1} ({names[i][0]})" if names[i] else str(i + 1) for i in indices[:12]]
-    return ", ".join(shown) + (", ..." if len(indices) > len(shown) else "")
+    return first_few([f"{i + 1} ({names[i][0]})" if names[i] else str(i + 1) for i in indices], 12)
 
 
 def _find(word: str, names: Sequence[Sequence[str]]) -> int:
@@ -21,13 +23,11 @@ def _find(word: str, names: Sequence[Sequence[str]]) -> int:
         if len(found) == 1:
             return found[0]
         if found:
-            raise ValueError(f"{word!r} names columns {list_columns(found, names)}; give a number")
+            raise UserError(f"{word!r} names columns {list_columns(found, names)}; give a number")
     if word.isdecimal() and 1 <= int(word) <= len(names):
         return int(word) - 1
-    raise ValueError(f"no column {word!r}; the columns are {list_columns(range(len(names)), names)}")
+    raise UserError(f"no column {word!r}; the columns are {list_columns(range(len(names)), names)}")
 
 
 def _plain(name: str) -> str:
-    import unicodedata
-
     return " ".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())

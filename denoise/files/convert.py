@@ -1,31 +1,20 @@
 """Fitting a picture to a format that holds less, and saying what is lost."""
 
-from __future__ import annotations
-
 import io
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
+from inverse._safe_output import UserError
+
 from . import exif
-from .source import Colour, Header, Metadata, Picture, Pixels, flat_header
+from .source import Capacity, Colour, Header, Metadata, Picture, Pixels, flat_header
 
+# Coarser tables round the result back towards the input's own coefficients, noise and all.
+LOSSY_QUALITY = 98
 _BLOCKS = {"icc": "the ICC profile", "exif": "EXIF", "xmp": "XMP", "dpi": "the resolution"}
-
-
-@dataclass(frozen=True)
-class Capacity:
-    """What a format can hold. The defaults are those of a container for any array."""
-
-    bits: int | None = None
-    """The deepest unsigned samples of a format that holds only flat pictures."""
-    colours: tuple[Colour, ...] = ("grey", "RGB")
-    alpha: bool = True
-    grey_alpha: bool = True
-    blocks: tuple[str, ...] = tuple(_BLOCKS)
-    block_bytes: int = 2**31
-    side: int = 2**31 - 1
-    dimensions: tuple[int, ...] = tuple(range(1, 33))
+# Floats are a 0-1 picture if noise and ringing take them no further beyond that, and it is not nearly black.
+_OVERSHOOT, _DIMMEST = 0.25, 1 / 16
 
 
 def check_fits(header: Header, name: str, capacity: Capacity) -> None:
@@ -37,11 +26,11 @@ def check_fits(header: Header, name: str, capacity: Capacity) -> None:
         fits = "Y" in header.axes and not stacked and not bands
     if not fits:
         other = ".csv" if len(header.shape) == 1 else ".tif"
-        raise ValueError(f"{name} cannot hold an array of shape {header.shape}; write {other} or .npy")
+        raise UserError(f"{name} cannot hold an array of shape {header.shape}; write {other} or .npy")
     if capacity.bits and header.colour in ("Lab", "YCbCr"):
-        raise ValueError(f"{name} cannot hold {header.colour} colour; write .tif")
+        raise UserError(f"{name} cannot hold {header.colour} colour; write .tif")
     if max(header.shape) > capacity.side:
-        raise ValueError(f"{name} holds at most {capacity.side} pixels a side; write .tif")
+        raise UserError(f"{name} holds at most {capacity.side} pixels a side; write .tif")
 
 
 def fit(picture: Picture, name: str, capacity: Capacity) -> tuple[Picture, list[str]]:
@@ -50,23 +39,27 @@ def fit(picture: Picture, name: str, capacity: Capacity) -> tuple[Picture, list[
     picture = _stand_upright(picture)
     if capacity.bits:
         picture = _flatten(picture, name, capacity, notes)
-    metadata, lost = fit_metadata(picture.metadata, capacity)
-    if not capacity.blocks and picture.header.axes not in ("X", "YX", "YXS"):
-        lost.append(f"the axis labels {picture.header.axes}")
-    if lost:
-        notes.append(f"lost in {name}: {', '.join(lost)}")
+    metadata = fit_metadata(picture.metadata, picture.header, name, capacity, notes)
     return replace(picture, metadata=metadata), notes
 
 
-def fit_metadata(metadata: Metadata, capacity: Capacity) -> tuple[Metadata, list[str]]:
-    """What another format can hold of it, and what is lost."""
+def fit_metadata(
+    metadata: Metadata, header: Header, name: str, capacity: Capacity, notes: list[str]
+) -> Metadata:
+    """What the format can hold of it. A note lists what is lost."""
     lost = list(metadata.private)
     for key, what in _BLOCKS.items():
         block = getattr(metadata, key)
         if block and (key not in capacity.blocks or (key != "icc" and len(block) > capacity.block_bytes)):
             lost.append(what)
             metadata = replace(metadata, **{key: None})  # type: ignore[arg-type]
-    return metadata, lost
+    if not capacity.blocks and metadata.orientation != 1:
+        lost.append("the orientation tag")
+    if not capacity.axis_labels and header.axes not in ("X", "YX", "YXS"):
+        lost.append(f"the axis labels {header.axes}")
+    if lost:
+        notes.append(f"lost in {name}: {', '.join(lost)}")
+    return metadata
 
 
 def _stand_upright(picture: Picture) -> Picture:
@@ -140,13 +133,10 @@ def _to_depth(
         return values.astype(dtype, copy=False)
     top = full_scale(dtype)
     finite = np.isfinite(values)
-    low, high = (
-        min(0.0, float(values.min(where=finite, initial=0))),
-        float(values.max(where=finite, initial=0)),
-    )
+    low = min(0.0, float(values.min(where=finite, initial=0)))
+    high = float(values.max(where=finite, initial=0))
     if values.dtype.kind == "f":
-        # Noise and ringing take a 0-1 picture a little beyond its range.
-        if low > -0.25 and 1 / 16 < high < 1.25:
+        if low > -_OVERSHOOT and _DIMMEST < high < 1 + _OVERSHOOT:
             low, high = 0.0, 1.0
     elif whole_range and values.dtype.kind == "u":
         high = full_scale(values.dtype)

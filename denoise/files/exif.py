@@ -13,13 +13,14 @@ from .source import Pixels
 
 PREFIX = b"Exif\0\0"
 ORIENTATION, X_RESOLUTION, Y_RESOLUTION, RESOLUTION_UNIT = 274, 282, 283, 296
-DESCRIPTION, SOFTWARE = 270, 305
+DESCRIPTION, SOFTWARE, XMP = 270, 305, 700
 _POINTERS = (34665, 34853, 40965)  # To the EXIF, GPS and interoperability directories.
 # What describes the picture and not its storage: also make, model, date, artist, copyright, rating, and
 # the title, comment, author, keywords and subject that Windows writes.
 DESCRIPTIVE = {DESCRIPTION, SOFTWARE, 271, 272, 306, 315, 33432, 18246, *range(40091, 40096), *_POINTERS}
 _FIRST_DIRECTORY = {ORIENTATION, X_RESOLUTION, Y_RESOLUTION, RESOLUTION_UNIT, *DESCRIPTIVE}
 _SIZES = dict(enumerate((1, 1, 2, 4, 8, 1, 1, 2, 4, 8, 4, 8), start=1))  # In bytes, by type.
+_MOST_TAGS = 4096  # in a directory; a larger count is damage
 
 # Orientation: (mirror the rows, mirror the columns, then transpose) to stand the picture upright.
 _TURNS = {
@@ -104,7 +105,7 @@ class Directory:
         with suppress(struct.error, OverflowError):
             file.seek(min(size, word.unpack_from(start, word.size)[0] if offset is None else offset))
             (length,) = count.unpack(file.read(count.size))
-            for code, kind, n, inline in entry.iter_unpack(file.read(min(length, 4096) * entry.size)):
+            for code, kind, n, inline in entry.iter_unpack(file.read(min(length, _MOST_TAGS) * entry.size)):
                 nbytes, (place,) = n * _SIZES.get(kind, 0), word.unpack(inline)
                 if code in _POINTERS:
                     if depth < 2:
@@ -156,7 +157,7 @@ def with_dpi(block: bytes | None, dpi: tuple[float, float]) -> bytes:
         return block
     directory = Directory.of_block(block)
     for code, dots in zip((X_RESOLUTION, Y_RESOLUTION), dpi):
-        scale = 1000 if dots < 4e6 else 1
+        scale = 1000 if dots < 4e6 else 1  # The numerator has 32 bits.
         fraction = struct.pack(directory.order + "II", min(round(dots * scale), 2**32 - 1), scale)
         directory.tags[code] = (5, 1, fraction)
     directory.tags[RESOLUTION_UNIT] = (3, 1, struct.pack(directory.order + "H", 2))

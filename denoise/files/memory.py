@@ -1,7 +1,5 @@
 """How much memory there is, and sharing it between files."""
 
-from __future__ import annotations
-
 import math
 import os
 import re

@@ -1,7 +1,5 @@
 """Cutting a file's array into the signals, images or volumes that are restored one by one."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -14,6 +12,7 @@ from .source import Header, Pixels
 from .stores import Box
 
 SPACE = "ZYX"
+_ISOTROPIC = 1e-3  # voxel sizes this near to each other differ only by the file's rounding
 
 
 def check_letters(axes: str) -> str:
@@ -119,7 +118,7 @@ def split(
     if spacing is None and set(space) <= set(header.spacing):
         turned = dict(zip("YX", "XY")) if exif.is_sideways(orientation) else {}
         spacing = [header.spacing.get(turned.get(axis, axis), 1.0) for axis in space]
-        spacing = None if math.isclose(min(spacing), max(spacing), rel_tol=1e-3) else spacing
+        spacing = None if math.isclose(min(spacing), max(spacing), rel_tol=_ISOTROPIC) else spacing
     separate = [i for i, axis in enumerate(header.axes) if axis not in joint]
     view = exif.upright(pixels, header.axes, orientation)
     view = view.transpose(separate + [header.axes.index(axis) for axis in joint])

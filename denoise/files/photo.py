@@ -1,21 +1,19 @@
 """JPEG, WebP and BMP, the 8-bit formats, through Pillow."""
 
-from __future__ import annotations
-
 import io
 import struct
 from collections.abc import Sequence
-from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 from PIL import BmpImagePlugin, Image, JpegImagePlugin, WebPImagePlugin
 
 from . import exif
-from .source import Colour, Header, Metadata, Picture, Pixels, Source, flat_header
+from .convert import LOSSY_QUALITY
+from .formats import FormatError
+from .source import Capacity, Colour, Header, Metadata, Picture, Pixels, Source, Writer, flat_header
 
-# Coarser tables round the result back towards the input's own coefficients, noise and all.
-LOSSY_QUALITY = 98
+_LOSSLESS_EFFORT = 25  # of 100; WebP's default of 80 is slower
 # JPEG segments that Pillow writes anew, or that point into the old file or sign it.
 _NOT_COPIED = (b"JFIF\0", exif.PREFIX, b"http://ns.adobe.com/xap/", b"ICC_PROFILE", b"Adobe", b"MPF\0", b"JP")
 _COLOURS: dict[str, Colour] = {"1": "grey", "L": "grey", "CMYK": "CMYK"}
@@ -24,24 +22,25 @@ _COLOURS: dict[str, Colour] = {"1": "grey", "L": "grey", "CMYK": "CMYK"}
 class _PillowSource(Source):
     _plugin: Any
 
-    def __init__(self, path: Path) -> None:
-        super().__init__(path)
+    def read_headers(self) -> None:
         Image.MAX_IMAGE_PIXELS = None  # The free memory sets the limit instead.
-        with path.open("rb") as file:
+        with self.path.open("rb") as file, self.decoding():
             image = self._plugin(file)
         if getattr(image, "is_animated", False):
-            raise ValueError("animations are not supported; save the frames as a TIFF stack")
+            raise FormatError("animations are not supported; save the frames as a TIFF stack")
         self._image = image
         colour = _COLOURS.get(image.mode, "RGB")
         alpha = image.mode == "RGBA"
         self.headers = [flat_header(image.height, image.width, np.uint8, colour, alpha=alpha)]
         block = image.info.get("exif", b"").removeprefix(exif.PREFIX) or None
+        with self.decoding(struct.error):
+            orientation = exif.orientation_of(block)
         self.metadata = Metadata(
             image.info.get("icc_profile"),
             block,
             image.info.get("xmp"),
             self._dpi() or exif.dpi_of(block),
-            exif.orientation_of(block),
+            orientation,
             self._private(),
         )
 
@@ -53,7 +52,7 @@ class _PillowSource(Source):
         return ()
 
     def _decode(self, data: bytes) -> Pixels:
-        with self._plugin(io.BytesIO(data)) as image:
+        with self.decoding(), self._plugin(io.BytesIO(data)) as image:
             expanded = {"1": "L", "P": "RGB"}.get(image.mode)
             return np.array(image.convert(expanded) if expanded else image)
 
@@ -65,7 +64,6 @@ class _PillowSource(Source):
 
 
 class JpegSource(_PillowSource):
-    format = "JPEG"
     _plugin = JpegImagePlugin.JpegImageFile
 
     def _dpi(self) -> tuple[float, float] | None:
@@ -88,7 +86,7 @@ class JpegSource(_PillowSource):
             end = data.rfind(b"\xff\xd9")
             padded = data[:end] + bytes(range(1, 250)) + data[end:]
             if end > 0 and not np.array_equal(pixels, self._decode(padded)):
-                raise ValueError("the file is truncated")
+                raise FormatError("the file is truncated")
         return [pixels]
 
     def rewrite(self, arrays: Sequence[Pixels], file: IO[bytes], name: str) -> list[str]:
@@ -106,18 +104,17 @@ class JpegSource(_PillowSource):
 
 
 class WebpSource(_PillowSource):
-    format = "WebP"
     _plugin = WebPImagePlugin.WebPImageFile
 
-    def __init__(self, path: Path) -> None:
-        with path.open("rb") as file:
+    def read_headers(self) -> None:
+        with self.path.open("rb") as file, self.decoding(struct.error):
             (length,) = struct.unpack("<4xI4x", file.read(12))
-            if length + 8 > path.stat().st_size:
-                raise ValueError("the file is truncated")
+            if length + 8 > self.path.stat().st_size:
+                raise FormatError("the file is truncated")
             while (chunk := struct.unpack("<4sI", file.read(8)))[0] not in (b"VP8 ", b"VP8L", b"ANIM"):
                 file.seek(chunk[1] + chunk[1] % 2, io.SEEK_CUR)
         self._lossless = chunk[0] == b"VP8L"
-        super().__init__(path)
+        super().read_headers()
 
     def rewrite(self, arrays: Sequence[Pixels], file: IO[bytes], name: str) -> list[str]:
         write_webp(file, self._picture(arrays), lossless=self._lossless)
@@ -125,7 +122,6 @@ class WebpSource(_PillowSource):
 
 
 class BmpSource(_PillowSource):
-    format = "BMP"
     _plugin = BmpImagePlugin.BmpImageFile
 
     def rewrite(self, arrays: Sequence[Pixels], file: IO[bytes], name: str) -> list[str]:
@@ -145,8 +141,8 @@ def write_webp(file: IO[bytes], picture: Picture, *, lossless: bool = True) -> N
     metadata = picture.metadata
     # WebP has no place for a resolution but EXIF.
     options = {"exif": exif.with_dpi(metadata.exif, metadata.dpi)} if metadata.dpi else {}
-    # Without loss, quality means effort. `exact` keeps the colours under alpha 0.
-    quality = 25 if lossless else LOSSY_QUALITY
+    quality = _LOSSLESS_EFFORT if lossless else LOSSY_QUALITY
+    # `exact` keeps the colours under alpha 0.
     _save(file, picture, "WEBP", lossless=lossless, quality=quality, exact=True, **options)
 
 
@@ -163,6 +159,12 @@ def write_bmp(file: IO[bytes], picture: Picture) -> None:
     file.write(struct.pack("<IiiHHIIii8x", 108, width, height, 1, 32, bit_fields, size, *dots))
     file.write(struct.pack("<4I4s48x", 0xFF0000, 0xFF00, 0xFF, 0xFF000000, b"BGRs"))
     file.write(picture.pixels[::-1, :, [2, 1, 0, 3]].tobytes())
+
+
+# A JPEG segment holds 64 KB. The longest sides are libjpeg's and WebP's.
+JPEG = Writer(write_jpeg, Capacity(8, ("grey", "RGB", "CMYK"), alpha=False, block_bytes=65500, side=65500))
+WEBP = Writer(write_webp, Capacity(8, ("RGB",), side=16383))
+BMP = Writer(write_bmp, Capacity(8, grey_alpha=False, blocks=("dpi",)))
 
 
 def _to_image(pixels: Pixels, header: Header) -> Image.Image:

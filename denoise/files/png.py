@@ -1,20 +1,18 @@
 """PNG. libpng does the pixels, as it alone keeps 16-bit colour; the other chunks are carried over."""
 
-from __future__ import annotations
-
 import logging
 import os
 import struct
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
-from pathlib import Path
 from typing import IO
 
 import imagecodecs
 import numpy as np
 
 from . import exif
-from .source import Metadata, Picture, Pixels, Source, flat_header
+from .formats import FormatError
+from .source import Capacity, Metadata, Picture, Pixels, Source, Writer, flat_header
 
 Chunk = tuple[bytes, bytes]
 
@@ -39,31 +37,27 @@ logging.getLogger("imagecodecs").addHandler(logging.NullHandler())
 
 
 class PngSource(Source):
-    format = "PNG"
-
-    def __init__(self, path: Path) -> None:
-        super().__init__(path)
-        with path.open("rb") as file:
+    def read_headers(self) -> None:
+        with self.path.open("rb") as file:
             self._chunks = list(_chunks_but_pixels(file))
         found = dict(self._chunks)
-        width, height, self._depth, self._type = struct.unpack_from(">IIBB", found[b"IHDR"])
+        with self.decoding(KeyError, struct.error):
+            width, height, self._depth, self._type = struct.unpack_from(">IIBB", found[b"IHDR"])
         if b"acTL" in found:
-            raise ValueError("animated PNG is not supported; save the frames as a TIFF stack")
+            raise FormatError("animated PNG is not supported; save the frames as a TIFF stack")
         self._keyed = b"tRNS" in found and not self._type & _HAS_ALPHA
         self._palette = found.get(b"PLTE", b"")
+        dtype = np.uint16 if self._depth == 16 else np.uint8
+        alpha = self._keyed or bool(self._type & _HAS_ALPHA)
         self.headers = [
-            flat_header(
-                height,
-                width,
-                np.uint16 if self._depth == 16 else np.uint8,
-                "RGB" if self._type & _HAS_COLOUR else "grey",
-                alpha=self._keyed or bool(self._type & _HAS_ALPHA),
-            )
+            flat_header(height, width, dtype, "RGB" if self._type & _HAS_COLOUR else "grey", alpha=alpha)
         ]
-        self.metadata = _metadata(self._chunks)
+        with self.decoding(struct.error):
+            self.metadata = _metadata(self._chunks)
 
     def read(self) -> list[Pixels]:
-        return [imagecodecs.png_decode(self.path.read_bytes())]
+        with self.decoding():
+            return [imagecodecs.png_decode(self.path.read_bytes())]
 
     def rewrite(self, arrays: Sequence[Pixels], file: IO[bytes], name: str) -> list[str]:
         notes = []
@@ -105,6 +99,9 @@ def write(file: IO[bytes], picture: Picture) -> None:
     _write(file, picture.pixels, chunks)
 
 
+WRITER = Writer(write, Capacity(16, side=10**6))  # libpng's limit
+
+
 def _write(file: IO[bytes], pixels: Pixels, chunks: Iterable[Chunk]) -> None:
     native = np.ascontiguousarray(pixels, pixels.dtype.newbyteorder("="))
     encoded = memoryview(imagecodecs.png_encode(native, level=_LEVEL))
@@ -126,7 +123,7 @@ def _chunks_but_pixels(file: IO[bytes]) -> Iterator[Chunk]:
             return
         if kind != b"IDAT" and position <= size:
             yield kind, file.read(length)
-    raise ValueError("the file is truncated")
+    raise FormatError("the file is truncated")
 
 
 def _metadata(chunks: Sequence[Chunk]) -> Metadata:

@@ -1,7 +1,5 @@
 """The coarse levels of a pyramid, as means over blocks of a finer one."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

@@ -1,11 +1,10 @@
 """What every format provides: headers at once, pixels on demand, and a way to write them back."""
 
-from __future__ import annotations
-
+import errno
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, Any, Literal
@@ -13,6 +12,9 @@ from typing import IO, Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from inverse._safe_output import UserError, describe
+
+from .formats import Format, FormatError, format_of
 from .stores import Scratch, Store, whole
 
 Pixels = NDArray[Any]
@@ -83,28 +85,91 @@ class Picture:
     metadata: Metadata
 
 
-class Source(ABC):
-    """An input file. Making one reads its headers only; faults are ValueError or OSError."""
+@dataclass(frozen=True)
+class Capacity:
+    """What a format can hold. The defaults are those of a container for any array."""
 
-    format: str
+    bits: int | None = None
+    """The deepest unsigned samples of a format that holds only flat pictures."""
+    colours: tuple[Colour, ...] = ("grey", "RGB")
+    alpha: bool = True
+    grey_alpha: bool = True
+    blocks: tuple[str, ...] = ("icc", "exif", "xmp", "dpi")
+    """The fields of `Metadata`."""
+    block_bytes: int = 2**31
+    side: int = 2**31 - 1
+    dimensions: tuple[int, ...] = tuple(range(1, 33))
+    axis_labels: bool = True
+
+
+@dataclass(frozen=True)
+class Writer:
+    """How to make a new file of a format. Pictures come already fitted to its `capacity`."""
+
+    write: Callable[[IO[bytes], Picture], object] | None
+    """None for a store, which is only written by chunks."""
+    capacity: Capacity = Capacity()
+    create: Callable[[Path, str, Sequence[Header], Metadata, list[str]], list[Levels]] | None = None
+    """For writing by chunks: (path, final name, headers, metadata, notes) → the stores to fill."""
+
+
+class Source(ABC):
+    """An input file. Making one reads its headers only. A bad file raises `FormatError`."""
+
     headers: list[Header]
     """Most files hold one array; a TIFF may hold several."""
+    metadata = Metadata()
     streams = False
     """It can be read and written again without being in memory whole."""
+    own_axes = True
+    """It goes to another format with the axes of its headers; a bare array goes with the user's."""
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        self.metadata = Metadata()
+    def __init__(
+        self, path: Path, format: Format, columns: Sequence[str] | None, decimal: str | None
+    ) -> None:
+        self.path, self.format, self.columns, self.decimal = path, format, columns, decimal
         self.notes: list[str] = []
         """What the user should know about how the file was understood."""
+        self.read_headers()
+
+    @abstractmethod
+    def read_headers(self) -> None:
+        """Set `headers`, and `metadata` if there is any."""
 
     @abstractmethod
     def read(self) -> list[Pixels]:
         """Decode one new, writable array for each header."""
 
-    @abstractmethod
+    @contextmanager
+    def decoding(self, *errors: type[Exception]) -> Iterator[None]:
+        """Take these errors for damage in the file; by default any, as decoders raise every class.
+
+        Put it around the decoder's calls alone, or it would hide our own bugs.
+        """
+        damage = errors or (Exception,)
+        try:
+            yield
+        except (UserError, MemoryError):
+            raise
+        except damage as error:
+            if isinstance(error, OSError) and (error.filename or error.errno == errno.ENOSPC):
+                raise
+            raise FormatError(
+                f"the {self.format.name} file is damaged, truncated or of an unknown kind: {describe(error)}"
+            ) from error
+
+    def matrix(self) -> Pixels | None:
+        """The file's numbers just as they stand, if it is not a picture."""
+        return None
+
     def rewrite(self, arrays: Sequence[Pixels], file: IO[bytes], name: str) -> list[str]:
-        """Write this file again with other pixels, to be called `name`; say what else changed."""
+        """Write this file again with other pixels, to be called `name`; say what else changed.
+
+        A format overrides this to keep what its writer does not know of.
+        """
+        (pixels,) = arrays
+        self.format.load(self.format.writer).write(file, Picture(pixels, self.headers[0], self.metadata))
+        return [f"lost: {what}" for what in self.metadata.private]
 
     def stores(self, scratch: Scratch) -> list[Store]:
         """A store to read for each header."""
@@ -118,3 +183,18 @@ class Source(ABC):
     ) -> AbstractContextManager[list[Levels]]:
         """As `rewrite`, for a source that `streams`: the caller fills the stores for each header."""
         raise NotImplementedError
+
+
+def open_source(path: Path, *, columns: Sequence[str] | None = (), decimal: str | None = None) -> Source:
+    """Read the file's headers, which give each array's shape, type and axes, but no pixels.
+
+    Of a table, take the `columns` named; with none named its one signal, and with None all its numbers.
+    """
+    format = format_of(path)
+    if columns and not format.columns:
+        raise UserError(f"--column is for tables, and this is a {format.name} image")
+    source: Source = format.load(format.reader)(path, format, columns, decimal)
+    for header in source.headers:
+        if not header.nbytes:
+            raise FormatError(f"the image is empty: its shape is {header.shape}")
+    return source

@@ -16,7 +16,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from inverse._shell import UserError, partial_name
+from inverse._safe_output import UserError, partial_name
 
 Box = tuple[slice, ...]
 

@@ -19,8 +19,8 @@ def no_memory(monkeypatch):
     def no_memory():
         monkeypatch.setattr(memory, "available", lambda: 1000)
         monkeypatch.setattr("denoise.files.stores._WINDOW", 20_000)
-        monkeypatch.setattr("denoise.files.tiff._WHOLE_PAGE", 20_000)
-        monkeypatch.setattr("denoise.files.tiff_patch._BAND", 20_000)
+        monkeypatch.setattr("denoise.files.tiff.source._WHOLE_PAGE", 20_000)
+        monkeypatch.setattr("denoise.files.tiff.patch._BAND", 20_000)
         monkeypatch.setattr("denoise.files.pyramid._MOST_READ", 5000)
 
     return no_memory

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from denoise.files.formats import Output, decode, open_source
+from denoise.files.output import Output
+from denoise.files.source import open_source
 
 
 @pytest.fixture
@@ -10,7 +11,7 @@ def rewrite(tmp_path):
 
     def rewrite(path, suffix=None, change=lambda pixels: pixels, **options):
         source = open_source(path, **options)
-        arrays = decode(source)
+        arrays = source.read()
         for pixels, header in zip(arrays, source.headers, strict=True):
             assert (pixels.shape, pixels.dtype) == (header.shape, header.dtype)
         target = tmp_path / f"out{suffix or path.suffix}"

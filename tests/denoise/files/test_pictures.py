@@ -9,7 +9,7 @@ import pytest
 import tifffile
 from PIL import Image, ImageCms, ImageOps, PngImagePlugin
 
-from denoise.files.formats import decode, open_source
+from denoise.files.source import open_source
 
 PICTURES = [".png", ".jpg", ".tif", ".webp"]
 ICC = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
@@ -161,17 +161,17 @@ def test_a_cut_anywhere_is_an_error(tmp_path, suffix):
     for length in [*range(0, 200, 7), *range(200, len(data) - 8, 97)]:
         path.write_bytes(data[:length])
         with pytest.raises(ValueError, match=r"truncated|empty|not an image"):
-            decode(open_source(path))
+            open_source(path).read()
 
 
 def test_a_cut_jpeg_with_an_end_marker_is_told_from_a_grey_corner(tmp_path):
     pixels, path = np.random.default_rng(0).integers(0, 256, (64, 64, 3), np.uint8), tmp_path / "a.jpg"
     pixels[32:] = 128
     Image.fromarray(pixels).save(path)
-    assert (decode(open_source(path))[0][-1] == 128).all()
+    assert (open_source(path).read()[0][-1] == 128).all()
     path.write_bytes(path.read_bytes()[:-500] + b"\xff\xd9")
     with pytest.raises(ValueError, match="truncated"):
-        decode(open_source(path))
+        open_source(path).read()
 
 
 def test_a_png_with_too_few_rows_is_an_error(tmp_path, rgb):
@@ -180,14 +180,14 @@ def test_a_png_with_too_few_rows_is_an_error(tmp_path, rgb):
     data[29:33] = struct.pack(">I", zlib.crc32(data[12:29]))
     (tmp_path / "a.png").write_bytes(data)
     with pytest.raises(ValueError, match="damaged"):
-        decode(open_source(tmp_path / "a.png"))
+        open_source(tmp_path / "a.png").read()
 
 
 def test_no_pixel_limit_stands_in_the_way_of_a_large_scan(tmp_path, monkeypatch, rgb):
     monkeypatch.setattr(Image, "MAX_IMAGE_PIXELS", 100)
     for suffix in [*PICTURES, ".bmp"]:
         Image.fromarray(rgb).save(tmp_path / f"a{suffix}")
-        assert decode(open_source(tmp_path / f"a{suffix}"))[0].shape == rgb.shape
+        assert open_source(tmp_path / f"a{suffix}").read()[0].shape == rgb.shape
 
 
 @pytest.mark.parametrize("suffix", [".png", ".webp"])
@@ -221,4 +221,4 @@ def test_damaged_exif_does_not_stop_a_conversion(tmp_path, rewrite, rgb, suffix)
         block[rng.integers(6, len(block), 3)] = rng.integers(0, 14, 3)
         Image.fromarray(rgb).save(tmp_path / "a.jpg", exif=block.tobytes(), dpi=(300, 300))
         out, _ = rewrite(tmp_path / "a.jpg", suffix)
-        assert np.array_equal(decode(open_source(out))[0], Image.open(tmp_path / "a.jpg"))
+        assert np.array_equal(open_source(out).read()[0], Image.open(tmp_path / "a.jpg"))

@@ -5,9 +5,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from denoise.files import ngff, stores
+from denoise.files import stores
 from denoise.files.pyramid import shrunk
 from denoise.files.stores import RawArray, boxes, whole
+from denoise.files.zarr import ngff
 
 
 @given(data=st.data(), shape=st.lists(st.integers(1, 9), min_size=1, max_size=4), order=st.sampled_from("CF"))

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from denoise.files.formats import decode, open_source
+from denoise.files.source import open_source
 
 VALUES = [1.5, -0.25, 12.75, 3.5, 0.125, 7.5, 2.25, 9.5]
 ROWS = "".join(f"{n},{value}\n" for n, value in enumerate(VALUES))
@@ -44,7 +44,7 @@ def save(tmp_path):
 
 
 def values(path, **options):
-    return decode(open_source(path, **options))[0].tolist()
+    return open_source(path, **options).read()[0].tolist()
 
 
 @pytest.mark.parametrize("name", SAVED)

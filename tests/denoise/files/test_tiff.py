@@ -5,7 +5,7 @@ import pytest
 import tifffile
 from PIL import Image
 
-from denoise.files.formats import decode, open_source
+from denoise.files.source import open_source
 
 
 def noise(shape, dtype=np.uint16, seed=0):
@@ -45,7 +45,7 @@ def test_only_the_pixels_change(tmp_path, rewrite, shape, dtype, options, grows)
     old, new = (np.ones(shape, dtype), noise(shape, dtype))[:: 1 if grows else -1]
     tifffile.imwrite(tmp_path / "a.tif", old, **options)
     tifffile.imwrite(tmp_path / "new.tif", new, **options)
-    out, notes = rewrite(tmp_path / "a.tif", change=lambda _: decode(open_source(tmp_path / "new.tif"))[0])
+    out, notes = rewrite(tmp_path / "a.tif", change=lambda _: open_source(tmp_path / "new.tif").read()[0])
     assert np.array_equal(tifffile.imread(out), new)
     assert tags_of(out) == tags_of(tmp_path / "a.tif")
     assert not notes
@@ -172,7 +172,7 @@ def test_a_cut_stack_is_an_error_not_a_shorter_stack(tmp_path, options):
     for length in range(4, len(data) - 40, 41):
         path.write_bytes(data[:length])
         try:
-            (stack,) = decode(open_source(path))
+            (stack,) = open_source(path).read()
         except ValueError as error:
             assert "truncated" in str(error)
         else:  # ImageJ needs no directory but the first.

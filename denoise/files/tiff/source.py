@@ -1,7 +1,5 @@
 """Reading TIFF files, and choosing how to write one back."""
 
-from __future__ import annotations
-
 import logging
 import re
 import struct
@@ -14,13 +12,13 @@ from typing import IO, Any
 import numpy as np
 import tifffile
 
-from . import tiff_header, tiff_patch
-from .exif import DESCRIPTION
-from .source import Header, Levels, Picture, Pixels, Source
-from .stores import RawArray, Scratch, Store, extent, whole
-from .tiff_write import create, write
-
-__all__ = ["TiffSource", "create", "write"]
+from ..exif import DESCRIPTION
+from ..formats import FormatError
+from ..source import Header, Levels, Picture, Pixels, Source
+from ..stores import RawArray, Scratch, Store, extent, whole
+from . import patch
+from .header import header_of, is_indexed, metadata_of
+from .write import create, write
 
 # tifffile logs damage and carries on; _check_whole turns what matters into errors.
 logging.getLogger("tifffile").addHandler(logging.NullHandler())
@@ -30,57 +28,68 @@ _WHOLE_PAGE = 1 << 27  # bytes; a larger page is decoded a strip or tile at a ti
 
 
 class TiffSource(Source):
-    format = "TIFF"
-
-    def __init__(self, path: Path) -> None:
-        super().__init__(path)
+    def read_headers(self) -> None:
         self._options: dict[str, Any] = {}
-        with self.open() as tiff:
-            files = set(re.findall(r"FileName=\"([^\"]*)", tiff.ome_metadata or ""))
-            if len(files) > 1 or "<BinaryOnly" in (tiff.ome_metadata or ""):
-                self._options = {"is_ome": False, "is_mmstack": False}
-                self.notes.append(
-                    "one file of an OME set: its own planes are read, and its OME-XML is kept as "
-                    "it is, with the names of the original files"
-                )
-        with self.open() as tiff:
-            _check_chain(tiff)
-            main = [i for i, series in enumerate(tiff.series) if not _is_side_picture(series)]
-            self._indices = main or [0]
-            if tiff.pages.first.is_dng:
-                raise ValueError("camera raw files are not supported; develop them first")
-            chosen = self.series(tiff)
-            for series in chosen:
-                _check_whole(tiff, series)
-            self.headers = [tiff_header.header_of(tiff, tiff.series[i], i) for i in self._indices]
-            self.metadata = tiff_header.metadata_of(tiff, chosen[0].keyframe)
-            self._patchable = all(
-                tiff_patch.can_patch(series) and not tiff_header.is_indexed(tiff, series.keyframe)
-                for series in chosen
+        with self.decoding(), self._open() as tiff:
+            xml = tiff.ome_metadata or ""
+        if len(set(re.findall(r"FileName=\"([^\"]*)", xml))) > 1 or "<BinaryOnly" in xml:
+            self._options = {"is_ome": False, "is_mmstack": False}
+            self.notes.append(
+                "one file of an OME set: its own planes are read, and its OME-XML is kept as "
+                "it is, with the names of the original files"
             )
-            self.streams = all(map(_is_plain, chosen, self.headers))
+        with self._open() as tiff:
+            with self.decoding():  # tifffile parses pages when they are first used.
+                _check_chain(tiff)
+                self._indices = [i for i, s in enumerate(tiff.series) if not _is_side_picture(s)] or [0]
+                if tiff.pages.first.is_dng:
+                    raise FormatError("camera raw files are not supported; develop them first")
+                chosen = self._series(tiff)
+                for series in chosen:
+                    _check_whole(tiff, series)
+            with self.decoding(
+                TypeError, ValueError, IndexError
+            ):  # A damaged tag has the wrong type or count.
+                self.headers = [header_of(tiff, tiff.series[i], i) for i in self._indices]
+                self.metadata = metadata_of(tiff, chosen[0].keyframe)
+                self._patchable = all(patch.can_patch(s) and not is_indexed(tiff, s.keyframe) for s in chosen)
+                self.streams = all(map(_is_plain, chosen, self.headers))
 
-    def open(self) -> Any:
-        return tifffile.TiffFile(self.path, **self._options)
+    def _open(self) -> Any:
+        with self.decoding():
+            return tifffile.TiffFile(self.path, **self._options)
 
-    def series(self, tiff: Any) -> list[Any]:
+    def _series(self, tiff: Any) -> list[Any]:
         """tifffile's series for each header."""
         return [tiff.series[i] for i in self._indices]
 
     def read(self) -> list[Pixels]:
-        with self.open() as tiff:
-            pairs = zip(self.series(tiff), self.headers, strict=True)
-            return [_decode(tiff, series, header) for series, header in pairs]
+        with self._open() as tiff:
+            pairs = zip(self._series(tiff), self.headers, strict=True)
+            return [self._decode(tiff, series, header) for series, header in pairs]
+
+    def _decode(self, tiff: Any, series: Any, header: Header) -> Pixels:
+        with self.decoding():
+            pixels, page = series.asarray(), series.keyframe
+        with self.decoding(IndexError):  # The palette may be too short.
+            if is_indexed(tiff, page):
+                table = page.colormap.T
+                pixels = (table >> 8 if table.max() > 255 else table).astype(np.uint8)[pixels.astype(np.intp)]
+            elif pixels.dtype == bool:
+                pixels = pixels * np.uint8(255)
+            elif page.bitspersample in (2, 4) and page.colormap is None:
+                pixels = pixels * np.uint8(255 // (2**page.bitspersample - 1))
+        return _flip_lab_signs(_reshaped(pixels, header.shape), header)
 
     def rewrite(self, arrays: Sequence[Pixels], file: IO[bytes], name: str) -> list[str]:
         pairs = list(zip(arrays, self.headers, strict=True))
         if not self._patchable:
             write(file, *(Picture(*pair, self.metadata) for pair in pairs))
             return [self._plain_note()]
-        with self.open() as tiff:
+        with self._open() as tiff:
             stored = [_flip_lab_signs(pixels, header) for pixels, header in pairs]
-            changes = list(zip(self.series(tiff), stored, strict=True))
-            tiff_patch.patch(tiff, changes, file, name)
+            changes = list(zip(self._series(tiff), stored, strict=True))
+            patch.patch(tiff, changes, file, name)
         return []
 
     def _plain_note(self) -> str:
@@ -93,10 +102,10 @@ class TiffSource(Source):
     def stores(self, scratch: Scratch) -> list[Store]:
         if not self.streams:
             return super().stores(scratch)
-        with self.open() as tiff:
+        with self._open() as tiff, self.decoding():
             return [
                 _in_place(tiff, series, self.path.absolute()) or _unpack(series, scratch)
-                for series in self.series(tiff)
+                for series in self._series(tiff)
             ]
 
     @contextmanager
@@ -105,10 +114,10 @@ class TiffSource(Source):
     ) -> Iterator[list[Levels]]:
         if not self._patchable:
             notes.append(self._plain_note())
-            yield create(partial, self.headers, self.metadata)
+            yield create(partial, name, self.headers, self.metadata, notes)
             return
-        with self.open() as tiff:
-            pyramids = [series.levels for series in self.series(tiff)]
+        with self._open() as tiff:
+            pyramids = [series.levels for series in self._series(tiff)]
             stores = [
                 [
                     _in_place(tiff, level, partial) or scratch.array(level.shape, level.dtype)
@@ -120,7 +129,7 @@ class TiffSource(Source):
             yield [list(levels) for levels in stores]
             pairs = zip(chain(*pyramids), chain(*stores), strict=True)
             with partial.open("r+b") as file:
-                tiff_patch.finish(tiff, [pair for pair in pairs if pair[1].path != partial], file, name)
+                patch.finish(tiff, [pair for pair in pairs if pair[1].path != partial], file, name)
 
 
 def _is_plain(series: Any, header: Header) -> bool:
@@ -141,7 +150,7 @@ def _copy_around(source: Path, target: Path, arrays: Sequence[RawArray]) -> None
     holes = sorted((array.offset, array.nbytes) for array in arrays)
     with source.open("rb") as old, target.open("wb") as new:
         for start, size in (*holes, (source.stat().st_size, 0)):
-            while piece := old.read(min(max(start - old.tell(), 0), 1 << 22)):
+            while piece := old.read(min(max(start - old.tell(), 0), patch.COPIED)):
                 new.write(piece)
             new.seek(old.seek(start + size))
     for array in arrays:
@@ -154,7 +163,7 @@ def _unpack(series: Any, scratch: Scratch) -> RawArray:
     pages = store.reshape(len(series), *series.keyframe.shaped)
     for index, page in enumerate(series):
         if page.keyframe.nbytes <= _WHOLE_PAGE:
-            pieces = [(page.asarray().reshape(pages.shape[1:]), (0,) * 5)]
+            pieces = [(_reshaped(page.asarray(), pages.shape[1:]), (0,) * 5)]
         else:
             segments = page.segments(buffersize=_WHOLE_PAGE // 4, maxworkers=1)
             pieces = ((values[None], at) for values, at, _ in segments if values is not None)  # type: ignore[assignment]
@@ -162,6 +171,13 @@ def _unpack(series: Any, scratch: Scratch) -> RawArray:
             box = tuple(slice(a, min(a + m, n)) for a, m, n in zip(at, values.shape, pages.shape[1:]))
             pages[(slice(index, index + 1), *box)] = values[whole(extent(box))][None]
     return store
+
+
+def _reshaped(pixels: Pixels, shape: tuple[int, ...]) -> Pixels:
+    try:
+        return pixels.reshape(shape)
+    except ValueError as error:  # tifffile gives no pixels for a page that it cannot make sense of.
+        raise FormatError(error) from None
 
 
 def _is_side_picture(series: Any) -> bool:
@@ -172,7 +188,7 @@ def _is_side_picture(series: Any) -> bool:
 def _check_chain(tiff: Any) -> None:
     """A cut through a stack leaves a shorter stack, whose last page points to one more."""
     if not len(tiff.pages):
-        raise ValueError("the file is truncated: it holds no image")
+        raise FormatError("the file is truncated: it holds no image")
     if tiff.is_scanimage or tiff.is_ndpi:  # tifffile finds their pages without the chain.
         return
     file, form = tiff.filehandle, tiff.tiff
@@ -183,14 +199,14 @@ def _check_chain(tiff: Any) -> None:
     (count,) = struct.unpack(form.tagnoformat, file.read(form.tagnosize))
     codes = [struct.unpack_from(form.byteorder + "H", file.read(form.tagsize))[0] for _ in range(count)]
     if not ends or (DESCRIPTION in codes and DESCRIPTION not in tiff.pages.first.tags):
-        raise ValueError("the file is truncated")
+        raise FormatError("the file is truncated")
 
 
 def _check_whole(tiff: Any, series: Any) -> None:
     if series.dataoffset is not None:
         end = series.dataoffset + series.nbytes
     elif any(page is None for page in series):
-        raise ValueError("the file is truncated: planes that its metadata lists are missing")
+        raise FormatError("the file is truncated: planes that its metadata lists are missing")
     else:
         ends = (map(sum, zip(p.dataoffsets, p.databytecounts, strict=False)) for p in series)
         end = max(max(page_ends, default=np.inf) for page_ends in ends)
@@ -200,19 +216,7 @@ def _check_whole(tiff: Any, series: Any) -> None:
     # tifffile would paint black the strips or tiles that are not listed.
     unlisted = len(page.dataoffsets) < np.prod(page.chunked) and not page.is_contiguous
     if end > tiff.filehandle.size or unlisted or (not tiff.is_ome and planes < promised):
-        raise ValueError("the file is truncated")
-
-
-def _decode(tiff: Any, series: Any, header: Header) -> Pixels:
-    pixels, page = series.asarray(), series.keyframe
-    if tiff_header.is_indexed(tiff, page):
-        table = page.colormap.T
-        pixels = (table >> 8 if table.max() > 255 else table).astype(np.uint8)[pixels.astype(np.intp)]
-    elif pixels.dtype == bool:
-        pixels = pixels * np.uint8(255)
-    elif page.bitspersample in (2, 4) and page.colormap is None:
-        pixels = pixels * np.uint8(255 // (2**page.bitspersample - 1))
-    return _flip_lab_signs(pixels.reshape(header.shape), header)
+        raise FormatError("the file is truncated")
 
 
 def _flip_lab_signs(pixels: Pixels, header: Header) -> Pixels:

@@ -1,15 +1,14 @@
 """What a TIFF series means: its axes, colours and calibration."""
 
-from __future__ import annotations
-
 import re
 from typing import Any
 
 import numpy as np
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, RESUNIT
 
-from . import exif
-from .source import Colour, Header, Metadata
+from .. import exif
+from ..formats import FormatError
+from ..source import Colour, Header, Metadata
 
 _COLOURS: dict[int, tuple[Colour, int]] = {
     PHOTOMETRIC.MINISWHITE: ("inverted", 1),
@@ -30,7 +29,10 @@ _METRES = {
     "å": 1e-10,
     **dict.fromkeys(("µm", "μm", "um", "micron", "microns", "\\u00b5m"), 1e-6),
 }
-_XMP, _IPTC, _PHOTOSHOP, _GEO_KEYS, _GDAL_NO_DATA = 700, 33723, 34377, 34735, 42113
+_IPTC, _PHOTOSHOP, _GEO_KEYS, _GDAL_NO_DATA = 33723, 34377, 34735, 42113
+# A display table is a path through colour space on which red, green and blue each rise and
+# fall a few times at most, in small steps. A palette jumps about, or is mostly padding.
+_MOST_SWEEPS, _FEWEST_STEPS = 4, 12
 
 
 def is_indexed(tiff: Any, page: Any) -> bool:
@@ -39,21 +41,20 @@ def is_indexed(tiff: Any, page: Any) -> bool:
         return False
     if tiff.is_imagej or tiff.is_ome or tiff.is_lsm:
         return False
-    # A display table is a path through colour space on which red, green and blue each rise and
-    # fall a few times at most, in small steps. A palette jumps about, or is mostly padding.
     table = page.colormap.astype(float)
     steps = np.abs(np.diff(table)).sum(axis=0)
     extent = np.ptp(table, axis=1).sum()
-    return bool(steps.sum() > 4 * extent or np.median(steps[steps > 0] if extent else 0) > extent / 12)
+    typical = np.median(steps[steps > 0] if extent else 0)
+    return bool(steps.sum() > _MOST_SWEEPS * extent or typical > extent / _FEWEST_STEPS)
 
 
 def header_of(tiff: Any, series: Any, index: int) -> Header:
     page = series.keyframe
     if page.photometric not in _COLOURS:
         kind = getattr(page.photometric, "name", page.photometric)
-        raise ValueError(f"TIFF colour model {kind} is not supported; develop raw files first")
+        raise FormatError(f"TIFF colour model {kind} is not supported; develop raw files first")
     if series.dtype is None or series.dtype.kind not in "buif":
-        raise ValueError(f"the image holds {series.dtype} values, not real numbers")
+        raise FormatError(f"the image holds {series.dtype} values, not real numbers")
     shape, dtype = tuple(series.shape), np.dtype(np.uint8 if series.dtype == bool else series.dtype)
     # Positions, angles and the like are independent, as time points are.
     axes = re.sub("[^ZYXSCQ]", "T", series.axes.replace("I", "Q"))
@@ -74,7 +75,7 @@ def header_of(tiff: Any, series: Any, index: int) -> Header:
         axes = axes.replace("YXC", "YXS")
     if is_indexed(tiff, page):
         if "S" in axes:
-            raise ValueError("a palette TIFF with further samples is not supported")
+            raise FormatError("a palette TIFF with further samples is not supported")
         shape, axes, dtype, colour = (*shape, 3), axes + "S", np.dtype(np.uint8), "RGB"
     no_data = _number(page.tags.valueof(_GDAL_NO_DATA))
     spacing, micrometres = _spacing(tiff, page, index)
@@ -134,7 +135,7 @@ def metadata_of(tiff: Any, page: Any) -> Metadata:
         "the coarser levels": any(series.is_pyramidal for series in tiff.series),
         "georeferencing": _GEO_KEYS in tags,
     }
-    xmp = tags.valueof(_XMP)
+    xmp = tags.valueof(exif.XMP)
     return Metadata(
         page.iccprofile,
         block,

@@ -1,22 +1,22 @@
 """Where a table's data are, between whatever people put above and below them."""
 
-from __future__ import annotations
-
 import re
 import unicodedata
 from collections import Counter
 from typing import NamedTuple
 
-from .table_text import Text, bare, is_remark
+from ..formats import FormatError
+from .text import Text, bare, is_remark
 
 MISSING = {"", "-", "--", "–", "—", "?", ".", "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "\\n"}
 MISSING |= {"#n/a", "#nv", "#value!", "#div/0!", "#num!", "inf", "+inf", "-inf", "infinity", "-infinity"}
 _NUMBER = re.compile(r"[-+]?(?:\d[\d.,]*|[.,]\d+)(?:[eE][-+]?\d+)?")
 _GROUP_SPACES = re.compile(r"(?<=\d)[ '’](?=\d{3})")
-_SAMPLE = 200
+SAMPLED_ROWS = 200  # enough to tell what a column holds, without parsing a long file twice
+_LONGEST_FOOTER = 1 / 4  # of the lines; more than that is data with faults
 
 
-class Layout(NamedTuple):
+class DataRows(NamedTuple):
     rows: list[int]
     names: list[list[str]]
     """Each column's cells in the rows above the data, the likeliest header row's first."""
@@ -42,15 +42,15 @@ def kind(text: str) -> str:
     return "date" if re.match(r"\d+[-/.:]\d", text) else "text"
 
 
-def find_data(text: Text, notes: list[str]) -> Layout:
+def find_data(text: Text, notes: list[str]) -> DataRows:
     """The data are the rows whose cells are of the kinds that fill the second half of the file."""
     rows = text.rows
     filled = [i for i, row in enumerate(rows) if any(map(bare, row))]
     lines = [i for i in filled if not is_remark(rows[i][0])]
     if not lines:
-        raise ValueError("the table is empty")
+        raise FormatError("the table is empty")
     later = lines[len(lines) // 2 :]
-    body = later[:: len(later) // _SAMPLE + 1]
+    body = later[:: len(later) // SAMPLED_ROWS + 1]
     width = max(len(rows[i]) for i in body)
 
     def kinds(i: int) -> list[str]:
@@ -62,7 +62,7 @@ def find_data(text: Text, notes: list[str]) -> Layout:
     if not numeric:
         example = text.delimiter.join(rows[body[0]])[:60]
         line = text.line_number(body[0])
-        raise ValueError(f"the table has no column of plain numbers; line {line} reads {example!r}")
+        raise FormatError(f"the table has no column of plain numbers; line {line} reads {example!r}")
 
     def is_data(i: int) -> bool:
         own = kinds(i)
@@ -79,14 +79,14 @@ def find_data(text: Text, notes: list[str]) -> Layout:
     if counted and not any(content(rows[i], numeric[-1]).lstrip("-").isdigit() for i in body):
         start = max(start, 1)
     stop = len(lines)
-    while stop > max(start + 1, len(lines) * 3 // 4) and not is_data(lines[stop - 1]):
+    while stop > max(start + 1, int(len(lines) * (1 - _LONGEST_FOOTER))) and not is_data(lines[stop - 1]):
         stop -= 1
     if start > 1:
         notes.append(f"the data start on line {text.line_number(lines[start])}")
     if any(kinds(i)[column] != "missing" for i in lines[stop:] for column in numeric):
         notes.append(f"from line {text.line_number(lines[stop])} on is a footer, and kept as it is")
     titles = [rows[i] for i in filled if i < lines[start]]
-    return Layout(lines[start:stop], _names(titles, width, text.delimiter), numeric)
+    return DataRows(lines[start:stop], _names(titles, width, text.delimiter), numeric)
 
 
 def _names(titles: list[list[str]], width: int, delimiter: str) -> list[list[str]]:

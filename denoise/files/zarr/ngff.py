@@ -1,12 +1,11 @@
 """OME-Zarr's metadata (OME-NGFF 0.1 to 0.5), and the axis names of plain Zarr arrays."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from .source import Header
+from ..formats import FormatError
+from ..source import Header
 
 _LETTERS = {"z": "Z", "y": "Y", "x": "X", "t": "T", "time": "T", "c": "C", "channel": "C", "band": "C"}
 _LETTERS |= {"s": "S", "rgb": "S"}
@@ -30,11 +29,11 @@ def named_axes(names: Sequence[Any] | None) -> str | None:
 def header_of(multiscale: Mapping[str, Any], array: Any) -> Header:
     axes = [{"name": a} if isinstance(a, str) else a for a in multiscale.get("axes", "tczyx"[-array.ndim :])]
     if len(axes) != array.ndim:
-        raise ValueError(f"its metadata names {len(axes)} axes, but the image has the shape {array.shape}")
+        raise FormatError(f"its metadata names {len(axes)} axes, but the image has the shape {array.shape}")
     named = [_LETTERS.get(axis["name"].lower(), "T") for axis in axes]
     space = [i for i, axis in enumerate(axes) if axis.get("type", named[i] in "ZYX" and "space") == "space"]
     if not 1 <= len(space) <= 3:
-        raise ValueError(f"its metadata names {len(space)} axes of space, and there must be 1 to 3")
+        raise FormatError(f"its metadata names {len(space)} axes of space, and there must be 1 to 3")
     letters = [
         "C" if "channel" in (a.get("type"), a["name"]) or n == "C" else "T" for a, n in zip(axes, named)
     ]

@@ -3,14 +3,14 @@
 The csv module forgets quotes, padding and line ends, so it cannot leave other columns as they are.
 """
 
-from __future__ import annotations
-
 import codecs
 import re
 from collections import Counter
 from dataclasses import dataclass
 from functools import cache
 from itertools import pairwise
+
+from ..formats import FormatError
 
 # Longest first: UTF-32's little-endian mark begins with UTF-16's.
 _MARKS = {
@@ -23,7 +23,10 @@ _MARKS = {
 _QUOTED = r'"[^"]*(?:""[^"]*)*"'
 # A line ends outside quotes; a quote opens only at the start of a cell.
 _LINE = re.compile(rf'((?:(?<![^,;\t|\r\n]){_QUOTED}|[^\r\n"]+|")*)(\r\n|\r|\n|\Z)')
-_SAMPLE = 500
+_SAMPLE = 500  # lines; enough to tell the delimiter
+_SNIFFED = 200  # bytes; enough to tell UTF-16 without its mark
+_MOSTLY = 0.9  # of the lines must read as numbers with decimal commas; the rest may be missing data
+_STRAY_NULS = 3  # in the first thousand characters; loggers leave a few, and binary files have more
 
 
 @dataclass
@@ -64,17 +67,18 @@ def parse(data: bytes, decimal: str | None) -> Text:
 def _decode(data: bytes) -> tuple[str, str, bytes]:
     mark = next((mark for mark in _MARKS if data.startswith(mark)), b"")
     encodings = [_MARKS[mark]] if mark else ["utf-8", "cp1252", "latin-1"]
-    if not mark and data[:200].count(0) > len(data[:200]) // 4:
-        encodings = ["utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"]
+    start = data[:_SNIFFED]
+    if not mark and start.count(0) > len(start) // 4:  # In UTF-16, every other byte of a number is 0.
+        encodings = ["utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"]
     # A wrong code page garbles names only, and writes them back unharmed.
     for encoding in encodings:
         try:
             text = data[len(mark) :].decode(encoding)
         except UnicodeDecodeError:
             continue
-        if text[:1000].count("\0") < 4:
+        if text[:1000].count("\0") <= _STRAY_NULS:
             return text, encoding, mark
-    raise ValueError("not a text table")
+    raise FormatError("not a text table")
 
 
 @cache
@@ -96,7 +100,7 @@ def _delimiter(lines: tuple[str, ...], decimal: str | None) -> str:
         return declared[1]
     content = [line for line in lines if line.strip() and not is_remark(line)]
     if not content:
-        raise ValueError("the table is empty")
+        raise FormatError("the table is empty")
     body = content[len(content) // 2 :][:_SAMPLE]
     # Commas and spaces come last, as they also occur inside numbers and dates.
     for delimiter in ("\t", ";", "|", ",", ""):
@@ -114,7 +118,7 @@ def _has_decimal_commas(content: list[str], body: list[str], decimal: str | None
         return False
     number = r"[-+−]?\d+(?:,\d+)?(?:[eE][-+]?\d+)?"
     numeric = [line.strip() for line in body if re.fullmatch(rf"\s*{number}(?: +{number})*\s*", line)]
-    if len(numeric) < 0.9 * len(body):
+    if len(numeric) < _MOSTLY * len(body):
         return False
     if decimal or any(" " in line or re.search(r",0\d", line) for line in numeric):
         return True
@@ -124,6 +128,6 @@ def _has_decimal_commas(content: list[str], body: list[str], decimal: str | None
     first = [int(line.split(",")[0].replace("−", "-")) for line in numeric if "," in line]
     if len(first) > 2 and len({b - a for a, b in pairwise(first)}) == 1 and first[0] != first[-1]:
         return False  # The first of two columns counts the samples.
-    raise ValueError(
+    raise FormatError(
         f"{numeric[0]!r} may be one number or two: give --decimal comma for one, --decimal point for two"
     )

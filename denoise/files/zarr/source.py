@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import os
 import shutil
 from collections.abc import Iterator, Sequence
@@ -9,21 +10,24 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 import zarr
-from zarr.codecs import BloscCodec
 
-from inverse._shell import describe
+from inverse._safe_output import describe
 
+from ..formats import FormatError, first_few
+from ..npy import guessed_header
+from ..source import Header, Levels, Metadata, Pixels, Source
+from ..stores import Box, Scratch, Store, whole
 from . import ngff
-from .npy import guessed_header
-from .source import Header, Levels, Metadata, Pixels, Source
-from .stores import Box, Scratch, Store, whole
+
+# zarr opens a group's members together, and asyncio would log the errors of all but the first.
+logging.getLogger("asyncio").addHandler(logging.NullHandler())
 
 _METADATA = ("zarr.json", ".zarray", ".zattrs")
-_SIDES = {1: 1 << 18, 2: 512, 3: 64}  # of a new array's chunks, by the number of its axes of space
+_MALFORMED = (LookupError, TypeError, AttributeError)  # what attributes of another structure lead to
 
 
 @dataclass(frozen=True)
@@ -51,7 +55,7 @@ class ZarrArray:
         except MemoryError:
             raise
         except Exception as error:  # Codecs meet damage with errors of every class.
-            raise ValueError(f"a chunk of the Zarr array cannot be read: {describe(error)}") from None
+            raise FormatError(f"a chunk of the Zarr array cannot be read: {describe(error)}") from None
         return values.transpose(np.argsort(self.order))
 
     def __setitem__(self, box: Box, values: np.ndarray) -> None:
@@ -62,25 +66,27 @@ class ZarrArray:
 
 
 class ZarrSource(Source):
-    format, streams = "Zarr", True
+    streams, own_axes = True, False
 
-    def __init__(self, path: Path) -> None:
-        super().__init__(path)
-        root = zarr.open(path, mode="r")
-        if path.resolve().name == "labels" or "image-label" in ngff.attributes(root):
-            raise ValueError("it holds labels, which must not be smoothed")
+    def read_headers(self) -> None:
+        with self.decoding():
+            nodes = dict(_walk(zarr.open(self.path, mode="r"), ""))
+        with self.decoding(*_MALFORMED):
+            labels = "image-label" in ngff.attributes(nodes[""])
+        if labels or self.path.resolve().name == "labels":
+            raise FormatError("it holds labels, which must not be smoothed")
         self.headers = []
         self._pyramids: list[list[str]] = []
         """For each header, the paths of its levels in the store."""
-        nodes = dict(_walk(root, ""))
         arrays = {name: node for name, node in nodes.items() if isinstance(node, zarr.Array)}
         for name, node in nodes.items():
             if name not in arrays and "labels" not in name.split("/"):
-                self._add_images(name, ngff.attributes(node), arrays)
+                with self.decoding(*_MALFORMED):
+                    self._add_images(name, ngff.attributes(node), arrays)
         if not self.headers:
             self._add_plain(arrays)
         others = sorted(set(arrays) - {level for levels in self._pyramids for level in levels})
-        self._others = ", ".join(others[:3]) + ", ..." * (len(others) > 3)
+        self._others = first_few(others)
         private = {
             "its attributes": any(node.attrs for node in nodes.values()),
             "the coarser levels": any(len(levels) > 1 for levels in self._pyramids),
@@ -92,11 +98,11 @@ class ZarrSource(Source):
         for multiscale in () if "image-label" in attributes else attributes.get("multiscales", ()):
             levels = [Path(name, level["path"]).as_posix() for level in multiscale["datasets"]]
             if missing := [level for level in levels if level not in arrays]:
-                raise ValueError(f"its metadata lists the array {missing[0]}, which is not in the store")
+                raise FormatError(f"its metadata lists the array {missing[0]}, which is not in the store")
             for finer, level in pairwise(levels):
                 old, new = arrays[finer].shape, arrays[level].shape
                 if len(old) != len(new) or not all(0 < n <= o for o, n in zip(old, new)):
-                    raise ValueError(f"level {level} of shape {new} is not a coarser copy of {finer}, {old}")
+                    raise FormatError(f"level {level} of shape {new} is not a coarser copy of {finer}, {old}")
             if any(levels[0] in known for known in self._pyramids):  # Another pyramid on the same image.
                 known = next(known for known in self._pyramids if levels[0] in known)
                 known += [level for level in levels if level not in known]
@@ -108,12 +114,12 @@ class ZarrSource(Source):
     def _add_plain(self, arrays: dict[str, Any]) -> None:
         """The array itself, or a group's only one with the most axes: the others are likely coordinates."""
         if not arrays:
-            raise ValueError("this Zarr group holds no array")
+            raise FormatError("this Zarr group holds no array")
         most = max(array.ndim for array in arrays.values())
         names = sorted(name for name, array in arrays.items() if array.ndim == most)
         if len(names) > 1:
-            listed = ", ".join(names[:5]) + ", ..." * (len(names) > 5)
-            raise ValueError(
+            listed = first_few(names, 5)
+            raise FormatError(
                 f"this group holds several arrays ({listed}); name one, as in {self.path / names[0]}"
             )
         array = arrays[names[0]]
@@ -125,15 +131,12 @@ class ZarrSource(Source):
             header = header if colour else replace(header, axes=axes.replace("S", "C"))
         self.headers, self._pyramids = [header], [names]
 
-    def stores(self, scratch: Scratch) -> list[Store]:
-        return [ZarrArray.at(self.path / levels[0]) for levels in self._pyramids]
+    def stores(self, scratch: Scratch | None) -> list[Store]:
+        with self.decoding():
+            return [ZarrArray.at(self.path / levels[0]) for levels in self._pyramids]
 
     def read(self) -> list[Pixels]:
-        arrays = (ZarrArray.at(self.path / levels[0]) for levels in self._pyramids)
-        return [array[whole(array.shape)] for array in arrays]
-
-    def rewrite(self, arrays: Sequence[Pixels], file: IO[bytes], name: str) -> list[str]:
-        raise ValueError("a Zarr store is a folder, and cannot be written as a file")
+        return [array[whole(array.shape)] for array in self.stores(None)]
 
     @contextmanager
     def rewriting(
@@ -162,38 +165,3 @@ def _copy(source: Path, target: Path, emptied: set[Path]) -> None:
             _copy(path, target / path.name, emptied)
         else:
             shutil.copyfile(path, target / path.name)
-
-
-def create(path: Path, name: str, headers: Sequence[Header], notes: list[str]) -> list[Levels]:
-    """A new store, to be called `name`: OME-Zarr if that name or the voxel sizes call for it."""
-    wanted = name.lower().endswith(".ome.zarr") or any(header.spacing for header in headers)
-    if len(headers) == 1:
-        return [[_create_image(path, name, headers[0], wanted, notes)]]
-    zarr.create_group(
-        path, attributes={"ome": {"version": "0.5", "bioformats2raw.layout": 3}} if wanted else {}
-    )
-    return [[_create_image(path / str(i), name, header, wanted, notes)] for i, header in enumerate(headers)]
-
-
-def _create_image(path: Path, name: str, header: Header, ome: bool, notes: list[str]) -> ZarrArray:
-    axes, order = header.axes.replace("Q", "T"), tuple(range(len(header.shape)))
-    if ome and (described := ngff.describe(header, name.partition(".")[0])):
-        attributes, order = described
-        zarr.create_group(path, attributes=attributes)
-        path, axes = path / "0", axes.replace("S", "C")
-        kept = ", with its voxel sizes" * bool(header.spacing)
-        notes.append(f"written as OME-Zarr in the order {''.join(axes[i] for i in order)}{kept}")
-    elif ome:
-        notes.append(f"OME-Zarr cannot hold the axes {axes}: written as a plain array, without voxel sizes")
-    named = len(set(axes)) == len(axes) and (ome or not header.guessed)
-    side = _SIDES[sum(a in "ZYX" and n > 1 for a, n in zip(axes, header.shape)) or 1]
-    chunks = [min(n, side) if a in "ZYX" else n if a == "S" else 1 for a, n in zip(axes, header.shape)]
-    zarr.create_array(
-        path,
-        shape=tuple(header.shape[i] for i in order),
-        dtype=header.dtype.newbyteorder("="),
-        chunks=tuple(chunks[i] for i in order),
-        compressors=BloscCodec(cname="zstd", clevel=1, shuffle="shuffle"),
-        dimension_names=[axes[i].lower() for i in order] if named else None,
-    )
-    return ZarrArray.at(path, order)

@@ -1,40 +1,33 @@
 """Signals in CSV files. Only the chosen columns' cells change."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Sequence
 from contextlib import suppress
-from pathlib import Path
 from typing import IO
 
 import numpy as np
 
-from . import table_text
-from .columns import choose_columns, list_columns
-from .source import Header, Metadata, Picture, Pixels, Source
-from .table_layout import MISSING, content, find_data, kind
-from .table_text import bare
+from ..columns import choose_columns, list_columns
+from ..formats import FormatError
+from ..source import Capacity, Header, Metadata, Pixels, Source, Writer
+from .layout import MISSING, SAMPLED_ROWS, content, find_data, kind
+from .text import bare, parse
 
-_SAMPLE = 200
+_FEW_ROWS = 3  # So few may well rise or fall steadily by chance.
+_TREND_ROWS = 10_000  # Enough to see whether a column rises steadily.
 _SIGNIFICANT = 7  # Digits kept of the signal's range.
 
 
 class TableSource(Source):
     """Text has no header to speak of, so the whole file is parsed at once."""
 
-    format = "CSV"
-
-    def __init__(self, path: Path, columns: Sequence[str] | None = (), decimal: str | None = None) -> None:
-        """With no columns named, take the one signal; with None, every column of numbers."""
-        super().__init__(path)
-        self._text = table_text.parse(path.read_bytes(), decimal)
-        self._decimal = decimal
+    def read_headers(self) -> None:
+        self._text = parse(self.path.read_bytes(), self.decimal)
         self._rows, self._names, self._numeric = find_data(self._text, self.notes)
         self._marks: dict[int, str] = {}
         self._chosen = self._numeric
-        if columns is not None:
+        if (columns := self.columns) is not None:
             self._chosen = choose_columns(columns, self._names) if columns else [self._default_column()]
         self._signals = [self._values(column) for column in self._chosen]
         self.headers = [Header(signal.shape, signal.dtype, "X") for signal in self._signals]
@@ -44,20 +37,20 @@ class TableSource(Source):
     def _default_column(self) -> int:
         """The one column of numbers that is not a time or an index."""
         candidates = self._numeric
-        # A lone column of numbers may be the times of an unreadable signal; a few rows cannot tell.
-        if len(candidates) > 1 or (len(self._names) > 1 and len(self._rows) > 3):
+        # A lone column of numbers may be the times of an unreadable signal.
+        if len(candidates) > 1 or (len(self._names) > 1 and len(self._rows) > _FEW_ROWS):
             candidates = [column for column in candidates if self._rises_and_falls(column)]
         if len(candidates) != 1:
             listed = list_columns(self._numeric, self._names)
             listed += " (the others are not numbers)" * (len(self._numeric) < len(self._names))
-            raise ValueError(f"choose a column with --column: {listed}")
+            raise FormatError(f"choose a column with --column: {listed}")
         if len(self._names) > 1:
             self.notes.append(f"using column {list_columns(candidates, self._names)}; --column picks another")
         return candidates[0]
 
     def _rises_and_falls(self, column: int) -> bool:
         values = []
-        for i in self._rows[:: len(self._rows) // 10_000 + 1]:
+        for i in self._rows[:: len(self._rows) // _TREND_ROWS + 1]:
             # All but the last mark group digits; for the order that is near enough.
             plain = re.sub(r"[.,](?=.*[.,])", "", content(self._text.rows[i], column))
             with suppress(ValueError):
@@ -67,7 +60,7 @@ class TableSource(Source):
 
     def _values(self, column: int) -> Pixels:
         cells = [content(self._text.rows[i], column) for i in self._rows]
-        mark = self._marks[column] = self._decimal or self._decimal_mark(cells)
+        mark = self._marks[column] = self.decimal or self._decimal_mark(cells)
         group = "," if mark == "." else "."
         grouped = re.compile(rf"[-+]?\d{{1,3}}(?:[{group}]\d{{2,3}})*[{group}]\d{{3}}(?:[{mark}]\d*)?")
         values = np.full(len(cells), np.nan)
@@ -82,15 +75,15 @@ class TableSource(Source):
             except ValueError:
                 line = self._text.line_number(self._rows[n])
                 name = list_columns([column], self._names)
-                raise ValueError(f"line {line}, column {name}: {cell!r} is not a number") from None
+                raise FormatError(f"line {line}, column {name}: {cell!r} is not a number") from None
         if not np.isfinite(values).any():
-            raise ValueError(f"column {list_columns([column], self._names)} holds no numbers")
+            raise FormatError(f"column {list_columns([column], self._names)} holds no numbers")
         return values
 
     def _decimal_mark(self, cells: list[str]) -> str:
         """Point or comma, from a cell that can be read one way only."""
         unsure = None
-        others = (content(self._text.rows[i], c) for i in self._rows[:_SAMPLE] for c in self._numeric)
+        others = (content(self._text.rows[i], c) for i in self._rows[:SAMPLED_ROWS] for c in self._numeric)
         for source in (cells, others):
             for cell in source:
                 marks = re.findall("[.,]", cell) if kind(cell) == "number" else []
@@ -105,11 +98,14 @@ class TableSource(Source):
         # Where every number has three decimals, the delimiter tells the convention.
         usual = "," if self._text.delimiter == ";" else "."
         if unsure and usual not in unsure and ("," in unsure or not all("." in c for c in cells if c)):
-            raise ValueError(f"{unsure!r} may hold decimals or thousands: give --decimal comma or point")
+            raise FormatError(f"{unsure!r} may hold decimals or thousands: give --decimal comma or point")
         return usual if not unsure else "," if "," in unsure else "."
 
     def read(self) -> list[Pixels]:
         return [signal.copy() for signal in self._signals]
+
+    def matrix(self) -> Pixels:
+        return np.squeeze(np.stack(self._signals, axis=1))
 
     def rewrite(self, arrays: Sequence[Pixels], file: IO[bytes], name: str) -> list[str]:
         for column, old, new in zip(self._chosen, self._signals, arrays, strict=True):
@@ -125,10 +121,7 @@ class TableSource(Source):
         return []
 
 
-def read_matrix(path: Path) -> Pixels:
-    """All the columns of numbers."""
-    return np.stack(TableSource(path, None).read(), axis=1)
-
-
-def write(file: IO[bytes], picture: Picture) -> None:
-    np.savetxt(file, picture.pixels, "%s", ",")
+WRITER = Writer(
+    lambda file, picture: np.savetxt(file, picture.pixels, "%s", ","),
+    Capacity(blocks=(), dimensions=(1, 2), axis_labels=False),
+)

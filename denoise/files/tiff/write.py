@@ -1,7 +1,5 @@
 """New TIFF files, for pixels that come from another format."""
 
-from __future__ import annotations
-
 import math
 import os
 import re
@@ -13,9 +11,9 @@ from typing import IO, Any
 
 import tifffile
 
-from . import exif
-from .source import Header, Levels, Metadata, Picture, Pixels
-from .stores import RawArray
+from .. import exif
+from ..source import Capacity, Header, Levels, Metadata, Picture, Pixels, Writer
+from ..stores import RawArray
 
 _PHOTOMETRIC = {
     "inverted": "miniswhite",
@@ -25,8 +23,8 @@ _PHOTOMETRIC = {
     "YCbCr": "ycbcr",
 }
 _ALPHA = {"straight": "unassalpha", "premultiplied": "assocalpha", None: "unspecified"}
-_CLASSIC_BYTES = 2**32 - 2**25
-_XMP = 700
+_CLASSIC_BYTES = 2**32 - 2**25  # as in tifffile, which leaves that much for metadata
+_DIRECTORY_BYTES = 256  # about, for each plane
 _OME_TYPES = ("uint8", "int8", "uint16", "int16", "uint32", "int32", "float32", "float64")
 
 
@@ -35,7 +33,9 @@ def write(file: IO[bytes], *pictures: Picture) -> None:
     _write(file, [p.header for p in pictures], pictures[0].metadata, [p.pixels for p in pictures])
 
 
-def create(path: Path, headers: Sequence[Header], metadata: Metadata) -> list[Levels]:
+def create(
+    path: Path, name: str, headers: Sequence[Header], metadata: Metadata, notes: list[str]
+) -> list[Levels]:
     """The same file, with its pixels still to be filled in."""
     with path.open("w+b") as file:
         places = _write(file, headers, metadata, [None] * len(headers))
@@ -43,6 +43,9 @@ def create(path: Path, headers: Sequence[Header], metadata: Metadata) -> list[Le
         [RawArray(path, offset, header.shape, header.dtype.newbyteorder(order)).allocate()]
         for header, (offset, order) in zip(headers, places, strict=True)
     ]
+
+
+WRITER = Writer(write, Capacity(dimensions=tuple(range(2, 33))), create)
 
 
 def _write(
@@ -59,12 +62,11 @@ def _write(
     # tifffile refuses tags that point to directories, so their unused neighbours hold the place.
     extra += [(code + 1, "I", 1, 0, True) for code in directories]
     if metadata.xmp:
-        extra.append((_XMP, "B", len(metadata.xmp), metadata.xmp, True))
+        extra.append((exif.XMP, "B", len(metadata.xmp), metadata.xmp, True))
     if metadata.orientation != 1:
         extra.append((exif.ORIENTATION, "H", 1, metadata.orientation, False))
-    # Each plane has a directory too.
     planes = sum(math.prod(h.shape) // (h.length("Y") * h.length("X")) for h in headers)
-    big = sum(header.nbytes for header in headers) + 256 * planes > _CLASSIC_BYTES
+    big = sum(header.nbytes for header in headers) + _DIRECTORY_BYTES * planes > _CLASSIC_BYTES
     order: Any = ">" if block.order == ">" else "<"
     ome = len(headers) == 1 and _needs_ome(headers[0])
     places = []

@@ -4,8 +4,6 @@ No library can write back all that microscopes, scanners and mapping tools put i
 tied to file offsets. So the file is copied and only its strips or tiles are replaced.
 """
 
-from __future__ import annotations
-
 import io
 import os
 import re
@@ -19,16 +17,17 @@ import numpy as np
 import tifffile
 from tifffile import COMPRESSION, PHOTOMETRIC
 
-from .pyramid import shrunk
-from .source import Pixels
-from .stores import Box, RawArray, boxes, whole
+from ..convert import LOSSY_QUALITY
+from ..pyramid import shrunk
+from ..source import Pixels
+from ..stores import Box, RawArray, boxes, whole
 
 _CODECS = {
     *("NONE", "LZW", "PACKBITS", "ADOBE_DEFLATE", "DEFLATE", "LZMA", "ZSTD", "LERC"),
     *("JPEG", "JPEG2000", "JPEGXL", "PNG", "WEBP"),
 }
-_JPEG_QUALITY = 98
 _CLASSIC_LIMIT = 2**32
+COPIED = 1 << 22  # bytes at a time
 _BAND = 1 << 24  # values encoded at a time
 
 
@@ -46,7 +45,7 @@ def can_patch(series: Any) -> bool:
 def patch(tiff: Any, changes: Sequence[tuple[Any, Pixels]], file: IO[bytes], name: str) -> None:
     """Copy `tiff` to `file`, which will be called `name`, with new pixels for the given series."""
     tiff.filehandle.seek(0)
-    shutil.copyfileobj(tiff.filehandle, file, 1 << 22)
+    shutil.copyfileobj(tiff.filehandle, file, COPIED)
     encoded = []
     for series, pixels in changes:
         for level in series.levels:  # A pyramid's coarse levels are what a viewer shows first.
@@ -68,7 +67,9 @@ def finish(tiff: Any, levels: Sequence[tuple[Any, Pixels | RawArray]], file: IO[
         for level, pixels in levels
         for index, page in enumerate(level)
     ]
-    space = _Space(file, (s for p, *_ in pages for s in zip(p.dataoffsets, p.databytecounts, strict=True)))
+    space = _FreeSpace(
+        file, (s for p, *_ in pages for s in zip(p.dataoffsets, p.databytecounts, strict=True))
+    )
     tags: list[tuple[int, Any]] = []  # Each tag's place in the file, and its new value.
     for page, planes, index in pages:
         offsets, counts = [], []
@@ -121,7 +122,7 @@ def _encode(band: Pixels, page: Any, byteorder: Any) -> list[bytes]:
         options["planarconfig"] = "contig"
     plane = band.squeeze(tuple(axis for axis in (0, 3) if band.shape[axis] == 1))
     if page.compression == COMPRESSION.JPEG:
-        options["compressionargs"] = {"level": _JPEG_QUALITY}
+        options["compressionargs"] = {"level": LOSSY_QUALITY}
         if page.photometric == PHOTOMETRIC.YCBCR and page.planarconfig == 1:
             options |= {"photometric": "rgb", "subsampling": page.subsampling or (2, 2)}
         elif page.photometric == PHOTOMETRIC.RGB and page.planarconfig == 1:
@@ -147,7 +148,7 @@ def _encode(band: Pixels, page: Any, byteorder: Any) -> list[bytes]:
         return [data[o : o + n] for o, n in zip(new.dataoffsets, new.databytecounts, strict=True)]
 
 
-class _Space:
+class _FreeSpace:
     """Where the old segments lay. New ones go there in order, and at the end once it is full."""
 
     def __init__(self, file: IO[bytes], segments: Iterable[tuple[int, int]]) -> None:

@@ -1,0 +1,1 @@
+"""Delimited text: `text` cuts it into cells, `layout` finds the data, and `source` reads the numbers."""
