@@ -1,15 +1,18 @@
-"""The `denoise` and `deblur` commands.
+"""The `denoise` and `deblur` commands: `options` → `denoise.pipeline` → `summary`."""
 
-options → plan (inputs to jobs) → batch → pipeline (one file) → task (one image) → summary.
-"""
+import signal
+import threading
+from argparse import Namespace
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import fields
 
-from collections.abc import Sequence
+from inverse import _shell
 
-from inverse._shell import run
-
-from .batch import run_batch
+from .. import pipeline
+from ..pipeline.tasks import Task
 from .options import deblur_parser, denoise_parser
-from .tasks import Deblurring, Denoising
+from .summary import Terminal
 
 __all__ = ["deblur_main", "denoise_main"]
 
@@ -17,10 +20,33 @@ __all__ = ["deblur_main", "denoise_main"]
 def denoise_main(argv: Sequence[str] | None = None) -> int:
     """Run the `denoise` command, and return its exit status."""
     args = denoise_parser().parse_intermixed_args(argv)
-    return run("denoise", lambda: run_batch(Denoising(args), args))
+    return _shell.run("denoise", lambda: _run(pipeline.Denoising, args))
 
 
 def deblur_main(argv: Sequence[str] | None = None) -> int:
     """Run the `deblur` command, and return its exit status."""
     args = deblur_parser().parse_intermixed_args(argv)
-    return run("deblur", lambda: run_batch(Deblurring(args), args))
+    return _shell.run("deblur", lambda: _run(pipeline.Deblurring, args))
+
+
+def _run(kind: type[Task], args: Namespace) -> int:
+    """A flag goes to the request if that has a field of its name, and otherwise to the task."""
+    flags = {name: value for name, value in vars(args).items() if value is not None}
+    terminal = Terminal(kind.name, as_json=flags.pop("json"))
+    files = {field.name: flags.pop(field.name) for field in fields(pipeline.Request) if field.name in flags}
+    task = kind(rng=flags.pop("seed"), **flags)
+    with _kill_as_ctrl_c():
+        results = pipeline.run(pipeline.Request(**files), task, terminal)
+    terminal.totals(results)
+    return 1 if any(result.error for result in results) else 0
+
+
+@contextmanager
+def _kill_as_ctrl_c() -> Iterator[None]:
+    main = threading.current_thread() is threading.main_thread()
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler) if main else None
+    try:
+        yield
+    finally:
+        if before is not None:
+            signal.signal(signal.SIGTERM, before)

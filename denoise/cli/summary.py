@@ -2,52 +2,71 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from pathlib import Path
 from typing import Any
 
-from inverse._shell import aligned, notice, print_json, say
+from inverse._shell import aligned, notice, print_json, progress, say
 from inverse.descent import Reason
 
-from .experiment import Scores
-from .pipeline import Outcome
-from .tasks import Run
+from ..pipeline import FileResult, Listener
+from ..pipeline.experiment import Scores
+from ..pipeline.tasks import Run
 
-_PARTS_SHOWN = 6
-
-
-def show(outcome: Outcome, prog: str, *, as_json: bool, brief: bool) -> None:
-    job, record = outcome.job, _record(outcome)
-    if outcome.error:
-        notice(f"{prog}: error: {outcome.error}")
-    outcome.show_notes()
-    if record.get("converged") is False:
-        notice(f"{job.input}: warning: did not converge ({record['reason']}); see --max-iter")
-    elif prog == "denoise" and record.get("method") == "diffusion" and record["reason"] == Reason.TOLERANCE:
-        share = record["misfit"] / (record["sigma"] or math.inf)
-        if share and not 0.6 < share < 1.3:
-            notice(
-                f"{job.input}: note: this removed {share:.2g} times the noise level. --tol takes no account "
-                "of the noise; leave it out for the best result"
-            )
-    if outcome.runs and outcome.runs[0].scores and as_json:
-        notice(f"{job.input}: note: noise was added; leave out --noise for an image that is already noisy")
-    if as_json:
-        print_json(record)
-    elif job.skip:
-        say(f"{job.input}: skipped, as {job.output} exists")
-    elif not outcome.error:
-        say(_line(outcome, record) if brief or not outcome.runs else "\n".join(_lines(outcome, record)))
+_PARTS_SHOWN = 6  # more would push the summary off a screen
+_USUAL_MISFIT = 0.6, 1.3  # in noise levels; a good result removes about one
 
 
-def _record(outcome: Outcome) -> dict[str, Any]:
-    job, runs = outcome.job, outcome.runs
-    if outcome.error:
-        return {"input": str(job.input), "output": None, "error": outcome.error}
-    record: dict[str, Any] = {"input": str(job.input), "output": str(job.output)}
-    if job.skip:
+class Terminal(Listener):
+    def __init__(self, prog: str, *, as_json: bool) -> None:
+        self._prog, self._as_json = prog, as_json
+
+    def note(self, text: str, path: Path | None = None) -> None:
+        notice(f"{path}: note: {text}" if path else f"note: {text}")
+
+    def progress(self, label: str, total: int | None = None, unit: str = "step") -> AbstractContextManager:
+        return progress(label, total, unit, log=unit == "block")  # Work by chunks may take hours.
+
+    def finished(self, result: FileResult, total: int) -> None:
+        record = _record(result)
+        self._remarks(result, record)
+        if self._as_json:
+            print_json(record)
+        elif result.skipped:
+            say(f"{result.input}: skipped, as {result.output} exists")
+        elif not result.error:
+            say(_line(result, record) if total > 1 or not result.runs else "\n".join(_lines(result, record)))
+
+    def _remarks(self, result: FileResult, record: dict[str, Any]) -> None:
+        if result.error:
+            notice(f"{self._prog}: error: {result.error}")
+        if record.get("converged") is False:
+            notice(f"{result.input}: warning: did not converge ({record['reason']}); see --max-iter")
+        elif record.get("method") == "diffusion" and record["reason"] == Reason.TOLERANCE:
+            share = record["misfit"] / (record["sigma"] or math.inf)
+            if share and not _USUAL_MISFIT[0] < share < _USUAL_MISFIT[1]:
+                advice = "--tol takes no account of the noise; leave it out for the best result"
+                self.note(f"this removed {share:.2g} times the noise level. {advice}", result.input)
+        if "psnr" in record and self._as_json:
+            self.note("noise was added; leave out --noise for an image that is already noisy", result.input)
+
+    def totals(self, results: Sequence[FileResult]) -> None:
+        if len(results) > 1:
+            failed, skipped = sum(bool(r.error) for r in results), sum(r.skipped for r in results)
+            written = len(results) - failed - skipped
+            notice(f"{self._prog}: {written} written, {skipped} skipped, {failed} failed")
+
+
+def _record(result: FileResult) -> dict[str, Any]:
+    runs = result.runs
+    if result.error:
+        return {"input": str(result.input), "output": None, "error": result.error}
+    record: dict[str, Any] = {"input": str(result.input), "output": str(result.output)}
+    if result.skipped:
         return record | {"skipped": True}
-    header = outcome.headers[0]
+    header = result.headers[0]
     record |= {"shape": header.shape, "dtype": header.dtype.name, "axes": header.axes.replace("Q", "T")}
-    record |= _figures(runs) | {"seconds": round(outcome.seconds, 4), "notes": outcome.notes}
+    record |= _figures(runs) | {"seconds": round(result.seconds, 4), "notes": result.notes}
     if len(runs) > 1:
         record["parts"] = [{"part": run.label, **_figures([run])} for run in runs]
     return record
@@ -77,19 +96,19 @@ def _figures(runs: Sequence[Run]) -> dict[str, Any]:
     return figures
 
 
-def _line(outcome: Outcome, record: dict[str, Any]) -> str:
+def _line(result: FileResult, record: dict[str, Any]) -> str:
     line = f"{record['input']} -> {record['output']}: sigma {record['sigma']:.3g}, {_steps(record)}"
     if "psnr" in record:
         line += f", noise ADDED by --noise, PSNR {record['psnr_noisy']:.2f} -> {record['psnr']:.2f} dB"
-    return f"{line}, {outcome.seconds:.2f} s"
+    return f"{line}, {result.seconds:.2f} s"
 
 
 def _steps(record: dict[str, Any]) -> str:
     return f"{record['iterations']} step{'s' * (record['iterations'] != 1)}"
 
 
-def _lines(outcome: Outcome, record: dict[str, Any]) -> list[str]:
-    runs, header = outcome.runs, outcome.headers[0]
+def _lines(result: FileResult, record: dict[str, Any]) -> list[str]:
+    runs, header = result.runs, result.headers[0]
     what = f"{' x '.join(map(str, header.shape))} {record['dtype']} ({record['axes']})"
     if "Z" in header.axes and set("ZYX") <= set(header.spacing):
         what += ", voxels " + " x ".join(f"{header.spacing[axis]:.4g}" for axis in "ZYX")
@@ -110,7 +129,7 @@ def _lines(outcome: Outcome, record: dict[str, Any]) -> list[str]:
     if "psnr" in record:
         rows.append(("PSNR", f"{record['psnr_noisy']:.2f} -> {record['psnr']:.2f} dB"))
         rows.append(("SSIM", f"{record['ssim_noisy']:.3f} -> {record['ssim']:.3f}"))
-    rows.append(("output", f"{record['output']} ({outcome.seconds:.2f} s)"))
+    rows.append(("output", f"{record['output']} ({result.seconds:.2f} s)"))
     lines = [aligned(rows)]
     if "psnr" in record:
         lines.append("This was an experiment: noise was added. For an image that is already noisy, type:")

@@ -123,6 +123,14 @@ def written_suffixes() -> list[str]:
     return [format.suffixes[0] for format in FORMATS if format.writer]
 
 
+def suffix_for(name: str) -> str:
+    """The suffix that --format asks for."""
+    suffix = "." + name.lstrip(".")
+    if not any(format.writer and suffix.lower() in format.suffixes for format in FORMATS):
+        raise UserError(f"unknown format {name!r}; use {one_of([s[1:] for s in written_suffixes()])}")
+    return suffix
+
+
 def check_suffix(path: Path) -> None:
     """Refuse a name that calls for no format that can be written."""
     if not ((format := format_named(path)) and format.writer):

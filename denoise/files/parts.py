@@ -39,6 +39,25 @@ def with_axes(header: Header, axes: str) -> Header:
     return replace(header, colour="RGB" if "S" in axes else "grey", extras=0, alpha=None)
 
 
+def axes_note(header: Header) -> str | None:
+    """What the user should know about how the axes were taken."""
+    if header.colour != "channels" and header.extras > bool(header.alpha):
+        return "the samples beyond colour and alpha are left as they are; C for S in --axes takes them all"
+    if not header.guessed:
+        return None
+    start = f"the axes of {header.shape} are unlabelled"
+    if "Q" in header.axes:
+        letter = "Z" if "Z" not in header.axes else "C"
+        other = letter.join(header.axes.rsplit("Q", 1)).replace("Q", "T")
+        hint = f"--axes {other} makes it a volume" if letter == "Z" else "--axes overrides that"
+        return f"{start}: taken as {header.axes.replace('Q', 'T')}, each T on its own; {hint}"
+    if header.axes == "YX":
+        return f"{start}: taken as an image; for a table, choose a signal with --column"
+    kind = "colour" if "S" in header.axes else "a volume"
+    other = header.axes.replace("S", "C") if "S" in header.axes else header.axes.replace("Z", "T")
+    return f"{start}: taken as {header.axes}, {kind}; --axes overrides that (such as {other})"
+
+
 def space_axes(header: Header) -> str:
     """The axes that the solver sees. A single slice is an image, not a volume."""
     return "".join(a for a in header.axes if a in SPACE and (a != "Z" or header.length(a) > 1)) or "Z"

@@ -56,10 +56,10 @@ def small_blocks(monkeypatch):
     """Cut small arrays as large ones would be."""
     pytest.importorskip("dask.array")
     pytest.importorskip("zarr")
-    for module in ("chunked", "cli.by_chunks", "cli.pipeline"):
+    for module in ("chunked", "pipeline.by_chunks", "pipeline.one_file"):
         monkeypatch.setattr(f"denoise.{module}.BLOCK", 32**3)
-    monkeypatch.setattr("denoise.cli.by_chunks._MOST_HELD", 150_000)
-    monkeypatch.setattr("denoise.cli.pipeline.one_off", nullcontext)  # The same kernels on both ways.
+    monkeypatch.setattr("denoise.pipeline.by_chunks._MOST_HELD", 150_000)
+    monkeypatch.setattr("denoise.pipeline.one_file.one_off", nullcontext)  # The same kernels on both ways.
 
 
 @pytest.fixture

@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from denoise.cli.tasks import Denoising
-from denoise.files.memory import Budget
+from denoise.pipeline import Denoising
+from denoise.pipeline.memory import Budget
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals, limits or links")
 

@@ -58,7 +58,7 @@ def test_a_worker_killed_during_the_run(cluster, command, volume, monkeypatch):
 
 
 def test_no_scheduler_there(command, volume, monkeypatch):
-    monkeypatch.setattr("denoise.cli.workers._CONNECT_SECONDS", 0.2)
+    monkeypatch.setattr("denoise.pipeline.workers._CONNECT_SECONDS", 0.2)
     np.save("v.npy", volume((50, 50)))
     with socket.socket() as closed:  # The port is ours, and nothing listens on it.
         closed.bind(("127.0.0.1", 0))

@@ -8,7 +8,7 @@ import pytest
 import tifffile
 
 from denoise import denoise
-from denoise.files import memory
+from denoise.pipeline import memory
 
 zarr = pytest.importorskip("zarr")
 pytestmark = pytest.mark.usefixtures("small_blocks")

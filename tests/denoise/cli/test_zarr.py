@@ -8,7 +8,7 @@ import tifffile
 from PIL import Image
 
 from denoise import denoise
-from denoise.cli import by_chunks
+from denoise.pipeline import by_chunks
 
 zarr = pytest.importorskip("zarr")
 pytestmark = pytest.mark.usefixtures("small_blocks")

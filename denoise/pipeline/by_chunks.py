@@ -2,7 +2,6 @@
 
 import math
 import os
-from argparse import Namespace
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
@@ -22,6 +21,7 @@ from .tasks import Run, Task
 from .workers import Cluster, Graph, Threads
 
 _HALO = 16  # About what a plan will ask for; it only guides the choice of blocks.
+_GRAIN = 32  # blocks grow by this much along an axis, where no files set the size
 _MOST_HELD = 2.5 * BLOCK  # values in a block with its halo
 _MOST_DECODED = 8  # times that a chunk may be decoded before it pays to unpack the array first
 
@@ -88,7 +88,7 @@ def _copy_level(source: Store, target: Store, box: Box) -> None:
 
 
 @dataclass(frozen=True)
-class _Layout:
+class _Tiling:
     """How an array is cut into tasks. `space` is empty if its parts are small enough to stay whole."""
 
     header: Header
@@ -96,10 +96,10 @@ class _Layout:
     block: tuple[int, ...]
 
     @classmethod
-    def of(cls, header: Header, files: Sequence[int] | None) -> "_Layout":
+    def of(cls, header: Header, files: Sequence[int] | None) -> "_Tiling":
         """Blocks of whole `files`, so that no two tasks write to one."""
         shape, joint = header.shape, [header.axes.index(axis) for axis in parts.joint_axes(header)]
-        unit = files or [32 if axis in joint else 1 for axis in range(len(shape))]
+        unit = files or [_GRAIN if axis in joint else 1 for axis in range(len(shape))]
         if parts.part_size(header) <= BLOCK:
             return cls(header, [], tuple(n if i in joint else min(n, unit[i]) for i, n in enumerate(shape)))
         space = [axis for axis in joint if header.axes[axis] != "S"]
@@ -120,7 +120,7 @@ class Stream:
     """`workers` do the restoring. Copies that involve a working file stay on `threads`, beside it."""
 
     task: Task
-    args: Namespace
+    spacing: Sequence[float] | None
     threads: Threads
     workers: Threads | Cluster
     scratch: Scratch
@@ -128,17 +128,17 @@ class Stream:
 
     def restore(self, source: Store, header: Header, levels: Levels) -> list[Run]:
         """Fill each of `levels`, the first from `source` and the others from that."""
-        target, layout = levels[0], _Layout.of(header, levels[0].files)
-        if layout.values_read() > _MOST_HELD:  # Whole planes, say, are no shape for a block with a halo.
-            target, layout = self.scratch.array(header.shape, header.dtype), _Layout.of(header, None)
-        wasteful = layout.values_read(source.chunks) > _MOST_DECODED * math.prod(layout.block)
+        target, tiling = levels[0], _Tiling.of(header, levels[0].files)
+        if tiling.values_read() > _MOST_HELD:  # Whole planes, say, are no shape for a block with a halo.
+            target, tiling = self.scratch.array(header.shape, header.dtype), _Tiling.of(header, None)
+        wasteful = tiling.values_read(source.chunks) > _MOST_DECODED * math.prod(tiling.block)
         may_unpack = not self.workers.remote and self.scratch.has_room(2 * header.nbytes)
         if source.chunks and wasteful and may_unpack:
             packed, source = source, self.scratch.array(header.shape, header.dtype)
             self._copy("unpacking", packed, source, packed.chunks)
 
-        with self.bar("denoising", len(boxes(header.shape, layout.block))) as count:
-            runs = self._restore(source, target, layout, count)
+        with self.bar("denoising", len(boxes(header.shape, tiling.block))) as count:
+            runs = self._restore(source, target, tiling, count)
         if target is not levels[0]:
             self._copy("packing", target, levels[0], levels[0].files)
         filled = [target]
@@ -156,8 +156,8 @@ class Stream:
         with self.bar(what, len(pieces)) as count:
             (self.workers if source.files and target.files else self.threads).run(*tasks, count)
 
-    def _restore(self, source: Store, target: Store, layout: _Layout, count: Callable[[], Any]) -> list[Run]:
-        header, shape = layout.header, layout.header.shape
+    def _restore(self, source: Store, target: Store, tiling: _Tiling, count: Callable[[], Any]) -> list[Run]:
+        header, shape = tiling.header, tiling.header.shape
         found: dict[tuple[int, ...], list[Run]] = {}
         # Several machines cannot safely write to one file, so for that the blocks come back here.
         direct = None if self.workers.remote and not target.files else target
@@ -167,22 +167,22 @@ class Stream:
             if pixels is not None:
                 target[box] = pixels
             if runs:
-                found[tuple(s.start for axis, s in enumerate(box) if axis not in layout.space)] = runs
+                found[tuple(s.start for axis, s in enumerate(box) if axis not in tiling.space)] = runs
             count()
 
-        if layout.space:
-            one_part = [shape[axis] if axis in layout.space else n for axis, n in enumerate(layout.block)]
+        if tiling.space:
+            one_part = [shape[axis] if axis in tiling.space else n for axis, n in enumerate(tiling.block)]
             for frame in boxes(shape, one_part):  # In turn, as two parts may share a file.
-                stored = _StoredPart(source, header, frame, layout.block)
+                stored = _StoredPart(source, header, frame, tiling.block)
                 self.workers.run(*self._replay(stored, direct), receive)
         else:
-            work = partial(_restore_slab, self.task, header, self.args.spacing, source, direct)
-            self.workers.run(*_tasks(work, boxes(shape, layout.block)), receive)
+            work = partial(_restore_slab, self.task, header, self.spacing, source, direct)
+            self.workers.run(*_tasks(work, boxes(shape, tiling.block)), receive)
         return [run for place in sorted(found) for run in found[place]]
 
     def _replay(self, stored: _StoredPart, target: Store | None) -> tuple[Graph, list[Any]]:
         """Plan on a sample, and return the tasks that replay that on each block and deliver it."""
-        part = stored.outline(self.args.spacing)
+        part = stored.outline(self.spacing)
         lazy, report = self.task.restore(stored, channel_axis=part.channel_axis, spacing=part.spacing)
         deliver = partial(stored.deliver, target, Run(part.label, lazy.size, report, header=part.header))
         deliveries = {

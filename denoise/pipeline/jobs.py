@@ -1,18 +1,19 @@
-"""From the command line's inputs to jobs, with every clash refused before any work."""
+"""From a request's inputs to jobs, with every clash refused before any work."""
 
 import os
 import re
 import sys
 import unicodedata
-from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import takewhile
 from pathlib import Path
 
-from inverse._shell import UserError, check_output, notice
+from inverse._safe_output import UserError, check_output
 
-from ..files.formats import check_suffix, first_few, format_named, store_at
+from ..files.formats import check_suffix, first_few, format_named, store_at, suffix_for
+from .request import Listener, Request
+from .tasks import Task
 
 SAMPLE = "cameraman.png"
 _VAGUE = (".txt", ".dat")  # suffixes that many files have besides tables
@@ -25,47 +26,49 @@ class Job:
     skip: bool = False
 
 
-def plan(args: Namespace, suffix: str, protected: Sequence[Path] = ()) -> list[Job]:
-    """A job for each input file. `protected` are other files that the run reads."""
-    for text in (*args.inputs, args.output or ""):
+def list_jobs(request: Request, task: Task, listener: Listener) -> list[Job]:
+    """A job for each input file."""
+    extension = request.format and suffix_for(request.format)
+    plot = Path(request.plot) if request.plot else None
+    for text in map(str, (*request.inputs, request.output or "")):
         if re.match(r"[a-z][a-z0-9]+://", text):
             raise UserError(f"{text}: only local paths are taken; copy it, or use Dask from Python")
     # A store called "." or ".." has a name all the same, which its output needs.
-    named = [p.resolve() if p.name in ("", "..") and store_at(p) else p for p in map(Path, args.inputs)]
-    folder = _output_folder(args.output, named)
+    named = [p.resolve() if p.name in ("", "..") and store_at(p) else p for p in map(Path, request.inputs)]
+    folder = _output_folder(request.output, named)
     jobs: dict[tuple[object, Path], Job] = {}
-    for path, relative in _files(named, args, suffix, folder, protected):
-        if args.output and not folder:
-            output = Path(args.output)
+    for path, relative in _files(named, folder, request, task, listener):
+        if request.output and not folder:
+            output = Path(request.output)
             if output.suffix.lower() != path.suffix.lower() and not store_at(output):
                 check_suffix(output)
-            if args.format and format_named(output) != format_named(Path("name" + args.format)):
-                raise UserError(f"{output}: its name contradicts --format {args.format[1:]}")
+            if extension and format_named(output) != format_named(output.with_suffix(extension)):
+                raise UserError(f"{output}: its name contradicts --format {extension[1:]}")
         else:
-            output = (folder / relative if folder else path).with_name(
-                _output_name(path, suffix, args.format)
-            )
-        job = Job(_or_sample(path), output, args.skip_existing and bool(output.is_file() or store_at(output)))
+            name = _stem(path) + task.suffix + (extension or path.name.removeprefix(_stem(path)))
+            output = (folder / relative if folder else path).with_name(name)
+        skip = request.skip_existing and bool(output.is_file() or store_at(output))
+        job = Job(_or_sample(path, listener), output, skip)
         jobs.setdefault((_identity(job.input), _place(output)), job)  # A file named twice is done once.
     chosen = list(jobs.values())
-    if args.skip_existing:  # `denoise *.png` again names the first run's outputs too.
+    if request.skip_existing:  # `denoise *.png` again names the first run's outputs too.
         outputs = {_place(job.output) for job in chosen if _place(job.output) != _place(job.input)}
         chosen = [job for job in chosen if _place(job.input) not in outputs]
-    _check_clashes(chosen, protected, args.plot)
+    _check_clashes(chosen, task.files, plot)
     _check_nesting(chosen)
     if folder and any(job.input.exists() for job in chosen):
         for parent in {job.output.parent for job in chosen}:
             _make_folder(parent)
-    if args.plot:
-        check_output(args.plot, [chosen[0].input, *protected])
+    if plot:
+        check_output(plot, [chosen[0].input, *task.files])
     return chosen
 
 
-def _output_folder(output: str | None, named: Sequence[Path]) -> Path | None:
+def _output_folder(output: str | Path | None, named: Sequence[Path]) -> Path | None:
     if not output:
         return None
     path = Path(output)
-    if not _is_store(path) and (path.is_dir() or output.endswith(("/", os.sep))):
+    if not _is_store(path) and (path.is_dir() or str(output).endswith(("/", os.sep))):
         return path
     if len(named) == 1 and not _is_folder(named[0]):
         return None if path.suffix or path.exists() else path
@@ -96,34 +99,30 @@ def _stem(path: Path) -> str:
     return path.stem[:-4] if path.stem.lower().endswith(".ome") else path.stem
 
 
-def _output_name(path: Path, suffix: str, extension: str | None) -> str:
-    return _stem(path) + suffix + (extension or path.name.removeprefix(_stem(path)))
-
-
 def _files(
-    named: Sequence[Path], args: Namespace, suffix: str, folder: Path | None, protected: Sequence[Path]
+    named: Sequence[Path], folder: Path | None, request: Request, task: Task, listener: Listener
 ) -> Iterator[tuple[Path, Path]]:
     """Each input file, with its path below the output folder."""
-    others = set(map(_identity, protected))
+    suffix, others = task.suffix, set(map(_identity, task.files))
     for path in named:
         if not _is_folder(path):
             # Windows shells leave wildcards to the program.
             wild = os.name == "nt" and not path.exists() and sorted(path.parent.glob(path.name))
             yield from ((file, Path(file.name)) for file in wild or [path])
             continue
-        listed = [file for file in _walk(path, args.recursive, folder) if _identity(file) not in others]
+        listed = [file for file in _walk(path, request.recursive, folder) if _identity(file) not in others]
         fresh = [file for file in listed if not _stem(file).endswith(suffix)]
         known = {file: format for file in fresh if (format := format_named(file))}
         images = [file for file in known if not known[file].tabular]
         # Beside images, a table is more likely their catalogue than a signal.
         tables = [file for file in known if known[file].tabular and file.suffix.lower() not in _VAGUE]
-        chosen = (args.column and tables) or images or tables
+        chosen = (request.column and tables) or images or tables
         if not chosen:
             hint = f" other than *{suffix}.*" if len(fresh) < len(listed) else ""
             raise UserError(f"{path}: no images or tables{hint} in this folder; --recursive takes subfolders")
         if passed := sorted(set(fresh) - set(chosen)):
             shown = first_few([file.name for file in passed])
-            notice(f"{path}: note: passing over {len(passed)} of another kind: {shown}")
+            listener.note(f"passing over {len(passed)} of another kind: {shown}", path)
         yield from ((file, file.relative_to(path)) for file in chosen)
 
 
@@ -137,11 +136,11 @@ def _walk(folder: Path, recursive: bool, output: Path | None) -> Iterator[Path]:
             yield from _walk(path, recursive, output)
 
 
-def _or_sample(path: Path) -> Path:
+def _or_sample(path: Path, listener: Listener) -> Path:
     if str(path) != SAMPLE or os.path.lexists(path):
         return path
     package = Path(__file__).parents[1]
-    notice(f"note: there is no {SAMPLE} here, so the bundled sample is used")
+    listener.note(f"there is no {SAMPLE} here, so the bundled sample is used")
     installed = package / "data" / SAMPLE
     return installed if installed.exists() else package.parent / "data" / SAMPLE
 

@@ -4,15 +4,16 @@ from pathlib import Path
 
 import numpy as np
 
-from inverse._shell import UserError, describe
+from inverse._safe_output import UserError, describe
 from inverse.operators.blur import checked_psf
 
 from ..files import exif
 from ..files.convert import full_scale
-from ..files.memory import Budget
 from ..files.source import Pixels, open_source
+from .memory import Budget
 
 _FORMULAS = "gaussian:SIGMA, disk:RADIUS or motion:LENGTH,DEGREES"
+_COPIES = 10  # of its bytes: 8-bit values as float64, and the decoder's two
 
 
 def read_psf(text: str) -> tuple[Pixels | str, int | None]:
@@ -34,7 +35,7 @@ def read_psf(text: str) -> tuple[Pixels | str, int | None]:
 def _read(path: Path) -> Pixels:
     source = open_source(path, columns=None)
     header = source.headers[0]
-    with Budget().reserve(10 * header.nbytes):
+    with Budget().reserve(_COPIES * header.nbytes):
         if (matrix := source.matrix()) is not None:
             return matrix  # Its shape is meant as it stands: 3 x 3 x 3 is not a colour picture.
         pixels = source.read()[0]

@@ -1,12 +1,16 @@
-"""How much memory there is, and sharing it between files."""
+"""How much memory there is, how much a file needs, and sharing it between files."""
 
 import math
 import os
 import re
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
+
+from .._arrays import working_type
+from ..files.parts import part_size
+from ..files.source import Header
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
@@ -26,6 +30,12 @@ def available() -> float:
 
         limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
     return min(limit for limit in limits if limit > 0)
+
+
+def needed(headers: Sequence[Header], copies: int = 0) -> int:
+    """The pixels, a decoder's or encoder's copy of them, and the solver's `copies` of one part."""
+    width = max(working_type(header.dtype).itemsize for header in headers)
+    return 2 * sum(header.nbytes for header in headers) + copies * width * max(map(part_size, headers))
 
 
 class Budget:

@@ -1,7 +1,6 @@
 """What differs between the two commands: the function that restores one image, and its options."""
 
 from abc import ABC, abstractmethod
-from argparse import Namespace
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -31,7 +30,7 @@ class Run:
 
 
 class Task(ABC):
-    prog: str
+    name: str
     suffix: str
     copies: int
     """About how many floating-point copies of a part the solver needs."""
@@ -39,12 +38,11 @@ class Task(ABC):
     """Files that it reads besides the inputs."""
     needs_whole: str | None
     """What keeps it from running by chunks."""
-    _flags: tuple[str, ...] = ("sigma", "strength", "method", "penalty", "step", "tol", "gamma", "max_iter")
 
-    def __init__(self, args: Namespace) -> None:
-        self.options = {flag: getattr(args, flag) for flag in self._flags if getattr(args, flag) is not None}
-        self.options["rng"] = args.seed
-        self._noise = getattr(args, "noise", None)
+    def __init__(self, noise: float | None = None, **options: Any) -> None:
+        """`options` are those of the function. `noise` asks for the experiment of that name."""
+        self.options: dict[str, Any] = {"rng": 0} | options
+        self._noise = noise
 
     def adapt(self, header: Header, notes: list[str]) -> Header:
         """The header with the axes that this task will treat as space."""
@@ -80,13 +78,13 @@ class Task(ABC):
 
 
 class Denoising(Task):
-    prog, suffix = "denoise", "_denoised"
+    name, suffix = "denoise", "_denoised"
 
-    def __init__(self, args: Namespace) -> None:
-        super().__init__(args)
-        self.copies = (4 if args.method in (None, "diffusion") else 18) + (10 if args.noise else 0)
-        flags = {f"--method {args.method}": args.method not in (None, "diffusion"), "--tol": args.tol}
-        flags |= {"--noise": args.noise, "--plot": args.plot}
+    def __init__(self, noise: float | None = None, **options: Any) -> None:
+        super().__init__(noise, **options)
+        method = options.get("method", "diffusion")
+        self.copies = (4 if method == "diffusion" else 18) + (10 if noise else 0)
+        flags = {f"--method {method}": method != "diffusion", "--tol": options.get("tol"), "--noise": noise}
         self.needs_whole = next(filter(flags.get, flags), None)
         self.restore(np.zeros(2))  # Flags that clash are one error now, not one for each file.
 
@@ -95,17 +93,16 @@ class Denoising(Task):
 
 
 class Deblurring(Task):
-    prog, suffix, copies = "deblur", "_deblurred", 28
+    name, suffix, copies = "deblur", "_deblurred", 28
     needs_whole = "deblur"
-    _flags = (*Task._flags, "boundary", "nonnegative", "beta")
 
-    def __init__(self, args: Namespace) -> None:
+    def __init__(self, psf: str | Path, **options: Any) -> None:
         from .psf import read_psf
 
-        super().__init__(args)
-        self._psf, self._axes = read_psf(args.psf)
+        super().__init__(**options)
+        self._psf, self._axes = read_psf(str(psf))
         deblur(np.zeros(2), [1.0], **self.options)
-        self.files = [] if isinstance(self._psf, str) else [Path(args.psf)]
+        self.files = [] if isinstance(self._psf, str) else [Path(psf)]
 
     def adapt(self, header: Header, notes: list[str]) -> Header:
         """A flat PSF works on each slice, and a 3D one makes a volume of an unlabelled stack."""

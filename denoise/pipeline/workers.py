@@ -7,12 +7,13 @@ from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any
 
-from inverse._shell import UserError, describe, notice
+from inverse._safe_output import UserError, describe
 
 from ..files import extras
+from .request import Listener
 
 Graph = dict[Any, Any]
-_CONNECT_SECONDS = 10
+_CONNECT_SECONDS = 10  # a mistyped address should not take Dask's own 30
 
 
 class Threads:
@@ -34,9 +35,8 @@ class Threads:
 
         # Leaving the pool waits for the running tasks, which would write to an output that is being removed.
         with ThreadPoolExecutor(self._count) as pool:
-            get_async(
-                pool.submit, self._count, graph, list(keys), callbacks=[(None, None, None, finished, None)]
-            )
+            hooks: Any = [(None, None, None, finished, None)]
+            get_async(pool.submit, self._count, graph, list(keys), callbacks=hooks)
 
 
 class Cluster:
@@ -48,11 +48,10 @@ class Cluster:
     def run(self, graph: Graph, keys: Sequence[Any], receive: Callable[[Any], Any]) -> None:
         from distributed import KilledWorker, as_completed
 
+        client = self._client
         try:
             # A future that is dropped is not computed again when its worker dies.
-            for future in as_completed(
-                self._client.get(graph, list(keys), sync=False), loop=self._client.loop
-            ):
+            for future in as_completed(client.get(graph, list(keys), sync=False), loop=client.loop):
                 if self._cancelled.is_set():
                     raise KeyboardInterrupt
                 receive(future.result())
@@ -77,7 +76,7 @@ class Cluster:
 
 
 @contextmanager
-def connect(address: str | None, cancelled: threading.Event) -> Iterator[Cluster | None]:
+def connect(address: str | None, cancelled: threading.Event, listener: Listener) -> Iterator[Cluster | None]:
     """The cluster that --scheduler names, if it names one."""
     if address in (None, "threads"):
         yield None
@@ -98,7 +97,7 @@ def connect(address: str | None, cancelled: threading.Event) -> Iterator[Cluster
         ) from None
     try:
         if not client.nthreads():
-            notice(f"note: the scheduler at {address} has no workers yet; waiting for some")
+            listener.note(f"the scheduler at {address} has no workers yet; waiting for some")
         yield Cluster(client, cancelled)
     finally:
         client.close()

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from inverse._shell import whole_file
+from inverse._safe_output import whole_file
 
 from ..files.parts import space_axes
 from ..files.source import Header, Pixels

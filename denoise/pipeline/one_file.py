@@ -1,0 +1,179 @@
+"""One file's way: header, checks, pixels, parts, solver, output."""
+
+import threading
+import time
+from collections.abc import Sequence
+from contextlib import ExitStack, nullcontext
+from pathlib import Path
+from typing import Any
+
+from inverse._compiled import in_threads, thread_count
+
+from ..chunked import BLOCK
+from ..diffusion.flow import one_off
+from ..files import extras, parts
+from ..files.output import Output
+from ..files.parts import Part
+from ..files.source import Header, Source, open_source
+from ..files.stores import scratch_beside
+from . import memory
+from .jobs import Job
+from .request import Count, FileResult, Listener, Request
+from .tasks import Run, Task
+from .workers import Cluster, Threads
+
+_SMALL_PART = 1 << 22  # values; smaller parts go one to a core, and larger ones use all the cores themselves
+_FEW_VALUES = 1 << 19  # in all parts together; more would repay Numba's start-up
+_TASK_BYTES = 500_000_000  # for a block, at most
+_COMFORTABLE = 0.5  # of the free memory; the need is only an estimate, and other programs grow too
+
+
+class Pipeline:
+    """What the jobs of one request share. A job that is `alone` tells its own progress."""
+
+    def __init__(
+        self, request: Request, task: Task, listener: Listener, cancel: threading.Event, *, alone: bool
+    ) -> None:
+        self._request, self._task, self._listener = request, task, listener
+        self._cancel, self._alone = cancel, alone
+        self._progress = (listener if alone else Listener()).progress
+        self._budget, self._notes_told = memory.Budget(), 0
+        self.cluster: Cluster | None = None
+
+    def run(self, job: Job) -> FileResult:
+        start, request = time.perf_counter(), self._request
+        decimal = {"point": ".", "comma": ",", None: None}[request.decimal]
+        source = open_source(job.input, columns=request.column, decimal=decimal)
+        headers = [self._working_header(header, source.notes) for header in source.headers]
+        output = Output(job.output, source, headers)
+        notes = [*source.notes, *filter(None, map(parts.axes_note, headers))]
+        result = FileResult(job.input, job.output, headers=headers, notes=notes)
+        if self._goes_by_chunks(source, output, headers):
+            self._run_by_chunks(source, output, result)
+        else:
+            self._run_in_memory(source, output, result)
+        result.seconds = time.perf_counter() - start
+        if request.plot and result.runs:
+            from .plot import draw
+
+            draw(Path(request.plot), next(run for run in result.runs if run.pictures))
+        return result
+
+    def _working_header(self, header: Header, notes: list[str]) -> Header:
+        if self._request.axes:
+            header = parts.with_axes(header, parts.check_letters(self._request.axes))
+        header = self._task.adapt(header, notes)
+        spacing, space = self._request.spacing, parts.space_axes(header)
+        if spacing and len(spacing) != len(space):
+            raise ValueError(f"--spacing needs one number for each of the axes {space}; see also --axes")
+        return header
+
+    def _goes_by_chunks(self, source: Source, output: Output, headers: Sequence[Header]) -> bool:
+        """Raises if it must, and cannot."""
+        needed, free = memory.needed(headers, self._task.copies), self._budget.total
+        if source.format.is_store:
+            way_out = f"use a copy that fits in memory (denoise {source.path} -o copy.tif --strength 0)"
+            self._check_chunkable(headers, f"a {source.format.name} store is read", way_out)
+        elif output.format.is_store:
+            self._check_chunkable(headers, f"a {output.format.name} store is written", "write another format")
+        elif self._request.scheduler:
+            self._check_chunkable(headers, "--scheduler works", "leave out --scheduler")
+        elif needed > _COMFORTABLE * free and source.streams and output.streams:
+            cause = f"it needs about {needed / 1e9:,.1f} GB of memory and {free / 1e9:.1f} GB is free"
+            try:
+                self._check_chunkable(headers, f"{cause}, so it goes", "crop the input")
+            except ValueError:
+                if needed > free:
+                    raise
+                return False  # It is tight, but it fits.
+        else:
+            return False
+        return True
+
+    def _check_chunkable(self, headers: Sequence[Header], cause: str, way_out: str) -> None:
+        if what := self._task.needs_whole or (self._request.plot and "--plot"):
+            advice = way_out if what == self._task.name else f"leave out {what}, or {way_out}"
+            raise ValueError(f"{cause} by chunks, and {what} cannot run by chunks; {advice}")
+        if any(h.alpha == "premultiplied" and parts.part_size(h) > BLOCK for h in headers):
+            raise ValueError(f"{cause} by chunks, which needs straight alpha, not premultiplied; {way_out}")
+        extras.DASK.check(f"{cause} by chunks, which")
+
+    def _run_in_memory(self, source: Source, output: Output, result: FileResult) -> None:
+        images = sum(map(parts.part_count, result.headers))
+        counted = (images, "image") if images > 1 else ()
+        with (
+            self._progress(result.input.name, *counted) as count,
+            self._budget.reserve(memory.needed(result.headers, self._task.copies)),
+        ):
+            arrays = source.read()
+            pieces = [
+                part
+                for pixels, header in zip(arrays, result.headers, strict=True)
+                for part in parts.split(pixels, header, source.metadata.orientation, self._request.spacing)
+            ]
+            usable = [part for part in pieces if part.has_data()]
+            _note_empty(len(usable), result)
+            result.runs = self._restore_all(usable, count, several=images > 1)
+            result.notes += output.write(arrays, changed=any(run.changed for run in result.runs))
+
+    def _restore_all(self, usable: Sequence[Part], count: Count, *, several: bool) -> list[Run]:
+        """Count each of `several` parts, or else each step of the one."""
+        few = not several or sum(part.values.size for part in usable) <= _FEW_VALUES
+        manner = one_off if self._alone and few else nullcontext
+
+        def after_step(_: Any) -> None:
+            if self._cancel.is_set():
+                raise KeyboardInterrupt
+            if not several:
+                count()
+
+        def work(index: int) -> Run:
+            keep = bool(self._request.plot) and index == len(usable) // 2
+            with manner():
+                run = self._task.apply(usable[index], index, after_step, keep=keep)
+            if several:
+                count()
+            return run
+
+        if len(usable) >= thread_count() and max(part.values.size for part in usable) <= _SMALL_PART:
+            return in_threads(work, range(len(usable)))
+        return [work(index) for index in range(len(usable))]
+
+    def _run_by_chunks(self, source: Source, output: Output, result: FileResult) -> None:
+        from .by_chunks import Stream
+
+        headers, free = result.headers, self._budget.total
+        count = int(max(min(thread_count(), free / _TASK_BYTES - 1), 1))
+        threads = Threads(count, self._cancel)
+        whole = 0 if output.streams and source.streams else memory.needed(headers)
+
+        def bar(what: str, total: int | None = None) -> Any:
+            return self._progress(f"{result.input.name}: {what}", total, "block" if total else "")
+
+        with ExitStack() as stack:
+            stack.enter_context(self._budget.reserve(max(whole, int(min(count * _TASK_BYTES, free)))))
+            scratch = stack.enter_context(scratch_beside(result.output))
+            with bar("preparing"):
+                outputs = stack.enter_context(output.by_chunks(scratch, result.notes))
+                if self._alone:  # A wrong guess at the axes should not come to light hours later.
+                    self.tell_notes(result)
+                    self._notes_told = len(result.notes)
+                stores = source.stores(scratch)
+            stream = Stream(self._task, self._request.spacing, threads, self.cluster or threads, scratch, bar)
+            result.runs = [run for each in zip(stores, headers, outputs) for run in stream.restore(*each)]
+            _note_empty(len(result.runs), result)
+            with bar("finishing"):
+                stack.close()
+
+    def tell_notes(self, result: FileResult) -> None:
+        for note in dict.fromkeys(result.notes[self._notes_told :]):
+            self._listener.note(note, result.input)
+
+
+def _note_empty(usable: int, result: FileResult) -> None:
+    total = sum(map(parts.part_count, result.headers))
+    if not usable and not any(header.alpha for header in result.headers):
+        raise ValueError("there is no valid pixel: all are NaN, infinite or marked as missing")
+    if usable < total:
+        what = f"{total - usable} of {total} parts" if usable else "the picture"
+        result.notes.append(f"{what} had no visible, valid pixel, and stayed the same")

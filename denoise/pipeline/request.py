@@ -1,0 +1,59 @@
+"""What a caller asks for, what it hears on the way, and what it gets back."""
+
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import KW_ONLY, dataclass, field
+from pathlib import Path
+
+from ..files.source import Header
+from .tasks import Run
+
+Count = Callable[..., object]
+
+
+@dataclass(frozen=True)
+class Request:
+    """Which files to restore, how to read them, and where to write. Each field is a flag of the commands."""
+
+    inputs: Sequence[str | Path]
+    output: str | Path | None = None
+    _: KW_ONLY
+    format: str | None = None
+    recursive: bool = False
+    skip_existing: bool = False
+    axes: str | None = None
+    spacing: Sequence[float] | None = None
+    column: Sequence[str] = ()
+    decimal: str | None = None
+    plot: str | Path | None = None
+    scheduler: str | None = None
+
+
+@dataclass
+class FileResult:
+    """What became of one input."""
+
+    input: Path
+    output: Path
+    skipped: bool = False
+    error: str | None = None
+    headers: Sequence[Header] = ()
+    runs: Sequence[Run] = ()
+    notes: list[str] = field(default_factory=list)
+    seconds: float = 0.0
+
+
+class Listener:
+    """Callbacks, to override as needed. They may come from any thread."""
+
+    def note(self, text: str, path: Path | None = None) -> None:
+        """Something that the user should know."""
+
+    def progress(
+        self, label: str, total: int | None = None, unit: str = "step"
+    ) -> AbstractContextManager[Count]:
+        """Entered for each stage of the work. What it gives is called after each unit."""
+        return nullcontext(lambda *_: None)
+
+    def finished(self, result: FileResult, total: int) -> None:
+        """One of `total` inputs is done, skipped or has failed. They come in the order given."""
