@@ -35,8 +35,11 @@ def spacing_of(spacing: Sequence[float] | None, axes: int) -> tuple[float, ...]:
     return tuple(length / min(lengths) for length in lengths)
 
 
-def squeezed(shape: Sequence[int], spacing: Sequence[float]) -> tuple[list[int], tuple[float, ...]]:
+def long_axes_of(
+    shape: Sequence[int], spacing: Sequence[float] | None
+) -> tuple[list[int], tuple[float, ...]]:
     """The axes longer than 1 (or the first, if none is), and the relative spacing along them."""
+    spacing = spacing_of(spacing, len(shape))
     axes = [axis for axis, length in enumerate(shape) if length > 1] or [0]
     finest = min(spacing[axis] for axis in axes)
     return axes, tuple(spacing[axis] / finest for axis in axes)
@@ -66,6 +69,7 @@ class Field:
 
     `raw` has the axes (channel, *space), in the user's type and units. `valid` has the axes of space, and
     is None when every sample counts; a pixel that is masked or not finite in one channel is out in all.
+    `spacing` is along the axes that `squeezed` keeps: the `long_axes`, by default those longer than 1.
     Solvers work on (raw − offset) / unit, which spans 1 to 2 units whatever the user's units were.
     """
 
@@ -75,13 +79,14 @@ class Field:
         channel_axis: ChannelAxis = "auto",
         mask: Any = None,
         spacing: Sequence[float] | None = None,
+        long_axes: Sequence[int] | None = None,
     ) -> None:
         self._source = image
         array = real_array("image", image)
         self.channel_axis = channel_axis_of(array.shape, channel_axis)
         self.raw = self._channels_first(array)
-        self.spacing = spacing_of(spacing, self.raw.ndim - 1)
-        self._long_axes, self.squeezed_spacing = squeezed(self.raw.shape[1:], self.spacing)
+        axes, self.spacing = long_axes_of(self.raw.shape[1:], spacing)
+        self._long_axes = long_axes or axes
         self.dtype = working_type(array.dtype)
 
         masks = [m for m in (mask, np.ma.getmask(image)) if m is not None and m is not np.ma.nomask]
@@ -97,9 +102,10 @@ class Field:
             one = self.raw[(0, *np.unravel_index(self.valid.argmax(), self.valid.shape))]
             self.low = float(self.raw.min(where=self.valid, initial=one))
             self.high = float(self.raw.max(where=self.valid, initial=one))
+        self.is_constant = self.low == self.high
         self.offset = self.low / 2 + self.high / 2
         # A power of two, so that scaling is exact.
-        self.unit = 2.0 ** math.frexp(self.high / 4 - self.low / 4)[1] * 2 if self.high > self.low else 1.0
+        self.unit = 2.0 ** math.frexp(self.high / 4 - self.low / 4)[1] * 2 if not self.is_constant else 1.0
 
     def _channels_first(self, array: np.ndarray) -> np.ndarray:
         return array[None] if self.channel_axis is None else np.moveaxis(array, self.channel_axis, 0)

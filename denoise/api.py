@@ -4,28 +4,25 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from inverse import ConvergenceWarning
 from inverse._checks import choice, count, number
-from inverse.descent import Rule
-from inverse.descent.directions import Steepest
 from inverse.descent.loop import Callback, Seed
 from inverse.descent.names import Step, method_for
-from inverse.penalties import Huber, Penalty, Tukey, penalty_for
+from inverse.penalties import Penalty, penalty_for
 
 from ._arrays import ChannelAxis, Field
-from .chunked import Blocks, is_chunked
-from .diffusion.flow import Settings
-from .diffusion.run import Outcome, plan_for, run_automatic, run_published
-from .noise import NoiseModel
+from .blocks import Blocks, is_chunked
+from .methods import METHODS, Options, needs_whole
 from .noise.estimate import noise_model
-from .noise.model import checked_sigma
-from .report import Report
-from .sampling import sample_of
+from .noise.model import NoiseModel, checked_sigma
+from .runner import Unchanged, run
+from .sampling import Sample, sample_of
 
-METHODS = ("diffusion", "irls", "hybrid")
-_MOST_STEPS = 10_000
+
+def _sampled(image: Any, *layout: Any) -> tuple[Field | Blocks, Sample]:
+    """`image`, checked against its channel axis, mask and spacing, and a sample of it."""
+    source = Blocks(image, *layout) if is_chunked(image) else Field(image, *layout)
+    return source, source.sample() if isinstance(source, Blocks) else sample_of(source)
 
 
 def estimate_noise(image: Any, *, channel_axis: ChannelAxis = "auto", mask: Any = None) -> NoiseModel:
@@ -33,18 +30,7 @@ def estimate_noise(image: Any, *, channel_axis: ChannelAxis = "auto", mask: Any 
 
     `image`, `channel_axis` and `mask` are as for `denoise`. An image with no noise gives `sigma` 0.
     """
-    if is_chunked(image):
-        return noise_model(Blocks(image, channel_axis, mask, None).sample().wide)
-    return noise_model(sample_of(Field(image, channel_axis, mask)).wide)
-
-
-def _diffusion_rule(step: Step, penalty: Penalty) -> Rule:
-    direction, rule = method_for(step)
-    if direction is not Steepest:
-        raise ValueError(f"step {step!r} is for linear systems: use it with method 'irls' or 'hybrid'")
-    if isinstance(penalty, Tukey):
-        raise ValueError("penalty 'tukey' is not convex, and needs method 'irls' or 'hybrid'")
-    return rule
+    return noise_model(_sampled(image, channel_axis, mask, None)[1].wide)
 
 
 def denoise(
@@ -107,69 +93,30 @@ def denoise(
 
     A run that ends for another reason than its own stopping test warns with `inverse.ConvergenceWarning`.
     """
-    choice("method", method, METHODS)
-    strength = number("strength", strength, zero=True)
-    sigma = checked_sigma(sigma)
-    tol = None if tol is None else number("tol", tol, zero=True)
-    max_iter = None if max_iter is None else count("max_iter", max_iter)
-    penalty = penalty_for(penalty, gamma)
-    if method == "diffusion":
-        step = "lsd" if step is None else step
-        rule = _diffusion_rule(step, penalty)
-        settings = Settings(penalty, rule, strength, _MOST_STEPS if max_iter is None else max_iter, rng)
-    else:
-        method_for(step := "cg" if step is None else step)
-        settings = Settings(Huber(), method_for("lsd").rule, 1.0, _MOST_STEPS, rng)  # the hybrid's start
+    kind = METHODS[choice("method", method, METHODS)]
+    sigma, step = checked_sigma(sigma), kind.default_step if step is None else step
+    options = Options(
+        strength=number("strength", strength, zero=True),
+        tol=None if tol is None else number("tol", tol, zero=True),
+        max_iter=None if max_iter is None else count("max_iter", max_iter),
+        penalty=penalty_for(penalty, gamma),
+        step=step,
+        rng=rng,
+    )
+    method_for(step)  # refuses an unknown rule before any work
+    kind = kind.under(options)
+    if is_chunked(image) and (argument := needs_whole(method, tol, callback)):
+        what = f"method {method!r}" if argument == "method" else argument
+        raise ValueError(f"{what} cannot run by chunks; leave it out, or pass a part that fits in memory")
 
-    outcome, beta = Outcome(), None
-    if is_chunked(image):
-        whole = {f"method {method!r}": method != "diffusion", "tol": tol is not None, "callback": callback}
-        for option in filter(whole.get, whole):
-            raise ValueError(
-                f"{option} cannot run by chunks; leave it out, or pass a part that fits in memory"
-            )
-        blocks = Blocks(image, channel_axis, mask, spacing)
-        sample = blocks.sample()
-        noise, plan = noise_model(sample.wide, sigma), None
-        if strength and noise.sigma:
-            plan, outcome = plan_for(sample, noise, blocks.spacing, settings, blocks.size)
-        result = blocks.replay(plan if outcome.iterations else None)
-        misfit = float(outcome.history["misfit"][-1]) if outcome.history else 0.0
-    else:
-        field = Field(image, channel_axis, mask, spacing)
-        sample = sample_of(field)
-        noise, values = noise_model(sample.wide, sigma), np.empty(0)
-        varies = strength and field.high > field.low
-        if varies and method == "diffusion" and tol is not None:
-            values, outcome = run_published(field, settings, tol, callback)
-        elif varies and noise.sigma and method == "diffusion":
-            values, outcome = run_automatic(field, sample, noise, settings, callback)
-        elif varies and noise.sigma:
-            from .implicit import run_implicit
-
-            start = run_automatic(field, sample, noise, settings, None)[0] if method == "hybrid" else None
-            values, outcome, beta = run_implicit(
-                field, sample, noise, start=start, penalty=penalty, step=step, strength=strength,
-                tol=tol, max_iter=max_iter, rng=rng, callback=callback,
-            )  # fmt: skip
-        misfit = field.distance(values) if full_output and outcome.iterations else 0.0
-        result = field.cast(values) if outcome.iterations else field.unchanged()
+    source, sample = _sampled(image, channel_axis, mask, spacing)
+    noise = noise_model(sample.wide, sigma)
+    idle = not options.strength or source.is_constant or (kind.needs_noise and not noise.sigma)
+    plan = Unchanged() if idle else kind(sample, noise, options)
+    result, outcome = run(plan, source, callback, misfit=full_output)
 
     if not outcome.reason.is_success:
         message = f"denoise did not converge: {outcome.reason} after {outcome.iterations} steps"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    if not full_output:
-        return result
-    return result, Report(
-        method=method,
-        step=str(step) if not callable(step) else "custom",
-        iterations=outcome.iterations,
-        converged=outcome.reason.is_success,
-        reason=outcome.reason,
-        sigma=noise.sigma,
-        misfit=misfit,
-        noise=noise,
-        gamma=outcome.gamma,
-        beta=beta,
-        history=outcome.history or {},
-    )
+    report = outcome.report(method, "custom" if callable(step) else str(step), noise.sigma, noise)
+    return (result, report) if full_output else result

@@ -23,7 +23,9 @@ class Sample:
     """Mosaics of (channel, *space) floats, with NaN where the image is masked."""
 
     wide: np.ndarray  # enough to find the flat places where noise can be measured
-    narrow: np.ndarray  # few enough to try the diffusion on
+    narrow: np.ndarray  # few enough to try a method on
+    spacing: tuple[float, ...]
+    image_size: int  # the values in the whole image
 
     def broad(self) -> np.ndarray:
         """`narrow`, or more if that is small: for noise whose error comes from a few bright places."""
@@ -64,15 +66,17 @@ def _mosaic(tiles: list[np.ndarray], shape: tuple[int, ...], cells: int) -> np.n
     return np.concatenate(tiles[: math.ceil(cells / tiles[0][0].size)], 1 + shape.index(max(shape)))
 
 
-def draw(read: Reader, shape: tuple[int, ...]) -> Sample:
+def draw(read: Reader, shape: tuple[int, ...], spacing: tuple[float, ...]) -> Sample:
     """`read` gives the float (channel, *space) array in each box of an image whose space has `shape`."""
     size = math.prod(shape)
     wide, narrow = min(max(size // 12, 200_000), 512_000), min(max(size // 64, 14_000), 128_000)
     if size > 1.5 * wide:
         tiles = _tiles(read, shape, wide)
-        return Sample(_mosaic(tiles, shape, wide), _mosaic(tiles, shape, narrow))
-    [whole] = read([tuple(slice(0, n) for n in shape)])
-    return Sample(whole, whole if size <= 2 * narrow else _mosaic(_tiles(read, shape, narrow), shape, narrow))
+        many, few = _mosaic(tiles, shape, wide), _mosaic(tiles, shape, narrow)
+    else:
+        [many] = read([tuple(slice(0, n) for n in shape)])
+        few = many if size <= 2 * narrow else _mosaic(_tiles(read, shape, narrow), shape, narrow)
+    return Sample(many, few, spacing, len(many) * size)
 
 
 def sample_of(field: Field) -> Sample:
@@ -82,4 +86,4 @@ def sample_of(field: Field) -> Sample:
         tiles = [raw[:, *box].astype(field.dtype, copy=False) for box in boxes]
         return tiles if valid is None else [np.where(valid[box], t, np.nan) for box, t in zip(boxes, tiles)]
 
-    return draw(read, raw.shape[1:])
+    return draw(read, raw.shape[1:], field.spacing)

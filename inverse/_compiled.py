@@ -9,6 +9,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import pairwise
 from typing import Any, TypeVar
 
@@ -16,6 +17,7 @@ T = TypeVar("T")
 
 _LEAST_WORK = 1 << 16  # elements; a band with fewer costs more to hand over than to compute
 _MOST_WORK = 1 << 24  # elements; Ctrl-C is seen between bands
+_least_compiled = ContextVar("least_compiled", default=1 << 11)  # elements; NumPy is as quick on fewer
 _local = threading.local()
 _pools: dict[int, ThreadPoolExecutor] = {}  # by process: a forked child has its parent's pool but no threads
 
@@ -42,6 +44,20 @@ def kernel(function: Callable[..., Any], *, inline: bool = False, maths: str = "
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # there is nowhere to write a cache
         return numba.njit(**options)(function)
+
+
+@contextmanager
+def one_off() -> Iterator[None]:
+    """For a process with one job to do: NumPy finishes two million values before Numba would have started."""
+    token = _least_compiled.set(1 << 21)
+    try:
+        yield
+    finally:
+        _least_compiled.reset(token)
+
+
+def worth_compiling(size: int) -> bool:
+    return size > _least_compiled.get()
 
 
 def thread_count() -> int:

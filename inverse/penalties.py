@@ -81,3 +81,9 @@ def penalty_for(penalty: str | Penalty, gamma: float | None = None) -> Penalty:
     if isinstance(penalty, LeastSquares):
         raise ValueError("gamma has no meaning for the penalty 'ls'")
     return type(penalty)(gamma)
+
+
+def in_units(penalty: Penalty, unit: float) -> Penalty:
+    """The same penalty for data that are divided by `unit`."""
+    gamma = getattr(penalty, "gamma", None)
+    return penalty_for(penalty, gamma and gamma / unit)

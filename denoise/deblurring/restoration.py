@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from inverse.descent import Reason, Result, State
+from inverse.descent import Reason, Result
 from inverse.descent.loop import Callback, Seed
 from inverse.descent.vectors import dot
 from inverse.irls.fit import Fit
@@ -13,13 +13,13 @@ from inverse.irls.lagged import Settings, regularise
 from inverse.irls.spectrum import Choice, choose_from_spectrum
 from inverse.noise_level import white_noise_level
 from inverse.operators import Blur
-from inverse.penalties import Huber, LeastSquares, Penalty, penalty_for
+from inverse.penalties import Huber, LeastSquares, Penalty, in_units
 
 from .._arrays import Field
-from .._variational import in_units, joined, mixed, weights_for
+from .._variational import mixed, weights_for
 from ..noise import NoiseModel
 from ..noise.estimate import noise_model
-from ..report import Report
+from ..report import Report, irls_scales, joined, relay
 from ..sampling import sample_of
 from .early import descend_to_noise
 from .flaws import inside_bars, saturated
@@ -58,7 +58,8 @@ class Restoration:
     """Deblurs `field` as `plan` says, in the field's scaled units and in single precision."""
 
     def __init__(self, plan: Plan, field: Field, rng: Seed, callback: Callback | None) -> None:
-        self._plan, self._field, self._callback = plan, field, callback
+        self._plan, self._field = plan, field
+        self._relay = relay(callback, self._view, irls_scales(field.unit))
         self._data = field.scaled().astype(np.float32, copy=False)
         picture = inside_bars(self._data, plan.blur.psf.shape)
         if picture is not None and (field.valid is None or (picture & field.valid).any()):
@@ -68,9 +69,7 @@ class Restoration:
         self._settings = replace(plan.settings, rng=rng, floor=floor, watched=plan.blur.frame)
         self._sigma = None if plan.sigma is None else float(plan.sigma) / field.unit
         self._given = None
-        if isinstance(plan.sigma, NoiseModel) and plan.sigma.describes(
-            len(field.raw), len(field.squeezed_spacing)
-        ):
+        if isinstance(plan.sigma, NoiseModel) and plan.sigma.describes(len(field.raw), len(field.spacing)):
             self._given = plan.sigma
         self._unmixing = np.eye(len(self._data))
         self._results: list[Result] = []
@@ -91,27 +90,17 @@ class Restoration:
             sigma, noise, beta = self._regularise(fit)
 
         x = mixed(self._unmixing, self._x)
-        history = joined(self._results, field.unit)
-        misfit = history["misfit"][-1]
+        outcome = joined(self._results, field.unit, beta)
+        misfit = outcome.history["misfit"][-1]
         if noise is not None or len(self._results) > 1:  # the records are weighted, or of one component
             residual = fit.residual(x)[0] * (1 if self._valid is None else self._valid)
             misfit = field.unit * math.sqrt(dot(residual, residual) / fit.count)
         sharp = x[:, *plan.blur.frame].astype(field.dtype)
         if (floor := self._settings.floor) is not None:
             sharp[sharp <= np.float32(floor)] = floor  # exactly, in the result's precision
-        worst = min(self._results, key=lambda result: result.converged)
-        return field.restore(sharp), Report(
-            method=plan.method,
-            step=step,
-            iterations=len(history["step"]),
-            converged=worst.converged,
-            reason=worst.reason,
-            sigma=sigma * field.unit if self._given is None else self._given.sigma,
-            misfit=float(misfit),
-            noise=noise,
-            beta=beta,
-            gamma=field.unit * float(self._results[0].history.get("gamma", [0])[-1]) or None,
-            history=history,
+        sigma = sigma * field.unit if self._given is None else self._given.sigma
+        return field.restore(sharp), replace(outcome, misfit=float(misfit)).report(
+            plan.method, step, sigma, noise
         )
 
     def _choose(self, fit: Fit, sigma: float | None = None, rows: np.ndarray | None = None) -> Choice:
@@ -191,8 +180,7 @@ class Restoration:
         sigma = math.sqrt(np.mean(self._unmixing**2 @ variances))
         noise, weights = self._noise_weights(whole, sigma)
 
-        gamma = getattr(plan.penalty, "gamma", None)
-        penalty = penalty_for(plan.penalty, gamma and gamma / unit)
+        penalty = in_units(plan.penalty, unit)
         beta_unit = 1.0 if isinstance(penalty, LeastSquares) else unit
         space, settings = plan.blur.input_shape, self._settings
         if (
@@ -213,12 +201,9 @@ class Restoration:
                 break
         return sigma, noise, betas[0] * beta_unit
 
-    def _relay(self, state: State) -> None:
-        """Show the caller the frame, in the image's layout and units."""
-        if self._callback is not None:
-            field = self._field
-            x = mixed(self._unmixing, self._x[:, *self._plan.blur.frame])
-            x = x.astype(field.dtype) * field.unit + field.offset
-            x = x[0] if field.channel_axis is None else np.moveaxis(x, 0, field.channel_axis)
-            done = sum(result.iterations for result in self._results)
-            self._callback(State(x, done + state.iteration, in_units(state.values, field.unit)))
+    def _view(self, _: np.ndarray) -> np.ndarray:
+        """The frame, in the image's layout and units."""
+        field = self._field
+        x = mixed(self._unmixing, self._x[:, *self._plan.blur.frame])
+        x = x.astype(field.dtype) * field.unit + field.offset
+        return x[0] if field.channel_axis is None else np.moveaxis(x, 0, field.channel_axis)

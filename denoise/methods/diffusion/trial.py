@@ -7,10 +7,10 @@ import numpy as np
 
 from inverse.descent.vectors import dot, norm
 
-from ..noise import NoiseModel
+from ...noise import NoiseModel
+from .diffusivity import Diffusivity
 from .flow import Flow
 from .grid import OPEN, inside
-from .medium import Medium
 
 _NUDGE = 0.2  # of the noise; much less would see only the kinks of the flux
 # A charge on time, in noise energies, or a smooth scene would gain a little for ever. Diffusion along one
@@ -32,32 +32,37 @@ class Trial(Flow):
     `strength` times its best time, and "running" is 0 once all have.
     """
 
-    def __init__(self, backend: ModuleType, medium: Medium, sample: np.ndarray, strength: float) -> None:
+    def __init__(
+        self, backend: ModuleType, diffusivity: Diffusivity, sample: np.ndarray, strength: float
+    ) -> None:
         finite = np.isfinite(sample).all(axis=0)
         valid = None if finite.all() else np.concatenate([finite, finite])
-        rows, noise = len(finite), medium.noise
-        grid = medium.grid((2 * rows, *finite.shape[1:]), valid)
+        rows, noise = len(finite), diffusivity.noise
+        grid = diffusivity.grid((2 * rows, *finite.shape[1:]), valid)
         grid.weights[0, rows] = 0  # the twin follows the sample along the first axis, behind closed faces
-        start = medium.units.enter(np.concatenate([sample, sample], axis=1), valid, grid, sample.dtype)
-        medium.fit_levels(backend, grid, start)
+        start = diffusivity.units.enter(np.concatenate([sample, sample], axis=1), valid, grid, sample.dtype)
+        diffusivity.fit_levels(backend, grid, start)
 
         self._sample, self._twin = np.s_[:, 1 : rows + 1], np.s_[:, rows + 1 : -1]
         self._data = start[self._sample].copy()
         self._probe = np.zeros_like(self._data)
         inner = inside(finite.ndim - 1)
         level = grid.level[1 : rows + 1][inner] * (finite & ~_blank(sample, noise))
-        self._probe[inner] = noise.probe(finite.shape) * level * (medium.noise_scale(grid) / OPEN)
+        self._probe[inner] = noise.probe(finite.shape) * level * (diffusivity.noise_scale(grid) / OPEN)
         start[self._twin] += _NUDGE * self._probe
         # The levels and weights depend on the noise too, so the twin has its own.
-        medium.fit_levels(backend, grid, grid.mirror(start))
-        medium.fit_weights(backend, grid, start)
-        super().__init__(backend, grid, start, medium.gamma, medium.units.unit)
+        diffusivity.fit_levels(backend, grid, grid.mirror(start))
+        diffusivity.fit_weights(backend, grid, start)
+        super().__init__(backend, grid, start, diffusivity.gamma, diffusivity.units.unit)
 
         self._spare[...] = start  # with its ghosts, which then cancel in every difference
         self._noise_energy = [max(dot(channel, channel), 1e-30) for channel in self._probe]
         self._unseen = _UNSEEN ** (noise.is_poissonian + (not noise.is_white))
         self._norm = (
-            math.hypot(norm(self._data), medium.units.offset / medium.units.unit * self._data.size**0.5) or 1
+            math.hypot(
+                norm(self._data), diffusivity.units.offset / diffusivity.units.unit * self._data.size**0.5
+            )
+            or 1
         )
         self._charge = _TIME_CHARGE if finite.ndim > 1 else _TIME_CHARGE_1D
         self._strength = strength

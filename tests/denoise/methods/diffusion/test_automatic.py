@@ -8,7 +8,7 @@ from skimage import data
 from skimage.restoration import denoise_tv_chambolle
 
 from denoise import denoise
-from denoise.diffusion.flow import one_off
+from inverse._compiled import one_off
 
 
 def psnr(truth, image):

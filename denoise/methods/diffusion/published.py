@@ -5,31 +5,49 @@ from types import ModuleType
 
 import numpy as np
 
+from inverse.descent.loop import Callback, descend
+from inverse.descent.names import method_for
+from inverse.descent.stopping import below
 from inverse.penalties import TV, LeastSquares, Penalty
 
-from .flow import Flow
+from ..._arrays import Field
+from ...report import Outcome
+from ..base import Method
+from .flow import LEAST_GAMMA, MOST_STEPS, Flow, backend_for, outcome_of, watcher
 from .grid import Grid
 from .units import Units
 
 _TV_SHARE = 0.1  # of Huber's γ: enough to keep the diffusivity finite
+_MOST_IN_NUMPY = 1 << 18  # values. Lagged steps amplify rounding, so the image alone decides the backend
 
 
-class Published(Flow):
+class Published(Method):
+    by_blocks = needs_noise = False
+
+    def apply(self, block: Field, callback: Callback | None = None) -> tuple[np.ndarray, Outcome]:
+        options, units = self.options, Units(np.eye(len(block.raw)) / block.unit, block.offset)
+        flow = PublishedFlow(backend_for(block.raw.size > _MOST_IN_NUMPY), block, options.penalty, units)
+        result = descend(
+            flow,
+            method_for(options.step).rule,
+            [below("change", (options.tol or 0.0) / options.strength)],
+            max_iter=MOST_STEPS if options.max_iter is None else options.max_iter,
+            rng=options.rng,
+            callback=watcher(callback, block, units),
+        )
+        outcome = outcome_of(result, result.iterations, options.penalty, flow.gamma, block.unit)
+        del flow  # and its spare arrays, before the result is allocated
+        return units.leave(result.x, block.squeezed()[0]), outcome
+
+
+class PublishedFlow(Flow):
     """Records "change", ‖w_k − w_k−1‖ / ‖w_k‖, and the RMS "misfit", in working units."""
 
-    def __init__(
-        self, backend: ModuleType, image: np.ndarray, valid: np.ndarray | None, dtype: np.dtype,
-        spacing: tuple[float, ...], penalty: Penalty, units: Units,
-    ) -> None:  # fmt: skip
-        linear = isinstance(penalty, LeastSquares)
-        grid = Grid(
-            image.shape[1:],
-            spacing,
-            np.full(len(image), 0 if linear else 1 / len(image)),
-            valid,
-            isotropic=True,
-        )
-        start = units.enter(image, valid, grid, dtype)
+    def __init__(self, backend: ModuleType, field: Field, penalty: Penalty, units: Units) -> None:
+        image, valid = field.squeezed()
+        gains = np.full(len(image), 0 if isinstance(penalty, LeastSquares) else 1 / len(image))
+        grid = Grid(image.shape[1:], field.spacing, gains, valid, isotropic=True)
+        start = units.enter(image, valid, grid, field.dtype)
         super().__init__(backend, grid, start, 1.0, units.unit, data=start)
         scale = units.mixing[0, 0]
         self._share = 0.0  # γ over mean|∇w|, where γ adapts
@@ -38,7 +56,7 @@ class Published(Flow):
                 side = math.prod(grid.shape) ** (1 / len(grid.shape))
                 self._share = (_TV_SHARE if isinstance(penalty, TV) else 1) / side
             else:
-                self.gamma = max(penalty.gamma * scale, 1e-12)
+                self.gamma = max(penalty.gamma * scale, LEAST_GAMMA)
         self._adapt()
         # (3.4a) is relative to the image with its offset. Steps keep the sum, so they add no cross term.
         where = True if valid is None else valid
@@ -50,7 +68,7 @@ class Published(Flow):
 
     def _adapt(self) -> None:
         if self._share:
-            self.gamma = max(self._share * self.backend.mean_gradient(self.grid, self.x), 1e-12)
+            self.gamma = max(self._share * self.backend.mean_gradient(self.grid, self.x), LEAST_GAMMA)
 
     def advance(self, step: float) -> None:
         super().advance(step)

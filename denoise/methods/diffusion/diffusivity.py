@@ -11,7 +11,8 @@ import numpy as np
 
 from inverse.penalties import TV, LeastSquares, Penalty
 
-from ..noise import NoiseModel
+from ...noise import NoiseModel
+from .flow import LEAST_GAMMA
 from .grid import OPEN, Grid
 from .reference import BLUR, blur_shares
 from .units import REACH, Units, combine
@@ -26,7 +27,7 @@ _TABLE = 1024
 
 
 @dataclass(frozen=True)
-class Medium:
+class Diffusivity:
     """Working units make the noise in neighbouring cells differ by about √2, where it is strongest."""
 
     noise: NoiseModel
@@ -70,20 +71,24 @@ class Medium:
         grid.level, grid.level_varies = np.ceil(OPEN * (table / table.max())).astype(np.uint8)[entry], True
 
 
-def medium_for(noise: NoiseModel, offset: float, spacing: tuple[float, ...], penalty: Penalty) -> Medium:
-    """`offset` is any typical value of the image."""
+def diffusivity_for(
+    noise: NoiseModel, sample: np.ndarray, spacing: tuple[float, ...], penalty: Penalty
+) -> Diffusivity:
+    values = np.sort(sample.reshape(-1)[:: sample.size // 200 + 1])
+    values = values[np.isfinite(values)]
+    offset = float(values[len(values) // 2]) if len(values) else 0.0  # a median, which no wild pixel can move
     axes = range(len(spacing))
     variance = float(noise.difference_variance().mean()) / 2
     peak = float(noise.relative.max())
     units = Units(noise.mixing / (variance**0.5 * peak), offset)  # one scale, so channels diffuse alike
     if isinstance(penalty, LeastSquares):
-        return Medium(noise, units, spacing, 1.0, None)
+        return Diffusivity(noise, units, spacing, 1.0, None)
 
     gamma = _GAMMA_SOFT if noise.is_poissonian else _GAMMA if noise.is_white else _GAMMA_CORRELATED
     if isinstance(penalty, TV):
         gamma = _GAMMA_TV
     if penalty.gamma is not None:
-        gamma = max(penalty.gamma * peak / units.unit, 1e-12)
+        gamma = max(penalty.gamma * peak / units.unit, LEAST_GAMMA)
     # Each channel's edges count against what its own noise would give.
     blur = [(share, 1 - 2 * share, share) for share in blur_shares(spacing, BLUR)]
     edge = [(share, 1 - 3 * share, 3 * share - 1, -share) for share in blur_shares(spacing, BLUR)]
@@ -91,4 +96,6 @@ def medium_for(noise: NoiseModel, offset: float, spacing: tuple[float, ...], pen
         [noise.filtered_variance([edge[b] if a == b else blur[b] for b in axes]) for a in axes]
     )
     blurred = np.maximum(blurred, 0.1 * blurred.max(axis=1, keepdims=True)) / variance
-    return Medium(noise, units, spacing, gamma, _EDGE_SLOPE / len(units.mixing) / np.maximum(blurred, 1e-6))
+    return Diffusivity(
+        noise, units, spacing, gamma, _EDGE_SLOPE / len(units.mixing) / np.maximum(blurred, 1e-6)
+    )

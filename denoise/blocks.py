@@ -1,0 +1,201 @@
+"""Arrays larger than memory: their sample, and a function mapped over their blocks on Dask.
+
+The sample does not depend on the chunks. Each block is read with a halo, so blocks meet without a seam.
+"""
+
+import itertools
+import math
+import sys
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from operator import getitem
+from typing import Any
+
+import numpy as np
+
+from inverse._checks import real_array
+
+from ._arrays import ChannelAxis, channel_axis_of, long_axes_of, no_data, working_type
+from .sampling import Box, Sample, draw
+
+BLOCK = 7_000_000  # values: the halo then costs about half as much again, and a task needs about 250 MB
+USUAL_COPIES = 4  # of a block, in floats, for that
+
+
+class Stored(ABC):
+    """An array on disk, which any thread or process may read any part of.
+
+    The result's blocks are whole multiples of `chunks`. A box may come as a masked array.
+    """
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    chunks: tuple[int, ...]
+
+    @abstractmethod
+    def __getitem__(self, box: Box) -> np.ndarray: ...
+
+
+def is_chunked(image: Any) -> bool:
+    dask_array = sys.modules.get("dask.array")
+    return isinstance(image, Stored) or (dask_array is not None and isinstance(image, dask_array.Array))
+
+
+def block_size(copies: int) -> int:
+    """The values in a block, for work that holds `copies` of it."""
+    return BLOCK * USUAL_COPIES // max(copies, USUAL_COPIES)
+
+
+def block_shape(
+    shape: Sequence[int], chunk: Sequence[int], axes: Iterable[int], size: int | None = None
+) -> tuple[int, ...]:
+    """Whole chunks, joined along `axes` to as near a cube of `size` values as they allow."""
+    block, growing = list(map(min, chunk, shape)), list(axes)
+    while growing:
+        axis = min(growing, key=block.__getitem__)
+        more = max(block[axis] // chunk[axis] // 16, 1)  # so that tiny chunks take few turns
+        longer = min(block[axis] + more * chunk[axis], shape[axis])
+        if longer == block[axis]:
+            growing.remove(axis)
+        elif math.prod(block) // block[axis] * longer > 1.02 * (BLOCK if size is None else size):
+            break
+        else:
+            block[axis] = longer
+    return tuple(block)
+
+
+def boxes(shape: Sequence[int], block: Sequence[int]) -> list[Box]:
+    """The blocks that cover `shape`, in C order."""
+    runs = ([slice(start, min(start + b, n)) for start in range(0, n, b)] for n, b in zip(shape, block))
+    return list(itertools.product(*runs))
+
+
+def _round_up(length: int, grid: int) -> int:
+    return -(-length // grid) * grid
+
+
+def widened(box: Box, shape: Sequence[int], halo: int, grid: int) -> tuple[Box, Box]:
+    """`box` with its halo, out to the lines of the grid; and where `box` lies in that."""
+    starts = [max(s.start - halo, 0) // grid * grid for s in box]
+    wider = (slice(start, min(_round_up(s.stop + halo, grid), n)) for start, s, n in zip(starts, box, shape))
+    return tuple(wider), tuple(slice(s.start - start, s.stop - start) for start, s in zip(starts, box))
+
+
+def _aligned_chunks(length: int, side: int, halo: int, grid: int) -> tuple[int, ...]:
+    """Chunks of about `side` on the grid, none thinner than `halo`: Dask would mend those off the grid."""
+    from dask.array.overlap import ensure_minimum_chunksize
+
+    side = _round_up(side, grid)
+    if length <= max(side, halo):
+        return (length,)
+    cells = [(s.stop - s.start) // grid for (s,) in boxes([length], [side]) if s.stop - s.start >= grid]
+    *first, last = (grid * n for n in ensure_minimum_chunksize(halo // grid, cells))
+    return (*first, last + length % grid)
+
+
+def _store_behind(array: Any) -> Any:
+    """The Zarr array that a Dask array merely reads, if so.
+
+    Blocks that read their own halos share nothing. Through Dask they would share chunks, and a whole
+    slab of those would wait in memory.
+    """
+    zarr, layers = sys.modules.get("zarr"), array.dask.layers
+    original = layers.get(f"original-{array.name}")
+    if zarr is None or original is None or len(layers) != 2:
+        return None
+    source = original[f"original-{array.name}"]
+    source = getattr(source, "value", source)
+    return source if isinstance(source, zarr.Array) and source.shape == array.shape else None
+
+
+def _masked(image: Any, mask: Any, channel_axis: int | None) -> Any:
+    import dask.array as da
+
+    mask = da.asarray(mask).astype(bool)
+    if mask.shape != image.shape:
+        if mask.shape != tuple(n for axis, n in enumerate(image.shape) if axis != channel_axis):
+            raise ValueError(f"mask has the shape {mask.shape}, but the image has {image.shape}")
+        mask = da.broadcast_to(da.expand_dims(mask, channel_axis), image.shape)
+    return da.ma.masked_array(image, mask.rechunk(image.chunks))
+
+
+class Blocks:
+    """A checked Dask or stored array."""
+
+    is_constant = False  # as far as is known
+
+    def __init__(
+        self, image: Any, channel_axis: ChannelAxis, mask: Any, spacing: Sequence[float] | None
+    ) -> None:
+        if not all(map(math.isfinite, image.shape)):
+            raise ValueError("image has chunks of unknown size; call its compute_chunk_sizes() first")
+        real_array("image", np.broadcast_to(np.zeros((), image.dtype), image.shape))
+        self.channel_axis = channel_axis_of(image.shape, channel_axis)
+        self._unmask = mask is not None and not np.ma.isMaskedArray(image._meta)
+        self.image = image = image if mask is None else _masked(image, mask, self.channel_axis)
+        self.store = image if isinstance(image, Stored) else _store_behind(image)
+        self.axes = [axis for axis in range(len(image.shape)) if axis != self.channel_axis]
+        lengths = [image.shape[axis] for axis in self.axes]
+        self.long_axes, self.spacing = long_axes_of(lengths, spacing)
+
+    def sample(self) -> Sample:
+        import dask
+
+        axes = [self.axes[index] for index in self.long_axes]
+        convert = dask.delayed(partial(_tile, channel_axis=self.channel_axis))
+
+        def read(boxes: Sequence[Box]) -> Sequence[np.ndarray]:
+            whole = [
+                tuple(dict(zip(axes, box)).get(a, slice(0, n)) for a, n in enumerate(self.image.shape))
+                for box in boxes
+            ]
+            fetch = (
+                self.image.__getitem__ if self.store is None else dask.delayed(partial(getitem, self.store))
+            )
+            return dask.compute(*(convert(fetch(box)) for box in whole))
+
+        return draw(read, tuple(self.image.shape[axis] for axis in axes), self.spacing)
+
+    def _block_shape(self, size: int) -> tuple[int, ...]:
+        shape = self.image.shape
+        if isinstance(self.image, Stored):
+            chunk = list(self.image.chunks)
+        else:  # Chunks far larger than a block, or far from a cube, are cut into equal pieces.
+            channels = 1 if self.channel_axis is None else shape[self.channel_axis]
+            side = (size / channels) ** (1 / len(self.long_axes))
+            chunk = [-(-n // math.ceil(n / (1.4 * side))) for n in self.image.chunksize]
+        least = [n if axis == self.channel_axis else chunk[axis] for axis, n in enumerate(shape)]
+        return block_shape(shape, least, self.axes, size)
+
+    def map(self, work: Callable[[np.ndarray], np.ndarray], halo: int, grid: int, size: int) -> Any:
+        """The lazy result of `work` on blocks of about `size` values, each `widened` for it."""
+        import dask.array as da
+        from dask.base import tokenize
+
+        image, block = self.image, self._block_shape(size)
+        if self.store is None:
+            halo = _round_up(halo, grid)
+            chunks = tuple(_aligned_chunks(n, side, halo, grid) for n, side in zip(image.shape, block))
+            depth = {axis: halo if len(chunks[axis]) > 1 else 0 for axis in self.axes}
+            result = image.rechunk(chunks).map_overlap(work, depth, boundary="none", meta=image._meta)
+            return (da.ma.getdata(result) if self._unmask else result).rechunk(image.chunks)
+
+        chunks = da.core.normalize_chunks(block, image.shape)
+        name, tasks = f"denoise-{tokenize(self.store, work, chunks)}", {}
+        for index, box in zip(np.ndindex(*map(len, chunks)), boxes(image.shape, block)):
+            wider, inner = widened(box, image.shape, halo, grid)
+            tasks[(name, *index)] = (partial(_from_store, work, self.store, wider, inner),)
+        result = da.Array(tasks, name, chunks, meta=np.empty((0,) * len(chunks), image.dtype))
+        return result if isinstance(image, Stored) else result.rechunk(image.chunks)
+
+
+def _from_store(work: Callable[[np.ndarray], np.ndarray], store: Any, wider: Box, inner: Box) -> np.ndarray:
+    return work(store[wider])[inner].copy()
+
+
+def _tile(block: np.ndarray, channel_axis: int | None) -> np.ndarray:
+    values = np.ma.filled(block.astype(working_type(block.dtype)), np.nan)
+    values[np.abs(values) >= no_data(block.dtype)] = np.nan
+    values = values[None] if channel_axis is None else np.moveaxis(values, channel_axis, 0)
+    return values.reshape(len(values), *[n for n in values.shape[1:] if n > 1] or [1])
