@@ -25,6 +25,9 @@ from ..report import Report
 from .psf import kernel_for
 from .restoration import Plan, Restoration
 
+METHODS = ("irls", "descent")  # the default first
+COPIES = 28  # of the image, in floats, that a run holds at once
+
 
 class Deblurrer:
     """`deblur`, prepared once for a PSF and an image shape: ``Deblurrer(psf, shape)(frame)``.
@@ -57,7 +60,7 @@ class Deblurrer:
         self._channel_axis = channel_axis_of(self.shape, channel_axis)
         space = tuple(n for axis, n in enumerate(self.shape) if axis != self._channel_axis)
         self.psf = kernel_for(psf, space)
-        choice("method", method, ("irls", "descent"))
+        choice("method", method, METHODS)
         step = ("cg" if method == "irls" else "lsd") if step is None else step
         if method_for(step).direction is Conjugate and method == "descent" and nonnegative:
             raise ValueError(

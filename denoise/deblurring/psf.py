@@ -2,13 +2,15 @@
 
 import math
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from inverse.operators.blur import checked_psf
 
-_FORMS = "gaussian:SIGMA, disk:RADIUS or motion:LENGTH,DEGREES"
+_NAMES = ("gaussian", "disk", "motion")
+FORMS = "gaussian:SIGMA, disk:RADIUS or motion:LENGTH,DEGREES"
 _SUBSAMPLES = 16  # a pixel's side, for the share of it that a shape covers
 
 
@@ -43,18 +45,39 @@ def _motion(length: float, degrees: float) -> np.ndarray:
     return cover
 
 
-def _from_formula(text: str, space: tuple[int, ...]) -> np.ndarray:
-    name, _, listed = text.strip().lower().partition(":")
-    counts = {"gaussian": (1, len(space)), "disk": (1,), "motion": (1, 2)}
-    if name not in counts:
-        raise ValueError(f"unknown psf {text!r}; give an array, {_FORMS}")
+class Formula(NamedTuple):
+    """Such as "gaussian:3,1,1". A parameter that is not a number is NaN."""
+
+    name: str
+    numbers: list[float]
+
+    @classmethod
+    def parse(cls, text: str) -> "Formula | None":
+        """None unless `text` starts with the name of a formula."""
+        name, _, listed = text.strip().lower().partition(":")
+        return cls(name, list(map(_number, listed.split(",")))) if name in _NAMES else None
+
+    @property
+    def axes(self) -> int | None:
+        """The number of axes of space that it is for, unless it suits any."""
+        return len(self.numbers) if self.name == "gaussian" and len(self.numbers) > 1 else None
+
+
+def _number(text: str) -> float:
     try:
-        numbers = [float(part) for part in listed.split(",")]
+        return float(text)
     except ValueError:
-        numbers = []
-    if len(numbers) not in counts[name] or not all(map(math.isfinite, numbers)):
+        return math.nan
+
+
+def _from_formula(text: str, space: tuple[int, ...]) -> np.ndarray:
+    if (formula := Formula.parse(text)) is None:
+        raise ValueError(f"unknown psf {text!r}; give an array, {FORMS}")
+    name, numbers = formula
+    most = len(space) if name == "gaussian" else 2 if name == "motion" else 1
+    if len(numbers) not in (1, most) or not all(map(math.isfinite, numbers)):
         raise ValueError(
-            f"psf {text!r} is not of the form {_FORMS}; a Gaussian may have a width for each axis"
+            f"psf {text!r} is not of the form {FORMS}; a Gaussian may have a width for each axis"
         )
     sizes = numbers if name == "gaussian" else numbers[:1]
     if min(sizes) < 0 or max(sizes) == 0:
