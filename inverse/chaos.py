@@ -14,7 +14,7 @@ from .descent.directions import Conjugate, Steepest
 from .descent.linear import LinearSystem
 from .descent.loop import Halt, Problem, Quotient, Seed, descend
 from .descent.names import Step, method_for
-from .descent.result import Reason, State
+from .descent.result import Reason
 from .descent.rules import Rule
 from .descent.vectors import dot, norm
 
@@ -61,12 +61,8 @@ def _gradient_rule(step: Step) -> Rule:
 
 def _follow(orbit: _Orbit, rule: Rule, iterations: int, rng: Seed) -> tuple[np.ndarray, np.ndarray]:
     """The probabilities at each iterate, and the steps between them."""
-    rows = [orbit.r**2]
-
-    def keep(state: State) -> None:
-        rows.append(orbit.r**2)
-
-    result = descend(orbit, rule, max_iter=count("iterations", iterations), rng=rng, callback=keep)
+    rows, most = [orbit.r**2], count("iterations", iterations)
+    result = descend(orbit, rule, max_iter=most, rng=rng, callback=lambda _: rows.append(orbit.r**2))
     return np.array(rows), result.history["step"]
 
 

@@ -6,8 +6,7 @@ Each link gives products with its own Jacobian, and knows nothing of the others.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -49,13 +48,13 @@ class Linearisation(Protocol):
     def adjoint(self, residual: np.ndarray) -> np.ndarray: ...
 
 
-@dataclass(frozen=True)
-class WeightedResidual:
+class WeightedResidual(NamedTuple):
     """What a misfit returns for some data. It may have fitted nuisance unknowns, such as a gain, itself."""
 
     values: np.ndarray
     slope: np.ndarray  # of each value with respect to its datum
     nuisance: np.ndarray  # a row of slopes for each nuisance unknown
+    fitted: Any = None  # what the misfit has to tell of them
 
 
 class Regularisation(Protocol):

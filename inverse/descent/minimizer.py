@@ -33,6 +33,7 @@ _PATIENCE = 500  # steps in which neither the value nor the gradient gets anywhe
 _VALUE_GAIN, _GRADIENT_GAIN = 1e-9, 1e-3  # the least relative falls that count as getting somewhere
 _FAR = 1e50  # times the start's size: an x that has run away, though its square is still in range
 _ROUNDING = 1e-6  # of the first gradient: below it, a failure may be the fault of rounding alone
+_GROSS, _CLEAR = 0.1, 10  # of the gradient, and times the target: a smaller error in it does no harm
 
 
 def _box(bounds: Any, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -81,7 +82,7 @@ def _run(problem: Minimization, rule: Rule, tol: float, **options: Any) -> Resul
     stuck = reason in (Reason.LINE_SEARCH, Reason.STALLED, Reason.INDEFINITE, Reason.STATIONARY)
     if stuck or reason in (Reason.TOLERANCE, Reason.MAX_ITER):
         # A wrong gradient may also lead smoothly to its own zero, so a success is checked as well.
-        least = max(0.1 * last, 10 * target, _ROUNDING * min(first, 1.0))  # an error that would matter
+        least = max(_GROSS * last, _CLEAR * target, _ROUNDING * min(first, 1.0))
         random = np.random.default_rng(0).standard_normal(start.shape)
         directions = problem.downhill, problem.x - start, random
         if any(problem.gradient_is_wrong(direction, least) for direction in directions):

@@ -7,6 +7,7 @@ from .result import Reason
 
 History = Mapping[str, Sequence[float]]
 Stop = Callable[[History], Reason | None]
+_PERIODS, _SAME = 60, 1e-13  # a multiple of every period up to 6; a relative change that is only rounding
 
 
 def below(name: str, level: float, reason: Reason = Reason.TOLERANCE) -> Stop:
@@ -24,15 +25,12 @@ def finite(name: str) -> Stop:
     return lambda history: None if math.isfinite(history[name][-1]) else Reason.NON_FINITE
 
 
-def frozen(name: str, steps: int = 60) -> Stop:
-    """End when `name` is, to rounding, what it was `steps` ago: the iteration stands still or cycles.
-
-    60 is a multiple of every period up to 6.
-    """
+def frozen(name: str, steps: int = _PERIODS) -> Stop:
+    """End when `name` is, to rounding, what it was `steps` ago: the iteration stands still or cycles."""
 
     def stop(history: History) -> Reason | None:
         values = history[name]
-        same = len(values) > steps and math.isclose(values[-1], values[-1 - steps], rel_tol=1e-13)
+        same = len(values) > steps and math.isclose(values[-1], values[-1 - steps], rel_tol=_SAME)
         return Reason.STALLED if same else None
 
     return stop

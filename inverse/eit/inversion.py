@@ -18,6 +18,7 @@ from .survey import Survey, align_reference
 
 _POOR_IN_ERRORS = 2  # times the stated errors
 _GOOD_PER_CENT, _POOR_PER_CENT = 1, 10  # without errors; between the two, a fit must halve the misfit
+_MOST_CONTRAST = 1e6  # as good as a perfect conductor; more would only spoil the matrix's condition
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ class Reconstruction:
 
 
 def is_contrast(value: object) -> bool:
-    return value == "fit" or (isinstance(value, Real) and 1 < float(value) <= 1e6)
+    return value == "fit" or (isinstance(value, Real) and 1 < float(value) <= _MOST_CONTRAST)
 
 
 @contextmanager

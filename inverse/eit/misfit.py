@@ -1,7 +1,5 @@
 """Compares predicted with measured values: weights, the reference, outliers and the fitted background."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import sparse
 
@@ -14,16 +12,9 @@ _MAD = 1.48  # a normal distribution's deviation over its median size
 _KNEE = 3e-3  # of the potentials: the grid cannot predict a smaller difference between them
 _SMALL_VALUE = 0.3  # of a tank's RMS value: below it, errors no longer shrink with the value
 _BAD_CHANNEL = 10  # times what a uniform tank cannot explain of the reference is added to a channel's scale
-_LINEAR_FLOOR, _LOG_FLOOR = 0.05, 0.5  # per cent: about the best that a tank, and ground, can be measured
+_LINEAR_FLOOR, _LOG_FLOOR = 0.05, 0.5  # per cent, where no errors are given; tuned on the benchmark surveys
 _LOG_STEPS = 4  # of Gauss-Newton on the nuisance unknowns, which are nearly linear
 _OFTEN = 8  # values that share a pair of electrodes; fewer cannot tell its gain from a body
-
-
-@dataclass(frozen=True)
-class BackgroundFit(WeightedResidual):
-    """The nuisance unknowns are the background's resistivity, the contact resistances and the gains."""
-
-    background: float
 
 
 class Misfit:
@@ -50,10 +41,10 @@ class Misfit:
         self._guess = self._typical_ratio(baseline, uniform.data)
         if survey.geometry != "box" and survey.electrode_width is None:
             potentials = abs(experiment.sampling) @ np.abs(uniform.potentials).ravel()
-            self._knee = _KNEE * self._guess * np.maximum(potentials, 1e-6 * potentials.max())
+            self._knee = _KNEE * self._guess * np.maximum(potentials, 1e-6 * potentials.max())  # never 0
 
-        # Below this misfit, a better fit means nothing.
-        self.noise_floor = 1.0 if self.knows_noise else _LINEAR_FLOOR if self._knee is None else _LOG_FLOOR
+        floor = _LINEAR_FLOOR if self._knee is None else _LOG_FLOOR
+        self.noise_floor = 1.0 if self.knows_noise else floor  # below it, a better fit means nothing
         # Wood and ground are never uniform, and only a reference cancels that.
         self.heterogeneous = self._knee is not None and not reference
 
@@ -68,7 +59,7 @@ class Misfit:
             calibration = self.fit(uniform.data)
             if self._knee is None:
                 sizes = np.hypot(sizes, _BAD_CHANNEL * calibration.values / self.weights)
-            expected = self._transform(calibration.background * uniform.data)
+            expected = self._transform(calibration.fitted * uniform.data)
             self._target = self._transform(values) - self._transform(baseline) + expected
         self.weights = 100 / sizes
         if survey.errors is not None:
@@ -91,11 +82,14 @@ class Misfit:
     def _transform(self, values: np.ndarray) -> np.ndarray:
         return values if self._knee is None else np.arcsinh(values / self._knee)
 
-    def fit(self, predicted: np.ndarray) -> BackgroundFit:
-        """The residual under the best background and contact resistances."""
+    def fit(self, predicted: np.ndarray) -> WeightedResidual:
+        """The residual under the best contact resistances and background, whose resistivity is `fitted`."""
         basis = np.vstack([predicted, self._contacts])
         amounts, gains = np.zeros(len(basis)), np.zeros(len(self._gains))
-        amounts[0] = self._guess if self._knee is None else self._log_mean_ratio(predicted)
+        amounts[0] = self._guess
+        if self._knee is not None:  # the median ratio of measured to predicted sizes
+            sizes = np.hypot(predicted, self._knee / self._guess)
+            amounts[0] = np.median(np.cosh(self._target) * self._knee / sizes)
 
         def residual() -> np.ndarray:
             return self.weights * (self._transform(amounts @ basis) + gains @ self._gains - self._target)
@@ -109,22 +103,17 @@ class Misfit:
                 change /= max(1, 2 * abs(change[0] / amounts[0]))  # keeps the background positive
             amounts += change[: len(amounts)]
             gains += change[len(amounts) :]
-        return BackgroundFit(residual(), amounts[0] * slope, nuisance, float(amounts[0]))
+        return WeightedResidual(residual(), amounts[0] * slope, nuisance, float(amounts[0]))
 
-    def _log_mean_ratio(self, predicted: np.ndarray) -> float:
-        assert self._knee is not None
-        ratios = np.cosh(self._target) * self._knee / np.hypot(predicted, self._knee / self._guess)
-        return float(np.median(ratios))
-
-    def size(self, fit: BackgroundFit) -> float:
+    def size(self, fit: WeightedResidual) -> float:
         """The root mean square of the residual, outliers included."""
         return rms(fit.values * self._plain_weights / self.weights)
 
-    def at_noise_level(self, fit: BackgroundFit) -> bool:
+    def at_noise_level(self, fit: WeightedResidual) -> bool:
         sampling_error = 2 / np.sqrt(2 * len(fit.values))  # two deviations of the RMS of pure noise
         return bool(self.size(fit) <= self.noise_floor * (1 + sampling_error))
 
-    def discount_outliers(self, fit: BackgroundFit) -> None:
+    def discount_outliers(self, fit: WeightedResidual) -> None:
         """Cauchy weights, from residuals relative to their median size."""
         plain = fit.values * self._plain_weights / self.weights
         deviation = max(_MAD * float(np.median(np.abs(plain))), self.noise_floor)

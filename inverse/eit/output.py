@@ -8,6 +8,7 @@ from .._safe_output import UserError
 from .inversion import Reconstruction
 
 COLOURS = ((240, 240, 236), (38, 110, 180), (214, 84, 40))  # background, resistive, conductive
+_PICTURE_WIDTH, _SEAM = 800, (90, 90, 90)  # pixels that a volume's slices are enlarged to; the grey between
 
 
 def write_npy(result: Reconstruction, path: Path) -> None:
@@ -26,10 +27,10 @@ def write_png(result: Reconstruction, path: Path) -> None:
         across = int(np.ceil(np.sqrt(len(picture))))
         down = -(-len(picture) // across)
         tiles = montage(picture, grid_shape=(down, across), fill=len(COLOURS), padding_width=1)
-        zoom = max(1, 800 // max(tiles.shape))
+        zoom = max(1, _PICTURE_WIDTH // max(tiles.shape))
         picture = tiles.repeat(zoom, axis=0).repeat(zoom, axis=1)
     image = Image.fromarray(np.ascontiguousarray(picture, np.uint8))
-    image.putpalette([*np.ravel(COLOURS).tolist(), 90, 90, 90])
+    image.putpalette([*np.ravel(COLOURS).tolist(), *_SEAM])
     image.save(path, format="PNG")
 
 

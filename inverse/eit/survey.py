@@ -76,9 +76,8 @@ class Survey:
         self._check_geometry()
 
         self.currents = _patterns("currents", currents, count)
-        self.measurements = (
-            np.eye(count) if measurements is None else _patterns("measurements", measurements, count)
-        )
+        measurements = np.eye(count) if measurements is None else measurements
+        self.measurements = _patterns("measurements", measurements, count)
         if not remote:
             check_balance("currents", self.currents)
 
@@ -96,10 +95,8 @@ class Survey:
         self.errors = None if errors is None else _positive("errors", errors, shape, measured)
 
     def __repr__(self) -> str:
-        return (
-            f"<Survey: {self.geometry}, {len(self.electrodes)} electrodes, "
-            f"{np.count_nonzero(~np.isnan(self.values))} values>"
-        )
+        values = np.count_nonzero(~np.isnan(self.values))
+        return f"<Survey: {self.geometry}, {len(self.electrodes)} electrodes, {values} values>"
 
     @classmethod
     def from_quadrupoles(
@@ -191,9 +188,8 @@ class Survey:
 def check_balance(name: str, currents: np.ndarray) -> None:
     """Refuse patterns that put more current in than they take out, beyond rounding."""
     for pattern in np.flatnonzero(np.abs(currents.sum(0)) > _ROUNDED * np.abs(currents).sum(0)):
-        raise SurveyError(
-            f"{name}: the currents of pattern {pattern + 1} sum to {currents[:, pattern].sum():.3g}, not zero"
-        )
+        total = currents[:, pattern].sum()
+        raise SurveyError(f"{name}: the currents of pattern {pattern + 1} sum to {total:.3g}, not zero")
 
 
 def quadrupole_fault(abmn: np.ndarray, count: int) -> tuple[int, str] | None:

@@ -13,7 +13,7 @@ Ball = tuple[tuple[float, float, float], float, int]  # centre, radius, label
 
 DEMO_CELLS, DEMO_CONTRAST = 24, 10.0
 DEMO_BODIES: Sequence[Ball] = (((0.32, 0.35, 0.38), 0.2, 2), ((0.68, 0.66, 0.62), 0.2, 1))
-_PAIRS, _NOISE = 41, 0.03  # current patterns; of the RMS voltage
+_GAPS, _PAIRS, _NOISE = 12, 41, 0.03  # between electrodes on an edge; current patterns; of the RMS voltage
 _TOO_NEAR = 0.2  # to a point source, where the potential is too steep for a grid, and is not measured
 
 
@@ -40,7 +40,7 @@ def simulate(
 
 def demo_survey(cells: int = DEMO_CELLS, bodies: Sequence[Ball] = DEMO_BODIES, rng: Seed = 0) -> Survey:
     """41 antipodal current pairs on a unit cube, with data from twice the `cells` and 3% noise."""
-    lattice = np.array([point for point in product(range(13), repeat=3) if {0, 12} & set(point)]) / 12
+    lattice = np.array([at for at in product(range(_GAPS + 1), repeat=3) if {0, _GAPS} & set(at)]) / _GAPS
     # A golden-angle spiral spreads the pairs' directions evenly over a hemisphere.
     height, angle = (np.arange(_PAIRS) + 0.5) / _PAIRS, np.arange(_PAIRS) * np.pi * (3 - np.sqrt(5))
     ring = np.sqrt(1 - height**2)

@@ -50,9 +50,8 @@ class Experiment:
             mixture = np.eye(patterns)
             self.sources = self.inject(survey.currents)
         # From the electrode potentials for each source, flattened, to the data.
-        self.sampling = row_products(
-            sparse.csr_array(survey.measurements.T)[channel], sparse.csr_array(mixture.T)[pattern]
-        )
+        senses, drives = sparse.csr_array(survey.measurements.T), sparse.csr_array(mixture.T)
+        self.sampling = row_products(senses[channel], drives[pattern])
         if domain.calibration is not None:
             self.sampling = self.sampling @ sparse.diags_array(domain.calibration[:, self.driven].ravel())
 

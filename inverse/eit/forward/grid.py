@@ -1,6 +1,5 @@
 """Finite volumes on a rectilinear grid, with potentials on the nodes and conductivities in the cells."""
 
-from collections.abc import Sequence
 from functools import cached_property, reduce
 from itertools import product
 
@@ -17,12 +16,13 @@ from ..survey import Survey
 from .network import SCREENING, Discretisation, Network, Solve, row_products
 
 _BLOCK = 2**17  # numbers in one block of right-hand sides: the iteration then stays in the cache
-_STRIP = 1024  # rows and columns that are transposed at once, likewise
+_STRIP = 1024  # rows and columns that are transposed at once, for the cache too
 _MOST_STEPS = 500  # only ends a solve that rounding keeps from its tolerance
 _ROUGHER = 20  # times the tolerance, for derivatives: they only steer a step that is then checked
 _BOX_CELLS, _FEWEST_CELLS = 24, 4  # along a box's longest side by default, and along any side
 _BOX_SCREENING = 4 * SCREENING  # the smoother reaches half as far as elsewhere; tuned on the demo
 _EARTHED = 1e3  # times a cell's conductance: a leak that holds the smoother to zero on the walls
+_BOX_SPECK = 8  # smallest bodies to a radius: each is a cell and a half of the default grid
 
 
 class GridAxis:
@@ -45,9 +45,8 @@ class GridAxis:
         """Eigenvalues and vectors of the second difference, orthonormal under the nodes' volumes."""
         matrix = self.network.matrix(np.ones_like(self.widths))
         scale = self.dual.sum(axis=1) ** -0.5
-        values, vectors = eigh_tridiagonal(
-            matrix.diagonal() * scale**2, matrix.diagonal(1) * scale[1:] * scale[:-1]
-        )
+        diagonal, beside = matrix.diagonal() * scale**2, matrix.diagonal(1) * scale[1:] * scale[:-1]
+        values, vectors = eigh_tridiagonal(diagonal, beside)
         return values, scale[:, None] * vectors
 
     def interpolation(self, positions: np.ndarray) -> sparse.csr_array:
@@ -58,11 +57,11 @@ class GridAxis:
         return sparse.csr_array((weights, (rows, columns)), shape=(len(cell), len(self.nodes)))
 
 
-def kron(factors: Sequence[sparse.sparray]) -> sparse.csr_array:
+def kron(factors: list[sparse.sparray]) -> sparse.csr_array:
     return sparse.csr_array(reduce(lambda a, b: sparse.kron(a, b, "csr"), factors))
 
 
-def grid_network(axes: Sequence[GridAxis]) -> Network:
+def grid_network(axes: list[GridAxis]) -> Network:
     """A branch along every cell edge."""
     drops, shares = [], []
     for along in axes:
@@ -74,7 +73,7 @@ def grid_network(axes: Sequence[GridAxis]) -> Network:
 class FastPoisson:
     """Applies (−Δ + shift)^−power exactly, by diagonalising each axis: a few dense matrix products."""
 
-    def __init__(self, axes: Sequence[GridAxis], dtype: type, shift: float = 0.0, power: int = 1) -> None:
+    def __init__(self, axes: list[GridAxis], dtype: type, shift: float = 0.0, power: int = 1) -> None:
         values, vectors = zip(*(axis.modes() for axis in axes))
         spectrum = reduce(np.add.outer, values).ravel() + shift
         spectrum[spectrum < 1e-12 * spectrum.max()] = np.inf  # the constant, in a closed box
@@ -89,7 +88,7 @@ class FastPoisson:
         return _along_each(self._synthesis, modes).reshape(sources.shape)
 
 
-def _along_each(matrices: Sequence[np.ndarray], array: np.ndarray) -> np.ndarray:
+def _along_each(matrices: list[np.ndarray], array: np.ndarray) -> np.ndarray:
     after = len(matrices[-1])
     array = array.reshape(-1, after) @ matrices[-1].T
     for matrix in matrices[-2::-1]:
@@ -119,9 +118,7 @@ class RectilinearGrid(Discretisation):
 
     tolerance = 1e-3  # of the potentials, in the energy norm
 
-    def __init__(
-        self, axes: Sequence[GridAxis], electrodes: np.ndarray, pixels: Sequence[np.ndarray]
-    ) -> None:
+    def __init__(self, axes: list[GridAxis], electrodes: np.ndarray, pixels: list[np.ndarray]) -> None:
         self.grid = axes
         self.network = grid_network(axes)
         self.ports = reduce(row_products, map(GridAxis.interpolation, axes, electrodes.T)).T.tocsr()
@@ -184,7 +181,7 @@ class Box(RectilinearGrid):
         axes = [GridAxis(np.linspace(a, b, max(n, _FEWEST_CELLS) + 1)) for a, b, n in zip(low, high, counts)]
         super().__init__(axes, survey.electrodes, [axis.mean @ axis.nodes for axis in axes])
         self.radius = float(np.prod(high - low) ** (1 / 3) / 2)
-        self.speck = self.radius / 8  # a cell and a half of the default grid
+        self.speck = self.radius / _BOX_SPECK
 
     @cached_property
     def smooth(self) -> Solve:

@@ -39,7 +39,7 @@ class Ground(RectilinearGrid):
         spacing = float(np.median(nearest))
         near = nearest <= _REMOTE * spacing
         low, high = electrodes[near].min(axis=0), electrodes[near].max(axis=0)
-        levels = (low[-1], high[-1])
+        levels = np.array([low[-1], high[-1]])
         depth = _depth_seen(survey, distances, near)
         margin = np.maximum(spacing, (max(depth, np.ptp(levels) / 2) - (high - low)) / 2)
         low, high = low - margin, high + margin
@@ -104,7 +104,7 @@ def _depth_seen(survey: Survey, distances: np.ndarray, near: np.ndarray) -> floa
 
 
 def _axes(
-    electrodes: np.ndarray, low: np.ndarray, high: np.ndarray, levels: tuple, size: float, reach: float
+    electrodes: np.ndarray, low: np.ndarray, high: np.ndarray, levels: np.ndarray, size: float, reach: float
 ) -> list[GridAxis]:
     """Fine from `low` to `high`, and finest between the `levels` of the lowest and highest electrodes."""
     axes, padding = [], _growing(size, reach)

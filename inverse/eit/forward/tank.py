@@ -23,8 +23,8 @@ _AXIAL_REACH = 6  # radii along a prism, beyond which the potential hardly varie
 class Tank(Discretisation):
     """A closed 2D body or the section of a prism, about `cells` elements across.
 
-    `contact` is the contact impedance times the background conductivity, in electrode widths. The
-    inversion fits what each real electrode has beyond that as a resistance in series.
+    `contact` is the contact impedance times the background conductivity, in electrode widths. It is
+    small, as the inversion fits what each real electrode has beyond it as a resistance in series.
     """
 
     depolarisation = 1 / 2

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..survey import SECTIONS, Survey, SurveyError
 
-_LEVEL = 0.05  # spacings: what a surveyor would call level, or straight
+_LEVEL = 0.05  # spacings: relief, or a bend, that is taken for level or straight
 _WIDER = 1.5  # times as long: a gap that is clearly not one of the even ones, or a rise that is clearly steep
 _FEWEST_IN_RING, _STRAIGHT = 6, 1e-3  # electrodes; a turn, in radians, that is only rounding
 _EVEN_OVAL, _OVAL = 3, 4  # the most that a ring's radius varies, if it might be boreholes and if not
@@ -20,7 +20,7 @@ def arrange(points: np.ndarray, names: str, geometry: str | None, remote: bool) 
     if geometry == "box":
         return points, geometry
     extents = np.ptp(points, axis=0)
-    varies = extents > 1e-6 * extents.max()
+    varies = extents > 1e-6 * extents.max()  # by more than rounding
     if geometry in SECTIONS or (geometry is None and not remote and _is_ring(points[:, varies])):
         return points[:, varies], geometry or "outline"
 

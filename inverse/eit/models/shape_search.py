@@ -17,7 +17,7 @@ from ...descent.stopping import History
 from ...gauss_newton import GaussNewton, inverse_gram
 from ..bodies import KINDS, add_faint_bodies, clean, pixel_size
 from ..forward import COSTLY_INNER, Experiment, Response
-from ..misfit import BackgroundFit, Misfit, rms
+from ..misfit import Misfit, rms
 from .level_set import Compactness, Shapes
 
 # The edge is blurred at first, so that bodies can appear anywhere. Many inner steps steepen ψ by themselves;
@@ -79,7 +79,6 @@ class ShapeSearch(GaussNewton):
 
     model: Shapes
     prediction: Response
-    residual: BackgroundFit
 
     def __init__(
         self,
@@ -169,7 +168,7 @@ class ShapeSearch(GaussNewton):
 
     def background(self) -> float:
         """The resistivity at ψ = 0, where a blurred edge moves the relative conductivity away from 1."""
-        return self.residual.background / float(replace(self.model, x=np.zeros_like(self.x)).coefficients[0])
+        return self.residual.fitted / float(replace(self.model, x=np.zeros_like(self.x)).coefficients[0])
 
     def labels(self) -> np.ndarray:
         domain, axes = self.model.domain, self.model.domain.axes
