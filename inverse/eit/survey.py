@@ -76,8 +76,9 @@ class Survey:
         self._check_geometry()
 
         self.currents = _patterns("currents", currents, count)
-        measurements = np.eye(count) if measurements is None else measurements
-        self.measurements = _patterns("measurements", measurements, count)
+        self.measurements = (
+            np.eye(count) if measurements is None else _patterns("measurements", measurements, count)
+        )
         if not remote:
             check_balance("currents", self.currents)
 

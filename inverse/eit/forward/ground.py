@@ -20,7 +20,7 @@ _PROFILE_COST = 8  # of a node, which a profile has once for each wavenumber
 _RELUCTANCE = 4  # times the budget: the first coarsening costs little accuracy, but more must save much work
 _COARSENING, _COARSEST = 1.25, 16  # of cells wider than a spacing; the fewest along the longest side
 _PADDING_GROWTH, _UPWARD_GROWTH, _DOWNWARD_GROWTH = 1.7, 1.2, 1.1  # of cells; slow within the picture
-_DEEP = 4  # cells: more than this above the top electrode are worth grading
+_DEEP = 4  # cells between the surface and the top electrode: more are worth grading
 _THICK, _SLIVER = 0.75, 0.7  # of a cell: a top layer that is halved, and a gap that gets no cell of its own
 
 

@@ -29,7 +29,7 @@ _PATIENCE = 12  # steps at one width
 _INDEPENDENT = 2500  # more values than this average the noise down, and count for more against the penalty
 _WEAK_GAIN = 0.002  # of all gains: the noise level may be reached while a weak body is still taking shape
 _ROUGH_GAIN = 0.15  # of the gains at one width: a blurred image is only a start, not worth costly steps
-_FAINT_GAIN, _FAINT_SHARE = 20, 0.06  # a faint body explains this times what is left, and of the anomaly
+_FAINT_GAIN, _FAINT_SHARE = 20, 0.06  # what a faint body must explain: times the rest, and of the anomaly
 _PRESENT, _AS_GOOD = 0.25, 1.1  # the fraction at which a kind is present; a misfit ratio that is a tie
 
 
@@ -106,7 +106,7 @@ class ShapeSearch(GaussNewton):
         first = _CONTRAST if contrast is None or contrast == "fit" else float(contrast)
         contrasts = [first if kind in (None, name) else 1.0 for name in KINDS]
         flat = Shapes(domain, np.zeros(len(domain.nodes)), self._widths[0], np.log(contrasts))
-        uniform = misfit.uniform.scaled(float(flat.coefficients[0]))  # though not at unit conductivity
+        uniform = misfit.uniform.scaled(float(flat.coefficients[0]))  # a flat ψ needs no new solve
         penalty = partial(Compactness, volume=caution.volume, surface=caution.surface)
         forward, fit = experiment.at, self.misfit.fit
         super().__init__(forward, fit, penalty, flat, step=step, M=domain.smooth, rng=rng, prediction=uniform)
