@@ -12,8 +12,6 @@ from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any, NoReturn, TextIO
 
-# isort: off
-from ._safe_output import UserError, check_output, partial_name, whole_file, whole_folder  # noqa: F401  # TEMPORARY
 from ._safe_output import describe
 from .descent.names import method_for
 
