@@ -14,9 +14,9 @@ from inverse.descent.directions import Conjugate
 from inverse.descent.loop import Callback, Seed
 from inverse.descent.names import Step, method_for
 from inverse.irls.lagged import Settings
-from inverse.irls.stencil import Gradient
 from inverse.operators import Blur
 from inverse.operators.base import as_shape
+from inverse.operators.stencil import Gradient
 from inverse.penalties import Penalty, penalty_for
 
 from .._arrays import ChannelAxis, Field, channel_axis_of, spacing_of
@@ -84,7 +84,7 @@ class Deblurrer:
             nonnegative=nonnegative,
             settings=settings,
         )
-        self._plan.blur._responses_for(np.dtype(np.float32))
+        self._plan.blur.responses(np.dtype(np.float32))
 
     def __call__(
         self,

@@ -8,7 +8,7 @@ import numpy as np
 from inverse.descent import Reason, Result
 from inverse.descent.loop import Callback, Seed
 from inverse.descent.vectors import dot
-from inverse.irls.fit import Fit
+from inverse.fidelity import Fidelity
 from inverse.irls.lagged import Settings, regularise
 from inverse.irls.spectrum import Choice, choose_from_spectrum
 from inverse.noise_level import white_noise_level
@@ -76,25 +76,25 @@ class Restoration:
 
     def run(self, step: str) -> tuple[np.ndarray, Report]:
         plan, field = self._plan, self._field
-        fit = Fit(plan.blur, self._data, self._valid, saturated(self._data, field.valid))
-        self._x = fit.start()
-        if fit.saturated is not None or fit.weights is not None:
-            fit = self._completed(fit)
+        term = Fidelity(plan.blur, self._data, self._valid, saturated(self._data, field.valid))
+        self._x = term.start()
+        if term.saturated is not None or term.weights is not None:
+            term = self._completed(term)
         noise, beta = self._given, None
         if plan.method == "descent":
-            sigma = self._choose(fit).sigma
+            sigma = self._choose(term).sigma
             level = math.sqrt(plan.strength) * sigma
-            self._x = fit.start()  # not the rough solve's result, which fits the data already
-            self._results.append(descend_to_noise(fit, self._x, level, self._settings, self._relay))
+            self._x = term.start()  # not the rough solve's result, which terms the data already
+            self._results.append(descend_to_noise(term, self._x, level, self._settings, self._relay))
         else:
-            sigma, noise, beta = self._regularise(fit)
+            sigma, noise, beta = self._regularise(term)
 
         x = mixed(self._unmixing, self._x)
         outcome = joined(self._results, field.unit, beta)
         misfit = outcome.history["misfit"][-1]
         if noise is not None or len(self._results) > 1:  # the records are weighted, or of one component
-            residual = fit.residual(x)[0] * (1 if self._valid is None else self._valid)
-            misfit = field.unit * math.sqrt(dot(residual, residual) / fit.count)
+            residual = term.residual(x)[0] * (1 if self._valid is None else self._valid)
+            misfit = field.unit * math.sqrt(dot(residual, residual) / term.count)
         sharp = x[:, *plan.blur.frame].astype(field.dtype)
         if (floor := self._settings.floor) is not None:
             sharp[sharp <= np.float32(floor)] = floor  # exactly, in the result's precision
@@ -103,20 +103,20 @@ class Restoration:
             plan.method, step, sigma, noise
         )
 
-    def _choose(self, fit: Fit, sigma: float | None = None, rows: np.ndarray | None = None) -> Choice:
-        """`rows` made the channels of `fit` from the image's."""
+    def _choose(self, term: Fidelity, sigma: float | None = None, rows: np.ndarray | None = None) -> Choice:
+        """`rows` made the channels of `term` from the image's."""
         rounding = 0.0 if self._field.raw.dtype.kind == "f" else 12**-0.5 / self._field.unit
         sigma = sigma if self._sigma is None else self._sigma
         scales, noise = self._settings.gradient.scales, self._given
         if noise is None or not noise.sigma:
-            return choose_from_spectrum(fit, scales, sigma, rounding)
+            return choose_from_spectrum(term, scales, sigma, rounding)
         shares = self._shares(noise, np.eye(len(self._data)) if rows is None else rows).mean(axis=0)
-        flat = [axis for axis, n in enumerate(fit.data.shape) if axis and n == 1][
-            : fit.data.ndim - noise.spectra.ndim
+        flat = [axis for axis, n in enumerate(term.data.shape) if axis and n == 1][
+            : term.data.ndim - noise.spectra.ndim
         ]
         spectrum = np.expand_dims(mixed(shares[None], noise.spectra), flat)
         shaped = replace(noise, spectra=spectrum / spectrum.mean())
-        return choose_from_spectrum(fit, scales, math.sqrt(spectrum.mean()), rounding, shaped.power)
+        return choose_from_spectrum(term, scales, math.sqrt(spectrum.mean()), rounding, shaped.power)
 
     def _shares(self, noise: NoiseModel, rows: np.ndarray) -> np.ndarray:
         return (rows @ np.linalg.pinv(noise.mixing) / self._field.unit) ** 2
@@ -129,27 +129,27 @@ class Restoration:
             return np.ones(len(self._data))
         return np.array([white_noise_level(channel, self._field.valid) for channel in self._data])
 
-    def _completed(self, fit: Fit) -> Fit:
+    def _completed(self, term: Fidelity) -> Fidelity:
         """With clipped and missing data replaced by what a rough solve predicts there.
 
         Left as they are, they are no blur of any scene, so they would ring, and would pass for noise.
         """
-        chosen, level = self._choose(fit), 3 * math.sqrt(np.mean(self._levels() ** 2))
+        chosen, level = self._choose(term), 3 * math.sqrt(np.mean(self._levels() ** 2))
         if chosen.sigma > level > 0:
-            chosen = self._choose(fit, level)
+            chosen = self._choose(term, level)
         rough = replace(self._settings, step="cg", tol=0.01, max_iter=30)
-        predicted = fit.forward(regularise(fit, self._x, Huber(), chosen.beta(Huber()), rough).x)
-        data = fit.data if self._valid is None else np.where(self._valid, fit.data, predicted)
-        if fit.saturated is not None:
-            data = np.where(fit.saturated, np.maximum(data, predicted), data)
+        predicted = term.forward(regularise(term, self._x, Huber(), chosen.beta(Huber()), rough).x)
+        data = term.data if self._valid is None else np.where(self._valid, term.data, predicted)
+        if term.saturated is not None:
+            data = np.where(term.saturated, np.maximum(data, predicted), data)
         return self._fit_to(data)
 
-    def _fit_to(self, data: np.ndarray) -> Fit:
-        fit = Fit(self._plan.blur, data, self._valid)
-        fit.filled = data
-        return fit
+    def _fit_to(self, data: np.ndarray) -> Fidelity:
+        term = Fidelity(self._plan.blur, data, self._valid)
+        term.filled = data
+        return term
 
-    def _noise_weights(self, fit: Fit, sigma: float) -> tuple[NoiseModel | None, np.ndarray | None]:
+    def _noise_weights(self, term: Fidelity, sigma: float) -> tuple[NoiseModel | None, np.ndarray | None]:
         """The noise model if it can be trusted, and the weights of the data."""
         if (noise := self._given) is None:
             if self._sigma is not None:
@@ -162,10 +162,10 @@ class Restoration:
                 return noise, self._valid
         field = self._field
         return noise, weights_for(
-            noise, fit.data.mean(axis=0) * field.dtype.type(field.unit) + field.offset, field.valid
+            noise, term.data.mean(axis=0) * field.dtype.type(field.unit) + field.offset, field.valid
         )
 
-    def _regularise(self, whole: Fit) -> tuple[float, NoiseModel | None, float]:
+    def _regularise(self, whole: Fidelity) -> tuple[float, NoiseModel | None, float]:
         """Solve for each group of channels in turn. Returns σ, the noise model, and the first group's β."""
         plan, unit, data = self._plan, self._field.unit, whole.data
         groups = [slice(None)]
@@ -192,10 +192,10 @@ class Restoration:
             settings = replace(settings, steered_steps=2)
         betas = []
         for group, choice in zip(groups, choices):
-            fit = Fit(plan.blur, data[group], weights)
-            beta = fit.mean_weight * choice.beta(penalty) if plan.beta is None else plan.beta / beta_unit
+            term = Fidelity(plan.blur, data[group], weights)
+            beta = term.mean_weight * choice.beta(penalty) if plan.beta is None else plan.beta / beta_unit
             betas.append(plan.strength * beta)
-            result = regularise(fit, self._x[group], penalty, betas[-1], settings, self._relay)
+            result = regularise(term, self._x[group], penalty, betas[-1], settings, self._relay)
             self._results.append(result)
             if result.reason == Reason.CALLBACK:
                 break

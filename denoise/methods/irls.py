@@ -10,11 +10,11 @@ import numpy as np
 from inverse.descent import Reason
 from inverse.descent.loop import Callback
 from inverse.descent.vectors import dot
-from inverse.irls.fit import Fit
+from inverse.fidelity import Fidelity
 from inverse.irls.lagged import TUKEY_RATIO, Settings, regularise
 from inverse.irls.risk import NUDGE, lowest, response
-from inverse.irls.stencil import Gradient
 from inverse.operators import Identity
+from inverse.operators.stencil import Gradient
 from inverse.penalties import Huber, LeastSquares, Penalty, Tukey, in_units
 
 from .._arrays import Field
@@ -40,10 +40,10 @@ def _working(image: np.ndarray, valid: np.ndarray | None, noise: NoiseModel, fie
     )
 
 
-def _fits(image: np.ndarray, valid: np.ndarray | None, noise: NoiseModel, field: Field) -> list[Fit]:
+def _terms(image: np.ndarray, valid: np.ndarray | None, noise: NoiseModel, field: Field) -> list[Fidelity]:
     with np.errstate(invalid="ignore", over="ignore"):
         weights = weights_for(noise, image.mean(axis=0, dtype=field.dtype), valid)
-    return [Fit(Identity(row.shape), row[None], weights) for row in _working(image, valid, noise, field)]
+    return [Fidelity(Identity(row.shape), row[None], weights) for row in _working(image, valid, noise, field)]
 
 
 def _to_noise(settings: Settings, start: np.ndarray, share: float) -> Settings:
@@ -51,33 +51,33 @@ def _to_noise(settings: Settings, start: np.ndarray, share: float) -> Settings:
     return replace(settings, tol=share / max(float(start.std()), 1))
 
 
-def _least_risk(fit: Fit, probe: np.ndarray, penalty: Penalty, settings: Settings) -> float:
+def _least_risk(term: Fidelity, probe: np.ndarray, penalty: Penalty, settings: Settings) -> float:
     """The β of least Stein's risk, which a `probe` like the noise extends to correlated and uneven noise."""
-    present, start = 1.0 if fit.weights is None else fit.weights > 0, fit.start()
-    if fit.weights is not None:
-        probe = probe * present / np.where(present, fit.weights, 1)
-    probe = probe.astype(fit.data.dtype)
+    present, start = 1.0 if term.weights is None else term.weights > 0, term.start()
+    if term.weights is not None:
+        probe = probe * present / np.where(present, term.weights, 1)
+    probe = probe.astype(term.data.dtype)
     rough, ratio = _to_noise(settings, start, 0.01), 3.0 if isinstance(penalty, LeastSquares) else 1.6
 
     def risk(rung: int) -> float:
         beta = _USUAL_BETA * ratio**rung
-        result, shift = response(fit, start, NUDGE * probe, penalty, beta, rough)
-        removed = (result - fit.data) * present
+        result, shift = response(term, start, NUDGE * probe, penalty, beta, rough)
+        removed = (result - term.data) * present
         return dot(removed, removed) + 2 * dot(probe, shift) / NUDGE
 
     return _USUAL_BETA * ratio ** lowest(risk)
 
 
-def _same_misfit(fit: Fit, x: np.ndarray, penalty: Penalty, settings: Settings) -> float:
+def _same_misfit(term: Fidelity, x: np.ndarray, penalty: Penalty, settings: Settings) -> float:
     """The β that removes as much as the explicit steps did to reach `x`. It moves `x` on the way."""
-    present = 1.0 if fit.weights is None else fit.weights > 0
+    present = 1.0 if term.weights is None else term.weights > 0
 
     def misfit() -> float:
-        return float(np.sqrt(np.mean(((x - fit.data) * present) ** 2))) + 1e-6
+        return float(np.sqrt(np.mean(((x - term.data) * present) ** 2))) + 1e-6
 
     level, beta, brief = misfit(), _USUAL_BETA, replace(_to_noise(settings, x, 0.02), max_iter=4)
     for _ in range(4):
-        regularise(fit, x, penalty, beta, brief)
+        regularise(term, x, penalty, beta, brief)
         beta *= float(np.clip((level / misfit()) ** 2.5, 1 / 3, 3))
     return beta
 
@@ -92,40 +92,40 @@ class Irls(Method):
         self._sample = sample.narrow
 
     def _begin(
-        self, field: Field, fits: list[Fit], penalties: list[Penalty], settings: Settings
+        self, field: Field, terms: list[Fidelity], penalties: list[Penalty], settings: Settings
     ) -> tuple[np.ndarray, list[float]]:
         """The start, and each component's β."""
         whole = np.isfinite(self._sample).all(axis=0)
         trials = (
-            _fits(self._sample, None if whole.all() else whole, self.noise, field) if whole.any() else fits
+            _terms(self._sample, None if whole.all() else whole, self.noise, field) if whole.any() else terms
         )
         probes = self.noise.probe(trials[0].data.shape[1:])[:, None]
         betas = [_least_risk(*each, settings) for each in zip(trials, probes, penalties)]
-        return np.concatenate([fit.start() for fit in fits]), betas
+        return np.concatenate([term.start() for term in terms]), betas
 
     def apply(self, block: Field, callback: Callback | None = None) -> tuple[np.ndarray, Outcome]:
         (raw, valid), options = block.squeezed(), self.options
-        fits, unmixing = _fits(raw, valid, self.noise, block), np.linalg.pinv(self.noise.mixing)
+        terms, unmixing = _terms(raw, valid, self.noise, block), np.linalg.pinv(self.noise.mixing)
         gradient = Gradient(block.spacing, centred=True)
         settings = Settings(gradient=gradient, tol=0.0, max_iter=100, step=options.step, rng=options.rng)
         units = np.hypot.reduce(np.abs(unmixing)) / len(raw) ** 0.5
         penalties = [in_units(options.penalty, unit) for unit in units]
         # Tukey's result jumps with the data, so Huber's stands in for it while β is chosen.
         tukey = isinstance(options.penalty, Tukey)
-        x, betas = self._begin(block, fits, [Huber()] * len(fits) if tukey else penalties, settings)
+        x, betas = self._begin(block, terms, [Huber()] * len(terms) if tukey else penalties, settings)
         betas = [options.strength * (TUKEY_RATIO if tukey else 1) * beta for beta in betas]
 
         def values() -> np.ndarray:
-            change = (x - np.concatenate([fit.data for fit in fits])).astype(block.dtype)
+            change = (x - np.concatenate([term.data for term in terms])).astype(block.dtype)
             return raw + mixed(unmixing, change)
 
         results, watch = [], relay(callback, lambda _: block.cast(values()), irls_scales(units[0]))
         settings = replace(settings, max_iter=200 if options.max_iter is None else options.max_iter)
-        for fit, row, penalty, beta in zip(fits, x, penalties, betas):
+        for term, row, penalty, beta in zip(terms, x, penalties, betas):
             final = (
                 _to_noise(settings, row, 0.005) if options.tol is None else replace(settings, tol=options.tol)
             )
-            results.append(regularise(fit, row[None], penalty, beta, final, watch))
+            results.append(regularise(term, row[None], penalty, beta, final, watch))
             if results[-1].reason == Reason.CALLBACK:
                 break
         beta_unit = 1 if isinstance(options.penalty, LeastSquares) else units[0]
@@ -140,10 +140,10 @@ class Hybrid(Irls):
         self._diffusion = Diffusion(sample, noise, Options(1.0, Huber(), Diffusion.default_step))
 
     def _begin(
-        self, field: Field, fits: list[Fit], penalties: list[Penalty], settings: Settings
+        self, field: Field, terms: list[Fidelity], penalties: list[Penalty], settings: Settings
     ) -> tuple[np.ndarray, list[float]]:
         valid = field.squeezed()[1]
         x = _working(self._diffusion.apply(field)[0], valid, self.noise, field)
         if valid is not None:
-            x = np.where(valid, x, np.concatenate([fit.filled for fit in fits]))
-        return x, [_same_misfit(*each, settings) for each in zip(fits, x[:, None], penalties)]
+            x = np.where(valid, x, np.concatenate([term.filled for term in terms]))
+        return x, [_same_misfit(*each, settings) for each in zip(terms, x[:, None], penalties)]

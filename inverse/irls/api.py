@@ -11,15 +11,15 @@ from .._checks import choice, count, number, real_array
 from ..descent import Result
 from ..descent.loop import Callback, Seed
 from ..descent.names import Step, method_for
+from ..fidelity import Fidelity, split_masks
 from ..operators.base import Identity, Operator, as_operator, as_shape
+from ..operators.stencil import Gradient
 from ..penalties import TV, LeastSquares, Penalty, penalty_for
 from .dual import denoise_tv
-from .fit import Fit, split_masks
 from .inner import PRECONDITIONERS
 from .lagged import Settings, regularise
 from .risk import choose_by_risk
 from .spectrum import choose_from_spectrum
-from .stencil import Gradient
 
 
 @dataclass(frozen=True)
@@ -162,27 +162,31 @@ def tikhonov(
         floor=0.0 if nonnegative else None,
         rng=rng,
     )
-    plain = weights is None and forward._power((1,) * axes) is not None and 0.1 < forward._gain() < 10
-    fit = Fit(forward, np.ascontiguousarray(values[None], _precision(values, plain, tol)), all_weights)
+    plain = (
+        weights is None
+        and forward.squared_response((1,) * axes) is not None
+        and 0.1 < forward.constant_response() < 10
+    )
+    term = Fidelity(forward, np.ascontiguousarray(values[None], _precision(values, plain, tol)), all_weights)
 
     start = None
     if x0 is not None:
-        start = np.array(real_array("x0", x0)[None], fit.data.dtype, order="C")
+        start = np.array(real_array("x0", x0)[None], term.data.dtype, order="C")
         if start.shape[1:] != forward.input_shape or not np.isfinite(start).all():
             raise ValueError(f"x0 must be finite and of shape {forward.input_shape}")
-    if beta is None and fit.is_convolution and not fit.is_diagonal and fit.count > 0.99 * fit.data.size:
-        chosen = choose_from_spectrum(fit, settings.gradient.scales, sigma)
+    if beta is None and term.is_convolution and not term.is_diagonal and term.count > 0.99 * term.data.size:
+        chosen = choose_from_spectrum(term, settings.gradient.scales, sigma)
         beta, sigma = chosen.beta(penalty), chosen.sigma
     elif beta is None:
-        beta, sigma = choose_by_risk(fit, penalty, settings, sigma)
+        beta, sigma = choose_by_risk(term, penalty, settings, sigma)
 
     relay = None if callback is None else lambda state: callback(replace(state, x=state.x[0]))
     untuned = step == "cg" and preconditioner == "auto" and inner is None and inner_tol is None
-    denoising = fit.is_diagonal and all_weights is None and not nonnegative
+    denoising = term.is_diagonal and all_weights is None and not nonnegative
     if penalty == TV() and denoising and axes > 1 and untuned and start is None:
-        result = denoise_tv(fit.data, beta, settings.gradient.scales, tol, settings.max_iter, relay)
+        result = denoise_tv(term.data, beta, settings.gradient.scales, tol, settings.max_iter, relay)
     else:
-        result = regularise(fit, fit.start() if start is None else start, penalty, beta, settings, relay)
+        result = regularise(term, term.start() if start is None else start, penalty, beta, settings, relay)
     return TikhonovResult(
         result.x[0].astype(np.float32 if values.dtype == np.float32 else np.float64, copy=False),
         result.iterations,

@@ -7,9 +7,9 @@ from functools import partial, reduce
 import numpy as np
 
 from ..descent.directions import Direction, Steepest
+from ..fidelity import Fidelity, each_channel
 from ..operators.blur import Blur, corner, fast_shape, from_spectrum, to_spectrum
-from .fit import Fit, each_channel
-from .stencil import Gradient, Stencil
+from ..operators.stencil import Gradient, Stencil
 
 _FEW_ENTRIES = 1 << 23  # in the matrices of one margin; those of a large volume would outweigh the volume
 
@@ -93,14 +93,14 @@ class Circulant:
     that is affordable, and all others a Jacobi step.
     """
 
-    def __init__(self, fit: Fit, scales: np.ndarray) -> None:
-        operator, dtype = fit.operator, fit.data.dtype
-        self._fit, self._shape, self._scales = fit, operator.input_shape, scales
+    def __init__(self, term: Fidelity, scales: np.ndarray) -> None:
+        operator, dtype = term.operator, term.data.dtype
+        self._term, self._shape, self._scales = term, operator.input_shape, scales
         boundary = operator.boundary if isinstance(operator, Blur) else None
         self._grid = self._shape if boundary == "periodic" else fast_shape(self._shape)
-        power = operator._power(self._grid)
+        power = operator.squared_response(self._grid)
         assert power is not None
-        self._power = fit.mean_weight * power.astype(dtype)
+        self._power = term.mean_weight * power.astype(dtype)
         self._ridge = 1e-7 * float(self._power.flat[0])
         self._roughness = roughness(self._grid, scales)
 
@@ -108,17 +108,17 @@ class Circulant:
         entries = max(size // g * (g - n) ** 2 for n, g in zip(operator.output_shape, self._grid))
         self._blur = None
         if isinstance(operator, Blur) and boundary == "unknown" and entries <= max(_FEW_ENTRIES, 8 * size):
-            self._blur = operator._responses_for(dtype)
+            self._blur = operator.responses(dtype)
         self._built_for = math.inf
         self._margins: _Margins | None = None
         self._uniform: Stencil | None = None
 
-        present = np.ones_like(fit.data[:1]) if fit.weights is None else (fit.weights > 0).astype(dtype)
+        present = np.ones_like(term.data[:1]) if term.weights is None else (term.weights > 0).astype(dtype)
         self._unseen = None
         if self._blur is None and boundary != "periodic":
-            self._unseen = np.clip(1 - fit.adjoint(present) / operator._gain(), 0, 1)
+            self._unseen = np.clip(1 - term.adjoint(present) / operator.constant_response(), 0, 1)
         elif not present.all():
-            self._unseen = np.clip(fit.adjoint(1 - present) / operator._gain(), 0, 1)
+            self._unseen = np.clip(term.adjoint(1 - present) / operator.constant_response(), 0, 1)
 
     def __call__(
         self, faces: np.ndarray, typical: float, margins: bool
@@ -130,21 +130,21 @@ class Circulant:
             self._response = 1 / (self._power + self._penalty)
             self._margins, self._uniform = None, None
         if margins and self._blur is not None and self._margins is None:
-            frame = self._fit.operator.output_shape
+            frame = self._term.operator.output_shape
             self._margins = _Margins(self._penalty * self._response, frame, self._grid)
-            self._back = self._blur[1] * self._response * self._fit.mean_weight
+            self._back = self._blur[1] * self._response * self._term.mean_weight
         invert = partial(each_channel, partial(self._invert, margins=self._margins if margins else None))
         if self._unseen is None:
             return invert
-        local = 2 * self._unseen / (Stencil(faces, 0.3 * self._fit.mass).diagonal() + typical / 100)
+        local = 2 * self._unseen / (Stencil(faces, 0.3 * self._term.mass).diagonal() + typical / 100)
         return lambda r: invert(r) + local * r
 
     def knows_gram(self) -> bool:
         """Whether `gram` applies. The matrix C that is inverted is only held in single precision."""
-        fit = self._fit
-        plain = fit.weights is None and fit.saturated is None and fit.data.dtype == np.float32
+        term = self._term
+        plain = term.weights is None and term.saturated is None and term.data.dtype == np.float32
         return (
-            plain and self._unseen is None and isinstance(fit.operator, Blur) and fit.operator._has_thin_rims
+            plain and self._unseen is None and isinstance(term.operator, Blur) and term.operator.has_thin_rims
         )
 
     def gram(self, p: np.ndarray, source: np.ndarray) -> np.ndarray:
@@ -152,7 +152,7 @@ class Circulant:
 
         Away from the border Cp = source, and C is AᵀA plus a uniform stencil.
         """
-        blur = self._fit.operator
+        blur = self._term.operator
         assert isinstance(blur, Blur)
         if self._uniform is None:
             faces = Gradient(self._scales**-0.5).faces(np.ones_like(p[0]), -self._built_for)
@@ -160,7 +160,7 @@ class Circulant:
         product = self._uniform(p)
         product += source
         for channel, out in zip(p, product):
-            blur._mend_rims(channel, out)
+            blur.mend_rims(channel, out)
         return product
 
     def _invert(self, r: np.ndarray, margins: _Margins | None) -> np.ndarray:

@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..fidelity import Fidelity
+from ..operators.multigrid import VCycle
+from ..operators.stencil import Stencil
 from ..penalties import TV, LeastSquares, Penalty
 from .circulant import Circulant
-from .fit import Fit
-from .multigrid import VCycle
-from .stencil import Stencil
 
 Product = Callable[[np.ndarray], np.ndarray]
 PRECONDITIONERS = ("auto", "banded", "multigrid", "circulant", "jacobi", "none")
@@ -34,33 +34,33 @@ def banded(matrix: Stencil) -> Product:
     )
 
 
-def fastest(fit: Fit, penalty: Penalty, beta: float) -> str:
+def fastest(term: Fidelity, penalty: Penalty, beta: float) -> str:
     """The preconditioner that measures fastest on problems of this kind."""
-    signal = len(fit.operator.input_shape) == 1
-    if fit.is_convolution and not fit.is_diagonal and not (signal and isinstance(penalty, TV)):
+    signal = len(term.operator.input_shape) == 1
+    if term.is_convolution and not term.is_diagonal and not (signal and isinstance(penalty, TV)):
         return "circulant"
     if signal:
         return "banded"
-    stiff = isinstance(penalty, LeastSquares) and beta > 30 * np.mean(fit.mass)
-    return "multigrid" if stiff or (fit.is_diagonal and fit.count < 0.99 * fit.data.size) else "jacobi"
+    stiff = isinstance(penalty, LeastSquares) and beta > 30 * np.mean(term.mass)
+    return "multigrid" if stiff or (term.is_diagonal and term.count < 0.99 * term.data.size) else "jacobi"
 
 
 class Preconditioner:
     """Builds the preconditioner called `name` for each inner system of one problem."""
 
-    def __init__(self, name: str, fit: Fit, scales: np.ndarray) -> None:
+    def __init__(self, name: str, term: Fidelity, scales: np.ndarray) -> None:
         if name == "banded" and len(scales) != 1:
             raise ValueError("the preconditioner 'banded' is for signals, not for images or volumes")
-        if name == "circulant" and not fit.is_convolution:
+        if name == "circulant" and not term.is_convolution:
             raise ValueError("the preconditioner 'circulant' needs an operator made of blurs and masks")
-        self.name, self._fit, self._scales = name, fit, scales
-        self.circulant = Circulant(fit, scales) if name == "circulant" else None
+        self.name, self._term, self._scales = name, term, scales
+        self.circulant = Circulant(term, scales) if name == "circulant" else None
 
     def steps(self, outer: int) -> int:
         """How many inner steps pay. The early weights are about to change, so the early solves are rough."""
         if self.name == "circulant":
             return 3 + min(outer // 8, 20)
-        if self.name == "multigrid" and self._fit.is_diagonal:
+        if self.name == "multigrid" and self._term.is_diagonal:
             return 2 + min(outer // 10, 8)
         return min(3 + outer, 30)
 
@@ -70,7 +70,7 @@ class Preconditioner:
             return self.circulant(faces, typical(), margins)
         if self.name == "none":
             return None
-        matrix = Stencil(faces, self._fit.mass)
+        matrix = Stencil(faces, self._term.mass)
         if self.name == "multigrid":
             return VCycle(matrix, self._scales)
         return banded(matrix) if self.name == "banded" else jacobi(matrix)

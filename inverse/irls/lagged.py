@@ -11,12 +11,12 @@ from ..descent.linear import LinearSystem, improve
 from ..descent.loop import Callback, Problem, Quotient, Seed, descend
 from ..descent.names import Step, method_for
 from ..descent.stopping import History, Stop, below
+from ..fidelity import Fidelity
+from ..operators.stencil import Gradient, JacobiSystem, Stencil, grid_dot
 from ..penalties import TV, Huber, LeastSquares, Penalty, Tukey
 from .circulant import SourcedDirection
-from .fit import Fit
 from .inner import Preconditioner, fastest
 from .steering import Steering
-from .stencil import Gradient, JacobiSystem, Stencil, dot
 
 _MOMENTUM = 0.5
 # Tukey's γ is about this many of Huber's, so its β must be too, to smooth gentle slopes alike.
@@ -52,11 +52,13 @@ def _spread_of(u: np.ndarray) -> float:
 class LaggedDiffusivity(Problem):
     """Minimises the data term plus β Σρ(|∇u|), moving `x` in place."""
 
-    def __init__(self, fit: Fit, x: np.ndarray, penalty: Penalty, beta: float, settings: Settings) -> None:
-        self.fit, self.x, self.beta, self.settings = fit, x, beta, settings
+    def __init__(
+        self, term: Fidelity, x: np.ndarray, penalty: Penalty, beta: float, settings: Settings
+    ) -> None:
+        self.term, self.x, self.beta, self.settings = term, x, beta, settings
         self._asked = self.penalty = penalty
-        name = fastest(fit, penalty, beta) if settings.preconditioner == "auto" else settings.preconditioner
-        self._precondition = Preconditioner(name, fit, settings.gradient.scales)
+        name = fastest(term, penalty, beta) if settings.preconditioner == "auto" else settings.preconditioner
+        self._precondition = Preconditioner(name, term, settings.gradient.scales)
         self._rng = np.random.default_rng(0 if settings.rng is None else settings.rng)
         self._spread = _spread_of(x) or float(np.abs(x).max()) or 1.0
         rounding = max(4 * float(np.finfo(x.dtype).eps), 1e-13) * max(float(x.max()), -float(x.min()))
@@ -74,9 +76,9 @@ class LaggedDiffusivity(Problem):
 
     def _look(self) -> None:
         """Everything at `x` that does not depend on γ."""
-        residual, self._weights = self.fit.residual(self.x)
+        residual, self._weights = self.term.residual(self.x)
         self._pull = residual if self._weights is None else residual * self._weights
-        self._squares = dot(residual, self._pull)
+        self._squares = grid_dot(residual, self._pull)
         self._tau = self.settings.gradient.magnitude(self.x)
 
     def _objective(self, penalty: Penalty) -> float:
@@ -111,7 +113,7 @@ class LaggedDiffusivity(Problem):
         else:
             self._stencil = self._steering.stencil(self.beta * self._diffusivity)
         self._downhill = self._stencil(self.x)
-        np.subtract(self.fit.adjoint(self._pull), self._downhill, out=self._downhill)
+        np.subtract(self.term.adjoint(self._pull), self._downhill, out=self._downhill)
         self._free = None
         if self.settings.floor is not None:
             self._free = (self.x > self.settings.floor) | (self._downhill > 0)
@@ -120,8 +122,8 @@ class LaggedDiffusivity(Problem):
     def record(self) -> dict[str, float]:
         return {
             "objective": self._objective(self.penalty),
-            "misfit": math.sqrt(self._squares / self.fit.count),
-            "residual": math.sqrt(dot(self._downhill, self._downhill)),
+            "misfit": math.sqrt(self._squares / self.term.count),
+            "residual": math.sqrt(grid_dot(self._downhill, self._downhill)),
             "change": self._change,
             "gamma": getattr(self.penalty, "gamma", 0.0),
             "inner": self._inner,
@@ -149,13 +151,13 @@ class LaggedDiffusivity(Problem):
         return steps
 
     def _solve_inner(self, r: np.ndarray) -> Result:
-        fit, weights, free, settings = self.fit, self._weights, self._free, self.settings
+        term, weights, free, settings = self.term, self._weights, self._free, self.settings
         stencil = self._stencil
-        if fit.is_diagonal:
+        if term.is_diagonal:
             stencil = Stencil(stencil.faces, 1.0 if weights is None else weights)
         steps = settings.inner or self._inner_steps()
         direction, rule = method_for(settings.step)
-        if fit.is_diagonal and free is None and self._precondition.name == "jacobi" and rule.reads <= {"sd"}:
+        if term.is_diagonal and free is None and self._precondition.name == "jacobi" and rule.reads <= {"sd"}:
             if self._work is None:
                 self._work = np.zeros((2, *r.shape), r.dtype)
             system = JacobiSystem(stencil, self._correction, r, direction(), self._work)
@@ -165,8 +167,8 @@ class LaggedDiffusivity(Problem):
 
         def matrix(p: np.ndarray) -> np.ndarray:
             product = stencil(p)
-            if not fit.is_diagonal:
-                product += fit.gram(p, weights)
+            if not term.is_diagonal:
+                product += term.gram(p, weights)
             return product if free is None else np.multiply(product, free, out=product)
 
         # The first solve settles the border, and the next few rough ones have far more to do inside it.
@@ -200,11 +202,11 @@ class LaggedDiffusivity(Problem):
         np.copyto(r, self._downhill)
         self._inner = self._solve_inner(r).iterations
         self._outer += 1
-        slope = dot(self._correction, self._downhill)
+        slope = grid_dot(self._correction, self._downhill)
         if slope < 0:
             self._correction *= -1
-            return -slope, slope + dot(self._correction, r)
-        return slope, slope - dot(self._correction, r)
+            return -slope, slope + grid_dot(self._correction, r)
+        return slope, slope - grid_dot(self._correction, r)
 
     def advance(self, step: float) -> float:
         move = self._correction
@@ -215,23 +217,23 @@ class LaggedDiffusivity(Problem):
             if self.settings.floor is not None:
                 np.maximum(self.x, self.settings.floor, out=self.x)
             self._look()
-        elif self.settings.floor is None and self.fit.saturated is None:
+        elif self.settings.floor is None and self.term.saturated is None:
             if not isinstance(self.penalty, LeastSquares):
                 self._add_momentum(move)
             self.x += move
             self._look()
         else:
             step *= self._search(move)
-        if not self.fit.is_diagonal:  # points of light can grow many times brighter than they start
+        if not self.term.is_diagonal:  # points of light can grow many times brighter than they start
             self._spread = max(self._spread, _spread_of(self.x[:, *self.settings.watched]))
         move = np.ascontiguousarray(move[:, *self.settings.watched])
-        self._change = math.sqrt(dot(move, move) / move.size) / self._spread
+        self._change = math.sqrt(grid_dot(move, move) / move.size) / self._spread
         self._freeze()
         return step
 
     def _add_momentum(self, move: np.ndarray) -> None:
         """Nesterov's look-ahead. Plain steps fall short, as the quadratic is stiffer than the objective."""
-        if self._velocity is None or dot(self._velocity, self._downhill) < 0:
+        if self._velocity is None or grid_dot(self._velocity, self._downhill) < 0:
             self._velocity = move.copy()
             return
         self._velocity *= _MOMENTUM
@@ -258,7 +260,7 @@ class LaggedDiffusivity(Problem):
 
 
 def regularise(
-    fit: Fit,
+    term: Fidelity,
     x: np.ndarray,
     penalty: Penalty,
     beta: float,
@@ -268,11 +270,11 @@ def regularise(
     """Minimise from `x`, in place."""
     if isinstance(penalty, Tukey):  # not convex, so it starts from Huber's result
         gentler = beta / TUKEY_RATIO
-        regularise(fit, x, Huber(), gentler, replace(settings, tol=max(settings.tol, 1e-3)))
+        regularise(term, x, Huber(), gentler, replace(settings, tol=max(settings.tol, 1e-3)))
         if penalty.gamma is None:  # above the slopes that remain, and above what noise could pull loose
-            pull = 0.1 * gentler * settings.gradient.scales.max() / (float(np.mean(fit.mass)) or 1)
+            pull = 0.1 * gentler * settings.gradient.scales.max() / (float(np.mean(term.mass)) or 1)
             penalty = Tukey(max(3 * float(settings.gradient.magnitude(x).mean()), pull))
-    problem = LaggedDiffusivity(fit, x, penalty, beta, settings)
+    problem = LaggedDiffusivity(term, x, penalty, beta, settings)
     stops: list[Stop] = [problem.has_settled]
     if isinstance(penalty, LeastSquares):
         stops.append(below("residual", settings.tol * problem.record()["residual"]))

@@ -13,10 +13,10 @@ from functools import cache
 import numpy as np
 
 from ..descent.vectors import dot
+from ..fidelity import Fidelity
 from ..noise_level import white_noise_level
 from ..operators import Identity
 from ..penalties import Huber, LeastSquares, Penalty, Tukey
-from .fit import Fit
 from .lagged import TUKEY_RATIO, Settings, regularise
 
 NUDGE = 0.3  # of the noise: large beside the solver's error, and small enough to act linearly
@@ -35,73 +35,75 @@ def lowest(risk: Callable[[int], float]) -> float:
 
 
 def response(
-    fit: Fit, start: np.ndarray, nudge: np.ndarray, penalty: Penalty, beta: float, settings: Settings
+    term: Fidelity, start: np.ndarray, nudge: np.ndarray, penalty: Penalty, beta: float, settings: Settings
 ) -> tuple[np.ndarray, np.ndarray]:
     """Au at the minimum, and how it moves when `nudge` is added to the data."""
-    result = regularise(fit, start.copy(), penalty, beta, settings)
+    result = regularise(term, start.copy(), penalty, beta, settings)
     # As many steps again, so that the two results differ by the nudge alone.
     again = replace(settings, max_iter=result.iterations, stops_early=False)
-    nudged = regularise(Fit(fit.operator, fit.data + nudge, fit.weights), start.copy(), penalty, beta, again)
-    image = fit.forward(result.x)
-    return image, fit.forward(nudged.x) - image
+    nudged = regularise(
+        Fidelity(term.operator, term.data + nudge, term.weights), start.copy(), penalty, beta, again
+    )
+    image = term.forward(result.x)
+    return image, term.forward(nudged.x) - image
 
 
-def _excerpt(fit: Fit) -> Fit:
-    """Stretches spread over a long signal, which tell β as well as the whole; any other fit as it is."""
-    length, stretch = fit.data.shape[-1], 1 << 13
-    if not fit.is_diagonal or fit.data.ndim != 2 or length <= 32 * stretch:
-        return fit
+def _excerpt(term: Fidelity) -> Fidelity:
+    """Stretches spread over a long signal, which tell β as well as the whole; any other data as they are."""
+    length, stretch = term.data.shape[-1], 1 << 13
+    if not term.is_diagonal or term.data.ndim != 2 or length <= 32 * stretch:
+        return term
     places = np.add.outer(np.linspace(0, length - stretch, 16, dtype=int), np.arange(stretch)).ravel()
-    weights = None if fit.weights is None else fit.weights[:, places]
+    weights = None if term.weights is None else term.weights[:, places]
     if weights is not None and np.count_nonzero(weights) < stretch:
-        return fit
-    return Fit(Identity(places.shape), fit.data[:, places], weights)
+        return term
+    return Fidelity(Identity(places.shape), term.data[:, places], weights)
 
 
 def choose_by_risk(
-    fit: Fit, penalty: Penalty, settings: Settings, sigma: float | None
+    term: Fidelity, penalty: Penalty, settings: Settings, sigma: float | None
 ) -> tuple[float, float]:
     """β and σ, the noise of a datum of weight 1."""
     if isinstance(penalty, Tukey):  # its result jumps with the data, which spoils the estimate
-        beta, sigma = choose_by_risk(fit, Huber(), settings, sigma)
+        beta, sigma = choose_by_risk(term, Huber(), settings, sigma)
         return beta * TUKEY_RATIO, sigma
-    fit = _excerpt(fit)
-    weights = np.ones_like(fit.data[:1]) if fit.weights is None else fit.weights
+    term = _excerpt(term)
+    weights = np.ones_like(term.data[:1]) if term.weights is None else term.weights
     present = weights > 0
-    spread = math.sqrt(fit.mean_weight) * float(fit.data[np.broadcast_to(present, fit.data.shape)].std())
+    spread = math.sqrt(term.mean_weight) * float(term.data[np.broadcast_to(present, term.data.shape)].std())
     if sigma is None:
-        level = math.sqrt(fit.mean_weight) * white_noise_level(fit.data[0], present[0])
-        if fit.is_diagonal and present.mean() > 0.75 and np.ptp(weights[present]) == 0:
+        level = math.sqrt(term.mean_weight) * white_noise_level(term.data[0], present[0])
+        if term.is_diagonal and present.mean() > 0.75 and np.ptp(weights[present]) == 0:
             sigma = level
         level = min(max(level, 1e-3 * spread), 0.1 * spread)  # such data need not be smooth at all
     level = level if sigma is None else sigma
-    mass = (float(np.mean(fit.mass)) or 1.0) / settings.gradient.scales.max()  # as if the spacing were 1
+    mass = (float(np.mean(term.mass)) or 1.0) / settings.gradient.scales.max()  # as if the spacing were 1
     quadratic = isinstance(penalty, LeastSquares)
     if not spread or level <= 1e-6 * spread:  # exact data: the penalty only fills in what they leave open
         return 1e-4 * (mass if quadratic else math.sqrt(mass) * (spread or 1.0)), level
 
-    signs = np.random.default_rng(0).choice(np.array([-1, 1], fit.data.dtype), fit.data.shape)
+    signs = np.random.default_rng(0).choice(np.array([-1, 1], term.data.dtype), term.data.shape)
     nudge = NUDGE * level * signs * present / np.sqrt(np.where(present, weights, 1))
     tol = min(0.02 * level / spread, 1e-2) * (1e-2 if quadratic else 1)
     rough = replace(settings, tol=tol, max_iter=40, inner_tol=tol if quadratic else None)
     first, ratio = (mass, 3.0) if quadratic else (0.7 * level * math.sqrt(mass), 1.7)
-    start = fit.start()
+    start = term.start()
 
     @cache
     def trial(rung: int) -> tuple[float, float]:
         """The risk, and the noise level that the residual implies."""
-        image, shift = response(fit, start, nudge, penalty, first * ratio**rung, rough)
+        image, shift = response(term, start, nudge, penalty, first * ratio**rung, rough)
         freedom = dot(shift, weights * nudge) / (NUDGE * level) ** 2
-        squares = dot(image - fit.data, weights * (image - fit.data))
-        implied = math.sqrt(squares / max(fit.count - freedom, 1))
+        squares = dot(image - term.data, weights * (image - term.data))
+        implied = math.sqrt(squares / max(term.count - freedom, 1))
         # Under a smoothing operator the risk is flat towards small β, where the solution is ruined.
-        if not fit.is_diagonal:
-            freedom *= 1 + 0.4 * max(1 - freedom / fit.count, 0) ** 2
+        if not term.is_diagonal:
+            freedom *= 1 + 0.4 * max(1 - freedom / term.count, 0) ** 2
         if sigma is not None:
             return squares + 2 * sigma**2 * freedom, sigma
-        if freedom >= fit.count:  # the data are interpolated: all that is known is that more β is better
+        if freedom >= term.count:  # the data are interpolated: all that is known is that more β is better
             return 1e150 / 2.0**rung, implied
-        return squares / (1 - freedom / fit.count) ** 2, implied
+        return squares / (1 - freedom / term.count) ** 2, implied
 
     rung = lowest(lambda rung: trial(rung)[0])
     return first * ratio**rung, trial(round(rung))[1]

@@ -13,10 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..fidelity import Fidelity
 from ..operators.blur import from_spectrum, to_spectrum
 from ..penalties import LeastSquares, Penalty, Tukey
 from .circulant import roughness
-from .fit import Fit
 from .lagged import TUKEY_RATIO
 
 _TILE = {1: 1 << 14, 2: 512, 3: 128}  # by dimension
@@ -58,24 +58,24 @@ def _taper(n: int) -> np.ndarray:
     return np.sin(np.pi / 2 * np.minimum(4 * np.minimum(place, 1 - place), 1)) ** 2
 
 
-def _bins(fit: Fit, scales: np.ndarray, floor: float, noise_power: Power | None) -> _Bins:
+def _bins(term: Fidelity, scales: np.ndarray, floor: float, noise_power: Power | None) -> _Bins:
     from scipy.special import digamma
 
-    shape = fit.data.shape[1:]
+    shape = term.data.shape[1:]
     tile = tuple(n // math.ceil(n / _TILE[len(shape)]) for n in shape)
     window = reduce(np.multiply.outer, map(_taper, tile))
     window /= math.sqrt((window**2).sum())
     corners = list(product(*(range(0, n - t + 1, t) for n, t in zip(shape, tile))))
     corners = [corners[i] for i in np.random.default_rng(0).permutation(len(corners))[:_MOST_TILES]]
-    power, count = np.zeros(()), len(corners) * len(fit.data)
-    for channel, first in product(fit.filled, corners):
+    power, count = np.zeros(()), len(corners) * len(term.data)
+    for channel, first in product(term.filled, corners):
         part = channel[tuple(slice(i, i + t) for i, t in zip(first, tile))]
         power = power + np.abs(to_spectrum((part - np.average(part, weights=window)) * window, tile)) ** 2
-    power *= fit.data.size / fit.count / count  # filled holes hold no power
+    power *= term.data.size / term.count / count  # filled holes hold no power
     logarithm = np.log(power + floor / 100) + math.log(count) - digamma(count)  # unbiased for Gaussian noise
 
     # The window leaks power into the zeros of H, where it would pass for noise; so let H leak too.
-    transfer = fit.operator._power(tile)
+    transfer = term.operator.squared_response(tile)
     assert transfer is not None
     lags = [
         from_spectrum(a.astype(complex), tile) for a in (transfer, np.abs(to_spectrum(window, tile)) ** 2)
@@ -140,19 +140,23 @@ def _spectra(bins: _Bins, axes: int, variance: float | None) -> tuple[np.ndarray
 
 
 def choose_from_spectrum(
-    fit: Fit, scales: np.ndarray, sigma: float | None, least: float = 0.0, noise_power: Power | None = None
+    term: Fidelity,
+    scales: np.ndarray,
+    sigma: float | None,
+    least: float = 0.0,
+    noise_power: Power | None = None,
 ) -> Choice:
     """The β of least expected error for a convolution.
 
     `sigma` is the noise of a datum of weight 1. It is white, unless `noise_power` gives its spectrum over σ².
     `least` is a deviation that the noise is known to reach, such as that of rounding.
     """
-    gain, weight = fit.operator._gain() ** 2, fit.mean_weight
-    span = float(np.ptp(fit.filled.reshape(len(fit.data), -1), axis=1).max())
+    gain, weight = term.operator.constant_response() ** 2, term.mean_weight
+    span = float(np.ptp(term.filled.reshape(len(term.data), -1), axis=1).max())
     if not span:  # nothing to restore, so any β will do
         return Choice(gain * weight, gain * weight, sigma or 0.0)
     floor = max(least, _EXACT * span) ** 2
-    bins = _bins(fit, scales / scales.max(), floor, noise_power)
+    bins = _bins(term, scales / scales.max(), floor, noise_power)
     scene, noise = _spectra(bins, len(scales), None)
     if sigma is not None:
         # Fitted beside too low a σ, the scene would absorb the noise, and β would collapse.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._compiled import in_threads
-from .stencil import Stencil
+from ..operators.stencil import Stencil
 
 _ACROSS, _ALONG = 0.6, 4.5  # the diffusivity across a clean edge, and the extra along it, over the plain one
 _REACH = 2.0  # pixels, over which an edge's direction is averaged
@@ -51,8 +51,8 @@ class _NinePoint(Stencil):
         self._mixed = mixed
 
     def __call__(self, p: np.ndarray) -> np.ndarray:
-        from . import kernels
+        from ..operators.stencil_kernels import add_mixed
 
         out = super().__call__(p)
-        kernels.add_mixed(np.ascontiguousarray(p), self._mixed, out)
+        add_mixed(np.ascontiguousarray(p), self._mixed, out)
         return out

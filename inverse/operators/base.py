@@ -42,15 +42,15 @@ class Operator(ABC):
     def adjoint(self, y: Array) -> Array:
         """Return Aᵀy for a floating-point array of `output_shape`, leaving y as it is."""
 
-    def _power(self, shape: Shape) -> Array | None:
+    def squared_response(self, shape: Shape) -> Array | None:
         """Squared frequency response on the `rfftn` grid of `shape`; None if there is none.
 
         An operator that has one gets the circulant preconditioner and the spectral choice of β.
         """
         return None
 
-    def _gain(self) -> float:
-        """The signed response to a constant, for an operator that has a `_power`."""
+    def constant_response(self) -> float:
+        """The signed response to a constant, for an operator that has a `squared_response`."""
         return 1.0
 
     @property
@@ -101,7 +101,7 @@ class Identity(Operator):
     def adjoint(self, y: Array) -> Array:
         return y
 
-    def _power(self, shape: Shape) -> Array:
+    def squared_response(self, shape: Shape) -> Array:
         return np.ones((*shape[:-1], shape[-1] // 2 + 1))
 
 
@@ -140,17 +140,17 @@ class Product(Operator):
             y = factor.adjoint(y)
         return y
 
-    def _power(self, shape: Shape) -> Array | None:
+    def squared_response(self, shape: Shape) -> Array | None:
         total = np.ones(())
         for factor in self.factors:
-            power = factor._power(shape)
+            power = factor.squared_response(shape)
             if power is None:
                 return None
             total = total * power
         return total
 
-    def _gain(self) -> float:
-        return math.prod(factor._gain() for factor in self.factors)
+    def constant_response(self) -> float:
+        return math.prod(factor.constant_response() for factor in self.factors)
 
 
 def factors_of(operator: Operator) -> list[Operator]:
@@ -178,9 +178,7 @@ class _Pair(Operator):
 
 
 def as_operator(
-    operator: Any,
-    input_shape: Sequence[int] | None = None,
-    output_shape: Sequence[int] | None = None,
+    operator: Any, input_shape: Sequence[int] | None = None, output_shape: Sequence[int] | None = None
 ) -> Operator:
     """Make an `Operator` of a matrix, a SciPy `LinearOperator` or a PyLops operator.
 

@@ -101,18 +101,18 @@ class Blur(Operator):
         np.add.at(wrapped, np.ix_(*places), self.psf)
         return to_spectrum(wrapped, grid)
 
-    def _responses_for(self, dtype: np.dtype) -> tuple[Array, Array]:
+    def responses(self, dtype: np.dtype) -> tuple[Array, Array]:
         if dtype not in self._responses:
             response = self._response(self._grid, np.result_type(dtype, np.float32))
             self._responses[dtype] = response, response.conj()
         return self._responses[dtype]
 
-    def _power(self, shape: Shape) -> Array:
+    def squared_response(self, shape: Shape) -> Array:
         single = np.dtype(np.float32)
-        response = self._responses_for(single)[0] if shape == self._grid else self._response(shape, single)
+        response = self.responses(single)[0] if shape == self._grid else self._response(shape, single)
         return response.real**2 + response.imag**2
 
-    def _gain(self) -> float:
+    def constant_response(self) -> float:
         return float(self.psf.sum())
 
     @cached_property
@@ -122,19 +122,19 @@ class Blur(Operator):
         return [Blur(self.psf, (*shape[:a], k, *shape[a + 1 :])) for a, k in enumerate(self.psf.shape)]
 
     @property
-    def _has_thin_rims(self) -> bool:
+    def has_thin_rims(self) -> bool:
         share = sum(4 * k / n for k, n in zip(self.psf.shape, self.input_shape))
         return self.boundary == "unknown" and share <= 0.35
 
-    def _gram(self, x: Array) -> Array:
+    def gram(self, x: Array) -> Array:
         """AᵀAx. Away from the border it is one convolution and not two, so only thin rims need both."""
-        if not self._has_thin_rims:
+        if not self.has_thin_rims:
             return self.adjoint(self.forward(x))
         if x.dtype not in self._powers:
-            self._powers[x.dtype] = np.multiply(*self._responses_for(x.dtype)).real.copy()
-        return self._mend_rims(x, filtered(x, self._powers[x.dtype], self._grid)[corner(self._scene)])
+            self._powers[x.dtype] = np.multiply(*self.responses(x.dtype)).real.copy()
+        return self.mend_rims(x, filtered(x, self._powers[x.dtype], self._grid)[corner(self._scene)])
 
-    def _mend_rims(self, x: Array, product: Array) -> Array:
+    def mend_rims(self, x: Array, product: Array) -> Array:
         """Make `product` AᵀAx within the PSF's width of the border."""
         for axis, (rim, k) in enumerate(zip(self._rims, self.psf.shape)):
             for read, write in ((np.s_[: 2 * k - 1], np.s_[:k]), (np.s_[1 - 2 * k :], np.s_[-k:])):
@@ -145,10 +145,10 @@ class Blur(Operator):
     def forward(self, x: Array) -> Array:
         if self.boundary == "reflect":
             x = np.pad(x, self._margins, "symmetric")
-        return filtered(x, self._responses_for(x.dtype)[0], self._grid)[corner(self.output_shape)]
+        return filtered(x, self.responses(x.dtype)[0], self._grid)[corner(self.output_shape)]
 
     def adjoint(self, y: Array) -> Array:
-        x = filtered(y, self._responses_for(y.dtype)[1], self._grid)
+        x = filtered(y, self.responses(y.dtype)[1], self._grid)
         if self.boundary == "periodic":
             return x
         x = x[corner(self._scene)]

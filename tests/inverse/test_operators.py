@@ -93,7 +93,7 @@ def test_a_wrong_adjoint_is_caught():
         (lambda: Identity(3) @ np.ones(4), "takes shape"),
         (lambda: as_operator("blur"), "must be an Operator"),
         (lambda: as_operator(np.eye(4) * 1j), "real"),
-        (lambda: as_operator(np.eye(4), (3, 2)), "does not fit"),
+        (lambda: as_operator(np.eye(4), (3, 2)), "does not fidelity"),
     ],
 )
 def test_bad_arguments(make, message):
@@ -108,5 +108,5 @@ def test_the_short_cut_to_the_gram_matrix_is_exact(taps, shape):
     rng = np.random.default_rng(0)
     blur = Blur(rng.random(taps), shape)
     x = rng.standard_normal(blur.input_shape)
-    np.testing.assert_allclose(blur._gram(x), blur.adjoint(blur.forward(x)), atol=1e-10)
+    np.testing.assert_allclose(blur.gram(x), blur.adjoint(blur.forward(x)), atol=1e-10)
     assert blur._powers  # the short cut was taken

@@ -3,12 +3,12 @@ import pytest
 from scipy.linalg import toeplitz
 
 from inverse import tikhonov
+from inverse.fidelity import Fidelity
 from inverse.irls.circulant import Circulant, _toeplitz_inverses
-from inverse.irls.fit import Fit
-from inverse.irls.multigrid import VCycle
 from inverse.irls.steering import Steering
-from inverse.irls.stencil import Gradient, Stencil
 from inverse.operators import Blur
+from inverse.operators.multigrid import VCycle
+from inverse.operators.stencil import Gradient, Stencil
 
 
 def dense(apply, shape):
@@ -69,12 +69,12 @@ def test_toeplitz_inverses():
 @pytest.mark.parametrize(("taps", "shape"), [((4,), (90,)), ((5, 2), (120, 71)), ((2, 3, 2), (70, 110, 80))])
 def test_the_preconditioner_knows_the_gram_matrix_of_its_result(taps, shape, margins):
     rng = np.random.default_rng(0)
-    fit = Fit(Blur(rng.random(taps), shape), np.zeros((2, *shape), np.float32))
-    circulant = Circulant(fit, np.array([1.0, 0.3, 2.0])[: len(shape)])
-    r = rng.standard_normal((2, *fit.operator.input_shape), np.float32)
+    term = Fidelity(Blur(rng.random(taps), shape), np.zeros((2, *shape), np.float32))
+    circulant = Circulant(term, np.array([1.0, 0.3, 2.0])[: len(shape)])
+    r = rng.standard_normal((2, *term.operator.input_shape), np.float32)
     z = circulant(None, 0.05, margins)(r)
     assert circulant.knows_gram()
-    np.testing.assert_allclose(circulant.gram(z, r), fit.adjoint(fit.forward(z)), atol=1e-4)
+    np.testing.assert_allclose(circulant.gram(z, r), term.adjoint(term.forward(z)), atol=1e-4)
 
 
 def test_an_unknown_boundary_costs_few_steps():

@@ -1,4 +1,4 @@
-"""The data term ½ Σ w (Au − b)², on arrays of the axes (channel, *space)."""
+"""The data term for Gaussian noise, ½ Σ w (Au − b)², on arrays of the axes (channel, *space)."""
 
 from collections.abc import Callable
 from functools import cached_property, reduce
@@ -6,12 +6,12 @@ from operator import matmul
 
 import numpy as np
 
-from ..descent.linear import improve
-from ..descent.vectors import dot
-from ..operators.base import Identity, Mask, Operator, factors_of
-from ..operators.blur import Blur
-from .multigrid import VCycle
-from .stencil import Gradient, Stencil
+from .descent.linear import improve
+from .descent.vectors import dot
+from .operators.base import Identity, Mask, Operator, factors_of
+from .operators.blur import Blur
+from .operators.multigrid import VCycle
+from .operators.stencil import Gradient, Stencil
 
 
 def each_channel(apply: Callable[[np.ndarray], np.ndarray], array: np.ndarray) -> np.ndarray:
@@ -41,7 +41,7 @@ def fill_holes(data: np.ndarray, valid: np.ndarray) -> np.ndarray:
     return np.where(valid, data, smooth)
 
 
-class Fit:
+class Fidelity:
     """An operator, finite data, and weights of the axes (1 or channel, *space) or None.
 
     Where `saturated` is true, the datum says only that Au is at least as large.
@@ -57,7 +57,7 @@ class Fit:
         self.operator, self.data, self.saturated = operator, data, saturated
         self.weights = None if weights is None else np.ascontiguousarray(weights, data.dtype)
         self.is_diagonal = type(operator) is Identity
-        self.is_convolution = operator._power((1,) * len(operator.input_shape)) is not None
+        self.is_convolution = operator.squared_response((1,) * len(operator.input_shape)) is not None
         self.count, self.mean_weight = data.size, 1.0  # of the data whose weight is not zero
         if self.weights is not None:
             present = int(np.count_nonzero(self.weights))
@@ -81,7 +81,7 @@ class Fit:
     def gram(self, p: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
         """AᵀWAp."""
         if weights is None and type(self.operator) is Blur:
-            return each_channel(self.operator._gram, p)
+            return each_channel(self.operator.gram, p)
         image = self.forward(p)
         return self.adjoint(image if weights is None else image * weights)
 
@@ -106,7 +106,7 @@ class Fit:
         if self.is_convolution:
             extra = [n - m for n, m in zip(shape, self.operator.output_shape)]
             u = np.pad(self.filled, [(0, 0), *((n // 2, n - n // 2) for n in extra)], "edge")
-            u /= self.operator._gain()
+            u /= self.operator.constant_response()
             return u
         u = np.zeros((len(self.data), *shape), self.data.dtype)
         r = np.array(self.adjoint(self.data if self.weights is None else self.data * self.weights))

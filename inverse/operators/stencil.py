@@ -4,7 +4,7 @@ Arrays have the axes (channel, *space). The channels share one diffusivity, and 
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -24,17 +24,19 @@ def _rows(array: np.ndarray) -> np.ndarray:
     return array.reshape(len(array), -1, array.shape[-1])
 
 
-def _sweep(like: np.ndarray, kernel: Callable[..., None], *arguments: Any) -> None:
+def _sweep(like: np.ndarray, name: str, *arguments: Any) -> None:
+    """Run the kernel called `name` over the rows of an array `like` this."""
+    from . import stencil_kernels  # late, as it brings Numba
+
     # These sweeps are so light that a second thread pays only on arrays eight times the usual size.
-    in_bands(partial(kernel, *arguments), math.prod(like.shape[1:-1]), like.size // 8 + 1)
+    work = like.size // 8 + 1
+    in_bands(partial(getattr(stencil_kernels, name), *arguments), math.prod(like.shape[1:-1]), work)
 
 
-def dot(a: np.ndarray, b: np.ndarray) -> float:
-    """aᵀb for two contiguous grids, several times as fast as the general one in `descent.vectors`."""
-    from . import kernels
-
+def grid_dot(a: np.ndarray, b: np.ndarray) -> float:
+    """aᵀb for two contiguous grids, several times as fast as the core's `dot`, which must not need Numba."""
     sums = np.empty(math.prod(a.shape[1:-1]))
-    _sweep(a, kernels.dots, _rows(a), _rows(b), sums)
+    _sweep(a, "dots", _rows(a), _rows(b), sums)
     return float(sums.sum())
 
 
@@ -59,21 +61,17 @@ class Gradient:
         return (factor * (self.scales - self._behind)).astype(dtype), (factor * self._behind).astype(dtype)
 
     def magnitude(self, u: np.ndarray) -> np.ndarray:
-        from . import kernels
-
         out = np.empty(u.shape[1:], u.dtype)
         shares = self._shares(1 / len(u), u.dtype)
-        _sweep(u, kernels.magnitude, _rows(u), _axes(out.shape), *shares, _rows(out[None])[0])
+        _sweep(u, "magnitude", _rows(u), _axes(out.shape), *shares, _rows(out[None])[0])
         return out
 
     def faces(self, diffusivity: np.ndarray, beta: float) -> np.ndarray:
         """The conductances for which −div(faces·∇u) is the derivative of the frozen penalty."""
-        from . import kernels
-
         g = _rows(diffusivity[None])[0]
         faces = np.empty((diffusivity.ndim, *diffusivity.shape), g.dtype)
         shares = self._shares(beta, g.dtype)
-        _sweep(faces[:1], kernels.to_faces, g, _axes(diffusivity.shape), *shares, _rows(faces))
+        _sweep(faces[:1], "to_faces", g, _axes(diffusivity.shape), *shares, _rows(faces))
         return faces
 
 
@@ -94,18 +92,14 @@ class Stencil:
 
     def apply(self, p: np.ndarray, out: np.ndarray) -> float:
         """Put the product with `p` in `out`, and return pᵀout."""
-        from . import kernels
-
         sums = np.empty(self._faces.shape[1])
-        _sweep(p, kernels.product, _rows(p), self._axes, self._faces, self._mass, _rows(out), sums)
+        _sweep(p, "product", _rows(p), self._axes, self._faces, self._mass, _rows(out), sums)
         return float(sums.sum())
 
     def diagonal(self) -> np.ndarray:
         """Never zero, though Tukey's penalty can cut a sample without data off from all its neighbours."""
-        from . import kernels
-
         out = np.empty((len(self._mass), *self.space), self.faces.dtype)
-        _sweep(out, kernels.diagonal, self._axes, self._faces, self._mass, _rows(out))
+        _sweep(out, "diagonal", self._axes, self._faces, self._mass, _rows(out))
         out += 1e-20
         return out
 
@@ -131,11 +125,9 @@ class JacobiSystem(Problem):
         return {"residual": math.sqrt(self._rr)}
 
     def measure(self, name: str) -> Quotient:
-        from . import kernels
-
         if self._curvature is None:
             weight = self._direction.weight(self._rz) if isinstance(self._direction, Conjugate) else 0.0
-            _sweep(self.x, kernels.turn, self._r, self._inverse, self.x.dtype.type(weight), _rows(self._p))
+            _sweep(self.x, "turn", self._r, self._inverse, self.x.dtype.type(weight), _rows(self._p))
             self._curvature = self._A.apply(self._p, self._Ap)
         return self._rz, self._curvature
 
@@ -144,9 +136,7 @@ class JacobiSystem(Problem):
         self._move(step)
 
     def _move(self, step: float) -> None:
-        from . import kernels
-
         arrays = _rows(self._p), _rows(self._Ap), self._inverse, _rows(self.x), self._r, self._sums
-        _sweep(self.x, kernels.step, self.x.dtype.type(step), *arrays)
+        _sweep(self.x, "step", self.x.dtype.type(step), *arrays)
         self._rr, self._rz = self._sums.sum(axis=1).tolist()
         self._curvature = None
