@@ -9,6 +9,8 @@ import numpy as np
 from inverse._checks import number, real_array
 from inverse.descent.vectors import dot
 
+from .units import Units
+
 ChannelAxis = int | Literal["auto"] | None
 
 
@@ -70,7 +72,7 @@ class Field:
     `raw` has the axes (channel, *space), in the user's type and units. `valid` has the axes of space, and
     is None when every sample counts; a pixel that is masked or not finite in one channel is out in all.
     `spacing` is along the axes that `squeezed` keeps: the `long_axes`, by default those longer than 1.
-    Solvers work on (raw − offset) / unit, which spans 1 to 2 units whatever the user's units were.
+    `units` give (raw − offset) / unit, which spans 1 to 2 whatever the user's units were.
     """
 
     def __init__(
@@ -106,9 +108,14 @@ class Field:
         self.offset = self.low / 2 + self.high / 2
         # A power of two, so that scaling is exact.
         self.unit = 2.0 ** math.frexp(self.high / 4 - self.low / 4)[1] * 2 if not self.is_constant else 1.0
+        self.units = Units(np.eye(len(self.raw)) / self.unit, self.offset)
 
     def _channels_first(self, array: np.ndarray) -> np.ndarray:
         return array[None] if self.channel_axis is None else np.moveaxis(array, self.channel_axis, 0)
+
+    def in_layout(self, values: np.ndarray) -> np.ndarray:
+        """A view of an array shaped like `raw`, with the image's own order of axes."""
+        return values[0] if self.channel_axis is None else np.moveaxis(values, 0, self.channel_axis)
 
     def _spatial_mask(self, mask: Any, shape: tuple[int, ...]) -> np.ndarray:
         mask = np.asarray(mask, bool)
@@ -118,25 +125,10 @@ class Field:
             raise ValueError(f"mask has the shape {mask.shape}, but the image has {shape}")
         return mask
 
-    def scaled(self) -> np.ndarray:
-        """A new contiguous float array of (raw − offset) / unit, with 0 where the image is not valid."""
-        with np.errstate(invalid="ignore", over="ignore"):
-            work = np.subtract(self.raw, self.offset, dtype=self.dtype, order="C")
-            work *= 1 / self.unit
-        if self.valid is not None:
-            work[:, ~self.valid] = 0
-        return work
-
     def squeezed(self) -> tuple[np.ndarray, np.ndarray | None]:
         """`raw` and `valid` without their axes of length 1; one axis of space always stays."""
         shape = [self.raw.shape[axis + 1] for axis in self._long_axes]
         return self.raw.reshape(-1, *shape), None if self.valid is None else self.valid.reshape(shape)
-
-    def restore(self, work: np.ndarray) -> np.ndarray:
-        """The inverse of `scaled`, in the image's shape and type. `work` is used up."""
-        work *= self.unit
-        work += self.offset
-        return self.cast(work)
 
     def cast(self, values: np.ndarray) -> np.ndarray:
         """Floats in the image's units, shaped like `raw`, as the image's type; what was left out is put back.
@@ -149,8 +141,7 @@ class Field:
             low, high = (0, 1) if info is None else (info.min, info.max)
             ceiling = high if float(high) == high else np.nextafter(high, 0)  # 2⁶³ − 1 would round up
             np.rint(values, out=values).clip(low, ceiling, out=values)
-        moved = values[0] if self.channel_axis is None else np.moveaxis(values, 0, self.channel_axis)
-        result = moved.astype(self.raw.dtype, order="C", copy=False)
+        result = self.in_layout(values).astype(self.raw.dtype, order="C", copy=False)
         if self.valid is not None:
             np.copyto(self._channels_first(result), self.raw, where=~self.valid)
         return self._like_source(result)

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,11 +22,12 @@ from inverse.penalties import Penalty, penalty_for
 
 from .._arrays import ChannelAxis, Field, channel_axis_of, spacing_of
 from ..noise.model import NoiseModel, checked_sigma
-from ..report import Report
+from ..report import Outcome
+from .prepare import prepare
 from .psf import kernel_for
-from .restoration import Plan, Restoration
+from .solve import EarlyStop, GradientPrior, solve
 
-METHODS = ("irls", "descent")  # the default first
+METHODS = {"irls": ("cg", 0.02, 100), "descent": ("lsd", 1e-4, 500)}  # the default step, tol and max_iter
 COPIES = 28  # of the image, in floats, that a run holds at once
 
 
@@ -60,31 +62,28 @@ class Deblurrer:
         self._channel_axis = channel_axis_of(self.shape, channel_axis)
         space = tuple(n for axis, n in enumerate(self.shape) if axis != self._channel_axis)
         self.psf = kernel_for(psf, space)
-        choice("method", method, METHODS)
-        step = ("cg" if method == "irls" else "lsd") if step is None else step
+        usual_step, usual_tol, most_steps = METHODS[choice("method", method, METHODS)]
+        step = usual_step if step is None else step
         if method_for(step).direction is Conjugate and method == "descent" and nonnegative:
             raise ValueError(
                 "the method 'descent' cannot be nonnegative with the step 'cg'; use 'lsd' or 'sd'"
             )
         if method == "descent" and not (beta is None and gamma is None):
             raise ValueError("beta and gamma have no meaning for the method 'descent', which has no penalty")
-        settings = Settings(
+        self._blur = Blur(self.psf, space, boundary)
+        self._blur.responses(np.dtype(np.float32))
+        self._settings = Settings(
             gradient=Gradient(spacing_of(spacing, len(space)), centred=True),
-            tol=(0.02 if method == "irls" else 1e-4) if tol is None else number("tol", tol, zero=True),
-            max_iter=(100 if method == "irls" else 500) if max_iter is None else count("max_iter", max_iter),
+            tol=usual_tol if tol is None else number("tol", tol, zero=True),
+            max_iter=most_steps if max_iter is None else count("max_iter", max_iter),
             step=step,
+            watched=self._blur.frame,
         )
-        self._plan = Plan(
-            blur=Blur(self.psf, space, boundary),
-            method=method,
-            penalty=penalty_for(penalty, gamma),
-            sigma=checked_sigma(sigma),
-            beta=None if beta is None else number("beta", beta),
-            strength=number("strength", strength, zero=True),
-            nonnegative=nonnegative,
-            settings=settings,
-        )
-        self._plan.blur.responses(np.dtype(np.float32))
+        self._method, self._sigma, self._nonnegative = method, checked_sigma(sigma), nonnegative
+        self._joint = nonnegative or beta is not None  # a bound or one β is for the channels as they are
+        penalty, beta = penalty_for(penalty, gamma), None if beta is None else number("beta", beta)
+        strength = number("strength", strength, zero=True)
+        self._solver = GradientPrior(strength, penalty, beta) if method == "irls" else EarlyStop(strength)
 
     def __call__(
         self,
@@ -96,29 +95,25 @@ class Deblurrer:
         full_output: bool = False,
     ) -> Any:
         """Deblur one image of the prepared shape."""
-        result, report = self._run(image, mask, rng, callback)
-        return (result, report) if full_output else result
+        return self._run(image, mask, rng, callback, full_output)
 
-    def _run(self, image: Any, mask: Any, rng: Seed, callback: Callback | None) -> tuple[np.ndarray, Report]:
+    def _run(self, image: Any, mask: Any, rng: Seed, callback: Callback | None, full_output: bool) -> Any:
         if np.shape(image) != self.shape:
             raise ValueError(f"image has the shape {np.shape(image)}, but this deblurrer is for {self.shape}")
-        field, plan = Field(image, self._channel_axis, mask), self._plan
-        step = plan.settings.step if isinstance(plan.settings.step, str) else "custom"
-        if plan.strength == 0 or (field.low == field.high and not (plan.nonnegative and field.low < 0)):
-            return field.unchanged(), Report(
-                method=plan.method,
-                step=step,
-                iterations=0,
-                converged=True,
-                reason=Reason.STATIONARY,
-                sigma=float(plan.sigma or 0.0),
-                misfit=0.0,
-            )
-        result, report = Restoration(plan, field, rng, callback).run(step)
-        if not report.converged and report.reason != Reason.CALLBACK:
-            message = f"deblur stopped after {report.iterations} steps without converging: {report.reason}"
+        field = Field(image, self._channel_axis, mask)
+        if not self._solver.strength or (field.is_constant and not (self._nonnegative and field.low < 0)):
+            result, outcome, sigma, noise = field.unchanged(), Outcome(), float(self._sigma or 0.0), None
+        else:
+            floor = -field.offset / field.unit if self._nonnegative else None
+            settings, prior = replace(self._settings, rng=rng, floor=floor), self._method != "descent"
+            seen = prepare(field, self._blur, self._sigma, settings, prior=prior, joint=self._joint)
+            result, outcome = solve(seen, field, self._solver, settings, callback)
+            sigma, noise = seen.sigma, seen.noise
+        if not outcome.reason.is_success and outcome.reason != Reason.CALLBACK:
+            message = f"deblur stopped after {outcome.iterations} steps without converging: {outcome.reason}"
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
-        return result, report
+        step = self._settings.step if isinstance(self._settings.step, str) else "custom"
+        return (result, outcome.report(self._method, step, sigma, noise)) if full_output else result
 
 
 def deblur(
@@ -172,22 +167,7 @@ def deblur(
     callback : Called with an `inverse.descent.State` after each outer step.
     full_output : Return a `Report` as well.
     """
-    deblurrer = Deblurrer(
-        psf,
-        real_array("image", image).shape,
-        sigma=sigma,
-        strength=strength,
-        penalty=penalty,
-        boundary=boundary,
-        method=method,
-        step=step,
-        nonnegative=nonnegative,
-        beta=beta,
-        gamma=gamma,
-        tol=tol,
-        max_iter=max_iter,
-        channel_axis=channel_axis,
-        spacing=spacing,
-    )
-    result, report = deblurrer._run(image, mask, rng, callback)
-    return (result, report) if full_output else result
+    arguments = locals()
+    options = {name: arguments[name] for name in Deblurrer.__init__.__kwdefaults__ or ()}
+    deblurrer = Deblurrer(psf, real_array("image", image).shape, **options)
+    return deblurrer._run(image, mask, rng, callback, full_output)

@@ -18,31 +18,28 @@ from inverse.operators.stencil import Gradient
 from inverse.penalties import Huber, LeastSquares, Penalty, Tukey, in_units
 
 from .._arrays import Field
-from .._variational import mixed, weights_for
 from ..noise import NoiseModel
+from ..noise.brightness import data_weights
 from ..report import Outcome, irls_scales, joined, relay
 from ..sampling import Sample
+from ..units import Units, mixed
 from .base import Method, Options
 from .diffusion.automatic import Diffusion
 
 _USUAL_BETA = 0.8  # for white noise of deviation 1; searches begin here
+_SINGLE_RANGE = 1e4  # in deviations of the noise: float32 then rounds by a thousandth of it
 
 
 def _working(image: np.ndarray, valid: np.ndarray | None, noise: NoiseModel, field: Field) -> np.ndarray:
     """The model's combinations of the channels, 0 where not valid, in the least precision that holds them."""
-    with np.errstate(invalid="ignore", over="ignore"):  # masked pixels may hold anything
-        rows = mixed(
-            noise.mixing * field.unit, np.subtract(image, field.offset, dtype=field.dtype) / field.unit
-        )
-    single = image.ndim > 2 and field.unit < 1e4 * noise.sigma
-    return np.ascontiguousarray(
-        rows if valid is None else np.where(valid, rows, 0), np.float32 if single else float
-    )
+    rows = Units(noise.mixing, field.offset).working(image, valid, field.dtype)
+    single = image.ndim > 2 and field.unit < _SINGLE_RANGE * noise.sigma
+    return rows.astype(np.float32 if single else float, copy=False)
 
 
 def _terms(image: np.ndarray, valid: np.ndarray | None, noise: NoiseModel, field: Field) -> list[Fidelity]:
-    with np.errstate(invalid="ignore", over="ignore"):
-        weights = weights_for(noise, image.mean(axis=0, dtype=field.dtype), valid)
+    with np.errstate(invalid="ignore", over="ignore"):  # masked pixels may hold anything
+        weights = data_weights(noise, image.mean(axis=0, dtype=field.dtype), valid)
     return [Fidelity(Identity(row.shape), row[None], weights) for row in _working(image, valid, noise, field)]
 
 

@@ -3,9 +3,12 @@
 import numpy as np
 
 from .bands import FINE, Powers
+from .model import NoiseModel
 
 _BINS = 12
 _LEAST = 24  # patches in a bin
+_WINDOW = 5  # pixels over which intensity is averaged, so that a weight does not follow its own pixel's noise
+_DEVIATIONS = 1 / 4, 8  # the range of σ's multiples that weights follow; a wider one slows the solver
 
 
 def _bins(intensity: np.ndarray) -> np.ndarray:
@@ -87,3 +90,19 @@ def variance_curve(
     # Bright points are too small to fill a patch, so photon noise is carried on beyond the last bin.
     rise = max(slopes[best], 0) * (brightest - x[-1]) if curve[-1] >= 0.8 * curve.max() else 0
     return np.append(x, brightest), np.append(curve, curve[-1] + min(rise, 15 * curve[-1]))
+
+
+def data_weights(noise: NoiseModel, intensity: np.ndarray, valid: np.ndarray | None) -> np.ndarray | None:
+    """For a data term, as (1, *space): 0 where not valid, and elsewhere σ over the local deviation.
+
+    Not over the variance, because the best β grows only a little faster than the deviation.
+    """
+    if not noise.signal_dependent:
+        return None if valid is None else valid[None]
+    from scipy.ndimage import uniform_filter
+
+    local = uniform_filter(intensity if valid is None else np.where(valid, intensity, 0), _WINDOW)
+    if valid is not None:
+        local = local / uniform_filter(1.0 * valid, _WINDOW).clip(1e-3)
+    weights = 1 / np.clip(noise.deviation(local) / noise.sigma, *_DEVIATIONS)
+    return (weights if valid is None else weights * valid)[None]

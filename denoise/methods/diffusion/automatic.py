@@ -24,6 +24,7 @@ from ...sampling import Sample
 from ..base import Method, Options
 from .diffusivity import Diffusivity, diffusivity_for
 from .flow import MOST_STEPS, Flow, backend_for, outcome_of, watcher
+from .grid import off_grid
 from .published import Published
 from .trial import Trial
 
@@ -74,7 +75,7 @@ class Diffusion(Method):
         outcome = self.outcome
         if result.iterations < len(steps):
             outcome = replace(outcome, iterations=result.iterations, reason=Reason.CALLBACK)
-        return units.leave(result.x, block.squeezed()[0]), outcome
+        return off_grid(units, result.x, block.squeezed()[0]), outcome
 
 
 class _Replay(Flow):
@@ -83,7 +84,7 @@ class _Replay(Flow):
     ) -> None:
         image, valid = block.squeezed()
         grid = diffusivity.grid(image.shape[1:], valid)
-        start = diffusivity.units.enter(image, valid, grid, block.dtype)
+        start = grid.working(diffusivity.units, image, block.dtype)
         diffusivity.fit_levels(backend, grid, start)
         diffusivity.fit_weights(backend, grid, start)
         super().__init__(backend, grid, start, diffusivity.gamma, diffusivity.units.unit)

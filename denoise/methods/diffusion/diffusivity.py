@@ -12,10 +12,10 @@ import numpy as np
 from inverse.penalties import TV, LeastSquares, Penalty
 
 from ...noise import NoiseModel
+from ...units import Units, combine
 from .flow import LEAST_GAMMA
-from .grid import OPEN, Grid
+from .grid import OPEN, REACH, Grid
 from .reference import BLUR, blur_shares
-from .units import REACH, Units, combine
 
 # γ, in deviations of the noise. Photon noise comes from a sensor behind a lens, and
 # its soft edges would turn into stairs under a small γ.

@@ -11,10 +11,10 @@ from inverse.penalties import LeastSquares, Penalty
 
 from ..._arrays import Field
 from ...report import Outcome, relay
+from ...units import Units
 from . import reference
-from .grid import Grid
+from .grid import Grid, off_grid
 from .reference import Sums
-from .units import Units
 
 MOST_STEPS = 10_000  # unless the user says otherwise; only a run that cannot settle comes near it
 LEAST_GAMMA = 1e-12  # in working units: keeps the diffusivity finite
@@ -31,7 +31,7 @@ def backend_for(compiled: bool) -> ModuleType:
 def watcher(callback: Callback | None, image: Field, units: Units) -> Callback | None:
     """Converting an iterate costs more than a step, so that waits until the callback looks."""
     raw = image.squeezed()[0]
-    return relay(callback, lambda x: image.cast(units.leave(x.copy(), raw)), {"step": 1}, late=True)
+    return relay(callback, lambda x: image.cast(off_grid(units, x.copy(), raw)), {"step": 1}, late=True)
 
 
 def outcome_of(result: Result, steps: int, penalty: Penalty, gamma: float, unit: float) -> Outcome:

@@ -7,6 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from ...units import Units
+
+REACH = 3  # cells from which an image's value can affect the weight of a face
 OPEN = 255  # weights and levels are bytes, so that a sweep reads little besides the image
 
 
@@ -71,12 +74,29 @@ class Grid:
             line[0], line[-1] = line[1], line[-2]
         return array
 
+    def working(self, units: Units, image: np.ndarray, dtype: np.dtype) -> np.ndarray:
+        """The working values of `image`, on the grid."""
+        work = self.new(len(units.mixing), dtype)
+        for into, channel in zip(work, np.flatnonzero(units.used)):
+            into[self.inside] = image[channel]
+        if self._valid is not None:
+            _fill_gaps(work[self.inside], self._valid, units.offset)
+        return units.enter(self.mirror(work))
 
-def fill_gaps(image: np.ndarray, valid: np.ndarray, reach: int, beyond: float) -> None:
-    """Continue `image` (channel, *space) `reach` cells into its gaps, so that they look like no edge."""
+
+def off_grid(units: Units, work: np.ndarray, image: np.ndarray) -> np.ndarray:
+    """The inverse of `Grid.working`. It uses up `work`, and takes the unused channels from `image`."""
+    result, channels = np.empty(image.shape, work.dtype), iter(units.leave(work)[inside(work.ndim - 1)])
+    for into, original, used in zip(result, image, units.used):
+        into[...] = next(channels) if used else original
+    return result
+
+
+def _fill_gaps(image: np.ndarray, valid: np.ndarray, beyond: float) -> None:
+    """Continue `image` (channel, *space) `REACH` cells into its gaps, so that they look like no edge."""
     np.copyto(image, beyond, where=~valid)
     known = valid.copy()
-    for _ in range(reach):
+    for _ in range(REACH):
         for axis in range(known.ndim):
             values, seen = image.swapaxes(1, axis + 1), known.swapaxes(0, axis)
             for source, target in ((slice(-1), slice(1, None)), (slice(1, None), slice(-1))):

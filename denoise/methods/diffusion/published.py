@@ -14,8 +14,7 @@ from ..._arrays import Field
 from ...report import Outcome
 from ..base import Method
 from .flow import LEAST_GAMMA, MOST_STEPS, Flow, backend_for, outcome_of, watcher
-from .grid import Grid
-from .units import Units
+from .grid import Grid, off_grid
 
 _TV_SHARE = 0.1  # of Huber's γ: enough to keep the diffusivity finite
 _MOST_IN_NUMPY = 1 << 18  # values. Lagged steps amplify rounding, so the image alone decides the backend
@@ -25,8 +24,8 @@ class Published(Method):
     by_blocks = needs_noise = False
 
     def apply(self, block: Field, callback: Callback | None = None) -> tuple[np.ndarray, Outcome]:
-        options, units = self.options, Units(np.eye(len(block.raw)) / block.unit, block.offset)
-        flow = PublishedFlow(backend_for(block.raw.size > _MOST_IN_NUMPY), block, options.penalty, units)
+        options, units = self.options, block.units
+        flow = PublishedFlow(backend_for(block.raw.size > _MOST_IN_NUMPY), block, options.penalty)
         result = descend(
             flow,
             method_for(options.step).rule,
@@ -37,17 +36,17 @@ class Published(Method):
         )
         outcome = outcome_of(result, result.iterations, options.penalty, flow.gamma, block.unit)
         del flow  # and its spare arrays, before the result is allocated
-        return units.leave(result.x, block.squeezed()[0]), outcome
+        return off_grid(units, result.x, block.squeezed()[0]), outcome
 
 
 class PublishedFlow(Flow):
     """Records "change", ‖w_k − w_k−1‖ / ‖w_k‖, and the RMS "misfit", in working units."""
 
-    def __init__(self, backend: ModuleType, field: Field, penalty: Penalty, units: Units) -> None:
-        image, valid = field.squeezed()
+    def __init__(self, backend: ModuleType, field: Field, penalty: Penalty) -> None:
+        (image, valid), units = field.squeezed(), field.units
         gains = np.full(len(image), 0 if isinstance(penalty, LeastSquares) else 1 / len(image))
         grid = Grid(image.shape[1:], field.spacing, gains, valid, isotropic=True)
-        start = units.enter(image, valid, grid, field.dtype)
+        start = grid.working(units, image, field.dtype)
         super().__init__(backend, grid, start, 1.0, units.unit, data=start)
         scale = units.mixing[0, 0]
         self._share = 0.0  # γ over mean|∇w|, where γ adapts

@@ -40,7 +40,7 @@ class Trial(Flow):
         rows, noise = len(finite), diffusivity.noise
         grid = diffusivity.grid((2 * rows, *finite.shape[1:]), valid)
         grid.weights[0, rows] = 0  # the twin follows the sample along the first axis, behind closed faces
-        start = diffusivity.units.enter(np.concatenate([sample, sample], axis=1), valid, grid, sample.dtype)
+        start = grid.working(diffusivity.units, np.concatenate([sample, sample], axis=1), sample.dtype)
         diffusivity.fit_levels(backend, grid, start)
 
         self._sample, self._twin = np.s_[:, 1 : rows + 1], np.s_[:, rows + 1 : -1]

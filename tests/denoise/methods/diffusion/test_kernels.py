@@ -7,7 +7,7 @@ from denoise._arrays import Field
 from denoise.methods.diffusion import kernels, reference
 from denoise.methods.diffusion.grid import Grid
 from denoise.methods.diffusion.published import PublishedFlow
-from denoise.methods.diffusion.units import Units
+from denoise.units import Units
 from inverse.penalties import Huber
 
 # Each is long enough for several chunks.
@@ -73,7 +73,9 @@ def test_quotients_are_those_of_the_frozen_matrix():
                 pair = [cell[i, j], cell[i + di, j + dj]]
                 A[np.ix_(pair, pair)] += g * np.array([[1, -1], [-1, 1]])
     r = -A @ image.ravel()
-    flow = PublishedFlow(reference, Field(image), Huber(gamma), Units(np.eye(1), 0))
+    field = Field(image)
+    field.units = Units(np.eye(1))
+    flow = PublishedFlow(reference, field, Huber(gamma))
     assert flow.measure("sd") == pytest.approx((r @ r, r @ A @ r))
     assert flow.measure("om") == pytest.approx((r @ A @ r, (A @ r) @ (A @ r)))
     assert flow.limit <= 2 / np.linalg.eigvalsh(A).max()

@@ -1,0 +1,179 @@
+"""From a real picture to data terms: its flaws mended, its colours parted, its noise and weights found.
+
+All is in the field's working units, and in single precision.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from inverse.fidelity import Fidelity
+from inverse.irls.lagged import Settings, regularise
+from inverse.irls.spectrum import Choice, choose_from_spectrum
+from inverse.noise_level import white_noise_level
+from inverse.operators import Blur
+from inverse.penalties import Huber
+
+from .._arrays import Field
+from ..noise.brightness import data_weights
+from ..noise.estimate import noise_model
+from ..noise.model import NoiseModel
+from ..sampling import sample_of
+from ..units import Units, mixed
+from .flaws import inside_bars, saturated
+
+# These were tuned on the benchmark data.
+_MOST_NOISE = 3  # times the finest detail's level: a flaw can make the spectrum show more
+_FAINTEST = 20  # a channel's noise counts as at least the loudest's over this
+_AGREEMENT = 1.5  # the estimate knows no PSF, and can take blurred texture for noise; the spectrum checks it
+_MOST_CORRELATION = 0.3  # above it the estimate's level function follows texture, and JPEGs lose up to 2 dB
+_SCENE_LAG = 4  # pixels: far enough for the scene's differences to outweigh the noise's
+
+
+class Component(NamedTuple):
+    """Channels that are solved for together, and the σ and β that their spectrum calls for."""
+
+    channels: slice
+    choice: Choice
+
+
+@dataclass(frozen=True)
+class Observation:
+    """A picture as a solver takes it. `data` and `start` hold the combinations that `colours` make."""
+
+    whole: Fidelity  # of the picture's own channels, weighted only by where it is valid
+    colours: Units
+    data: np.ndarray
+    weights: np.ndarray | None
+    start: np.ndarray
+    components: list[Component]
+    sigma: float  # in the image's own units
+    noise: NoiseModel | None
+
+
+def _completed(blur: Blur, data: np.ndarray, valid: np.ndarray | None) -> Fidelity:
+    """The term for data that have no holes left to fill."""
+    term = Fidelity(blur, data, valid)
+    term.filled = data
+    return term
+
+
+class _NoiseGauge:
+    """What is known of a picture's noise: a given model or level, or else what the data show."""
+
+    def __init__(self, field: Field, sigma: float | NoiseModel | None, scales: np.ndarray) -> None:
+        self._field, self._scales = field, scales
+        self._sigma = None if sigma is None else float(sigma) / field.unit
+        layout = len(field.raw), len(field.spacing)
+        self.model = sigma if isinstance(sigma, NoiseModel) and sigma.describes(*layout) else None
+
+    def _modelled(self, noise: NoiseModel, rows: np.ndarray) -> NoiseModel:
+        """The noise in the combinations `rows` of the channels, with all the field's axes."""
+        shares = (rows @ Units(noise.mixing).unmixing / self._field.unit) ** 2
+        spectrum = mixed(shares.mean(axis=0, keepdims=True), noise.spectra)
+        flat = [axis for axis, n in enumerate(self._field.raw.shape) if axis and n == 1]
+        level = math.sqrt(spectrum.mean())
+        return replace(noise, sigma=level, spectra=np.expand_dims(spectrum / (level**2 or 1), flat))
+
+    def levels(self, data: np.ndarray) -> np.ndarray:
+        """Each channel's deviation; for a given level, only their proportions."""
+        if self.model and self._sigma:
+            return np.array([self._modelled(self.model, row[None]).sigma for row in np.eye(len(data))])
+        if self._sigma is not None:
+            return np.ones(len(data))
+        return np.array([white_noise_level(channel, self._field.valid) for channel in data])
+
+    def choose(self, term: Fidelity, rows: np.ndarray, guess: float | None = None) -> Choice:
+        """For data that are the combinations `rows` of the channels. What was given overrides a `guess`."""
+        rounding = 0.0 if self._field.raw.dtype.kind == "f" else 12**-0.5 / self._field.unit
+        if self.model and self._sigma:
+            noise = self._modelled(self.model, rows)
+            return choose_from_spectrum(term, self._scales, noise.sigma, rounding, noise.power)
+        return choose_from_spectrum(
+            term, self._scales, guess if self._sigma is None else self._sigma, rounding
+        )
+
+    def weights(self, whole: Fidelity, sigma: float) -> tuple[NoiseModel | None, np.ndarray | None]:
+        """The noise model if it can be trusted, and the weights of the data. `sigma` is the spectrum's."""
+        field, noise = self._field, self.model
+        if self._sigma is None:
+            noise = noise_model(sample_of(field).wide)
+            if not 1 / _AGREEMENT < noise.sigma / (sigma * field.unit or math.inf) < _AGREEMENT:
+                noise = None
+            elif noise.correlation > _MOST_CORRELATION:
+                return noise, whole.weights
+        if noise is None:
+            return None, whole.weights
+        intensity = whole.data.mean(axis=0) * field.dtype.type(field.unit) + field.offset
+        return noise, data_weights(noise, intensity, field.valid)
+
+
+def _mended(term: Fidelity, x: np.ndarray, gauge: _NoiseGauge, settings: Settings) -> np.ndarray:
+    """The data, with the clipped and missing ones replaced by what a rough solve predicts. It moves `x`.
+
+    Left as they are, they are no blur of any scene, so they would ring, and would pass for noise.
+    """
+    data, rows = term.data, np.eye(len(x))
+    chosen, level = gauge.choose(term, rows), _MOST_NOISE * math.sqrt(np.mean(gauge.levels(data) ** 2))
+    if chosen.sigma > level > 0:
+        chosen = gauge.choose(term, rows, level)
+    rough = replace(settings, step="cg", tol=0.01, max_iter=30)
+    predicted = term.forward(regularise(term, x, Huber(), chosen.beta(Huber()), rough).x)
+    if term.weights is not None:
+        data = np.where(term.weights, data, predicted)
+    return data if term.saturated is None else np.where(term.saturated, np.maximum(data, predicted), data)
+
+
+def _colours(data: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """In a photograph all rows but the first are colour differences, which can take a much larger β."""
+    levels = levels.clip(levels.max() / _FAINTEST) if levels.any() else levels + 1
+    evener = np.diag(levels.mean() / levels)
+    lag, stride = min(_SCENE_LAG, data.shape[-1] // 2), 1 + data[0].size // 2**17
+    detail = (data[..., lag:] - data[..., : data.shape[-1] - lag]).reshape(len(data), -1)[:, ::stride]
+    detail = evener @ detail
+    return np.linalg.eigh(np.einsum("ci,di->cd", detail, detail))[1][:, ::-1].T @ evener
+
+
+def prepare(
+    field: Field,
+    blur: Blur,
+    sigma: float | NoiseModel | None,
+    settings: Settings,
+    *,
+    prior: bool,
+    joint: bool,
+) -> Observation:
+    """A solver with a `prior` gets weights, and unless the channels must stay `joint`, each colour apart.
+
+    Plain bars around the picture are taken out of `field.valid`.
+    """
+    data = field.units.working(field.raw, field.valid, field.dtype).astype(np.float32, copy=False)
+    picture = inside_bars(data, blur.psf.shape)
+    if picture is not None and (field.valid is None or (picture & field.valid).any()):
+        field.valid = picture if field.valid is None else picture & field.valid
+    valid = None if field.valid is None else field.valid[None]
+    gauge = _NoiseGauge(field, sigma, settings.gradient.scales)
+
+    whole = Fidelity(blur, data, valid, saturated(data, field.valid))
+    x, mended = whole.start(), data
+    if whole.saturated is not None or valid is not None:
+        mended = _mended(whole, x, gauge, settings)
+        whole = _completed(blur, mended, valid)
+        x = x if prior else whole.start()  # with no prior, a start that fits the data would be the result
+
+    colours, groups = Units(np.eye(len(data))), [slice(None)]
+    if prior and not joint and len(data) > 1:
+        colours = Units(_colours(mended, gauge.levels(data)))
+        mended, x = mixed(colours.mixing, mended), mixed(colours.mixing, x)
+        groups = [slice(c, c + 1) for c in range(len(data))]
+    components = [
+        Component(group, gauge.choose(_completed(blur, mended[group], valid), colours.mixing[group]))
+        for group in groups
+    ]
+    variances = np.resize([component.choice.sigma**2 for component in components], len(data))
+    level = math.sqrt(np.mean(colours.unmixing**2 @ variances)) if prior else components[0].choice.sigma
+    noise, weights = gauge.weights(whole, level) if prior else (gauge.model, valid)
+    level = gauge.model.sigma if gauge.model else level * field.unit
+    return Observation(whole, colours, mended, weights, x, components, level, noise)

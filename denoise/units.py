@@ -1,0 +1,79 @@
+"""Between an image's own channels and units and those that solvers work in."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from inverse._compiled import in_bands
+
+_BLOCK = 1 << 16  # cells; a temporary of this size stays in the cache
+
+
+def combine(
+    matrix: np.ndarray, source: np.ndarray, target: np.ndarray, before: float = 0, after: float = 0
+) -> None:
+    """target = matrix · (source − before) + after, for contiguous (channel, ...) arrays, which may be one."""
+    matrix = matrix.astype(target.dtype)
+    source, target = source.reshape(len(source), -1), target.reshape(len(target), -1)
+
+    def band(start: int, stop: int) -> None:
+        for first in range(start, stop, _BLOCK):
+            block = slice(first, min(first + _BLOCK, stop))
+            part, into = source[:, block], target[:, block]
+            if matrix.size > 1:
+                np.einsum("kc,ci->ki", matrix, part - before, out=into)
+            else:
+                np.multiply(np.subtract(part, before, out=into) if before else part, matrix[0, 0], out=into)
+            if after:
+                into += after
+
+    in_bands(band, source.shape[1], source.size * len(matrix) // 32)
+
+
+def mixed(matrix: np.ndarray, channels: np.ndarray) -> np.ndarray:
+    """`matrix` applied across the channels of (channel, *space), as a new array."""
+    return np.einsum("kc,c...->k...", matrix.astype(channels.dtype), channels)
+
+
+@dataclass(frozen=True)
+class Units:
+    """Working values are `mixing` · (image − `offset`): near 0, and near 1 in size, whatever the image's.
+
+    Arrays are (channel, *space). A channel whose column of `mixing` is 0 takes no part.
+    """
+
+    mixing: np.ndarray
+    offset: float = 0.0
+
+    @cached_property
+    def used(self) -> np.ndarray:
+        return np.asarray(self.mixing.any(axis=0))
+
+    @cached_property
+    def unmixing(self) -> np.ndarray:
+        inverse, square = np.zeros(self.mixing.shape[::-1]), self.mixing[:, self.used]
+        inverse[self.used] = np.linalg.inv(square) if self.mixing.size > 1 else 1 / square
+        return inverse
+
+    @property
+    def unit(self) -> float:
+        """The RMS change of the image's channels that a change of 1 in each working channel makes."""
+        return float(np.hypot.reduce(self.unmixing, axis=None) / len(self.mixing) ** 0.5)
+
+    def working(self, image: np.ndarray, valid: np.ndarray | None, dtype: np.dtype) -> np.ndarray:
+        """A new contiguous array of working values, with 0 where the image is not valid."""
+        work = np.array(image if self.used.all() else image[self.used], dtype, order="C")
+        if valid is not None:
+            work[:, ~valid] = self.offset
+        return self.enter(work)
+
+    def enter(self, work: np.ndarray) -> np.ndarray:
+        """Turn contiguous floats of the used channels into working values, in place."""
+        combine(self.mixing[:, self.used], work, work, before=self.offset)
+        return work
+
+    def leave(self, work: np.ndarray) -> np.ndarray:
+        """The inverse of `enter`."""
+        combine(self.unmixing[self.used], work, work, after=self.offset)
+        return work
