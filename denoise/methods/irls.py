@@ -102,7 +102,7 @@ class Irls(Method):
 
     def apply(self, block: Field, callback: Callback | None = None) -> tuple[np.ndarray, Outcome]:
         (raw, valid), options = block.squeezed(), self.options
-        terms, unmixing = _terms(raw, valid, self.noise, block), np.linalg.pinv(self.noise.mixing)
+        terms, unmixing = _terms(raw, valid, self.noise, block), Units(self.noise.mixing).unmixing
         gradient = Gradient(block.spacing, centred=True)
         settings = Settings(gradient=gradient, tol=0.0, max_iter=100, step=options.step, rng=options.rng)
         units = np.hypot.reduce(np.abs(unmixing)) / len(raw) ** 0.5
