@@ -18,6 +18,7 @@ from inverse.penalties import Huber
 
 from .._arrays import Field
 from ..noise.brightness import data_weights
+from ..noise.colour import principal_colours
 from ..noise.estimate import noise_model
 from ..noise.model import NoiseModel
 from ..sampling import sample_of
@@ -30,6 +31,7 @@ _FAINTEST = 20  # a channel's noise counts as at least the loudest's over this
 _AGREEMENT = 1.5  # the estimate knows no PSF, and can take blurred texture for noise; the spectrum checks it
 _MOST_CORRELATION = 0.3  # above it the estimate's level function follows texture, and JPEGs lose up to 2 dB
 _SCENE_LAG = 4  # pixels: far enough for the scene's differences to outweigh the noise's
+_COLOUR_PIXELS = 1 << 17  # ample for a covariance of the channels
 
 
 class Component(NamedTuple):
@@ -127,13 +129,11 @@ def _mended(term: Fidelity, x: np.ndarray, gauge: _NoiseGauge, settings: Setting
 
 
 def _colours(data: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """In a photograph all rows but the first are colour differences, which can take a much larger β."""
+    """The principal colours of the picture's differences. `levels` are the channels' noise."""
     levels = levels.clip(levels.max() / _FAINTEST) if levels.any() else levels + 1
-    evener = np.diag(levels.mean() / levels)
-    lag, stride = min(_SCENE_LAG, data.shape[-1] // 2), 1 + data[0].size // 2**17
-    detail = (data[..., lag:] - data[..., : data.shape[-1] - lag]).reshape(len(data), -1)[:, ::stride]
-    detail = evener @ detail
-    return np.linalg.eigh(np.einsum("ci,di->cd", detail, detail))[1][:, ::-1].T @ evener
+    lag, stride = min(_SCENE_LAG, data.shape[-1] // 2), 1 + data[0].size // _COLOUR_PIXELS
+    detail = (data[..., lag:] - data[..., : data.shape[-1] - lag]).reshape(len(data), -1)
+    return principal_colours(detail[:, ::stride], np.diag(levels.mean() / levels))[0]
 
 
 def prepare(

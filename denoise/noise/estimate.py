@@ -10,7 +10,7 @@ from inverse.noise_level import white_noise_level
 
 from .bands import COARSE, FINE, MIDDLE, Powers, bands_of
 from .brightness import variance_curve
-from .colour import principal_colours
+from .colour import colour_mixing
 from .model import NoiseModel, white_noise
 from .spectrum import FLAT, credibility, fine_share, levelled, plainly_white, redness, white_level
 
@@ -121,7 +121,7 @@ def _model(patches: _Patches, patch: tuple[int, ...], sample: np.ndarray) -> Noi
     if not len(intensity):
         return white_noise(0.0, np.eye(len(sample)), len(patch))
     if len(sample) > 1:
-        mixing = principal_colours(coefficients, bands)
+        mixing = colour_mixing(coefficients, bands)
         powers = Powers(np.einsum("kc,cnp->knp", mixing.astype(np.float32), coefficients) ** 2, bands)
 
     # In a signal, or too thin or small an image, correlated noise cannot be told from the scene's own slopes.
