@@ -12,6 +12,7 @@ from .operators.base import Identity, Mask, Operator, factors_of
 from .operators.blur import Blur
 from .operators.multigrid import VCycle
 from .operators.stencil import Gradient, Stencil
+from .sure import random_signs
 
 
 def each_channel(apply: Callable[[np.ndarray], np.ndarray], array: np.ndarray) -> np.ndarray:
@@ -93,7 +94,7 @@ class Fidelity:
         shape = (1 if self.weights is None else len(self.weights), *self.operator.input_shape)
         if self.is_convolution:
             return np.ascontiguousarray(np.abs(self.gram(np.ones(shape, self.data.dtype), self.weights)))
-        probe = np.random.default_rng(0).choice([-1.0, 1.0], shape)
+        probe = random_signs(shape, 0).astype(float)
         return dot(probe, self.gram(probe, self.weights)) / probe.size
 
     @cached_property

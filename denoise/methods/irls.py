@@ -9,13 +9,13 @@ import numpy as np
 
 from inverse.descent import Reason
 from inverse.descent.loop import Callback
-from inverse.descent.vectors import dot
 from inverse.fidelity import Fidelity
 from inverse.irls.lagged import TUKEY_RATIO, Settings, regularise
-from inverse.irls.risk import NUDGE, lowest, response
+from inverse.irls.risk import EPSILON, lowest, probed
 from inverse.operators import Identity
 from inverse.operators.stencil import Gradient
 from inverse.penalties import Huber, LeastSquares, Penalty, Tukey, in_units
+from inverse.sure import sure
 
 from .._arrays import Field
 from ..noise import NoiseModel
@@ -50,19 +50,12 @@ def _to_noise(settings: Settings, start: np.ndarray, share: float) -> Settings:
 
 def _least_risk(term: Fidelity, probe: np.ndarray, penalty: Penalty, settings: Settings) -> float:
     """The β of least Stein's risk, which a `probe` like the noise extends to correlated and uneven noise."""
-    present, start = 1.0 if term.weights is None else term.weights > 0, term.start()
+    present = np.ones((), bool) if term.weights is None else term.weights > 0
     if term.weights is not None:
         probe = probe * present / np.where(present, term.weights, 1)
-    probe = probe.astype(term.data.dtype)
-    rough, ratio = _to_noise(settings, start, 0.01), 3.0 if isinstance(penalty, LeastSquares) else 1.6
-
-    def risk(rung: int) -> float:
-        beta = _USUAL_BETA * ratio**rung
-        result, shift = response(term, start, NUDGE * probe, penalty, beta, rough)
-        removed = (result - term.data) * present
-        return dot(removed, removed) + 2 * dot(probe, shift) / NUDGE
-
-    return _USUAL_BETA * ratio ** lowest(risk)
+    rough, ratio = _to_noise(settings, term.filled, 0.01), 3.0 if isinstance(penalty, LeastSquares) else 1.6
+    solve = probed(term, probe.astype(term.data.dtype), present, penalty, rough)
+    return _USUAL_BETA * ratio ** lowest(lambda rung: sure(*solve(_USUAL_BETA * ratio**rung), EPSILON))
 
 
 def _same_misfit(term: Fidelity, x: np.ndarray, penalty: Penalty, settings: Settings) -> float:

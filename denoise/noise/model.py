@@ -1,6 +1,5 @@
 """The noise model."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, lru_cache
@@ -9,11 +8,13 @@ from typing import Any
 import numpy as np
 
 from inverse._checks import number
+from inverse.sure import random_signs
 
 _FREQUENCIES = (np.arange(32) + 0.5) * np.pi / 32  # at which a filter's response is sampled
 _NOTABLE_CORRELATION = 0.05  # less is within the estimate's scatter, and is described as white
 _NEAR_PEAK = 0.9  # the knots' variances scatter by about a tenth
 _POISSONIAN_SPREAD = 1.15  # between the quartiles of the level function; tuned on the benchmark data
+_signs = lru_cache(4)(random_signs)  # drawing them would take a small image much of its time
 
 
 def _interpolation(coefficients: int, frequencies: np.ndarray) -> np.ndarray:
@@ -27,12 +28,6 @@ def _passed(coefficients: int, taps: tuple[float, ...]) -> np.ndarray:
     """How much of each coefficient's power a filter lets through."""
     response = np.abs(np.exp(1j * np.outer(_FREQUENCIES, np.arange(len(taps)))) @ taps) ** 2
     return _interpolation(coefficients, _FREQUENCIES) @ response / len(response)
-
-
-@lru_cache(4)
-def _signs(count: int) -> np.ndarray:
-    """±1, which gives a Monte Carlo trace its least variance."""
-    return 2 * np.random.default_rng(1729).integers(0, 2, count).astype(np.float32) - 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,7 +132,7 @@ class NoiseModel:
 
     def probe(self, shape: tuple[int, ...]) -> np.ndarray:
         """Seeded noise with each component's spectrum, as (component, *shape), for Monte Carlo SURE."""
-        white = _signs(len(self.spectra) * math.prod(shape)).reshape(-1, *shape)
+        white = _signs((len(self.spectra), *shape), seed=1729)
         if self.is_white:
             return white * np.sqrt(self.spectra[:, *[slice(1)] * len(shape)]).astype(np.float32)
         axes = tuple(range(1, len(shape) + 1))

@@ -26,7 +26,7 @@ def banded(matrix: Stencil) -> Product:
     if matrix.space == (1,):
         return jacobi(matrix)
     beside = -matrix.faces[0, :-1].astype(float)
-    # Summed afresh in double precision, and nudged, so that rounding cannot make a pivot vanish.
+    # Summed afresh in double precision, and raised a little, so that rounding cannot make a pivot vanish.
     diagonals = Stencil(matrix.faces.astype(float), matrix.mass).diagonal() * (1 + 1e-14)
     factors = [lapack.dpttrf(diagonal, beside)[:2] for diagonal in diagonals]
     return lambda r: np.array(

@@ -1,8 +1,7 @@
 """β for any operator, by trial solves: the one that is expected to predict fresh data best.
 
 The measure is Stein's unbiased risk estimate where the noise level is known, and generalised
-cross-validation where it is not. Both need the fit's degrees of freedom, which a second solve with
-slightly disturbed data reveals.
+cross-validation where it is not. Both need the degrees of freedom, which a probe reveals.
 """
 
 import math
@@ -17,9 +16,10 @@ from ..fidelity import Fidelity
 from ..noise_level import white_noise_level
 from ..operators import Identity
 from ..penalties import Huber, LeastSquares, Penalty, Tukey
+from ..sure import random_signs, sure, vertex
 from .lagged import TUKEY_RATIO, Settings, regularise
 
-NUDGE = 0.3  # of the noise: large beside the solver's error, and small enough to act linearly
+EPSILON = 0.3  # of the noise: large beside the solver's error, and small enough to act linearly
 _MOST_RUNGS = 12
 
 
@@ -29,23 +29,25 @@ def lowest(risk: Callable[[int], float]) -> float:
     rung, way = 0, 1 if risk(1) <= risk(0) else -1
     while abs(rung) < _MOST_RUNGS and risk(rung + way) < risk(rung):
         rung += way
-    below, here, above = risk(rung - 1), risk(rung), risk(rung + 1)
-    bend = below - 2 * here + above
-    return rung + (float(np.clip((below - above) / (2 * bend), -0.5, 0.5)) if bend > 0 else 0.0)
+    shift = vertex((-1, 0, 1), (risk(rung - 1), risk(rung), risk(rung + 1)))
+    return rung + float(np.clip(np.nan_to_num(shift), -0.5, 0.5))
 
 
-def response(
-    term: Fidelity, start: np.ndarray, nudge: np.ndarray, penalty: Penalty, beta: float, settings: Settings
-) -> tuple[np.ndarray, np.ndarray]:
-    """Au at the minimum, and how it moves when `nudge` is added to the data."""
-    result = regularise(term, start.copy(), penalty, beta, settings)
-    # As many steps again, so that the two results differ by the nudge alone.
-    again = replace(settings, max_iter=result.iterations, stops_early=False)
-    nudged = regularise(
-        Fidelity(term.operator, term.data + nudge, term.weights), start.copy(), penalty, beta, again
-    )
-    image = term.forward(result.x)
-    return image, term.forward(nudged.x) - image
+def probed(
+    term: Fidelity, probe: np.ndarray, metric: np.ndarray, penalty: Penalty, settings: Settings
+) -> Callable[[float], tuple[float, float]]:
+    """From β to the `squares` and `response` that `sure` takes, for Au, each weighted by `metric`."""
+    start, disturbed = term.start(), Fidelity(term.operator, term.data + EPSILON * probe, term.weights)
+
+    def solve(beta: float) -> tuple[float, float]:
+        result = regularise(term, start.copy(), penalty, beta, settings)
+        # As many steps again, so that the two results differ by the probe alone.
+        again = replace(settings, max_iter=result.iterations, stops_early=False)
+        image = term.forward(result.x)
+        shift = term.forward(regularise(disturbed, start.copy(), penalty, beta, again).x) - image
+        return dot(image - term.data, metric * (image - term.data)), dot(metric * probe, shift)
+
+    return solve
 
 
 def _excerpt(term: Fidelity) -> Fidelity:
@@ -82,25 +84,24 @@ def choose_by_risk(
     if not spread or level <= 1e-6 * spread:  # exact data: the penalty only fills in what they leave open
         return 1e-4 * (mass if quadratic else math.sqrt(mass) * (spread or 1.0)), level
 
-    signs = np.random.default_rng(0).choice(np.array([-1, 1], term.data.dtype), term.data.shape)
-    nudge = NUDGE * level * signs * present / np.sqrt(np.where(present, weights, 1))
+    signs = random_signs(term.data.shape, 0).astype(term.data.dtype)
+    probe = level * signs * present / np.sqrt(np.where(present, weights, 1))
     tol = min(0.02 * level / spread, 1e-2) * (1e-2 if quadratic else 1)
     rough = replace(settings, tol=tol, max_iter=40, inner_tol=tol if quadratic else None)
     first, ratio = (mass, 3.0) if quadratic else (0.7 * level * math.sqrt(mass), 1.7)
-    start = term.start()
+    solve = probed(term, probe, weights, penalty, rough)
 
     @cache
     def trial(rung: int) -> tuple[float, float]:
         """The risk, and the noise level that the residual implies."""
-        image, shift = response(term, start, nudge, penalty, first * ratio**rung, rough)
-        freedom = dot(shift, weights * nudge) / (NUDGE * level) ** 2
-        squares = dot(image - term.data, weights * (image - term.data))
+        squares, response = solve(first * ratio**rung)
+        freedom = response / (EPSILON * level**2)
         implied = math.sqrt(squares / max(term.count - freedom, 1))
         # Under a smoothing operator the risk is flat towards small β, where the solution is ruined.
-        if not term.is_diagonal:
-            freedom *= 1 + 0.4 * max(1 - freedom / term.count, 0) ** 2
+        caution = 1 if term.is_diagonal else 1 + 0.4 * max(1 - freedom / term.count, 0) ** 2
         if sigma is not None:
-            return squares + 2 * sigma**2 * freedom, sigma
+            return sure(squares, caution * response, EPSILON), sigma
+        freedom *= caution
         if freedom >= term.count:  # the data are interpolated: all that is known is that more β is better
             return 1e150 / 2.0**rung, implied
         return squares / (1 - freedom / term.count) ** 2, implied

@@ -202,11 +202,11 @@ def sweeper(grid: Grid, dtype: np.dtype) -> Callable[..., Sums | None]:
 
 
 @kernel
-def compare(w: Array, data: Array, before: Array, twin: Array, probe: Array) -> tuple[float, float, float]:
-    w, data, before, twin, probe = w.ravel(), data.ravel(), before.ravel(), twin.ravel(), probe.ravel()
+def compare(w: Array, data: Array, before: Array, probed: Array, probe: Array) -> tuple[float, float, float]:
+    w, data, before, probed, probe = w.ravel(), data.ravel(), before.ravel(), probed.ravel(), probe.ravel()
     misfit = moved = surviving = w.dtype.type(0)
     for i in range(len(w)):
         misfit += (w[i] - data[i]) * (w[i] - data[i])
         moved += (w[i] - before[i]) * (w[i] - before[i])
-        surviving += probe[i] * (twin[i] - w[i])
+        surviving += probe[i] * (probed[i] - w[i])
     return misfit, moved, surviving

@@ -86,10 +86,10 @@ def sweeper(grid: Grid, dtype: np.dtype) -> Callable[..., Sums | None]:
 
 
 def compare(
-    w: np.ndarray, data: np.ndarray, before: np.ndarray, twin: np.ndarray, probe: np.ndarray
+    w: np.ndarray, data: np.ndarray, before: np.ndarray, probed: np.ndarray, probe: np.ndarray
 ) -> tuple[float, float, float]:
-    """‖w − data‖², ‖w − before‖² and probeᵀ(twin − w)."""
-    return dot(w - data, w - data), dot(w - before, w - before), dot(probe, twin - w)
+    """‖w − data‖², ‖w − before‖² and probeᵀ(probed − w)."""
+    return dot(w - data, w - data), dot(w - before, w - before), dot(probe, probed - w)
 
 
 def blur_shares(spacing: tuple[float, ...], tap: float) -> list[float]:

@@ -6,13 +6,14 @@ from types import ModuleType
 import numpy as np
 
 from inverse.descent.vectors import dot, norm
+from inverse.sure import sure, vertex
 
 from ...noise import NoiseModel
 from .diffusivity import Diffusivity
 from .flow import Flow
 from .grid import OPEN, inside
 
-_NUDGE = 0.2  # of the noise; much less would see only the kinks of the flux
+_EPSILON = 0.2  # of the noise; much less would see only the kinks of the flux
 # A charge on time, in noise energies, or a smooth scene would gain a little for ever. Diffusion along one
 # axis averages fewer cells in the same time, and costs less.
 _TIME_CHARGE, _TIME_CHARGE_1D = 0.003, 0.0002
@@ -25,11 +26,9 @@ _MOST_GROWTH, _LEAST_GROWTH = 6.0, 0.15
 
 
 class Trial(Flow):
-    """The sample diffuses beside a twin with a little more noise, which shows how much noise survives.
+    """The sample diffuses beside a copy with a probe added, which gives its error by Monte Carlo SURE.
 
-    That gives Stein's unbiased estimate of the squared error, here for any noise covariance Σ:
-    ‖w − b‖² + 2 tr(Σ ∂w/∂b) − tr Σ, with the trace found by Monte Carlo. Each channel runs until
-    `strength` times its best time, and "running" is 0 once all have.
+    Each channel runs until `strength` times its best time, and "running" is 0 once all have.
     """
 
     def __init__(
@@ -39,18 +38,18 @@ class Trial(Flow):
         valid = None if finite.all() else np.concatenate([finite, finite])
         rows, noise = len(finite), diffusivity.noise
         grid = diffusivity.grid((2 * rows, *finite.shape[1:]), valid)
-        grid.weights[0, rows] = 0  # the twin follows the sample along the first axis, behind closed faces
+        grid.weights[0, rows] = 0  # the copy follows the sample along the first axis, behind closed faces
         start = grid.working(diffusivity.units, np.concatenate([sample, sample], axis=1), sample.dtype)
         diffusivity.fit_levels(backend, grid, start)
 
-        self._sample, self._twin = np.s_[:, 1 : rows + 1], np.s_[:, rows + 1 : -1]
+        self._sample, self._probed = np.s_[:, 1 : rows + 1], np.s_[:, rows + 1 : -1]
         self._data = start[self._sample].copy()
         self._probe = np.zeros_like(self._data)
         inner = inside(finite.ndim - 1)
         level = grid.level[1 : rows + 1][inner] * (finite & ~_blank(sample, noise))
         self._probe[inner] = noise.probe(finite.shape) * level * (diffusivity.noise_scale(grid) / OPEN)
-        start[self._twin] += _NUDGE * self._probe
-        # The levels and weights depend on the noise too, so the twin has its own.
+        start[self._probed] += _EPSILON * self._probe
+        # The levels and weights depend on the noise too, so the copy has its own.
         diffusivity.fit_levels(backend, grid, grid.mirror(start))
         diffusivity.fit_weights(backend, grid, start)
         super().__init__(backend, grid, start, diffusivity.gamma, diffusivity.units.unit)
@@ -92,16 +91,16 @@ class Trial(Flow):
         return step
 
     def record(self) -> dict[str, float]:
-        now, samples, twins = self.times[-1], self.x[self._sample], self.x[self._twin]
+        now, samples, probed = self.times[-1], self.x[self._sample], self.x[self._probed]
         before, change = self._spare[self._sample] if now else samples, 0.0
         for c, scores in enumerate(self._scores):
             if not self.rates[c]:
                 continue
-            arrays = samples[c], self._data[c], before[c], twins[c], self._probe[c]
+            arrays = samples[c], self._data[c], before[c], probed[c], self._probe[c]
             self._misfits[c], moved, surviving = self.backend.compare(*arrays)
             change += moved
             if math.isnan(self.best_times[c]):
-                risk = (self._misfits[c] + 2 * self._unseen * surviving / _NUDGE) / self._noise_energy[c]
+                risk = sure(self._misfits[c], self._unseen * surviving, _EPSILON) / self._noise_energy[c]
                 scores.append(risk + self._charge * now)
                 self.best_times[c] = _lowest(self.times, scores)
             if now >= self._strength * self.best_times[c]:
@@ -131,9 +130,6 @@ def _lowest(times: list[float], scores: list[float]) -> float:
     best = scores.index(min(scores))
     if len(scores) - best < 3 or times[-1] <= 1.15 * times[best]:
         return math.nan
-    middle = max(best, 1)
-    (t0, t1, t2), (s0, s1, s2) = times[middle - 1 : middle + 2], scores[middle - 1 : middle + 2]
-    falling, rising = (s1 - s0) / (t1 - t0), (s2 - s1) / (t2 - t1)
-    if not rising > falling:
-        return times[best]
-    return max((t0 + t1) / 2 - falling / (rising - falling) * (t2 - t0) / 2, 0.0)
+    around = slice(max(best - 1, 0), max(best + 2, 3))
+    time = vertex(times[around], scores[around])
+    return times[best] if math.isnan(time) else max(time, 0.0)
