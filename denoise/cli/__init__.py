@@ -3,8 +3,7 @@
 import signal
 import threading
 from argparse import Namespace
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import fields
 
 from inverse import _shell
@@ -35,18 +34,13 @@ def _run(kind: type[Task], args: Namespace) -> int:
     terminal = Terminal(kind.name, as_json=flags.pop("json"))
     files = {field.name: flags.pop(field.name) for field in fields(pipeline.Request) if field.name in flags}
     task = kind(rng=flags.pop("seed"), **flags)
-    with _kill_as_ctrl_c():
-        results = pipeline.run(pipeline.Request(**files), task, terminal)
-    terminal.totals(results)
-    return 1 if any(result.error for result in results) else 0
-
-
-@contextmanager
-def _kill_as_ctrl_c() -> Iterator[None]:
+    # `kill` clears up as Ctrl-C does.
     main = threading.current_thread() is threading.main_thread()
     before = signal.signal(signal.SIGTERM, signal.default_int_handler) if main else None
     try:
-        yield
+        jobs = pipeline.run(pipeline.Request(**files), task, terminal)
     finally:
         if before is not None:
             signal.signal(signal.SIGTERM, before)
+    terminal.totals(jobs)
+    return 1 if any(job.error for job in jobs) else 0

@@ -1,6 +1,6 @@
 """The flags of the two commands. A solver flag that is not given leaves the function's default."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 from inverse._shell import Parser, add_shared, checked, number
@@ -30,6 +30,10 @@ _DEBLUR_EXAMPLES = """\
 _PENALTIES = ("huber", "tv", "ls", "tukey")
 
 
+def _add_number(group: Any, flag: str, metavar: str, help: str, *, zero: bool = False) -> None:
+    group.add_argument(flag, type=number(zero=zero), metavar=metavar, help=help)
+
+
 def _spacing(text: str) -> tuple[float, ...]:
     return tuple(map(number(), text.split(",")))
 
@@ -37,22 +41,18 @@ def _spacing(text: str) -> tuple[float, ...]:
 def _parser(prog: str, description: str, examples: str, suffix: str, *, stores: bool) -> Parser:
     parser = Parser(prog, description, examples)
     parser.usage = "%(prog)s INPUT... " + "--psf PSF " * (prog == "deblur") + "[-o PATH] [options]"
-    add, amount = parser.add_argument, number(zero=True)
     kinds = f"a folder, or a {one_of([f.label or f.name for f in FORMATS if not f.is_store])} file"
     kinds += f", or a {one_of([f.name for f in FORMATS if f.is_store])} store" * stores
-    add("inputs", nargs="+", metavar="INPUT", help=kinds)
+    parser.add_argument("inputs", nargs="+", metavar="INPUT", help=kinds)
     add_shared(parser, "--output", f"a file or a folder (default: NAME{suffix}.EXT beside the input)")
-    add("--strength", type=amount, metavar="X", help="more smooths more; 0 changes nothing (default: 1)")
-    add("--sigma", type=amount, metavar="S", help="noise deviation in the file's units (default: estimated)")
+    _add_number(parser, "--strength", "X", "more smooths more; 0 changes nothing (default: 1)", zero=True)
+    _add_number(parser, "--sigma", "S", "noise deviation in the file's units (default: estimated)", zero=True)
     add_shared(parser, "--plot", "draw the input, the result and the run (.png, .pdf or .svg)")
     add_shared(parser, "--json", "print one JSON object for each input, not the summary")
 
     add = parser.add_argument_group("files").add_argument
-    add(
-        "--axes",
-        type=checked(check_letters),
-        help="such as ZYX or TCYX: Z, Y, X space; S colour; T, C each on its own",
-    )
+    letters = "Z, Y, X space; S colour; T, C each on its own"
+    add("--axes", type=checked(check_letters), help=f"such as ZYX or TCYX: {letters}")
     add(
         "--spacing",
         type=_spacing,
@@ -67,38 +67,25 @@ def _parser(prog: str, description: str, examples: str, suffix: str, *, stores: 
     return parser
 
 
-def _solver_flags(parser: Parser, methods: Iterable[str]) -> Callable[..., Any]:
+def _solver_flags(parser: Parser, methods: Iterable[str]) -> Any:
     group = parser.add_argument_group("solver")
-    add, names = group.add_argument, tuple(methods)
-    add("--method", choices=names, help=f"(default: {names[0]})")
-    add("--penalty", choices=_PENALTIES, help="on the gradient; ls is least squares")
+    names = tuple(methods)
+    group.add_argument("--method", choices=names, help=f"(default: {names[0]})")
+    group.add_argument("--penalty", choices=_PENALTIES, help="on the gradient; ls is least squares")
     add_shared(group, "--step", "sd, lsd, hlsd, sd:0.9, const ... (default: automatic)")
-    add(
-        "--gamma",
-        type=number(),
-        metavar="G",
-        help="Huber's threshold in the file's units (default: adaptive)",
-    )
+    _add_number(group, "--gamma", "G", "Huber's threshold in the file's units (default: adaptive)")
     add_shared(group, "--max-iter", "the most steps to take")
     add_shared(group, "--seed", "for whatever is random (default: 0)")
-    return add
+    return group
 
 
 def denoise_parser() -> Parser:
     description = "Remove noise from images, volumes and signals. No parameters are needed."
     parser = _parser("denoise", description, _DENOISE_EXAMPLES, Denoising.suffix, stores=True)
-    add = _solver_flags(parser, METHODS)
-    add(
-        "--tol",
-        type=number(),
-        metavar="T",
-        help="run the published algorithm, until the relative change is below T",
-    )
-    add(
-        "--noise",
-        type=number(),
-        metavar="F",
-        help="experiment: ADD noise of deviation F x mean|image|, remove it, and score",
+    group = _solver_flags(parser, METHODS)
+    _add_number(group, "--tol", "T", "run the published algorithm, until the relative change is below T")
+    _add_number(
+        group, "--noise", "F", "experiment: ADD noise of deviation F x mean|image|, remove it, and score"
     )
     parser.add_argument_group("large volumes").add_argument(
         "--scheduler",
@@ -114,18 +101,10 @@ def deblur_parser() -> Parser:
     parser.add_argument(
         "--psf", required=True, help="the blur: a file, gaussian:SIGMA, disk:RADIUS or motion:LENGTH,DEGREES"
     )
-    add = _solver_flags(parser, ("irls", "descent"))
-    add(
-        "--boundary",
-        choices=("unknown", "periodic", "reflect"),
-        help="the scene beyond the frame (default: unknown)",
-    )
-    add(
-        "--beta",
-        type=number(),
-        metavar="B",
-        help="the penalty's weight, in the file's units (default: chosen)",
-    )
-    add("--tol", type=number(), metavar="T", help="stop when the relative change is below T")
-    add("--nonnegative", action="store_true", default=None, help="allow no negative values")
+    group = _solver_flags(parser, ("irls", "descent"))
+    boundaries = ("unknown", "periodic", "reflect")
+    group.add_argument("--boundary", choices=boundaries, help="the scene beyond the frame (default: unknown)")
+    _add_number(group, "--beta", "B", "the penalty's weight, in the file's units (default: chosen)")
+    _add_number(group, "--tol", "T", "stop when the relative change is below T")
+    group.add_argument("--nonnegative", action="store_true", default=None, help="allow no negative values")
     return parser

@@ -9,7 +9,7 @@ from typing import Any
 from inverse._shell import aligned, notice, print_json, progress, say
 from inverse.descent import Reason
 
-from ..pipeline import FileResult, Listener
+from ..pipeline import Job, Listener
 from ..pipeline.experiment import Scores
 from ..pipeline.tasks import Run
 
@@ -27,46 +27,46 @@ class Terminal(Listener):
     def progress(self, label: str, total: int | None = None, unit: str = "step") -> AbstractContextManager:
         return progress(label, total, unit, log=unit == "block")  # Work by chunks may take hours.
 
-    def finished(self, result: FileResult, total: int) -> None:
-        record = _record(result)
-        self._remarks(result, record)
+    def finished(self, job: Job, total: int) -> None:
+        record = _record(job)
+        self._remarks(job, record)
         if self._as_json:
             print_json(record)
-        elif result.skipped:
-            say(f"{result.input}: skipped, as {result.output} exists")
-        elif not result.error:
-            say(_line(result, record) if total > 1 or not result.runs else "\n".join(_lines(result, record)))
+        elif job.skipped:
+            say(f"{job.input}: skipped, as {job.output} exists")
+        elif not job.error:
+            say(_line(job, record) if total > 1 or not job.runs else "\n".join(_lines(job, record)))
 
-    def _remarks(self, result: FileResult, record: dict[str, Any]) -> None:
-        if result.error:
-            notice(f"{self._prog}: error: {result.error}")
+    def _remarks(self, job: Job, record: dict[str, Any]) -> None:
+        if job.error:
+            notice(f"{self._prog}: error: {job.error}")
         if record.get("converged") is False:
-            notice(f"{result.input}: warning: did not converge ({record['reason']}); see --max-iter")
+            notice(f"{job.input}: warning: did not converge ({record['reason']}); see --max-iter")
         elif record.get("method") == "diffusion" and record["reason"] == Reason.TOLERANCE:
             share = record["misfit"] / (record["sigma"] or math.inf)
             if share and not _USUAL_MISFIT[0] < share < _USUAL_MISFIT[1]:
                 advice = "--tol takes no account of the noise; leave it out for the best result"
-                self.note(f"this removed {share:.2g} times the noise level. {advice}", result.input)
+                self.note(f"this removed {share:.2g} times the noise level. {advice}", job.input)
         if "psnr" in record and self._as_json:
-            self.note("noise was added; leave out --noise for an image that is already noisy", result.input)
+            self.note("noise was added; leave out --noise for an image that is already noisy", job.input)
 
-    def totals(self, results: Sequence[FileResult]) -> None:
-        if len(results) > 1:
-            failed, skipped = sum(bool(r.error) for r in results), sum(r.skipped for r in results)
-            written = len(results) - failed - skipped
+    def totals(self, jobs: Sequence[Job]) -> None:
+        if len(jobs) > 1:
+            failed, skipped = sum(bool(job.error) for job in jobs), sum(job.skipped for job in jobs)
+            written = len(jobs) - failed - skipped
             notice(f"{self._prog}: {written} written, {skipped} skipped, {failed} failed")
 
 
-def _record(result: FileResult) -> dict[str, Any]:
-    runs = result.runs
-    if result.error:
-        return {"input": str(result.input), "output": None, "error": result.error}
-    record: dict[str, Any] = {"input": str(result.input), "output": str(result.output)}
-    if result.skipped:
+def _record(job: Job) -> dict[str, Any]:
+    runs = job.runs
+    if job.error:
+        return {"input": str(job.input), "output": None, "error": job.error}
+    record: dict[str, Any] = {"input": str(job.input), "output": str(job.output)}
+    if job.skipped:
         return record | {"skipped": True}
-    header = result.headers[0]
+    header = job.headers[0]
     record |= {"shape": header.shape, "dtype": header.dtype.name, "axes": header.axes.replace("Q", "T")}
-    record |= _figures(runs) | {"seconds": round(result.seconds, 4), "notes": result.notes}
+    record |= _figures(runs) | {"seconds": round(job.seconds, 4), "notes": job.notes}
     if len(runs) > 1:
         record["parts"] = [{"part": run.label, **_figures([run])} for run in runs]
     return record
@@ -78,11 +78,8 @@ def _figures(runs: Sequence[Run]) -> dict[str, Any]:
         return {"iterations": 0, "misfit": 0.0, "sigma": 0.0, "converged": True, "reason": "no data"}
     worst = max((run.report for run in runs), key=lambda report: (not report.converged, report.iterations))
     total = sum(run.size for run in runs)
-    figures: dict[str, Any] = {
-        "method": worst.method,
-        "step": worst.step,
-        "iterations": int(worst.iterations),
-    }
+    figures: dict[str, Any] = {"method": worst.method, "step": worst.step}
+    figures["iterations"] = int(worst.iterations)
     for name in ("misfit", "sigma"):
         figures[name] = math.hypot(*(getattr(run.report, name) * math.sqrt(run.size / total) for run in runs))
     figures |= {"converged": bool(worst.converged), "reason": str(worst.reason)}
@@ -96,19 +93,19 @@ def _figures(runs: Sequence[Run]) -> dict[str, Any]:
     return figures
 
 
-def _line(result: FileResult, record: dict[str, Any]) -> str:
+def _line(job: Job, record: dict[str, Any]) -> str:
     line = f"{record['input']} -> {record['output']}: sigma {record['sigma']:.3g}, {_steps(record)}"
     if "psnr" in record:
         line += f", noise ADDED by --noise, PSNR {record['psnr_noisy']:.2f} -> {record['psnr']:.2f} dB"
-    return f"{line}, {result.seconds:.2f} s"
+    return f"{line}, {job.seconds:.2f} s"
 
 
 def _steps(record: dict[str, Any]) -> str:
     return f"{record['iterations']} step{'s' * (record['iterations'] != 1)}"
 
 
-def _lines(result: FileResult, record: dict[str, Any]) -> list[str]:
-    runs, header = result.runs, result.headers[0]
+def _lines(job: Job, record: dict[str, Any]) -> list[str]:
+    runs, header = job.runs, job.headers[0]
     what = f"{' x '.join(map(str, header.shape))} {record['dtype']} ({record['axes']})"
     if "Z" in header.axes and set("ZYX") <= set(header.spacing):
         what += ", voxels " + " x ".join(f"{header.spacing[axis]:.4g}" for axis in "ZYX")
@@ -129,7 +126,7 @@ def _lines(result: FileResult, record: dict[str, Any]) -> list[str]:
     if "psnr" in record:
         rows.append(("PSNR", f"{record['psnr_noisy']:.2f} -> {record['psnr']:.2f} dB"))
         rows.append(("SSIM", f"{record['ssim_noisy']:.3f} -> {record['ssim']:.3f}"))
-    rows.append(("output", f"{record['output']} ({result.seconds:.2f} s)"))
+    rows.append(("output", f"{record['output']} ({job.seconds:.2f} s)"))
     lines = [aligned(rows)]
     if "psnr" in record:
         lines.append("This was an experiment: noise was added. For an image that is already noisy, type:")

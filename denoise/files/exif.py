@@ -9,6 +9,8 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import IO
 
+import numpy as np
+
 from .source import Pixels
 
 PREFIX = b"Exif\0\0"
@@ -21,34 +23,20 @@ DESCRIPTIVE = {DESCRIPTION, SOFTWARE, 271, 272, 306, 315, 33432, 18246, *range(4
 _FIRST_DIRECTORY = {ORIENTATION, X_RESOLUTION, Y_RESOLUTION, RESOLUTION_UNIT, *DESCRIPTIVE}
 _SIZES = dict(enumerate((1, 1, 2, 4, 8, 1, 1, 2, 4, 8, 4, 8), start=1))  # In bytes, by type.
 _MOST_TAGS = 4096  # in a directory; a larger count is damage
-
-# Orientation: (mirror the rows, mirror the columns, then transpose) to stand the picture upright.
-_TURNS = {
-    2: (False, True, False),
-    3: (True, True, False),
-    4: (True, False, False),
-    5: (False, False, True),
-    6: (True, False, True),
-    7: (True, True, True),
-    8: (False, True, True),
-}
+# By orientation, the axes to mirror to stand the picture upright; from 5 on it is then transposed.
+_MIRRORED = {2: "X", 3: "YX", 4: "Y", 5: "", 6: "Y", 7: "YX", 8: "X"}
 
 
 def upright(pixels: Pixels, axes: str, orientation: int) -> Pixels:
     """A view of the pixels as a viewer displays them."""
-    if orientation not in _TURNS or not {"Y", "X"} <= set(axes):
+    if orientation not in _MIRRORED or not {"Y", "X"} <= set(axes):
         return pixels
-    mirror_rows, mirror_columns, transpose = _TURNS[orientation]
-    y, x = axes.index("Y"), axes.index("X")
-    index = [slice(None)] * pixels.ndim
-    index[y] = slice(None, None, -1 if mirror_rows else 1)
-    index[x] = slice(None, None, -1 if mirror_columns else 1)
-    view = pixels[tuple(index)]
-    return view.swapaxes(y, x) if transpose else view
+    view = np.flip(pixels, tuple(map(axes.index, _MIRRORED[orientation])))
+    return view.swapaxes(axes.index("Y"), axes.index("X")) if is_sideways(orientation) else view
 
 
 def is_sideways(orientation: int) -> bool:
-    return orientation in _TURNS and _TURNS[orientation][2]
+    return 5 <= orientation <= 8
 
 
 def _find_orientation(block: bytes) -> tuple[str, int] | None:

@@ -5,7 +5,7 @@ import re
 from dataclasses import KW_ONLY, dataclass
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from inverse._safe_output import UserError
 
@@ -33,10 +33,8 @@ class Format:
     needs: extras.Requirement | None = None
     markers: tuple[str, ...] = ()
     """For a store, which is a folder and goes by chunks: any of these files in it tells."""
-    columns: bool = False
-    """It may have columns to choose from."""
-    tabular: bool = False
-    """It holds tables, not pictures."""
+    holds: Literal["pictures", "arrays", "tables"] = "pictures"
+    """A picture keeps its own axes in another format; a bare array takes the user's."""
     label: str = ""
     """What --help calls it, if not by its name."""
 
@@ -67,7 +65,7 @@ FORMATS = [
     ),
     Format("WebP", (".webp",), rb"RIFF....WEBP", "photo:WebpSource", "photo:WEBP"),
     Format("BMP", (".bmp",), rb"BM....\0\0", "photo:BmpSource", "photo:BMP"),
-    Format("NumPy", (".npy",), rb"\x93NUMPY", "npy:NpySource", "npy:WRITER", columns=True, label=".npy"),
+    Format("NumPy", (".npy",), rb"\x93NUMPY", "npy:NpySource", "npy:WRITER", holds="arrays", label=".npy"),
     Format(
         "Zarr",
         (".zarr",),
@@ -76,6 +74,7 @@ FORMATS = [
         "zarr.write:WRITER",
         needs=extras.ZARR,
         markers=("zarr.json", ".zarray", ".zgroup"),
+        holds="arrays",
     ),
     Format(
         "CSV",
@@ -83,8 +82,7 @@ FORMATS = [
         None,
         "table.source:TableSource",
         "table.source:WRITER",
-        columns=True,
-        tabular=True,
+        holds="tables",
     ),
 ]
 
@@ -129,13 +127,6 @@ def suffix_for(name: str) -> str:
     if not any(format.writer and suffix.lower() in format.suffixes for format in FORMATS):
         raise UserError(f"unknown format {name!r}; use {one_of([s[1:] for s in written_suffixes()])}")
     return suffix
-
-
-def check_suffix(path: Path) -> None:
-    """Refuse a name that calls for no format that can be written."""
-    if not ((format := format_named(path)) and format.writer):
-        known = ", ".join(written_suffixes())
-        raise UserError(f"{path}: cannot write this kind of file; the known ones are {known}")
 
 
 def one_of(words: list[str]) -> str:

@@ -13,15 +13,13 @@ from inverse._safe_output import UserError
 
 from .columns import choose_columns
 from .formats import FormatError
-from .source import Capacity, Header, Levels, Metadata, Pixels, Source, Writer
+from .source import Capacity, Header, Levels, Metadata, Pixels, Source, Target, Writer
 from .stores import RawArray, Scratch, Store
 
 _TABLE_WIDTH = 8  # a 2D array no wider is as likely to be a table as an image
 
 
 class NpySource(Source):
-    own_axes = False
-
     def read_headers(self) -> None:
         path, columns = self.path, self.columns
         with path.open("rb") as file:
@@ -73,10 +71,8 @@ class NpySource(Source):
         return [self._stored] if self.streams else super().stores(scratch)
 
     @contextmanager
-    def rewriting(
-        self, partial: Path, name: str, scratch: Scratch, notes: list[str]
-    ) -> Iterator[list[Levels]]:
-        yield [[_create(partial, self.headers[0], self._stored.fortran)]]
+    def rewriting(self, target: Target) -> Iterator[list[Levels]]:
+        yield [[_create(target.path, self.headers[0], self._stored.fortran)]]
 
 
 def _create(path: Path, header: Header, fortran: bool = False) -> RawArray:
@@ -91,7 +87,7 @@ def _create(path: Path, header: Header, fortran: bool = False) -> RawArray:
 WRITER = Writer(
     lambda file, picture: np.save(file, picture.pixels),
     Capacity(blocks=(), axis_labels=False),
-    lambda path, name, headers, metadata, notes: [[_create(path, headers[0])]],
+    lambda target, headers, metadata: [[_create(target.path, headers[0])]],
 )
 
 

@@ -9,8 +9,8 @@ from pathlib import Path
 from inverse._safe_output import UserError, check_output, whole_file, whole_folder
 
 from .convert import check_fits, fit, fit_metadata
-from .formats import check_suffix, format_named, store_at
-from .source import Header, Levels, Picture, Pixels, Source, Writer
+from .formats import format_named, store_at
+from .source import Header, Levels, Picture, Pixels, Source, Target, Writer
 from .stores import Scratch, whole
 
 
@@ -18,18 +18,15 @@ class Output:
     """Where a source's result goes. Making one refuses what the format cannot hold."""
 
     def __init__(self, path: Path, source: Source, headers: Sequence[Header]) -> None:
-        named = store_at(path) or format_named(path)
-        if not named and path.suffix.lower() != source.path.suffix.lower():
-            check_suffix(path)
         self._path, self._source = path, source
-        self.format = format = named or source.format
+        self.format = format = store_at(path) or format_named(path) or source.format
         self._converts = format is not source.format
         if not format.writer:
             raise UserError(f"{format.name} is read but not written; choose another with --format or -o")
         if format.is_store and path.is_dir() and not store_at(path) and any(path.iterdir()):
             raise UserError(f"{path}: this folder is not a {format.name} store, so it will not be replaced")
         check_output(path, [source.path], folder=format.is_store)
-        first, *others = source.headers if source.own_axes and not format.is_store else headers
+        first, *others = headers if source.format.holds == "arrays" or format.is_store else source.headers
         if first.colour == "RGB" and first.length("S") - first.extras == 4:
             first = replace(first, extras=1, alpha="straight")
         self._headers = [first, *others]
@@ -65,17 +62,18 @@ class Output:
     @contextmanager
     def by_chunks(self, scratch: Scratch, notes: list[str]) -> Iterator[list[Levels]]:
         """Yield stores to fill for each array. The output appears once that has succeeded."""
-        source, name = self._source, self._path.name
+        source = self._source
         if not self.streams:
             stores = [scratch.array(header.shape, header.dtype) for header in source.headers]
             yield [[store] for store in stores]
             notes += self.write([store[whole(store.shape)] for store in stores])
             return
         with (whole_folder if self.format.is_store else whole_file)(self._path) as partial:
+            target = Target(partial.absolute(), self._path.name, scratch, notes)
             if self._converts and (create := self._writer.create):
                 capacity = self._writer.capacity
                 metadata = fit_metadata(source.metadata, self._headers[0], self.format.name, capacity, notes)
-                yield create(partial.absolute(), name, self._headers, metadata, notes)
+                yield create(target, self._headers, metadata)
             else:
-                with source.rewriting(partial.absolute(), name, scratch, notes) as levels:
+                with source.rewriting(target) as levels:
                     yield levels

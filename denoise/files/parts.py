@@ -1,7 +1,7 @@
 """Cutting a file's array into the signals, images or volumes that are restored one by one."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,6 +11,7 @@ from .convert import full_scale
 from .source import Header, Pixels
 from .stores import Box
 
+Spacing = Sequence[float] | None
 SPACE = "ZYX"
 _ISOTROPIC = 1e-3  # voxel sizes this near to each other differ only by the file's rounding
 
@@ -104,33 +105,32 @@ class Part:
             valid = valid & (finite if self.channel_axis is None else finite.all(axis=-1))
         return bool(valid.any())
 
-    def update(self, restore: Callable[[Pixels], Pixels]) -> bool:
-        """Replace the values by `restore(values)`, and say whether any changed."""
+    def _opacity(self) -> Pixels | None:
+        if self.alpha is None or self.header.alpha != "premultiplied":
+            return None
+        opacity = np.where(self.alpha > 0, self.alpha / full_scale(self.values.dtype), 1)
+        return opacity if self.channel_axis is None else opacity[..., None]
+
+    def straight(self) -> Pixels:
+        """The values to restore. Smoothing colour times alpha would smooth the outline too."""
+        return self.values if (opacity := self._opacity()) is None else self.values / opacity
+
+    def update(self, result: Pixels) -> bool:
+        """Take the restored `straight` values, and say whether any changed."""
         values = self.values
-        if self.alpha is not None and self.header.alpha == "premultiplied":
-            # Smoothing colour times alpha would smooth the outline too.
-            top = full_scale(values.dtype)
-            opacity = np.where(self.alpha > 0, self.alpha / top, 1)
-            opacity = opacity if self.channel_axis is None else opacity[..., None]
-            result = restore(values / opacity)
-            if values.dtype.kind != "f":
-                result = np.rint(np.clip(result, 0, np.maximum(top, values / opacity)) * opacity)
+        if (opacity := self._opacity()) is not None:
+            if values.dtype.kind == "f":
+                result = (result * opacity).astype(values.dtype)
             else:
-                result = result * opacity
-            result = result.astype(values.dtype)
-        else:
-            result = restore(values)
+                top = np.maximum(full_scale(values.dtype), values / opacity)
+                result = np.rint(np.clip(result, 0, top) * opacity).astype(values.dtype)
         changed = not np.array_equal(values, result, equal_nan=values.dtype.kind == "f")
         values[...] = result
         return changed
 
 
 def split(
-    pixels: Pixels,
-    header: Header,
-    orientation: int = 1,
-    spacing: Sequence[float] | None = None,
-    box: Box | None = None,
+    pixels: Pixels, header: Header, orientation: int = 1, spacing: Spacing = None, box: Box | None = None
 ) -> Iterator[Part]:
     """A part for each time point and channel. Updating one updates `pixels`, which may be only a `box`."""
     space, joint = space_axes(header), joint_axes(header)

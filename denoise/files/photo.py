@@ -11,7 +11,7 @@ from PIL import BmpImagePlugin, Image, JpegImagePlugin, WebPImagePlugin
 from . import exif
 from .convert import LOSSY_QUALITY
 from .formats import FormatError
-from .source import Capacity, Colour, Header, Metadata, Picture, Pixels, Source, Writer, flat_header
+from .source import Capacity, Colour, Metadata, Picture, Pixels, Source, Writer, flat_header
 
 _LOSSLESS_EFFORT = 25  # of 100; WebP's default of 80 is slower
 # JPEG segments that Pillow writes anew, or that point into the old file or sign it.
@@ -35,14 +35,9 @@ class _PillowSource(Source):
         block = image.info.get("exif", b"").removeprefix(exif.PREFIX) or None
         with self.decoding(struct.error):
             orientation = exif.orientation_of(block)
-        self.metadata = Metadata(
-            image.info.get("icc_profile"),
-            block,
-            image.info.get("xmp"),
-            self._dpi() or exif.dpi_of(block),
-            orientation,
-            self._private(),
-        )
+        icc, xmp = image.info.get("icc_profile"), image.info.get("xmp")
+        dpi = self._dpi() or exif.dpi_of(block)
+        self.metadata = Metadata(icc, block, xmp, dpi, orientation, self._private())
 
     def _dpi(self) -> tuple[float, float] | None:
         x, y = self._image.info.get("dpi", (0, 0))
@@ -167,18 +162,16 @@ WEBP = Writer(write_webp, Capacity(8, ("RGB",), side=16383))
 BMP = Writer(write_bmp, Capacity(8, grey_alpha=False, blocks=("dpi",)))
 
 
-def _to_image(pixels: Pixels, header: Header) -> Image.Image:
-    if header.colour == "CMYK":
-        return Image.frombytes("CMYK", (pixels.shape[1], pixels.shape[0]), pixels.tobytes())
-    return Image.fromarray(pixels)
-
-
 def _save(file: IO[bytes], picture: Picture, format: str, **options: Any) -> None:
     metadata = picture.metadata
     block = metadata.exif and exif.PREFIX + metadata.exif
     blocks = {"icc_profile": metadata.icc, "exif": block, "xmp": metadata.xmp}
     options = {key: value for key, value in blocks.items() if value} | options
+    pixels, cmyk = picture.pixels, picture.header.colour == "CMYK"
+    image = (
+        Image.frombytes("CMYK", pixels.shape[1::-1], pixels.tobytes()) if cmyk else Image.fromarray(pixels)
+    )
     # Given a real file, Pillow writes to its descriptor and overlooks a short write to a full disk.
     encoded = io.BytesIO()
-    _to_image(picture.pixels, picture.header).save(encoded, format, **options)
+    image.save(encoded, format, **options)
     file.write(encoded.getbuffer())

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import IO, Any, Literal
+from typing import IO, Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -57,9 +57,8 @@ def flat_header(height: int, width: int, dtype: Any, colour: Colour, *, alpha: b
     """The header of an ordinary picture, with its samples last."""
     samples = {"RGB": 3, "CMYK": 4}.get(colour, 1) + alpha
     shape = (height, width, samples) if samples > 1 else (height, width)
-    return Header(
-        shape, np.dtype(dtype), "YXS"[: len(shape)], colour, int(alpha), "straight" if alpha else None
-    )
+    axes = "YXS"[: len(shape)]
+    return Header(shape, np.dtype(dtype), axes, colour, int(alpha), "straight" if alpha else None)
 
 
 @dataclass(frozen=True)
@@ -102,6 +101,15 @@ class Capacity:
     axis_labels: bool = True
 
 
+class Target(NamedTuple):
+    """A file to write by chunks at `path`, which will then be called `name`."""
+
+    path: Path
+    name: str
+    scratch: Scratch
+    notes: list[str]
+
+
 @dataclass(frozen=True)
 class Writer:
     """How to make a new file of a format. Pictures come already fitted to its `capacity`."""
@@ -109,8 +117,8 @@ class Writer:
     write: Callable[[IO[bytes], Picture], object] | None
     """None for a store, which is only written by chunks."""
     capacity: Capacity = Capacity()
-    create: Callable[[Path, str, Sequence[Header], Metadata, list[str]], list[Levels]] | None = None
-    """For writing by chunks: (path, final name, headers, metadata, notes) → the stores to fill."""
+    create: Callable[[Target, Sequence[Header], Metadata], list[Levels]] | None = None
+    """For writing by chunks: makes the file, and returns the stores to fill for each header."""
 
 
 class Source(ABC):
@@ -121,8 +129,6 @@ class Source(ABC):
     metadata = Metadata()
     streams = False
     """It can be read and written again without being in memory whole."""
-    own_axes = True
-    """It goes to another format with the axes of its headers; a bare array goes with the user's."""
 
     def __init__(
         self, path: Path, format: Format, columns: Sequence[str] | None, decimal: str | None
@@ -178,9 +184,7 @@ class Source(ABC):
             store[whole(store.shape)] = pixels
         return stores
 
-    def rewriting(
-        self, partial: Path, name: str, scratch: Scratch, notes: list[str]
-    ) -> AbstractContextManager[list[Levels]]:
+    def rewriting(self, target: Target) -> AbstractContextManager[list[Levels]]:
         """As `rewrite`, for a source that `streams`: the caller fills the stores for each header."""
         raise NotImplementedError
 
@@ -191,7 +195,7 @@ def open_source(path: Path, *, columns: Sequence[str] | None = (), decimal: str 
     Of a table, take the `columns` named; with none named its one signal, and with None all its numbers.
     """
     format = format_of(path)
-    if columns and not format.columns:
+    if columns and (format.holds == "pictures" or format.is_store):
         raise UserError(f"--column is for tables, and this is a {format.name} image")
     source: Source = format.load(format.reader)(path, format, columns, decimal)
     for header in source.headers:

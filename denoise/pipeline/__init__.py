@@ -5,7 +5,7 @@ and a `Task` restores each of its images.
 """
 
 from .batch import run
-from .request import FileResult, Listener, Request
+from .request import Job, Listener, Request
 from .tasks import Deblurring, Denoising
 
-__all__ = ["Deblurring", "Denoising", "FileResult", "Listener", "Request", "run"]
+__all__ = ["Deblurring", "Denoising", "Job", "Listener", "Request", "run"]

@@ -2,17 +2,15 @@
 
 import threading
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 import numpy as np
 
 from inverse._compiled import in_threads
 from inverse._safe_output import describe
 
-from .jobs import Job, list_jobs
+from .jobs import list_jobs
 from .one_file import Pipeline
-from .request import FileResult, Listener, Request
+from .request import Job, Listener, Request
 from .tasks import Task
 from .workers import connect
 
@@ -21,8 +19,8 @@ _LARGE_BLOCK = 1 << 24  # bytes; within the 32 MB up to which glibc adapts
 
 def run(
     request: Request, task: Task, listener: Listener | None = None, cancel: threading.Event | None = None
-) -> list[FileResult]:
-    """Restore each input. One that fails has an `error` in its result, and the rest go on.
+) -> list[Job]:
+    """Restore each input. One that fails gets an `error`, and the rest go on.
 
     A request that cannot be met raises ValueError before any work. Setting `cancel` acts as Ctrl-C does:
     unfinished outputs are removed, and KeyboardInterrupt is raised.
@@ -33,38 +31,38 @@ def run(
     listener, cancel = listener or Listener(), cancel or threading.Event()
     jobs = list_jobs(request, task, listener)
     pipeline = Pipeline(request, task, listener, cancel, alone=len(jobs) == 1)
-    results: list[FileResult] = []
-    early: dict[int, FileResult] = {}
-    lock = threading.Lock()
+    done: set[int] = set()
+    told, lock = 0, threading.Lock()
 
     def work(index: int) -> None:
-        result = _attempt(pipeline, jobs[index])
+        nonlocal told
+        if not jobs[index].skipped:
+            _attempt(pipeline, jobs[index])
         with lock:
+            done.add(index)
             count()
-            early[index] = result
-            while len(results) in early and not cancel.is_set():
-                results.append(early.pop(len(results)))
-                pipeline.tell_notes(results[-1])
-                listener.finished(results[-1], len(jobs))
+            while told in done and not cancel.is_set():
+                pipeline.tell_notes(jobs[told])
+                listener.finished(jobs[told], len(jobs))
+                told += 1
         if cancel.is_set():
             raise KeyboardInterrupt
 
     with (
-        _warnings_as_notes(listener),
+        warnings.catch_warnings(action="ignore", category=UserWarning),  # The reports say what these would.
         connect(request.scheduler, cancel, listener) as pipeline.cluster,
         (listener if len(jobs) > 1 else Listener()).progress(task.name, len(jobs), "file") as count,
     ):
+        warnings.showwarning = lambda message, *_: listener.note(str(message))  # type: ignore[assignment]
         try:
             in_threads(work, range(len(jobs)))
         except BaseException:
             cancel.set()  # Ctrl-C reaches the main thread only.
             raise
-    return results
+    return jobs
 
 
-def _attempt(pipeline: Pipeline, job: Job) -> FileResult:
-    if job.skip:
-        return FileResult(job.input, job.output, skipped=True)
+def _attempt(pipeline: Pipeline, job: Job) -> None:
     try:
         return pipeline.run(job)
     except (ValueError, OSError, MemoryError) as error:
@@ -72,12 +70,4 @@ def _attempt(pipeline: Pipeline, job: Job) -> FileResult:
     except Exception as error:  # Our fault, but the other files should not suffer for it.
         cause = f"unexpected {type(error).__name__}: {describe(error)}"
     named = cause.startswith((f"{job.input}:", f"{job.output}:"))
-    return FileResult(job.input, job.output, error=cause if named else f"{job.input}: {cause}")
-
-
-@contextmanager
-def _warnings_as_notes(listener: Listener) -> Iterator[None]:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # The reports say what these would.
-        warnings.showwarning = lambda message, *_: listener.note(str(message))  # type: ignore[assignment]
-        yield
+    job.error, job.runs, job.notes = cause if named else f"{job.input}: {cause}", (), []

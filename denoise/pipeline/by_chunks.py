@@ -17,6 +17,7 @@ from ..files import parts
 from ..files.pyramid import shrunk
 from ..files.source import Header, Levels, Pixels
 from ..files.stores import Box, Scratch, Store, boxes, extent
+from .request import Count
 from .tasks import Run, Task
 from .workers import Cluster, Graph, Threads
 
@@ -25,7 +26,6 @@ _GRAIN = 32  # blocks grow by this much along an axis, where no files set the si
 _MOST_HELD = 2.5 * BLOCK  # values in a block with its halo
 _MOST_DECODED = 8  # times that a chunk may be decoded before it pays to unpack the array first
 
-Bar = Callable[[str, int], AbstractContextManager[Callable[..., Any]]]
 Done = tuple[Box, Pixels | None, list[Run]]
 """A task's box, its values unless it has written them, and the runs that found data in it."""
 
@@ -39,7 +39,7 @@ class _StoredPart(Stored):
         self.shape, self.dtype = self.outline().values.shape, header.dtype
         self.chunks = (*(block[axis] for axis in self._axes), *self.shape[len(self._axes) :])
 
-    def outline(self, spacing: Sequence[float] | None = None) -> parts.Part:
+    def outline(self, spacing: parts.Spacing = None) -> parts.Part:
         """The whole part, with zeros for its values."""
         zeros = np.broadcast_to(0, extent(self._frame))
         return next(parts.split(zeros, self._header, spacing=spacing, box=self._frame))
@@ -73,7 +73,7 @@ def _deliver(target: Store | None, box: Box, pixels: Pixels, runs: list[Run]) ->
 
 
 def _restore_slab(
-    task: Task, header: Header, spacing: Any, source: Store, target: Store | None, box: Box
+    task: Task, header: Header, spacing: parts.Spacing, source: Store, target: Store | None, box: Box
 ) -> Done:
     """Small parts are restored whole, as they would be in memory."""
     pixels = source[box]
@@ -120,11 +120,11 @@ class Stream:
     """`workers` do the restoring. Copies that involve a working file stay on `threads`, beside it."""
 
     task: Task
-    spacing: Sequence[float] | None
+    spacing: parts.Spacing
     threads: Threads
     workers: Threads | Cluster
     scratch: Scratch
-    bar: Bar
+    bar: Callable[[str, int], AbstractContextManager[Count]]
 
     def restore(self, source: Store, header: Header, levels: Levels) -> list[Run]:
         """Fill each of `levels`, the first from `source` and the others from that."""
@@ -156,7 +156,7 @@ class Stream:
         with self.bar(what, len(pieces)) as count:
             (self.workers if source.files and target.files else self.threads).run(*tasks, count)
 
-    def _restore(self, source: Store, target: Store, tiling: _Tiling, count: Callable[[], Any]) -> list[Run]:
+    def _restore(self, source: Store, target: Store, tiling: _Tiling, count: Count) -> list[Run]:
         header, shape = tiling.header, tiling.header.shape
         found: dict[tuple[int, ...], list[Run]] = {}
         # Several machines cannot safely write to one file, so for that the blocks come back here.
@@ -184,7 +184,7 @@ class Stream:
         """Plan on a sample, and return the tasks that replay that on each block and deliver it."""
         part = stored.outline(self.spacing)
         lazy, report = self.task.restore(stored, channel_axis=part.channel_axis, spacing=part.spacing)
-        deliver = partial(stored.deliver, target, Run(part.label, lazy.size, report, header=part.header))
+        deliver = partial(stored.deliver, target, Run(part.label, lazy.size, part.header, report))
         deliveries = {
             (f"write-{lazy.name}", *index): (partial(deliver, box), (lazy.name, *index))
             for index, box in zip(np.ndindex(lazy.numblocks), boxes(lazy.shape, lazy.chunksize), strict=True)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..files.source import Pixels
 
-_WINDOW = 7
+_WINDOW = 7  # with the constants below, scikit-image's default
 
 
 class Scores(NamedTuple):

@@ -5,25 +5,17 @@ import re
 import sys
 import unicodedata
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from itertools import takewhile
 from pathlib import Path
 
 from inverse._safe_output import UserError, check_output
 
-from ..files.formats import check_suffix, first_few, format_named, store_at, suffix_for
-from .request import Listener, Request
+from ..files.formats import first_few, format_named, store_at, suffix_for, written_suffixes
+from .request import Job, Listener, Request
 from .tasks import Task
 
 SAMPLE = "cameraman.png"
 _VAGUE = (".txt", ".dat")  # suffixes that many files have besides tables
-
-
-@dataclass(frozen=True)
-class Job:
-    input: Path
-    output: Path
-    skip: bool = False
 
 
 def list_jobs(request: Request, task: Task, listener: Listener) -> list[Job]:
@@ -40,10 +32,7 @@ def list_jobs(request: Request, task: Task, listener: Listener) -> list[Job]:
     for path, relative in _files(named, folder, request, task, listener):
         if request.output and not folder:
             output = Path(request.output)
-            if output.suffix.lower() != path.suffix.lower() and not store_at(output):
-                check_suffix(output)
-            if extension and format_named(output) != format_named(output.with_suffix(extension)):
-                raise UserError(f"{output}: its name contradicts --format {extension[1:]}")
+            _check_name(output, path, extension)
         else:
             name = _stem(path) + task.suffix + (extension or path.name.removeprefix(_stem(path)))
             output = (folder / relative if folder else path).with_name(name)
@@ -75,6 +64,15 @@ def _output_folder(output: str | Path | None, named: Sequence[Path]) -> Path | N
     if format_named(path) or store_at(path):
         raise UserError(f"{path}: several inputs need a folder for their outputs, not a file")
     return path
+
+
+def _check_name(output: Path, input: Path, extension: str | None) -> None:
+    format = format_named(output)
+    if not format and not store_at(output) and output.suffix.lower() != input.suffix.lower():
+        known = ", ".join(written_suffixes())
+        raise UserError(f"{output}: cannot write this kind of file; the known ones are {known}")
+    if extension and format != format_named(Path("name" + extension)):
+        raise UserError(f"{output}: its name contradicts --format {extension[1:]}")
 
 
 def _is_store(path: Path) -> bool:
@@ -112,10 +110,10 @@ def _files(
             continue
         listed = [file for file in _walk(path, request.recursive, folder) if _identity(file) not in others]
         fresh = [file for file in listed if not _stem(file).endswith(suffix)]
-        known = {file: format for file in fresh if (format := format_named(file))}
-        images = [file for file in known if not known[file].tabular]
+        known = {file: format.holds for file in fresh if (format := format_named(file))}
+        images = [file for file, holds in known.items() if holds != "tables"]
         # Beside images, a table is more likely their catalogue than a signal.
-        tables = [file for file in known if known[file].tabular and file.suffix.lower() not in _VAGUE]
+        tables = [f for f, holds in known.items() if holds == "tables" and f.suffix.lower() not in _VAGUE]
         chosen = (request.column and tables) or images or tables
         if not chosen:
             hint = f" other than *{suffix}.*" if len(fresh) < len(listed) else ""

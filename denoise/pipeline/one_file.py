@@ -17,8 +17,7 @@ from ..files.parts import Part
 from ..files.source import Header, Source, open_source
 from ..files.stores import scratch_beside
 from . import memory
-from .jobs import Job
-from .request import Count, FileResult, Listener, Request
+from .request import Count, Job, Listener, Request
 from .tasks import Run, Task
 from .workers import Cluster, Threads
 
@@ -40,24 +39,22 @@ class Pipeline:
         self._budget, self._notes_told = memory.Budget(), 0
         self.cluster: Cluster | None = None
 
-    def run(self, job: Job) -> FileResult:
+    def run(self, job: Job) -> None:
         start, request = time.perf_counter(), self._request
         decimal = {"point": ".", "comma": ",", None: None}[request.decimal]
         source = open_source(job.input, columns=request.column, decimal=decimal)
-        headers = [self._working_header(header, source.notes) for header in source.headers]
-        output = Output(job.output, source, headers)
-        notes = [*source.notes, *filter(None, map(parts.axes_note, headers))]
-        result = FileResult(job.input, job.output, headers=headers, notes=notes)
-        if self._goes_by_chunks(source, output, headers):
-            self._run_by_chunks(source, output, result)
+        job.headers = [self._working_header(header, source.notes) for header in source.headers]
+        output = Output(job.output, source, job.headers)
+        job.notes = [*source.notes, *filter(None, map(parts.axes_note, job.headers))]
+        if self._goes_by_chunks(source, output, job.headers):
+            self._run_by_chunks(source, output, job)
         else:
-            self._run_in_memory(source, output, result)
-        result.seconds = time.perf_counter() - start
-        if request.plot and result.runs:
+            self._run_in_memory(source, output, job)
+        job.seconds = time.perf_counter() - start
+        if request.plot and job.runs:
             from .plot import draw
 
-            draw(Path(request.plot), next(run for run in result.runs if run.pictures))
-        return result
+            draw(Path(request.plot), next(run for run in job.runs if run.pictures))
 
     def _working_header(self, header: Header, notes: list[str]) -> Header:
         if self._request.axes:
@@ -98,23 +95,23 @@ class Pipeline:
             raise ValueError(f"{cause} by chunks, which needs straight alpha, not premultiplied; {way_out}")
         extras.DASK.check(f"{cause} by chunks, which")
 
-    def _run_in_memory(self, source: Source, output: Output, result: FileResult) -> None:
-        images = sum(map(parts.part_count, result.headers))
+    def _run_in_memory(self, source: Source, output: Output, job: Job) -> None:
+        images = sum(map(parts.part_count, job.headers))
         counted = (images, "image") if images > 1 else ()
         with (
-            self._progress(result.input.name, *counted) as count,
-            self._budget.reserve(memory.needed(result.headers, self._task.copies)),
+            self._progress(job.input.name, *counted) as count,
+            self._budget.reserve(memory.needed(job.headers, self._task.copies)),
         ):
             arrays = source.read()
             pieces = [
                 part
-                for pixels, header in zip(arrays, result.headers, strict=True)
+                for pixels, header in zip(arrays, job.headers, strict=True)
                 for part in parts.split(pixels, header, source.metadata.orientation, self._request.spacing)
             ]
             usable = [part for part in pieces if part.has_data()]
-            _note_empty(len(usable), result)
-            result.runs = self._restore_all(usable, count, several=images > 1)
-            result.notes += output.write(arrays, changed=any(run.changed for run in result.runs))
+            _note_empty(len(usable), job)
+            job.runs = self._restore_all(usable, count, several=images > 1)
+            job.notes += output.write(arrays, changed=any(run.changed for run in job.runs))
 
     def _restore_all(self, usable: Sequence[Part], count: Count, *, several: bool) -> list[Run]:
         """Count each of `several` parts, or else each step of the one."""
@@ -139,41 +136,41 @@ class Pipeline:
             return in_threads(work, range(len(usable)))
         return [work(index) for index in range(len(usable))]
 
-    def _run_by_chunks(self, source: Source, output: Output, result: FileResult) -> None:
+    def _run_by_chunks(self, source: Source, output: Output, job: Job) -> None:
         from .by_chunks import Stream
 
-        headers, free = result.headers, self._budget.total
+        headers, free = job.headers, self._budget.total
         count = int(max(min(thread_count(), free / _TASK_BYTES - 1), 1))
         threads = Threads(count, self._cancel)
         whole = 0 if output.streams and source.streams else memory.needed(headers)
 
         def bar(what: str, total: int | None = None) -> Any:
-            return self._progress(f"{result.input.name}: {what}", total, "block" if total else "")
+            return self._progress(f"{job.input.name}: {what}", total, "block" if total else "")
 
         with ExitStack() as stack:
             stack.enter_context(self._budget.reserve(max(whole, int(min(count * _TASK_BYTES, free)))))
-            scratch = stack.enter_context(scratch_beside(result.output))
+            scratch = stack.enter_context(scratch_beside(job.output))
             with bar("preparing"):
-                outputs = stack.enter_context(output.by_chunks(scratch, result.notes))
+                outputs = stack.enter_context(output.by_chunks(scratch, job.notes))
                 if self._alone:  # A wrong guess at the axes should not come to light hours later.
-                    self.tell_notes(result)
-                    self._notes_told = len(result.notes)
+                    self.tell_notes(job)
+                    self._notes_told = len(job.notes)
                 stores = source.stores(scratch)
             stream = Stream(self._task, self._request.spacing, threads, self.cluster or threads, scratch, bar)
-            result.runs = [run for each in zip(stores, headers, outputs) for run in stream.restore(*each)]
-            _note_empty(len(result.runs), result)
+            job.runs = [run for each in zip(stores, headers, outputs) for run in stream.restore(*each)]
+            _note_empty(len(job.runs), job)
             with bar("finishing"):
                 stack.close()
 
-    def tell_notes(self, result: FileResult) -> None:
-        for note in dict.fromkeys(result.notes[self._notes_told :]):
-            self._listener.note(note, result.input)
+    def tell_notes(self, job: Job) -> None:
+        for note in dict.fromkeys(job.notes[self._notes_told :]):
+            self._listener.note(note, job.input)
 
 
-def _note_empty(usable: int, result: FileResult) -> None:
-    total = sum(map(parts.part_count, result.headers))
-    if not usable and not any(header.alpha for header in result.headers):
+def _note_empty(usable: int, job: Job) -> None:
+    total = sum(map(parts.part_count, job.headers))
+    if not usable and not any(header.alpha for header in job.headers):
         raise ValueError("there is no valid pixel: all are NaN, infinite or marked as missing")
     if usable < total:
         what = f"{total - usable} of {total} parts" if usable else "the picture"
-        result.notes.append(f"{what} had no visible, valid pixel, and stayed the same")
+        job.notes.append(f"{what} had no visible, valid pixel, and stayed the same")

@@ -16,10 +16,11 @@ from .tasks import Run
 
 _LABELS = {"change": "error indicator (relative change)", "misfit": "misfit (RMS)"}
 _MOST_PIXELS = 1600  # A side. More would cost time and memory, and not be seen.
+_SHOWN, _REMOVED = (0.1, 99.9), 99.5  # percentiles at black and white, so that outliers do not set them
 
 
 def draw(path: Path, run: Run) -> None:
-    assert run.pictures and run.header
+    assert run.pictures
     figure = Figure(figsize=(13, 8), layout="constrained")
     rows = figure.add_gridspec(2, 1, height_ratios=(3, 2))
     top, bottom = figure.add_subfigure(rows[0]), figure.add_subfigure(rows[1])
@@ -64,10 +65,10 @@ def _images(figure: Any, before: Pixels, after: Pixels, titles: list[str], heade
         before, after = before.mean(axis=-1), after.mean(axis=-1)
     removed = before - after
     finite = np.isfinite(removed)
-    low, high = np.percentile(after[finite], (0.1, 99.9)) if finite.any() else (0, 1)
+    low, high = np.percentile(after[finite], _SHOWN) if finite.any() else (0, 1)
     if header.dtype == np.uint8 and header.colour == "RGB":
         low, high = 0, 255
-    reach = (float(np.percentile(np.abs(removed[finite]), 99.5)) if finite.any() else 0) or 1
+    reach = (float(np.percentile(np.abs(removed[finite]), _REMOVED)) if finite.any() else 0) or 1
     titles[2] += f", ±{reach:.3g}"
     panels = [(before, low, high), (after, low, high), (removed, -reach, reach)]
     shades = "gray_r" if header.colour in ("inverted", "CMYK") else "gray"

@@ -5,6 +5,7 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
 
+from ..files.parts import Spacing
 from ..files.source import Header
 from .tasks import Run
 
@@ -22,7 +23,7 @@ class Request:
     recursive: bool = False
     skip_existing: bool = False
     axes: str | None = None
-    spacing: Sequence[float] | None = None
+    spacing: Spacing = None
     column: Sequence[str] = ()
     decimal: str | None = None
     plot: str | Path | None = None
@@ -30,8 +31,8 @@ class Request:
 
 
 @dataclass
-class FileResult:
-    """What became of one input."""
+class Job:
+    """One input, and once it has run, what became of it."""
 
     input: Path
     output: Path
@@ -55,5 +56,5 @@ class Listener:
         """Entered for each stage of the work. What it gives is called after each unit."""
         return nullcontext(lambda *_: None)
 
-    def finished(self, result: FileResult, total: int) -> None:
+    def finished(self, job: Job, total: int) -> None:
         """One of `total` inputs is done, skipped or has failed. They come in the order given."""

@@ -1,12 +1,14 @@
 """What differs between the two commands: the function that restores one image, and its options."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+from inverse.descent.loop import Callback
 
 from .. import deblur, denoise
 from ..files.parts import Part, space_axes
@@ -21,12 +23,12 @@ class Run:
 
     label: str
     size: int
+    header: Header
     report: Report
     scores: Scores | None = None
     changed: bool = True
     pictures: tuple[Pixels, Pixels] | None = None
     """The solver's input and its result, kept for a plot."""
-    header: Header | None = None
 
 
 class Task(ABC):
@@ -51,30 +53,23 @@ class Task(ABC):
     @abstractmethod
     def restore(self, image: Any, **arguments: Any) -> tuple[Any, Report]: ...
 
-    def apply(
-        self, part: Part, index: int, callback: Callable[[Any], None] | None, *, keep: bool = False
-    ) -> Run:
+    def apply(self, part: Part, index: int, callback: Callback | None, *, keep: bool = False) -> Run:
         """Restore the part in place."""
-        mask, runs = part.mask(), []
-
-        def restore(clean: Pixels) -> Pixels:
-            data, added = clean, 0.0
-            if self._noise:
-                data, added = add_noise(clean, mask, self._noise, (self.options["rng"], index))
-            result, report = self.restore(
-                data, channel_axis=part.channel_axis, spacing=part.spacing, mask=mask, callback=callback
-            )
-            run = Run(part.label, clean.size, report, header=part.header)
-            if self._noise:
-                result = in_type(result, clean.dtype)
-                run.scores = score(clean, data, result, added, mask, part.channel_axis)
-            if keep:
-                run.pictures = (data.copy(), result)
-            runs.append(run)
-            return result
-
-        changed = part.update(restore)
-        return replace(runs[0], changed=changed)
+        mask, clean = part.mask(), part.straight()
+        data, added = clean, 0.0
+        if self._noise:
+            data, added = add_noise(clean, mask, self._noise, (self.options["rng"], index))
+        result, report = self.restore(
+            data, channel_axis=part.channel_axis, spacing=part.spacing, mask=mask, callback=callback
+        )
+        run = Run(part.label, clean.size, part.header, report)
+        if self._noise:
+            result = in_type(result, clean.dtype)
+            run.scores = score(clean, data, result, added, mask, part.channel_axis)
+        if keep:
+            run.pictures = (data.copy(), result)
+        run.changed = part.update(result)
+        return run
 
 
 class Denoising(Task):

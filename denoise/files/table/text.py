@@ -3,7 +3,6 @@
 The csv module forgets quotes, padding and line ends, so it cannot leave other columns as they are.
 """
 
-import codecs
 import re
 from collections import Counter
 from dataclasses import dataclass
@@ -13,13 +12,7 @@ from itertools import pairwise
 from ..formats import FormatError
 
 # Longest first: UTF-32's little-endian mark begins with UTF-16's.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32-le",
-    codecs.BOM_UTF32_BE: "utf-32-be",
-    codecs.BOM_UTF16_LE: "utf-16-le",
-    codecs.BOM_UTF16_BE: "utf-16-be",
-    codecs.BOM_UTF8: "utf-8",
-}
+_MARKS = {"\ufeff".encode(e): e for e in ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be", "utf-8")}
 _QUOTED = r'"[^"]*(?:""[^"]*)*"'
 # A line ends outside quotes; a quote opens only at the start of a cell.
 _LINE = re.compile(rf'((?:(?<![^,;\t|\r\n]){_QUOTED}|[^\r\n"]+|")*)(\r\n|\r|\n|\Z)')
@@ -105,9 +98,8 @@ def _delimiter(lines: tuple[str, ...], decimal: str | None) -> str:
     # Commas and spaces come last, as they also occur inside numbers and dates.
     for delimiter in ("\t", ";", "|", ",", ""):
         widths = Counter(len(_split(line, delimiter)) for line in body)
-        if widths[1] < len(body) / 2 and not (
-            delimiter == "," and _has_decimal_commas(content, body, decimal)
-        ):
+        divides = widths[1] < len(body) / 2
+        if divides and not (delimiter == "," and _has_decimal_commas(content, body, decimal)):
             return delimiter
     return ";"  # There is one column, so any that is absent will do.
 

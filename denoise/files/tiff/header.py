@@ -10,7 +10,7 @@ from .. import exif
 from ..formats import FormatError
 from ..source import Colour, Header, Metadata
 
-_COLOURS: dict[int, tuple[Colour, int]] = {
+COLOURS: dict[int, tuple[Colour, int]] = {
     PHOTOMETRIC.MINISWHITE: ("inverted", 1),
     PHOTOMETRIC.MINISBLACK: ("grey", 1),
     PHOTOMETRIC.PALETTE: ("grey", 1),
@@ -20,15 +20,8 @@ _COLOURS: dict[int, tuple[Colour, int]] = {
     PHOTOMETRIC.CIELAB: ("Lab", 3),
 }
 _JPEG = (COMPRESSION.JPEG, COMPRESSION.OJPEG)
-_METRES = {
-    "m": 1.0,
-    "cm": 1e-2,
-    "mm": 1e-3,
-    "nm": 1e-9,
-    "pm": 1e-12,
-    "å": 1e-10,
-    **dict.fromkeys(("µm", "μm", "um", "micron", "microns", "\\u00b5m"), 1e-6),
-}
+_METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "nm": 1e-9, "pm": 1e-12, "å": 1e-10}
+_METRES |= dict.fromkeys(("µm", "μm", "um", "micron", "microns", "\\u00b5m"), 1e-6)
 _IPTC, _PHOTOSHOP, _GEO_KEYS, _GDAL_NO_DATA = 33723, 34377, 34735, 42113
 # A display table is a path through colour space on which red, green and blue each rise and
 # fall a few times at most, in small steps. A palette jumps about, or is mostly padding.
@@ -50,7 +43,7 @@ def is_indexed(tiff: Any, page: Any) -> bool:
 
 def header_of(tiff: Any, series: Any, index: int) -> Header:
     page = series.keyframe
-    if page.photometric not in _COLOURS:
+    if page.photometric not in COLOURS:
         kind = getattr(page.photometric, "name", page.photometric)
         raise FormatError(f"TIFF colour model {kind} is not supported; develop raw files first")
     if series.dtype is None or series.dtype.kind not in "buif":
@@ -58,7 +51,7 @@ def header_of(tiff: Any, series: Any, index: int) -> Header:
     shape, dtype = tuple(series.shape), np.dtype(np.uint8 if series.dtype == bool else series.dtype)
     # Positions, angles and the like are independent, as time points are.
     axes = re.sub("[^ZYXSCQ]", "T", series.axes.replace("I", "Q"))
-    colour, samples = _COLOURS[page.photometric]
+    colour, samples = COLOURS[page.photometric]
     if colour == "YCbCr" and page.compression in _JPEG:
         colour = "RGB"
     extras, alpha = max(0, page.samplesperpixel - samples), None
@@ -136,11 +129,6 @@ def metadata_of(tiff: Any, page: Any) -> Metadata:
         "georeferencing": _GEO_KEYS in tags,
     }
     xmp = tags.valueof(exif.XMP)
-    return Metadata(
-        page.iccprofile,
-        block,
-        xmp.encode() if isinstance(xmp, str) else xmp and bytes(xmp),
-        (x, y) if x > 0 and y > 0 else None,
-        int(tags.valueof(exif.ORIENTATION, 1)),
-        tuple(what for what, present in private.items() if present),
-    )
+    xmp = xmp.encode() if isinstance(xmp, str) else xmp and bytes(xmp)
+    dpi, orientation = (x, y) if x > 0 and y > 0 else None, int(tags.valueof(exif.ORIENTATION, 1))
+    return Metadata(page.iccprofile, block, xmp, dpi, orientation, tuple(filter(private.get, private)))

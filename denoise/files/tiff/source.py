@@ -14,7 +14,7 @@ import tifffile
 
 from ..exif import DESCRIPTION
 from ..formats import FormatError
-from ..source import Header, Levels, Picture, Pixels, Source
+from ..source import Header, Levels, Pixels, Source, Target
 from ..stores import RawArray, Scratch, Store, extent, whole
 from . import patch
 from .header import header_of, is_indexed, metadata_of
@@ -82,14 +82,12 @@ class TiffSource(Source):
         return _flip_lab_signs(_reshaped(pixels, header.shape), header)
 
     def rewrite(self, arrays: Sequence[Pixels], file: IO[bytes], name: str) -> list[str]:
-        pairs = list(zip(arrays, self.headers, strict=True))
         if not self._patchable:
-            write(file, *(Picture(*pair, self.metadata) for pair in pairs))
+            write(file, self.headers, self.metadata, arrays)
             return [self._plain_note()]
         with self._open() as tiff:
-            stored = [_flip_lab_signs(pixels, header) for pixels, header in pairs]
-            changes = list(zip(self._series(tiff), stored, strict=True))
-            patch.patch(tiff, changes, file, name)
+            stored = map(_flip_lab_signs, arrays, self.headers)
+            patch.patch(tiff, list(zip(self._series(tiff), stored, strict=True)), file, name)
         return []
 
     def _plain_note(self) -> str:
@@ -109,22 +107,19 @@ class TiffSource(Source):
             ]
 
     @contextmanager
-    def rewriting(
-        self, partial: Path, name: str, scratch: Scratch, notes: list[str]
-    ) -> Iterator[list[Levels]]:
+    def rewriting(self, target: Target) -> Iterator[list[Levels]]:
+        partial, name, scratch, notes = target
         if not self._patchable:
             notes.append(self._plain_note())
-            yield create(partial, name, self.headers, self.metadata, notes)
+            yield create(target, self.headers, self.metadata)
             return
         with self._open() as tiff:
+
+            def store_for(level: Any) -> RawArray:
+                return _in_place(tiff, level, partial) or scratch.array(level.shape, level.dtype)
+
             pyramids = [series.levels for series in self._series(tiff)]
-            stores = [
-                [
-                    _in_place(tiff, level, partial) or scratch.array(level.shape, level.dtype)
-                    for level in levels
-                ]
-                for levels in pyramids
-            ]
+            stores = [[store_for(level) for level in levels] for levels in pyramids]
             _copy_around(self.path, partial, [store for store in chain(*stores) if store.path == partial])
             yield [list(levels) for levels in stores]
             pairs = zip(chain(*pyramids), chain(*stores), strict=True)

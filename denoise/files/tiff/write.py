@@ -6,52 +6,36 @@ import re
 import struct
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import IO, Any
 
 import tifffile
 
 from .. import exif
-from ..source import Capacity, Header, Levels, Metadata, Picture, Pixels, Writer
+from ..source import Capacity, Header, Levels, Metadata, Pixels, Target, Writer
 from ..stores import RawArray
+from .header import COLOURS
 
-_PHOTOMETRIC = {
-    "inverted": "miniswhite",
-    "RGB": "rgb",
-    "CMYK": "separated",
-    "Lab": "cielab",
-    "YCbCr": "ycbcr",
-}
+_PHOTOMETRIC: dict[str, int] = {name: code for code, (name, _) in COLOURS.items() if name != "grey"}
 _ALPHA = {"straight": "unassalpha", "premultiplied": "assocalpha", None: "unspecified"}
 _CLASSIC_BYTES = 2**32 - 2**25  # as in tifffile, which leaves that much for metadata
 _DIRECTORY_BYTES = 256  # about, for each plane
 _OME_TYPES = ("uint8", "int8", "uint16", "int16", "uint32", "int32", "float32", "float64")
 
 
-def write(file: IO[bytes], *pictures: Picture) -> None:
-    """Write uncompressed pictures that share their metadata."""
-    _write(file, [p.header for p in pictures], pictures[0].metadata, [p.pixels for p in pictures])
-
-
-def create(
-    path: Path, name: str, headers: Sequence[Header], metadata: Metadata, notes: list[str]
-) -> list[Levels]:
-    """The same file, with its pixels still to be filled in."""
-    with path.open("w+b") as file:
-        places = _write(file, headers, metadata, [None] * len(headers))
+def create(target: Target, headers: Sequence[Header], metadata: Metadata) -> list[Levels]:
+    """A file with its pixels still to be filled in."""
+    with target.path.open("w+b") as file:
+        places = write(file, headers, metadata, [None] * len(headers))
     return [
-        [RawArray(path, offset, header.shape, header.dtype.newbyteorder(order)).allocate()]
+        [RawArray(target.path, offset, header.shape, header.dtype.newbyteorder(order)).allocate()]
         for header, (offset, order) in zip(headers, places, strict=True)
     ]
 
 
-WRITER = Writer(write, Capacity(dimensions=tuple(range(2, 33))), create)
-
-
-def _write(
+def write(
     file: IO[bytes], headers: Sequence[Header], metadata: Metadata, arrays: Sequence[Pixels | None]
 ) -> list[tuple[int, Any]]:
-    """Returns where each array starts, and its byte order."""
+    """Write uncompressed arrays. Returns where each array starts, and its byte order."""
     block = exif.Directory.of_block(metadata.exif)
     tags = {code: tag for code, tag in block.tags.items() if code in exif.DESCRIPTIVE}
     directories = {code: tag for code, tag in tags.items() if isinstance(tag, exif.Directory)}
@@ -93,9 +77,8 @@ def _layout(header: Header, ome: bool) -> dict[str, Any]:
     layout: dict[str, Any] = {"photometric": _PHOTOMETRIC.get(header.colour, "minisblack")}
     layout["metadata"] = None if header.axes in ("YX", "YXS") else {"axes": header.axes}
     if ome:
-        layout["metadata"] = {"axes": header.axes} | {
-            f"PhysicalSize{a}": s for a, s in header.spacing.items()
-        }
+        sizes = {f"PhysicalSize{axis}": size for axis, size in header.spacing.items()}
+        layout["metadata"] = {"axes": header.axes} | sizes
     if header.length("S") > 1:
         layout["planarconfig"] = "contig" if header.axes[-1] == "S" else "separate"
     if header.extras:
@@ -113,3 +96,10 @@ def _append_directories(file: IO[bytes], directories: dict[int, exif.Directory])
         file.write(directory.to_bytes(offset))
         file.seek(entry)
         file.write(struct.pack(directory.order + "HHII", code, 4, 1, offset))
+
+
+WRITER = Writer(
+    lambda file, picture: write(file, [picture.header], picture.metadata, [picture.pixels]),
+    Capacity(dimensions=tuple(range(2, 33))),
+    create,
+)

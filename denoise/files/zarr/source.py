@@ -19,7 +19,7 @@ from inverse._safe_output import describe
 
 from ..formats import FormatError, first_few
 from ..npy import guessed_header
-from ..source import Header, Levels, Metadata, Pixels, Source
+from ..source import Header, Levels, Metadata, Pixels, Source, Target
 from ..stores import Box, Scratch, Store, whole
 from . import ngff
 
@@ -66,7 +66,7 @@ class ZarrArray:
 
 
 class ZarrSource(Source):
-    streams, own_axes = True, False
+    streams = True
 
     def read_headers(self) -> None:
         with self.decoding():
@@ -92,7 +92,7 @@ class ZarrSource(Source):
             "the coarser levels": any(len(levels) > 1 for levels in self._pyramids),
             f"the other arrays ({self._others})": others,
         }
-        self.metadata = Metadata(private=tuple(what for what, present in private.items() if present))
+        self.metadata = Metadata(private=tuple(filter(private.get, private)))
 
     def _add_images(self, name: str, attributes: Any, arrays: dict[str, Any]) -> None:
         for multiscale in () if "image-label" in attributes else attributes.get("multiscales", ()):
@@ -103,9 +103,8 @@ class ZarrSource(Source):
                 old, new = arrays[finer].shape, arrays[level].shape
                 if len(old) != len(new) or not all(0 < n <= o for o, n in zip(old, new)):
                     raise FormatError(f"level {level} of shape {new} is not a coarser copy of {finer}, {old}")
-            if any(levels[0] in known for known in self._pyramids):  # Another pyramid on the same image.
-                known = next(known for known in self._pyramids if levels[0] in known)
-                known += [level for level in levels if level not in known]
+            if known := next((known for known in self._pyramids if levels[0] in known), None):
+                known += [level for level in levels if level not in known]  # Another pyramid on that image.
                 continue
             guessed_header(arrays[levels[0]].shape, arrays[levels[0]].dtype)  # It must hold numbers.
             self.headers.append(ngff.header_of(multiscale, arrays[levels[0]]))
@@ -139,13 +138,11 @@ class ZarrSource(Source):
         return [array[whole(array.shape)] for array in self.stores(None)]
 
     @contextmanager
-    def rewriting(
-        self, partial: Path, name: str, scratch: Scratch, notes: list[str]
-    ) -> Iterator[list[Levels]]:
-        _copy(self.path, partial, {self.path / level for levels in self._pyramids for level in levels})
+    def rewriting(self, target: Target) -> Iterator[list[Levels]]:
+        _copy(self.path, target.path, {self.path / level for levels in self._pyramids for level in levels})
         if self._others:
-            notes.append(f"copied unchanged: {self._others}")
-        yield [[ZarrArray.at(partial / level) for level in levels] for levels in self._pyramids]
+            target.notes.append(f"copied unchanged: {self._others}")
+        yield [[ZarrArray.at(target.path / level) for level in levels] for levels in self._pyramids]
 
 
 def _walk(node: Any, name: str) -> Iterator[tuple[str, Any]]:
@@ -158,9 +155,8 @@ def _walk(node: Any, name: str) -> Iterator[tuple[str, Any]]:
 def _copy(source: Path, target: Path, emptied: set[Path]) -> None:
     """Without the modes, which may be read-only, and without the chunks of the `emptied` arrays."""
     target.mkdir(exist_ok=True)
-    for path in (
-        filter(Path.exists, map(source.joinpath, _METADATA)) if source in emptied else source.iterdir()
-    ):
+    metadata = filter(Path.exists, map(source.joinpath, _METADATA))
+    for path in metadata if source in emptied else source.iterdir():
         if path.is_dir():
             _copy(path, target / path.name, emptied)
         else:

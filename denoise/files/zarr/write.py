@@ -2,27 +2,26 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import zarr
 from zarr.codecs import BloscCodec
 
-from ..source import Capacity, Header, Levels, Metadata, Writer
+from ..source import Capacity, Header, Levels, Metadata, Target, Writer
 from . import ngff
 from .source import ZarrArray
 
 _SIDES = {1: 1 << 18, 2: 512, 3: 64}  # of a new array's chunks, by the number of its axes of space
 
 
-def create(
-    path: Path, name: str, headers: Sequence[Header], metadata: Metadata, notes: list[str]
-) -> list[Levels]:
-    """A new store, to be called `name`: OME-Zarr if that name or the voxel sizes call for it."""
+def create(target: Target, headers: Sequence[Header], metadata: Metadata) -> list[Levels]:
+    """A new store: OME-Zarr if its name or the voxel sizes call for it."""
+    path, name, _, notes = target
     wanted = name.lower().endswith(".ome.zarr") or any(header.spacing for header in headers)
     if len(headers) == 1:
         return [[_create_image(path, name, headers[0], wanted, notes)]]
-    zarr.create_group(
-        path, attributes={"ome": {"version": "0.5", "bioformats2raw.layout": 3}} if wanted else {}
-    )
+    collection: Any = {"ome": {"version": "0.5", "bioformats2raw.layout": 3}}
+    zarr.create_group(path, attributes=collection if wanted else {})
     return [[_create_image(path / str(i), name, header, wanted, notes)] for i, header in enumerate(headers)]
 
 
