@@ -4,10 +4,14 @@ import importlib
 import re
 import runpy
 import sys
+from contextlib import contextmanager
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
+
+from denoise.files.formats import FORMATS
+from denoise.methods import METHODS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -20,6 +24,18 @@ def text(page):
 
 def blocks(page):
     return re.findall(r"```python\n(.*?)```", text(page), re.DOTALL)
+
+
+@contextmanager
+def tables_put_back():
+    """The manual adds a method and a format, which other tests must not meet."""
+    formats, methods = FORMATS.copy(), METHODS.copy()
+    try:
+        yield
+    finally:
+        FORMATS[:] = formats
+        METHODS.clear()
+        METHODS.update(methods)
 
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
@@ -35,8 +51,9 @@ def test_an_example_makes_a_table_or_a_figure(script, tmp_path, monkeypatch, cap
 def test_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}
-    for block in blocks(page):
-        exec(block, names)
+    with tables_put_back():
+        for block in blocks(page):
+            exec(block, names)
     assert len(names) > 2
 
 

@@ -33,12 +33,12 @@ def _run(kind: type[Task], args: Namespace) -> int:
     flags = {name: value for name, value in vars(args).items() if value is not None}
     terminal = Terminal(kind.name, as_json=flags.pop("json"))
     files = {field.name: flags.pop(field.name) for field in fields(pipeline.Request) if field.name in flags}
-    task = kind(rng=flags.pop("seed"), **flags)
+    request, task = pipeline.Request(**files), kind(**flags)
     # `kill` clears up as Ctrl-C does.
     main = threading.current_thread() is threading.main_thread()
     before = signal.signal(signal.SIGTERM, signal.default_int_handler) if main else None
     try:
-        jobs = pipeline.run(pipeline.Request(**files), task, terminal)
+        jobs = pipeline.run(request, task, terminal)
     finally:
         if before is not None:
             signal.signal(signal.SIGTERM, before)

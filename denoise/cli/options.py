@@ -4,10 +4,14 @@ from collections.abc import Iterable
 from typing import Any
 
 from inverse._shell import Parser, add_shared, checked, number
+from inverse.operators.blur import BOUNDARIES
+from inverse.penalties import PENALTY_NAMES
 
-from ..api import METHODS
+from ..deblurring.api import METHODS as DEBLUR_METHODS
+from ..deblurring.psf import FORMS
 from ..files.formats import FORMATS, one_of, suffix_for
 from ..files.parts import check_letters
+from ..methods import METHODS
 from ..pipeline import Deblurring, Denoising
 
 _DENOISE_EXAMPLES = """\
@@ -27,7 +31,6 @@ _DEBLUR_EXAMPLES = """\
   deblur stack.tif --psf bead.tif --nonnegative
                                          a volume, with a measured PSF
 """
-_PENALTIES = ("huber", "tv", "ls", "tukey")
 
 
 def _add_number(group: Any, flag: str, metavar: str, help: str, *, zero: bool = False) -> None:
@@ -53,12 +56,8 @@ def _parser(prog: str, description: str, examples: str, suffix: str, *, stores: 
     add = parser.add_argument_group("files").add_argument
     letters = "Z, Y, X space; S colour; T, C each on its own"
     add("--axes", type=checked(check_letters), help=f"such as ZYX or TCYX: {letters}")
-    add(
-        "--spacing",
-        type=_spacing,
-        metavar="Z,Y,X",
-        help="voxel size along each axis of space (default: the file's)",
-    )
+    sizes = "voxel size along each axis of space (default: the file's)"
+    add("--spacing", type=_spacing, metavar="Z,Y,X", help=sizes)
     add("--column", action="append", help="a table's column, by name or by number from 1; may be repeated")
     add("--decimal", choices=("point", "comma"), help="a table's decimal mark, where it cannot be told")
     add("--format", type=checked(suffix_for), metavar="EXT", help="write this format (default: the input's)")
@@ -71,7 +70,7 @@ def _solver_flags(parser: Parser, methods: Iterable[str]) -> Any:
     group = parser.add_argument_group("solver")
     names = tuple(methods)
     group.add_argument("--method", choices=names, help=f"(default: {names[0]})")
-    group.add_argument("--penalty", choices=_PENALTIES, help="on the gradient; ls is least squares")
+    group.add_argument("--penalty", choices=PENALTY_NAMES, help="on the gradient; ls is least squares")
     add_shared(group, "--step", "sd, lsd, hlsd, sd:0.9, const ... (default: automatic)")
     _add_number(group, "--gamma", "G", "Huber's threshold in the file's units (default: adaptive)")
     add_shared(group, "--max-iter", "the most steps to take")
@@ -87,23 +86,17 @@ def denoise_parser() -> Parser:
     _add_number(
         group, "--noise", "F", "experiment: ADD noise of deviation F x mean|image|, remove it, and score"
     )
-    parser.add_argument_group("large volumes").add_argument(
-        "--scheduler",
-        metavar="ADDRESS",
-        help="work by chunks on the Dask cluster at tcp://HOST:8786; or 'threads', to do so on this machine",
-    )
+    where = "work by chunks on the Dask cluster at tcp://HOST:8786; or 'threads', to do so on this machine"
+    parser.add_argument_group("large volumes").add_argument("--scheduler", metavar="ADDRESS", help=where)
     return parser
 
 
 def deblur_parser() -> Parser:
     description = "Undo a known blur in images, volumes and signals."
     parser = _parser("deblur", description, _DEBLUR_EXAMPLES, Deblurring.suffix, stores=False)
-    parser.add_argument(
-        "--psf", required=True, help="the blur: a file, gaussian:SIGMA, disk:RADIUS or motion:LENGTH,DEGREES"
-    )
-    group = _solver_flags(parser, ("irls", "descent"))
-    boundaries = ("unknown", "periodic", "reflect")
-    group.add_argument("--boundary", choices=boundaries, help="the scene beyond the frame (default: unknown)")
+    parser.add_argument("--psf", required=True, help=f"the blur: a file, {FORMS}")
+    group = _solver_flags(parser, DEBLUR_METHODS)
+    group.add_argument("--boundary", choices=BOUNDARIES, help="the scene beyond the frame (default: unknown)")
     _add_number(group, "--beta", "B", "the penalty's weight, in the file's units (default: chosen)")
     _add_number(group, "--tol", "T", "stop when the relative change is below T")
     group.add_argument("--nonnegative", action="store_true", default=None, help="allow no negative values")

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +10,14 @@ from inverse.descent import Reason
 
 from ..pipeline import Job, Listener
 from ..pipeline.experiment import Scores
+from ..pipeline.request import Stage
 from ..pipeline.tasks import Run
 
 _PARTS_SHOWN = 6  # more would push the summary off a screen
 _USUAL_MISFIT = 0.6, 1.3  # in noise levels; a good result removes about one
+_EXPERIMENT = """
+This was an experiment: noise was added. For an image that is already noisy, type:
+  denoise photo.png"""
 
 
 class Terminal(Listener):
@@ -24,7 +27,7 @@ class Terminal(Listener):
     def note(self, text: str, path: Path | None = None) -> None:
         notice(f"{path}: note: {text}" if path else f"note: {text}")
 
-    def progress(self, label: str, total: int | None = None, unit: str = "step") -> AbstractContextManager:
+    def progress(self, label: str, total: int | None = None, unit: str = "step") -> Stage:
         return progress(label, total, unit, log=unit == "block")  # Work by chunks may take hours.
 
     def finished(self, job: Job, total: int) -> None:
@@ -35,7 +38,7 @@ class Terminal(Listener):
         elif job.skipped:
             say(f"{job.input}: skipped, as {job.output} exists")
         elif not job.error:
-            say(_line(job, record) if total > 1 or not job.runs else "\n".join(_lines(job, record)))
+            say(_line(job, record) if total > 1 or not job.runs else _lines(job, record))
 
     def _remarks(self, job: Job, record: dict[str, Any]) -> None:
         if job.error:
@@ -58,7 +61,6 @@ class Terminal(Listener):
 
 
 def _record(job: Job) -> dict[str, Any]:
-    runs = job.runs
     if job.error:
         return {"input": str(job.input), "output": None, "error": job.error}
     record: dict[str, Any] = {"input": str(job.input), "output": str(job.output)}
@@ -66,9 +68,9 @@ def _record(job: Job) -> dict[str, Any]:
         return record | {"skipped": True}
     header = job.headers[0]
     record |= {"shape": header.shape, "dtype": header.dtype.name, "axes": header.axes.replace("Q", "T")}
-    record |= _figures(runs) | {"seconds": round(job.seconds, 4), "notes": job.notes}
-    if len(runs) > 1:
-        record["parts"] = [{"part": run.label, **_figures([run])} for run in runs]
+    record |= _figures(job.runs) | {"seconds": round(job.seconds, 4), "notes": job.notes}
+    if len(job.runs) > 1:
+        record["parts"] = [{"part": run.label, **_figures([run])} for run in job.runs]
     return record
 
 
@@ -104,7 +106,7 @@ def _steps(record: dict[str, Any]) -> str:
     return f"{record['iterations']} step{'s' * (record['iterations'] != 1)}"
 
 
-def _lines(job: Job, record: dict[str, Any]) -> list[str]:
+def _lines(job: Job, record: dict[str, Any]) -> str:
     runs, header = job.runs, job.headers[0]
     what = f"{' x '.join(map(str, header.shape))} {record['dtype']} ({record['axes']})"
     if "Z" in header.axes and set("ZYX") <= set(header.spacing):
@@ -127,8 +129,4 @@ def _lines(job: Job, record: dict[str, Any]) -> list[str]:
         rows.append(("PSNR", f"{record['psnr_noisy']:.2f} -> {record['psnr']:.2f} dB"))
         rows.append(("SSIM", f"{record['ssim_noisy']:.3f} -> {record['ssim']:.3f}"))
     rows.append(("output", f"{record['output']} ({job.seconds:.2f} s)"))
-    lines = [aligned(rows)]
-    if "psnr" in record:
-        lines.append("This was an experiment: noise was added. For an image that is already noisy, type:")
-        lines.append("  denoise photo.png")
-    return lines
+    return aligned(rows) + _EXPERIMENT * ("psnr" in record)

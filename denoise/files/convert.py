@@ -108,9 +108,8 @@ def _flatten(picture: Picture, name: str, capacity: Capacity, notes: list[str]) 
         notes.append(f"{name} cannot hold alpha: the picture is laid over white")
         white = 0 if colour == "CMYK" else top
         values, opacity = np.rint(values * opacity + white * (1 - opacity)).astype(dtype), None
-    if colour == "grey" and (
-        colour not in capacity.colours or (opacity is not None and not capacity.grey_alpha)
-    ):
+    holds_grey = "grey" in capacity.colours and (opacity is None or capacity.grey_alpha)
+    if colour == "grey" and not holds_grey:
         lost = ", without the grey ICC profile" if metadata.icc else ""
         notes.append(f"{name} cannot hold this grey picture: written as RGB{lost}")
         values, colour, metadata = values.repeat(3, axis=-1), "RGB", replace(metadata, icc=None)

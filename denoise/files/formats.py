@@ -2,7 +2,7 @@
 
 import os
 import re
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
 from typing import Any, Literal
@@ -21,15 +21,14 @@ class FormatError(UserError):
 @dataclass(frozen=True)
 class Format:
     name: str
-    suffixes: tuple[str, ...]
-    """The usual one first. They choose an output's format, and a folder's files."""
+    suffixes: str
+    """With spaces between, the usual one first. They choose an output's format, and a folder's files."""
     signature: bytes | None
     """A regular expression for the file's first bytes. Without one, the suffix tells."""
     reader: str | type
     """A subclass of `Source`, or its "module:name" in this package."""
     writer: object = None
     """A `Writer`, or its "module:name". A format without one is only read."""
-    _: KW_ONLY
     needs: extras.Requirement | None = None
     markers: tuple[str, ...] = ()
     """For a store, which is a folder and goes by chunks: any of these files in it tells."""
@@ -54,21 +53,17 @@ class Format:
 
 # The first signature that matches wins.
 FORMATS = [
-    Format("PNG", (".png",), rb"\x89PNG", "png:PngSource", "png:WRITER"),
-    Format("JPEG", (".jpg", ".jpeg", ".jpe", ".jfif"), rb"\xff\xd8\xff", "photo:JpegSource", "photo:JPEG"),
+    Format("PNG", ".png", rb"\x89PNG", "png:PngSource", "png:WRITER"),
+    Format("JPEG", ".jpg .jpeg .jpe .jfif", rb"\xff\xd8\xff", "photo:JpegSource", "photo:JPEG"),
     Format(
-        "TIFF",
-        (".tif", ".tiff", ".btf", ".tf8"),
-        rb"II[*+]\0|MM\0[*+]",
-        "tiff.source:TiffSource",
-        "tiff.write:WRITER",
+        "TIFF", ".tif .tiff .btf .tf8", rb"II[*+]\0|MM\0[*+]", "tiff.source:TiffSource", "tiff.write:WRITER"
     ),
-    Format("WebP", (".webp",), rb"RIFF....WEBP", "photo:WebpSource", "photo:WEBP"),
-    Format("BMP", (".bmp",), rb"BM....\0\0", "photo:BmpSource", "photo:BMP"),
-    Format("NumPy", (".npy",), rb"\x93NUMPY", "npy:NpySource", "npy:WRITER", holds="arrays", label=".npy"),
+    Format("WebP", ".webp", rb"RIFF....WEBP", "photo:WebpSource", "photo:WEBP"),
+    Format("BMP", ".bmp", rb"BM....\0\0", "photo:BmpSource", "photo:BMP"),
+    Format("NumPy", ".npy", rb"\x93NUMPY", "npy:NpySource", "npy:WRITER", holds="arrays", label=".npy"),
     Format(
         "Zarr",
-        (".zarr",),
+        ".zarr",
         None,
         "zarr.source:ZarrSource",
         "zarr.write:WRITER",
@@ -77,18 +72,13 @@ FORMATS = [
         holds="arrays",
     ),
     Format(
-        "CSV",
-        (".csv", ".tsv", ".txt", ".dat"),
-        None,
-        "table.source:TableSource",
-        "table.source:WRITER",
-        holds="tables",
+        "CSV", ".csv .tsv .txt .dat", None, "table.source:TableSource", "table.source:WRITER", holds="tables"
     ),
 ]
 
 
 def format_named(path: Path) -> Format | None:
-    return next((format for format in FORMATS if path.suffix.lower() in format.suffixes), None)
+    return next((format for format in FORMATS if path.suffix.lower() in format.suffixes.split()), None)
 
 
 def store_at(path: Path) -> Format | None:
@@ -113,19 +103,19 @@ def format_of(path: Path) -> Format:
             return format
     if (named := format_named(path)) and not named.signature and not named.is_store:
         return named
-    known = ", ".join(format.suffixes[0] for format in FORMATS)
-    raise FormatError(f"not an image or a table that can be read ({known})")
+    raise FormatError(f"not an image or a table that can be read ({', '.join(usual_suffixes())})")
 
 
-def written_suffixes() -> list[str]:
-    return [format.suffixes[0] for format in FORMATS if format.writer]
+def usual_suffixes(*, written: bool = False) -> list[str]:
+    return [format.suffixes.split()[0] for format in FORMATS if format.writer or not written]
 
 
 def suffix_for(name: str) -> str:
     """The suffix that --format asks for."""
     suffix = "." + name.lstrip(".")
-    if not any(format.writer and suffix.lower() in format.suffixes for format in FORMATS):
-        raise UserError(f"unknown format {name!r}; use {one_of([s[1:] for s in written_suffixes()])}")
+    if not ((format := format_named(Path("name" + suffix))) and format.writer):
+        known = [usual[1:] for usual in usual_suffixes(written=True)]
+        raise UserError(f"unknown format {name!r}; use {one_of(known)}")
     return suffix
 
 

@@ -24,10 +24,9 @@ class NpySource(Source):
         path, columns = self.path, self.columns
         with path.open("rb") as file:
             with self.decoding():
-                if npy_format.read_magic(file) == (1, 0):
-                    shape, fortran, dtype = npy_format.read_array_header_1_0(file)
-                else:
-                    shape, fortran, dtype = npy_format.read_array_header_2_0(file)
+                first = npy_format.read_magic(file) == (1, 0)
+                read_header = npy_format.read_array_header_1_0 if first else npy_format.read_array_header_2_0
+                shape, fortran, dtype = read_header(file)
             if dtype.hasobject:
                 raise FormatError("the array holds Python objects, not numbers")
             if file.tell() + math.prod(shape) * dtype.itemsize > path.stat().st_size:
@@ -76,11 +75,9 @@ class NpySource(Source):
 
 
 def _create(path: Path, header: Header, fortran: bool = False) -> RawArray:
-    descr = npy_format.dtype_to_descr(header.dtype)
+    fields = {"descr": npy_format.dtype_to_descr(header.dtype), "fortran_order": fortran}
     with path.open("wb") as file:
-        npy_format.write_array_header_1_0(
-            file, {"descr": descr, "fortran_order": fortran, "shape": header.shape}
-        )
+        npy_format.write_array_header_1_0(file, fields | {"shape": header.shape})
     return RawArray(path, path.stat().st_size, header.shape, header.dtype, fortran).allocate()
 
 

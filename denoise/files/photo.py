@@ -33,11 +33,9 @@ class _PillowSource(Source):
         alpha = image.mode == "RGBA"
         self.headers = [flat_header(image.height, image.width, np.uint8, colour, alpha=alpha)]
         block = image.info.get("exif", b"").removeprefix(exif.PREFIX) or None
-        with self.decoding(struct.error):
-            orientation = exif.orientation_of(block)
         icc, xmp = image.info.get("icc_profile"), image.info.get("xmp")
         dpi = self._dpi() or exif.dpi_of(block)
-        self.metadata = Metadata(icc, block, xmp, dpi, orientation, self._private())
+        self.metadata = Metadata(icc, block, xmp, dpi, exif.orientation_of(block), self._private())
 
     def _dpi(self) -> tuple[float, float] | None:
         x, y = self._image.info.get("dpi", (0, 0))

@@ -52,8 +52,7 @@ class PngSource(Source):
         self.headers = [
             flat_header(height, width, dtype, "RGB" if self._type & _HAS_COLOUR else "grey", alpha=alpha)
         ]
-        with self.decoding(struct.error):
-            self.metadata = _metadata(self._chunks)
+        self.metadata = _metadata(self._chunks)
 
     def read(self) -> list[Pixels]:
         with self.decoding():

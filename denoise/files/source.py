@@ -18,6 +18,8 @@ from .formats import Format, FormatError, format_of
 from .stores import Scratch, Store, whole
 
 Pixels = NDArray[Any]
+Columns = Sequence[str] | None
+"""Those of a table to take; with none named its one signal, and with None all its numbers."""
 Levels = list[Store]
 """An array to fill, and then the coarser levels of its pyramid."""
 # "inverted" is grey with 0 for white; "channels" are samples that each measure something else.
@@ -130,9 +132,7 @@ class Source(ABC):
     streams = False
     """It can be read and written again without being in memory whole."""
 
-    def __init__(
-        self, path: Path, format: Format, columns: Sequence[str] | None, decimal: str | None
-    ) -> None:
+    def __init__(self, path: Path, format: Format, columns: Columns, decimal: str | None) -> None:
         self.path, self.format, self.columns, self.decimal = path, format, columns, decimal
         self.notes: list[str] = []
         """What the user should know about how the file was understood."""
@@ -189,11 +189,8 @@ class Source(ABC):
         raise NotImplementedError
 
 
-def open_source(path: Path, *, columns: Sequence[str] | None = (), decimal: str | None = None) -> Source:
-    """Read the file's headers, which give each array's shape, type and axes, but no pixels.
-
-    Of a table, take the `columns` named; with none named its one signal, and with None all its numbers.
-    """
+def open_source(path: Path, *, columns: Columns = (), decimal: str | None = None) -> Source:
+    """Read the file's headers, which give each array's shape, type and axes, but no pixels."""
     format = format_of(path)
     if columns and (format.holds == "pictures" or format.is_store):
         raise UserError(f"--column is for tables, and this is a {format.name} image")

@@ -1,9 +1,6 @@
 """Arrays on disk that are read and written a box at a time."""
 
-from __future__ import annotations
-
 import errno
-import itertools
 import math
 import mmap
 import os
@@ -12,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, Protocol, Self
 
 import numpy as np
 
@@ -50,11 +47,6 @@ def extent(box: Box) -> tuple[int, ...]:
     return tuple(s.stop - s.start for s in box)
 
 
-def boxes(shape: Sequence[int], block: Sequence[int]) -> list[Box]:
-    cuts = ([slice(i, min(i + b, n)) for i in range(0, n, b)] for n, b in zip(shape, block, strict=True))
-    return list(itertools.product(*cuts))
-
-
 def halves(box: Box, axis: int) -> list[Box]:
     start, stop = box[axis].start, box[axis].stop
     middle = (start + stop) // 2
@@ -76,7 +68,7 @@ class RawArray:
     def nbytes(self) -> int:
         return math.prod(self.shape) * self.dtype.itemsize
 
-    def allocate(self) -> RawArray:
+    def allocate(self) -> Self:
         """Claim the disk space now: a full disk kills a process that writes through a map."""
         size = self.nbytes
         with self.path.open("ab") as file:
@@ -90,7 +82,7 @@ class RawArray:
                     raise
         return self
 
-    def reshape(self, *shape: int) -> RawArray:
+    def reshape(self, *shape: int) -> Self:
         return replace(self, shape=shape)
 
     def __getitem__(self, box: Box) -> np.ndarray:

@@ -3,7 +3,6 @@
 import math
 import os
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -12,16 +11,15 @@ import numpy as np
 
 from inverse._compiled import serial
 
-from ..chunked import BLOCK, Stored, block_shape
+from ..blocks import BLOCK, Stored, block_shape, block_size, boxes
 from ..files import parts
 from ..files.pyramid import shrunk
 from ..files.source import Header, Levels, Pixels
-from ..files.stores import Box, Scratch, Store, boxes, extent
-from .request import Count
+from ..files.stores import Box, Scratch, Store, extent
+from .request import Count, Stage
 from .tasks import Run, Task
 from .workers import Cluster, Graph, Threads
 
-_HALO = 16  # About what a plan will ask for; it only guides the choice of blocks.
 _GRAIN = 32  # blocks grow by this much along an axis, where no files set the size
 _MOST_HELD = 2.5 * BLOCK  # values in a block with its halo
 _MOST_DECODED = 8  # times that a chunk may be decoded before it pays to unpack the array first
@@ -94,23 +92,24 @@ class _Tiling:
     header: Header
     space: list[int]
     block: tuple[int, ...]
+    halo: int = 0
 
     @classmethod
-    def of(cls, header: Header, files: Sequence[int] | None) -> "_Tiling":
+    def of(cls, header: Header, task: Task, files: Sequence[int] | None) -> "_Tiling":
         """Blocks of whole `files`, so that no two tasks write to one."""
         shape, joint = header.shape, [header.axes.index(axis) for axis in parts.joint_axes(header)]
         unit = files or [_GRAIN if axis in joint else 1 for axis in range(len(shape))]
-        if parts.part_size(header) <= BLOCK:
+        if parts.part_size(header) <= (size := block_size(task.copies)):
             return cls(header, [], tuple(n if i in joint else min(n, unit[i]) for i, n in enumerate(shape)))
         space = [axis for axis in joint if header.axes[axis] != "S"]
         least = [unit[i] if i in space else n if i in joint else 1 for i, n in enumerate(shape)]
-        return cls(header, space, block_shape(shape, least, space))
+        return cls(header, space, block_shape(shape, least, space, size), task.halo)
 
     def values_read(self, chunks: Sequence[int] | None = None) -> int:
         """For a block with its halo, from a store that decodes these chunks whole."""
         axes = enumerate(zip(self.header.shape, self.block, chunks or [1] * len(self.block)))
         return math.prod(
-            min(n, c * (math.ceil(b / c) + 2 * math.ceil(_HALO / c) * (axis in self.space)))
+            min(n, c * (math.ceil(b / c) + 2 * math.ceil(self.halo / c) * (axis in self.space)))
             for axis, (n, b, c) in axes
         )
 
@@ -124,13 +123,16 @@ class Stream:
     threads: Threads
     workers: Threads | Cluster
     scratch: Scratch
-    bar: Callable[[str, int], AbstractContextManager[Count]]
+    bar: Callable[[str, int], Stage]
 
     def restore(self, source: Store, header: Header, levels: Levels) -> list[Run]:
         """Fill each of `levels`, the first from `source` and the others from that."""
-        target, tiling = levels[0], _Tiling.of(header, levels[0].files)
+        target, tiling = levels[0], _Tiling.of(header, self.task, levels[0].files)
         if tiling.values_read() > _MOST_HELD:  # Whole planes, say, are no shape for a block with a halo.
-            target, tiling = self.scratch.array(header.shape, header.dtype), _Tiling.of(header, None)
+            target, tiling = (
+                self.scratch.array(header.shape, header.dtype),
+                _Tiling.of(header, self.task, None),
+            )
         wasteful = tiling.values_read(source.chunks) > _MOST_DECODED * math.prod(tiling.block)
         may_unpack = not self.workers.remote and self.scratch.has_room(2 * header.nbytes)
         if source.chunks and wasteful and may_unpack:

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from inverse._safe_output import UserError, check_output
 
-from ..files.formats import first_few, format_named, store_at, suffix_for, written_suffixes
+from ..files.formats import first_few, format_named, store_at, suffix_for, usual_suffixes
 from .request import Job, Listener, Request
 from .tasks import Task
 
@@ -69,7 +69,7 @@ def _output_folder(output: str | Path | None, named: Sequence[Path]) -> Path | N
 def _check_name(output: Path, input: Path, extension: str | None) -> None:
     format = format_named(output)
     if not format and not store_at(output) and output.suffix.lower() != input.suffix.lower():
-        known = ", ".join(written_suffixes())
+        known = ", ".join(usual_suffixes(written=True))
         raise UserError(f"{output}: cannot write this kind of file; the known ones are {known}")
     if extension and format != format_named(Path("name" + extension)):
         raise UserError(f"{output}: its name contradicts --format {extension[1:]}")

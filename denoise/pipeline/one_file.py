@@ -5,19 +5,17 @@ import time
 from collections.abc import Sequence
 from contextlib import ExitStack, nullcontext
 from pathlib import Path
-from typing import Any
 
-from inverse._compiled import in_threads, thread_count
+from inverse._compiled import in_threads, one_off, thread_count
 
-from ..chunked import BLOCK
-from ..diffusion.flow import one_off
+from ..blocks import block_size
 from ..files import extras, parts
 from ..files.output import Output
 from ..files.parts import Part
 from ..files.source import Header, Source, open_source
 from ..files.stores import scratch_beside
 from . import memory
-from .request import Count, Job, Listener, Request
+from .request import Count, Job, Listener, Request, Stage
 from .tasks import Run, Task
 from .workers import Cluster, Threads
 
@@ -91,7 +89,8 @@ class Pipeline:
         if what := self._task.needs_whole or (self._request.plot and "--plot"):
             advice = way_out if what == self._task.name else f"leave out {what}, or {way_out}"
             raise ValueError(f"{cause} by chunks, and {what} cannot run by chunks; {advice}")
-        if any(h.alpha == "premultiplied" and parts.part_size(h) > BLOCK for h in headers):
+        block = block_size(self._task.copies)
+        if any(h.alpha == "premultiplied" and parts.part_size(h) > block for h in headers):
             raise ValueError(f"{cause} by chunks, which needs straight alpha, not premultiplied; {way_out}")
         extras.DASK.check(f"{cause} by chunks, which")
 
@@ -118,7 +117,7 @@ class Pipeline:
         few = not several or sum(part.values.size for part in usable) <= _FEW_VALUES
         manner = one_off if self._alone and few else nullcontext
 
-        def after_step(_: Any) -> None:
+        def after_step(_: object) -> None:
             if self._cancel.is_set():
                 raise KeyboardInterrupt
             if not several:
@@ -144,7 +143,7 @@ class Pipeline:
         threads = Threads(count, self._cancel)
         whole = 0 if output.streams and source.streams else memory.needed(headers)
 
-        def bar(what: str, total: int | None = None) -> Any:
+        def bar(what: str, total: int | None = None) -> Stage:
             return self._progress(f"{job.input.name}: {what}", total, "block" if total else "")
 
         with ExitStack() as stack:

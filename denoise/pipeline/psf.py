@@ -7,12 +7,12 @@ import numpy as np
 from inverse._safe_output import UserError, describe
 from inverse.operators.blur import checked_psf
 
+from ..deblurring.psf import FORMS, Formula
 from ..files import exif
 from ..files.convert import full_scale
 from ..files.source import Pixels, open_source
 from .memory import Budget
 
-_FORMULAS = "gaussian:SIGMA, disk:RADIUS or motion:LENGTH,DEGREES"
 _COPIES = 10  # of its bytes: 8-bit values as float64, and the decoder's two
 
 
@@ -20,10 +20,9 @@ def read_psf(text: str) -> tuple[Pixels | str, int | None]:
     """What `deblur` takes as its PSF, and the number of its axes unless it suits any."""
     path = Path(text)
     if not path.exists():
-        name, _, numbers = text.lower().partition(":")
-        if name not in ("gaussian", "disk", "motion"):
-            raise UserError(f"--psf {text}: no such file; give a file, {_FORMULAS}")
-        return text, numbers.count(",") + 1 if name == "gaussian" and "," in numbers else None
+        if not (formula := Formula.parse(text)):
+            raise UserError(f"--psf {text}: no such file; give a file, {FORMS}")
+        return text, formula.axes
     try:
         psf = _read(path)
         checked_psf(psf, psf.shape)

@@ -5,11 +5,14 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
 
+from inverse._checks import choice
+
 from ..files.parts import Spacing
 from ..files.source import Header
 from .tasks import Run
 
 Count = Callable[..., object]
+Stage = AbstractContextManager[Count]
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,11 @@ class Request:
     decimal: str | None = None
     plot: str | Path | None = None
     scheduler: str | None = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.inputs, str | Path) or isinstance(self.column, str):
+            raise TypeError("inputs and column take lists")
+        choice("decimal", self.decimal or "point", ("point", "comma"))
 
 
 @dataclass
@@ -50,9 +58,7 @@ class Listener:
     def note(self, text: str, path: Path | None = None) -> None:
         """Something that the user should know."""
 
-    def progress(
-        self, label: str, total: int | None = None, unit: str = "step"
-    ) -> AbstractContextManager[Count]:
+    def progress(self, label: str, total: int | None = None, unit: str = "step") -> Stage:
         """Entered for each stage of the work. What it gives is called after each unit."""
         return nullcontext(lambda *_: None)
 

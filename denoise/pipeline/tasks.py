@@ -1,8 +1,8 @@
 """What differs between the two commands: the function that restores one image, and its options."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +10,15 @@ import numpy as np
 
 from inverse.descent.loop import Callback
 
-from .. import deblur, denoise
+from .. import deblur, denoise, methods
+from ..deblurring.api import COPIES
 from ..files.parts import Part, space_axes
 from ..files.source import Header, Pixels
 from ..report import Report
 from .experiment import Scores, add_noise, in_type, score
+from .psf import read_psf
+
+_SCORING_COPIES = 10  # floats that the experiment holds besides, mostly for SSIM
 
 
 @dataclass
@@ -31,39 +35,37 @@ class Run:
     """The solver's input and its result, kept for a plot."""
 
 
-class Task(ABC):
+class Task:
     name: str
     suffix: str
     copies: int
     """About how many floating-point copies of a part the solver needs."""
-    files: Sequence[Path] = ()
-    """Files that it reads besides the inputs."""
     needs_whole: str | None
     """What keeps it from running by chunks."""
+    halo = 0
+    """About how far its plans reach; it only guides the choice of blocks."""
+    files: Sequence[Path] = ()
+    """Files that it reads besides the inputs."""
+    noise: float | None = None
 
-    def __init__(self, noise: float | None = None, **options: Any) -> None:
-        """`options` are those of the function. `noise` asks for the experiment of that name."""
-        self.options: dict[str, Any] = {"rng": 0} | options
-        self._noise = noise
+    def __init__(self, function: Callable[..., tuple[Any, Report]], seed: int, **options: Any) -> None:
+        self.restore, self.seed = partial(function, full_output=True, rng=seed, **options), seed
 
     def adapt(self, header: Header, notes: list[str]) -> Header:
         """The header with the axes that this task will treat as space."""
         return header
 
-    @abstractmethod
-    def restore(self, image: Any, **arguments: Any) -> tuple[Any, Report]: ...
-
     def apply(self, part: Part, index: int, callback: Callback | None, *, keep: bool = False) -> Run:
         """Restore the part in place."""
         mask, clean = part.mask(), part.straight()
         data, added = clean, 0.0
-        if self._noise:
-            data, added = add_noise(clean, mask, self._noise, (self.options["rng"], index))
+        if self.noise:
+            data, added = add_noise(clean, mask, self.noise, (self.seed, index))
         result, report = self.restore(
             data, channel_axis=part.channel_axis, spacing=part.spacing, mask=mask, callback=callback
         )
         run = Run(part.label, clean.size, part.header, report)
-        if self._noise:
+        if self.noise:
             result = in_type(result, clean.dtype)
             run.scores = score(clean, data, result, added, mask, part.channel_axis)
         if keep:
@@ -73,31 +75,31 @@ class Task(ABC):
 
 
 class Denoising(Task):
+    """`options` are those of `denoise`. `noise` asks for the experiment that adds noise first."""
+
     name, suffix = "denoise", "_denoised"
 
-    def __init__(self, noise: float | None = None, **options: Any) -> None:
-        super().__init__(noise, **options)
-        method = options.get("method", "diffusion")
-        self.copies = (4 if method == "diffusion" else 18) + (10 if noise else 0)
-        flags = {f"--method {method}": method != "diffusion", "--tol": options.get("tol"), "--noise": noise}
-        self.needs_whole = next(filter(flags.get, flags), None)
-        self.restore(np.zeros(2))  # Flags that clash are one error now, not one for each file.
-
-    def restore(self, image: Any, **arguments: Any) -> tuple[Any, Report]:
-        return denoise(image, full_output=True, **self.options, **arguments)
+    def __init__(self, *, noise: float | None = None, seed: int = 0, **options: Any) -> None:
+        super().__init__(denoise, seed, **options)
+        self.noise = noise
+        self.restore(np.zeros(2))  # Options that clash are one error now, not one for each file.
+        name = options.get("method", next(iter(methods.METHODS)))
+        method = methods.METHODS[name]
+        self.copies, self.halo = method.copies + _SCORING_COPIES * bool(noise), method.halo
+        barred = methods.needs_whole(name, options.get("tol")) or ("noise" if noise else None)
+        self.needs_whole = f"--method {name}" if barred == "method" else barred and f"--{barred}"
 
 
 class Deblurring(Task):
-    name, suffix, copies = "deblur", "_deblurred", 28
-    needs_whole = "deblur"
+    """`psf` is a file or a formula, and `options` are those of `deblur`."""
 
-    def __init__(self, psf: str | Path, **options: Any) -> None:
-        from .psf import read_psf
+    name, suffix, copies, needs_whole = "deblur", "_deblurred", COPIES, "deblur"
 
-        super().__init__(**options)
-        self._psf, self._axes = read_psf(str(psf))
-        deblur(np.zeros(2), [1.0], **self.options)
-        self.files = [] if isinstance(self._psf, str) else [Path(psf)]
+    def __init__(self, psf: str | Path, *, seed: int = 0, **options: Any) -> None:
+        kernel, self._axes = read_psf(str(psf))
+        self.files = [] if isinstance(kernel, str) else [Path(psf)]
+        super().__init__(deblur, seed, psf=kernel, **options)
+        self.restore(np.zeros(2), psf=[1.0])
 
     def adapt(self, header: Header, notes: list[str]) -> Header:
         """A flat PSF works on each slice, and a 3D one makes a volume of an unlabelled stack."""
@@ -108,6 +110,3 @@ class Deblurring(Task):
         if self._axes == 3 and len(space) == 2 and "Q" in header.axes and "Z" not in header.axes:
             return replace(header, axes="Z".join(header.axes.rsplit("Q", 1)))
         return header
-
-    def restore(self, image: Any, **arguments: Any) -> tuple[Any, Report]:
-        return deblur(image, self._psf, full_output=True, **self.options, **arguments)

@@ -19,6 +19,7 @@ COLOURS: dict[int, tuple[Colour, int]] = {
     PHOTOMETRIC.YCBCR: ("YCbCr", 3),
     PHOTOMETRIC.CIELAB: ("Lab", 3),
 }
+ALPHAS: dict[int, Any] = {EXTRASAMPLE.ASSOCALPHA: "premultiplied", EXTRASAMPLE.UNASSALPHA: "straight"}
 _JPEG = (COMPRESSION.JPEG, COMPRESSION.OJPEG)
 _METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "nm": 1e-9, "pm": 1e-12, "å": 1e-10}
 _METRES |= dict.fromkeys(("µm", "μm", "um", "micron", "microns", "\\u00b5m"), 1e-6)
@@ -56,8 +57,7 @@ def header_of(tiff: Any, series: Any, index: int) -> Header:
         colour = "RGB"
     extras, alpha = max(0, page.samplesperpixel - samples), None
     if extras and page.extrasamples:
-        kinds: Any = {EXTRASAMPLE.ASSOCALPHA: "premultiplied", EXTRASAMPLE.UNASSALPHA: "straight"}
-        alpha = kinds.get(page.extrasamples[0])
+        alpha = ALPHAS.get(page.extrasamples[0])
     imagej = tiff.imagej_metadata or {}
     composite = "C" not in axes and imagej.get("channels") == page.samplesperpixel > 1
     if composite or (samples == 1 and extras and not alpha) or page.samplesperpixel < samples:

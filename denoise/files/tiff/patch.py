@@ -17,10 +17,11 @@ import numpy as np
 import tifffile
 from tifffile import COMPRESSION, PHOTOMETRIC
 
+from ...blocks import boxes
 from ..convert import LOSSY_QUALITY
 from ..pyramid import shrunk
 from ..source import Pixels
-from ..stores import Box, RawArray, boxes, whole
+from ..stores import Box, RawArray, whole
 
 _CODECS = {
     *("NONE", "LZW", "PACKBITS", "ADOBE_DEFLATE", "DEFLATE", "LZMA", "ZSTD", "LERC"),
@@ -67,16 +68,14 @@ def finish(tiff: Any, levels: Sequence[tuple[Any, Pixels | RawArray]], file: IO[
         for level, pixels in levels
         for index, page in enumerate(level)
     ]
-    space = _FreeSpace(
-        file, (s for p, *_ in pages for s in zip(p.dataoffsets, p.databytecounts, strict=True))
-    )
+    old = (span for page, *_ in pages for span in zip(page.dataoffsets, page.databytecounts, strict=True))
+    space = _FreeSpace(file, old)
     tags: list[tuple[int, Any]] = []  # Each tag's place in the file, and its new value.
     for page, planes, index in pages:
         offsets, counts = [], []
         for box in _bands(page.keyframe):
-            for segment in _encode(
-                planes[(slice(index, index + 1), *box)][0, 0], page.keyframe, tiff.byteorder
-            ):
+            band = planes[(slice(index, index + 1), *box)][0, 0]
+            for segment in _encode(band, page.keyframe, tiff.byteorder):
                 offsets.append(space.put(segment))
                 counts.append(len(segment))
         own = page.aspage().tags
@@ -99,12 +98,10 @@ def _overwrite(file: IO[bytes], tags: Sequence[tuple[int, Any]]) -> None:
         return
     file.seek(0)
     with tifffile.TiffFile(file, name="copy.tif", is_lsm=False) as copy:
+        offset_type = "Q" if copy.is_bigtiff else "I"
         for offset, value in tags:
             tag = tifffile.TiffTag.fromfile(copy, offset=offset)
-            if isinstance(value, bytes):
-                tag.overwrite(value)
-            else:
-                tag.overwrite(value, dtype="Q" if copy.is_bigtiff else "I")
+            tag.overwrite(value, dtype=None if isinstance(value, bytes) else offset_type)
 
 
 def _bands(page: Any) -> list[Box]:

@@ -101,10 +101,8 @@ class TiffSource(Source):
         if not self.streams:
             return super().stores(scratch)
         with self._open() as tiff, self.decoding():
-            return [
-                _in_place(tiff, series, self.path.absolute()) or _unpack(series, scratch)
-                for series in self._series(tiff)
-            ]
+            path = self.path.absolute()
+            return [_in_place(tiff, each, path) or _unpack(each, scratch) for each in self._series(tiff)]
 
     @contextmanager
     def rewriting(self, target: Target) -> Iterator[list[Levels]]:

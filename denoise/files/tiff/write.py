@@ -13,10 +13,10 @@ import tifffile
 from .. import exif
 from ..source import Capacity, Header, Levels, Metadata, Pixels, Target, Writer
 from ..stores import RawArray
-from .header import COLOURS
+from .header import ALPHAS, COLOURS
 
 _PHOTOMETRIC: dict[str, int] = {name: code for code, (name, _) in COLOURS.items() if name != "grey"}
-_ALPHA = {"straight": "unassalpha", "premultiplied": "assocalpha", None: "unspecified"}
+_ALPHA = {name: code for code, name in ALPHAS.items()}
 _CLASSIC_BYTES = 2**32 - 2**25  # as in tifffile, which leaves that much for metadata
 _DIRECTORY_BYTES = 256  # about, for each plane
 _OME_TYPES = ("uint8", "int8", "uint16", "int16", "uint32", "int32", "float32", "float64")
@@ -82,7 +82,9 @@ def _layout(header: Header, ome: bool) -> dict[str, Any]:
     if header.length("S") > 1:
         layout["planarconfig"] = "contig" if header.axes[-1] == "S" else "separate"
     if header.extras:
-        layout["extrasamples"] = [_ALPHA[header.alpha]] + ["unspecified"] * (header.extras - 1)
+        layout["extrasamples"] = [_ALPHA.get(header.alpha, "unspecified")] + ["unspecified"] * (
+            header.extras - 1
+        )
     return layout
 
 

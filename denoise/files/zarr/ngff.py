@@ -61,9 +61,6 @@ def describe(header: Header, name: str) -> tuple[dict[str, Any], tuple[int, ...]
         for a in ordered
     ]
     scale = {"type": "scale", "scale": [header.spacing.get(a, 1.0) for a in ordered]}
-    multiscale = {
-        "name": name,
-        "axes": entries,
-        "datasets": [{"path": "0", "coordinateTransformations": [scale]}],
-    }
+    datasets = [{"path": "0", "coordinateTransformations": [scale]}]
+    multiscale = {"name": name, "axes": entries, "datasets": datasets}
     return {"ome": {"version": "0.5", "multiscales": [multiscale]}}, tuple(map(axes.index, ordered))

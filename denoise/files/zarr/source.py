@@ -1,7 +1,5 @@
 """Zarr arrays and OME-Zarr images. A result is a copy of the store with other chunks for its images."""
 
-from __future__ import annotations
-
 import logging
 import os
 import shutil
@@ -10,7 +8,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import zarr
@@ -42,7 +40,7 @@ class ZarrArray:
     files: tuple[int, ...]
 
     @classmethod
-    def at(cls, path: Path, order: Sequence[int] = ()) -> ZarrArray:
+    def at(cls, path: Path, order: Sequence[int] = ()) -> Self:
         array = zarr.open_array(path, mode="r")
         order = tuple(order or range(array.ndim))
         shapes = array.shape, array.chunks, array.shards or array.chunks
@@ -71,7 +69,6 @@ class ZarrSource(Source):
     def read_headers(self) -> None:
         with self.decoding():
             nodes = dict(_walk(zarr.open(self.path, mode="r"), ""))
-        with self.decoding(*_MALFORMED):
             labels = "image-label" in ngff.attributes(nodes[""])
         if labels or self.path.resolve().name == "labels":
             raise FormatError("it holds labels, which must not be smoothed")
@@ -117,10 +114,8 @@ class ZarrSource(Source):
         most = max(array.ndim for array in arrays.values())
         names = sorted(name for name, array in arrays.items() if array.ndim == most)
         if len(names) > 1:
-            listed = first_few(names, 5)
-            raise FormatError(
-                f"this group holds several arrays ({listed}); name one, as in {self.path / names[0]}"
-            )
+            listed, example = first_few(names, 5), self.path / names[0]
+            raise FormatError(f"this group holds several arrays ({listed}); name one, as in {example}")
         array = arrays[names[0]]
         header = guessed_header(array.shape, array.dtype)
         named = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")

@@ -9,8 +9,8 @@ from PIL import Image
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
 import denoise as api
-from denoise.diffusion.flow import one_off
 from denoise.pipeline.experiment import ssim
+from inverse._compiled import one_off
 
 FIRST = "denoise cameraman.png --noise 0.2 --step lsd --tol 1e-4"
 
