@@ -105,7 +105,7 @@ class _NormalEquations(LinearSystem):
     def advance(self, step: float) -> None:
         super().advance(step)
         self.r = self._downhill(self.x)
-        self._rr = dot(self.r, self.r)
+        self.rr = dot(self.r, self.r)
 
 
 def solve(

@@ -12,7 +12,7 @@ from .bands import COARSE, FINE, MIDDLE, Powers, bands_of
 from .brightness import variance_curve
 from .colour import colour_mixing
 from .model import NoiseModel, white_noise
-from .spectrum import FLAT, credibility, fine_share, levelled, plainly_white, redness, white_level
+from .spectrum import FLAT, credibility, fine_share, levelled, plainly_white, slope_evidence, white_level
 
 _GLANCE = 800  # patches
 _AGREEMENT = 2  # the estimate seldom errs by this factor, unless it has measured something else
@@ -107,7 +107,7 @@ def _spectra(powers: Powers, onset: float) -> tuple[np.ndarray, np.ndarray]:
     if onset == math.inf:
         return spectra, np.zeros(len(spectra), bool)
     measured = powers.flat_spectrum(FLAT)
-    red = redness(measured, bands, onset)
+    red = slope_evidence(measured, bands, onset)
     for row in np.flatnonzero(red):
         # A scene has little power in the later colours, and a camera's noise has much.
         slack = 4.0 if row else 1.1
@@ -130,7 +130,7 @@ def _model(patches: _Patches, patch: tuple[int, ...], sample: np.ndarray) -> Noi
     spectra, red = _spectra(powers, onset)
 
     spectrum = spectra.sum(axis=0)
-    correlated = redness(spectrum, bands, 1.4) > 0.5
+    correlated = slope_evidence(spectrum, bands, 1.4) > 0.5
     which = MIDDLE if correlated else FINE  # the finest bands that hold enough of the noise
     brightness = sample.mean(axis=0) if len(sample) > 1 else sample
     brightest = float(brightness.max(where=np.isfinite(brightness), initial=-np.inf))

@@ -8,7 +8,7 @@ FLAT = 0.1  # the share of the patches that is taken to be flat
 _SQUARED_FREQUENCY = (1.0, 3.3, 7.0, 14.8)  # the mean in each of the first bands of an 8×8 patch
 
 
-def redness(spectrum: np.ndarray, bands: Bands, onset: float) -> np.ndarray:
+def slope_evidence(spectrum: np.ndarray, bands: Bands, onset: float) -> np.ndarray:
     """From 0 to 1, as middle frequencies pass `onset` times the fine power, which texture could give."""
     return np.clip((bands.mean(spectrum, MIDDLE) / bands.mean(spectrum, FINE) - onset) / 0.4, 0, 1)
 

@@ -47,8 +47,6 @@ class LinearSystem(Problem):
     The arrays may have any shape and float type. M approximates the inverse of A.
     """
 
-    _rr = property(None, lambda self, value: setattr(self, "rr", value))  # TEMPORARY
-
     def __init__(
         self, A: Product, x: np.ndarray, r: np.ndarray, direction: Direction, M: Product | None = None
     ) -> None:

@@ -60,7 +60,7 @@ class Flow(Problem):
         self._measured: Sums | None = None  # of the next, once a rule has asked
         self._wanted = False
         self._sweep = backend.sweeper(grid, start.dtype)
-        self._spare = grid.new(len(start), start.dtype)
+        self.spare = grid.new(len(start), start.dtype)
 
     @property
     def limit(self) -> float:
@@ -75,7 +75,7 @@ class Flow(Problem):
     def measure(self, name: str) -> Quotient:
         if name == "limit":
             return self.limit * self.tick, 1.0
-        r = self._spare if name == "om" else None
+        r = self.spare if name == "om" else None
         if self._measured is None or r is not None:
             self._measured = self._sweep(self.x, self.gamma, self.x, r, None, self._against)
         rr, rAr = self._steepest(self._measured)
@@ -101,10 +101,10 @@ class Flow(Problem):
     def advance(self, step: float) -> float | None:
         known, self._measured = self._measured, None
         data = None if known else self._against if self._wanted else self.data
-        if sums := self._sweep(self.x, self.gamma, self.x, self._spare, step * self.rates, data) or known:
+        if sums := self._sweep(self.x, self.gamma, self.x, self.spare, step * self.rates, data) or known:
             self.sums = sums
-        done, self.x = self.x, self._spare
+        done, self.x = self.x, self.spare
         if self.grid.isotropic:  # otherwise only closed faces read the ghosts
             self.grid.mirror(self.x)
-        self._spare = self.grid.new(len(done), done.dtype) if done is self.data else done
+        self.spare = self.grid.new(len(done), done.dtype) if done is self.data else done
         return None

@@ -60,7 +60,7 @@ class PublishedFlow(Flow):
         # (3.4a) is relative to the image with its offset. Steps keep the sum, so they add no cross term.
         where = True if valid is None else valid
         offset, values = units.offset * scale, self.x[grid.inside]
-        squares = np.square(values, out=self._spare[grid.inside]).sum(dtype=float, where=where)
+        squares = np.square(values, out=self.spare[grid.inside]).sum(dtype=float, where=where)
         total, count = values.sum(dtype=float, where=where), grid.cells * len(values)
         self._squared_norm = float(squares + offset * (2 * total + offset * count))
         self._change, self._squared_misfit = math.nan, 0.0

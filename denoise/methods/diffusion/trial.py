@@ -54,7 +54,7 @@ class Trial(Flow):
         diffusivity.fit_weights(backend, grid, start)
         super().__init__(backend, grid, start, diffusivity.gamma, diffusivity.units.unit)
 
-        self._spare[...] = start  # with its ghosts, which then cancel in every difference
+        self.spare[...] = start  # with its ghosts, which then cancel in every difference
         self._noise_energy = [max(dot(channel, channel), 1e-30) for channel in self._probe]
         self._unseen = _UNSEEN ** (noise.is_poissonian + (not noise.is_white))
         self._norm = (
@@ -92,7 +92,7 @@ class Trial(Flow):
 
     def record(self) -> dict[str, float]:
         now, samples, probed = self.times[-1], self.x[self._sample], self.x[self._probed]
-        before, change = self._spare[self._sample] if now else samples, 0.0
+        before, change = self.spare[self._sample] if now else samples, 0.0
         for c, scores in enumerate(self._scores):
             if not self.rates[c]:
                 continue
