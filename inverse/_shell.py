@@ -138,14 +138,14 @@ def print_json(record: Mapping[str, Any]) -> None:
 
 @contextmanager
 def progress(
-    label: str, total: int | None = None, unit: str = "step", *, show: bool = True, log: bool = False
+    label: str, total: int | None = None, unit: str = "step", *, log: bool = False
 ) -> Iterator[Callable[..., Any]]:
     """Yield a function that counts one unit of work. On a terminal, long work gets a bar.
 
     Elsewhere, with `log`, it gets a line at each tenth of `total`.
     """
-    if not (show and sys.stderr.isatty()):
-        yield _logger(label, total, unit) if show and log and total else lambda *_: None
+    if not sys.stderr.isatty():
+        yield _logger(label, total, unit) if log and total else lambda *_: None
         return
     done, start, finished = [0], time.time(), threading.Event()
 

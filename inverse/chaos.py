@@ -27,10 +27,16 @@ __all__ = [
 class _Orbit(LinearSystem):
     """The diagonal system with its residual kept at length 1, so that it can run for ever."""
 
-    def __init__(self, eigenvalues: np.ndarray, residual: np.ndarray) -> None:
-        self.eigenvalues = eigenvalues
-        start = residual / norm(residual)
-        super().__init__(lambda v: eigenvalues * v, np.zeros_like(start), start, Steepest())
+    def __init__(self, eigenvalues: ArrayLike, residual: ArrayLike | None, rng: Seed) -> None:
+        self.eigenvalues = spectrum = real_array("eigenvalues", eigenvalues).astype(float)
+        if spectrum.ndim != 1 or spectrum.size < 2 or not np.all(np.isfinite(spectrum) & (spectrum > 0)):
+            raise ValueError("eigenvalues must be a vector of at least two positive numbers")
+        if residual is None:
+            residual = np.random.default_rng(0 if rng is None else rng).standard_normal(spectrum.size)
+        start = real_array("residual", residual).astype(float)
+        if start.shape != spectrum.shape or not 0 < norm(start) < math.inf:
+            raise ValueError(f"residual must be a finite, non-zero vector of length {spectrum.size}")
+        super().__init__(lambda v: spectrum * v, np.zeros_like(start), start / norm(start), Steepest())
 
     def advance(self, step: float) -> None:
         super().advance(step)
@@ -38,18 +44,6 @@ class _Orbit(LinearSystem):
             raise Halt(Reason.STATIONARY)
         self.r /= norm(self.r)
         self.rr = dot(self.r, self.r)
-
-
-def _orbit(eigenvalues: ArrayLike, residual: ArrayLike | None, rng: Seed) -> _Orbit:
-    spectrum = real_array("eigenvalues", eigenvalues).astype(float)
-    if spectrum.ndim != 1 or spectrum.size < 2 or not np.all(np.isfinite(spectrum) & (spectrum > 0)):
-        raise ValueError("eigenvalues must be a vector of at least two positive numbers")
-    if residual is None:
-        residual = np.random.default_rng(0 if rng is None else rng).standard_normal(spectrum.size)
-    start = real_array("residual", residual).astype(float)
-    if start.shape != spectrum.shape or not 0 < norm(start) < math.inf:
-        raise ValueError(f"residual must be a finite, non-zero vector of length {spectrum.size}")
-    return _Orbit(spectrum, start)
 
 
 def _gradient_rule(step: Step) -> Rule:
@@ -79,7 +73,7 @@ def akaike_probabilities(
     `residual` is the first residual in the eigenvectors of A, and is random by default. The rows end
     early if a step hits the solution exactly.
     """
-    return _follow(_orbit(eigenvalues, residual, rng), _gradient_rule(step), iterations, rng)[0]
+    return _follow(_Orbit(eigenvalues, residual, rng), _gradient_rule(step), iterations, rng)[0]
 
 
 class _NumberedSteps(Problem):
@@ -123,7 +117,7 @@ def lyapunov_spectrum(
     "lsd:2", "hlsd:3" and the like. Tangent vectors follow the exact Jacobian, and are made
     orthonormal at every step. The error falls about as 1 / √iterations.
     """
-    orbit, rule = _orbit(eigenvalues, residual, rng), _gradient_rule(step)
+    orbit, rule = _Orbit(eigenvalues, residual, rng), _gradient_rule(step)
     spectrum = orbit.eigenvalues
     m = spectrum.size
     wanted = m - 1 if exponents is None else count("exponents", exponents, least=1)

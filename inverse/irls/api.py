@@ -187,12 +187,9 @@ def tikhonov(
         result = denoise_tv(term.data, beta, settings.gradient.scales, tol, settings.max_iter, relay)
     else:
         result = regularise(term, term.start() if start is None else start, penalty, beta, settings, relay)
+    x = result.x[0].astype(np.float32 if values.dtype == np.float32 else np.float64, copy=False)
     return TikhonovResult(
-        result.x[0].astype(np.float32 if values.dtype == np.float32 else np.float64, copy=False),
-        result.iterations,
-        result.converged,
-        result.reason,
-        result.history,
+        **vars(replace(result, x=x)),
         beta=beta,
         sigma=sigma,
         gamma=None if quadratic else float(result.history["gamma"][-1]),

@@ -7,6 +7,7 @@ from functools import partial, reduce
 import numpy as np
 
 from ..descent.directions import Direction, Steepest
+from ..descent.linear import Product
 from ..fidelity import Fidelity, each_channel
 from ..operators.blur import Blur, corner, fast_shape, from_spectrum, to_spectrum
 from ..operators.stencil import Gradient, Stencil
@@ -120,9 +121,7 @@ class Circulant:
         elif not present.all():
             self._unseen = np.clip(term.adjoint(1 - present) / operator.constant_response(), 0, 1)
 
-    def __call__(
-        self, faces: np.ndarray, typical: float, margins: bool
-    ) -> Callable[[np.ndarray], np.ndarray]:
+    def __call__(self, faces: np.ndarray, typical: float, margins: bool) -> Product:
         """`typical` is a representative conductance, at unit spacing. `margins` doubles the cost."""
         if not 1 / 3 < typical / self._built_for < 3:
             self._built_for = typical
@@ -143,9 +142,8 @@ class Circulant:
         """Whether `gram` applies. The matrix C that is inverted is only held in single precision."""
         term = self._term
         plain = term.weights is None and term.saturated is None and term.data.dtype == np.float32
-        return (
-            plain and self._unseen is None and isinstance(term.operator, Blur) and term.operator.has_thin_rims
-        )
+        thin_rims = isinstance(term.operator, Blur) and term.operator.has_thin_rims
+        return plain and thin_rims and self._unseen is None
 
     def gram(self, p: np.ndarray, source: np.ndarray) -> np.ndarray:
         """AᵀAp, for the p that the preconditioner makes of `source`, with no large FFT.

@@ -4,13 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..descent.linear import Product
 from ..fidelity import Fidelity
 from ..operators.multigrid import VCycle
 from ..operators.stencil import Stencil
 from ..penalties import TV, LeastSquares, Penalty
 from .circulant import Circulant
 
-Product = Callable[[np.ndarray], np.ndarray]
 PRECONDITIONERS = ("auto", "banded", "multigrid", "circulant", "jacobi", "none")
 
 

@@ -69,13 +69,13 @@ class LaggedDiffusivity(Problem):
         self._steering: Steering | None = None
         self._steered_left = settings.steered_steps
         self._change, self._inner, self._gamma, self._settled = math.inf, 0, math.inf, True
-        if settings.floor is not None:
-            np.maximum(x, settings.floor, out=x)
         self._look()
         self._freeze()
 
     def _look(self) -> None:
-        """Everything at `x` that does not depend on γ."""
+        """Hold `x` to its bound, and find everything there that does not depend on γ."""
+        if self.settings.floor is not None:
+            np.maximum(self.x, self.settings.floor, out=self.x)
         residual, self._weights = self.term.residual(self.x)
         self._pull = residual if self._weights is None else residual * self._weights
         self._squares = grid_dot(residual, self._pull)
@@ -214,8 +214,6 @@ class LaggedDiffusivity(Problem):
         if self._steering is not None:
             self._steered_left -= 1
             self.x += move
-            if self.settings.floor is not None:
-                np.maximum(self.x, self.settings.floor, out=self.x)
             self._look()
         elif self.settings.floor is None and self.term.saturated is None:
             if not isinstance(self.penalty, LeastSquares):
@@ -243,12 +241,10 @@ class LaggedDiffusivity(Problem):
     def _search(self, move: np.ndarray) -> float:
         """Bounds make the quadratic unsafe: shorten `move` until the objective falls, and take it."""
         penalty = Huber(self.penalty.gamma) if isinstance(self.penalty, TV) else self.penalty
-        origin, floor = self.x.copy(), self.settings.floor
+        origin = self.x.copy()
 
         def objective_at(share: float) -> float:
             np.add(origin, share * move, out=self.x)
-            if floor is not None:
-                np.maximum(self.x, floor, out=self.x)
             self._look()
             return self._objective(penalty)
 

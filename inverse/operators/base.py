@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
@@ -141,13 +142,8 @@ class Product(Operator):
         return y
 
     def squared_response(self, shape: Shape) -> Array | None:
-        total = np.ones(())
-        for factor in self.factors:
-            power = factor.squared_response(shape)
-            if power is None:
-                return None
-            total = total * power
-        return total
+        powers: list[Any] = [factor.squared_response(shape) for factor in self.factors]
+        return None if any(power is None for power in powers) else math.prod(powers, start=np.ones(()))
 
     def constant_response(self) -> float:
         return math.prod(factor.constant_response() for factor in self.factors)
@@ -157,18 +153,14 @@ def factors_of(operator: Operator) -> list[Operator]:
     return operator.factors if isinstance(operator, Product) else [operator]
 
 
+@dataclass(eq=False, repr=False)
 class _Pair(Operator):
     """An operator given by two functions, which may return flat arrays."""
 
-    def __init__(
-        self,
-        forward: Callable[[Array], Array],
-        adjoint: Callable[[Array], Array],
-        input_shape: Shape,
-        output_shape: Shape,
-    ) -> None:
-        self._forward, self._adjoint = forward, adjoint
-        self.input_shape, self.output_shape = input_shape, output_shape
+    _forward: Callable[[Array], Array]
+    _adjoint: Callable[[Array], Array]
+    input_shape: Shape
+    output_shape: Shape
 
     def forward(self, x: Array) -> Array:
         return np.reshape(self._forward(x), self.output_shape)
