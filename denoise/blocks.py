@@ -48,7 +48,7 @@ def block_size(copies: int) -> int:
 
 
 def block_shape(
-    shape: Sequence[int], chunk: Sequence[int], axes: Iterable[int], size: int | None = None
+    shape: Sequence[int], chunk: Sequence[int], axes: Iterable[int], size: int
 ) -> tuple[int, ...]:
     """Whole chunks, joined along `axes` to as near a cube of `size` values as they allow."""
     block, growing = list(map(min, chunk, shape)), list(axes)
@@ -58,7 +58,7 @@ def block_shape(
         longer = min(block[axis] + more * chunk[axis], shape[axis])
         if longer == block[axis]:
             growing.remove(axis)
-        elif math.prod(block) // block[axis] * longer > 1.02 * (BLOCK if size is None else size):
+        elif math.prod(block) // block[axis] * longer > 1.02 * size:
             break
         else:
             block[axis] = longer
@@ -144,15 +144,13 @@ class Blocks:
 
         axes = [self.axes[index] for index in self.long_axes]
         convert = dask.delayed(partial(_tile, channel_axis=self.channel_axis))
+        fetch = self.image.__getitem__ if self.store is None else dask.delayed(partial(getitem, self.store))
 
         def read(boxes: Sequence[Box]) -> Sequence[np.ndarray]:
             whole = [
                 tuple(dict(zip(axes, box)).get(a, slice(0, n)) for a, n in enumerate(self.image.shape))
                 for box in boxes
             ]
-            fetch = (
-                self.image.__getitem__ if self.store is None else dask.delayed(partial(getitem, self.store))
-            )
             return dask.compute(*(convert(fetch(box)) for box in whole))
 
         return draw(read, tuple(self.image.shape[axis] for axis in axes), self.spacing)

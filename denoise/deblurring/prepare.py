@@ -93,9 +93,8 @@ class _NoiseGauge:
         if self.model and self._sigma:
             noise = self._modelled(self.model, rows)
             return choose_from_spectrum(term, self._scales, noise.sigma, rounding, noise.power)
-        return choose_from_spectrum(
-            term, self._scales, guess if self._sigma is None else self._sigma, rounding
-        )
+        sigma = guess if self._sigma is None else self._sigma
+        return choose_from_spectrum(term, self._scales, sigma, rounding)
 
     def weights(self, whole: Fidelity, sigma: float) -> tuple[NoiseModel | None, np.ndarray | None]:
         """The noise model if it can be trusted, and the weights of the data. `sigma` is the spectrum's."""

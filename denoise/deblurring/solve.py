@@ -44,12 +44,8 @@ class GradientPrior:
     ) -> tuple[Result, float | None]:
         """Move `x` to the solution, where one working unit is `unit` of the image's. Returns β as well."""
         penalty, space = in_units(self.penalty, unit), x.shape[1:]
-        if (
-            penalty == Huber()
-            and len(space) == 2
-            and min(space) > 2
-            and (settings.gradient.scales == 1).all()
-        ):
+        square_pixels = len(space) == 2 and (settings.gradient.scales == 1).all()
+        if penalty == Huber() and square_pixels and min(space) > 2:
             settings = replace(settings, steered_steps=_STEERED_STEPS)
         beta_unit = 1.0 if isinstance(penalty, LeastSquares) else unit
         beta = term.mean_weight * choice.beta(penalty) if self.beta is None else self.beta / beta_unit
@@ -78,9 +74,8 @@ class EarlyStop:
             below("misfit", math.sqrt(self.strength) * choice.sigma, Reason.NOISE_LEVEL),
             below("residual", settings.tol * problem.record()["residual"]),
         ]
-        return descend(
-            problem, rule, stops, max_iter=settings.max_iter, rng=settings.rng, callback=watch
-        ), None
+        result = descend(problem, rule, stops, max_iter=settings.max_iter, rng=settings.rng, callback=watch)
+        return result, None
 
 
 class _NormalEquations(LinearSystem):

@@ -3,8 +3,8 @@
 import os
 import re
 from dataclasses import dataclass
-from importlib import import_module
 from pathlib import Path
+from pkgutil import resolve_name
 from typing import Any, Literal
 
 from inverse._safe_output import UserError
@@ -45,10 +45,7 @@ class Format:
         """The reader or the writer itself."""
         if self.needs:
             self.needs.check(self.name)
-        if not isinstance(entry, str):
-            return entry
-        module, name = entry.split(":")
-        return getattr(import_module(f".{module}", __package__), name)
+        return resolve_name(f"{__package__}.{entry}") if isinstance(entry, str) else entry
 
 
 # The first signature that matches wins.

@@ -85,10 +85,9 @@ class Irls(Method):
         self, field: Field, terms: list[Fidelity], penalties: list[Penalty], settings: Settings
     ) -> tuple[np.ndarray, list[float]]:
         """The start, and each component's β."""
-        whole = np.isfinite(self._sample).all(axis=0)
-        trials = (
-            _terms(self._sample, None if whole.all() else whole, self.noise, field) if whole.any() else terms
-        )
+        finite = np.isfinite(self._sample).all(axis=0)
+        valid = None if finite.all() else finite
+        trials = _terms(self._sample, valid, self.noise, field) if finite.any() else terms
         probes = self.noise.probe(trials[0].data.shape[1:])[:, None]
         betas = [_least_risk(*each, settings) for each in zip(trials, probes, penalties)]
         return np.concatenate([term.start() for term in terms]), betas

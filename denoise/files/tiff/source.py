@@ -47,9 +47,7 @@ class TiffSource(Source):
                 chosen = self._series(tiff)
                 for series in chosen:
                     _check_whole(tiff, series)
-            with self.decoding(
-                TypeError, ValueError, IndexError
-            ):  # A damaged tag has the wrong type or count.
+            with self.decoding(TypeError, ValueError, IndexError):  # from a tag of the wrong type or count
                 self.headers = [header_of(tiff, tiff.series[i], i) for i in self._indices]
                 self.metadata = metadata_of(tiff, chosen[0].keyframe)
                 self._patchable = all(patch.can_patch(s) and not is_indexed(tiff, s.keyframe) for s in chosen)

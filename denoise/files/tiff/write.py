@@ -82,9 +82,8 @@ def _layout(header: Header, ome: bool) -> dict[str, Any]:
     if header.length("S") > 1:
         layout["planarconfig"] = "contig" if header.axes[-1] == "S" else "separate"
     if header.extras:
-        layout["extrasamples"] = [_ALPHA.get(header.alpha, "unspecified")] + ["unspecified"] * (
-            header.extras - 1
-        )
+        others = ["unspecified"] * (header.extras - 1)
+        layout["extrasamples"] = [_ALPHA.get(header.alpha, "unspecified"), *others]
     return layout
 
 
