@@ -21,6 +21,8 @@ from .sampling import Box, Sample, draw
 
 BLOCK = 7_000_000  # values: the halo then costs about half as much again, and a task needs about 250 MB
 USUAL_COPIES = 4  # of a block, in floats, for that
+_GROWTH = 16  # a block's side grows by one part in so many, so that tiny chunks take few turns
+_SLACK, _OVERSIZE = 1.02, 1.4  # of a block's size and of its side: so small an excess is not worth a cut
 
 
 class Stored(ABC):
@@ -54,11 +56,11 @@ def block_shape(
     block, growing = list(map(min, chunk, shape)), list(axes)
     while growing:
         axis = min(growing, key=block.__getitem__)
-        more = max(block[axis] // chunk[axis] // 16, 1)  # so that tiny chunks take few turns
+        more = max(block[axis] // chunk[axis] // _GROWTH, 1)
         longer = min(block[axis] + more * chunk[axis], shape[axis])
         if longer == block[axis]:
             growing.remove(axis)
-        elif math.prod(block) // block[axis] * longer > 1.02 * size:
+        elif math.prod(block) // block[axis] * longer > _SLACK * size:
             break
         else:
             block[axis] = longer
@@ -162,7 +164,7 @@ class Blocks:
         else:  # Chunks far larger than a block, or far from a cube, are cut into equal pieces.
             channels = 1 if self.channel_axis is None else shape[self.channel_axis]
             side = (size / channels) ** (1 / len(self.long_axes))
-            chunk = [-(-n // math.ceil(n / (1.4 * side))) for n in self.image.chunksize]
+            chunk = [-(-n // math.ceil(n / (_OVERSIZE * side))) for n in self.image.chunksize]
         least = [n if axis == self.channel_axis else chunk[axis] for axis, n in enumerate(shape)]
         return block_shape(shape, least, self.axes, size)
 

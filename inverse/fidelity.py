@@ -1,7 +1,7 @@
 """The data term for Gaussian noise, ½ Σ w (Au − b)², on arrays of the axes (channel, *space)."""
 
 from collections.abc import Callable
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from operator import matmul
 
 import numpy as np
@@ -13,6 +13,9 @@ from .operators.blur import Blur
 from .operators.multigrid import VCycle
 from .operators.stencil import Gradient, Stencil
 from .sure import random_signs
+
+_FILL_BETA, _FILL_STEPS = 0.05, 10  # light beside the data's weight of 1; a filling need only be smooth
+_START_STEPS, _START_TOL = 8, 1e-3  # few, so that stopping early regularises the start
 
 
 def each_channel(apply: Callable[[np.ndarray], np.ndarray], array: np.ndarray) -> np.ndarray:
@@ -35,10 +38,10 @@ def fill_holes(data: np.ndarray, valid: np.ndarray) -> np.ndarray:
     if valid.all():
         return data.copy()
     gradient = Gradient((1.0,) * (data.ndim - 1))
-    matrix = Stencil(gradient.faces(np.ones_like(data[0]), 0.05), valid.astype(data.dtype))
+    matrix = Stencil(gradient.faces(np.ones_like(data[0]), _FILL_BETA), valid.astype(data.dtype))
     smooth = np.zeros_like(data)
     M = VCycle(matrix, gradient.scales)
-    improve(matrix, smooth, np.where(valid, data, 0), step="cg", max_iter=10, M=M)
+    improve(matrix, smooth, np.where(valid, data, 0), step="cg", max_iter=_FILL_STEPS, M=M)
     return np.where(valid, data, smooth)
 
 
@@ -111,4 +114,5 @@ class Fidelity:
             return u
         u = np.zeros((len(self.data), *shape), self.data.dtype)
         r = np.array(self.adjoint(self.data if self.weights is None else self.data * self.weights))
-        return improve(lambda p: self.gram(p, self.weights), u, r, step="cg", max_iter=8, tol=1e-3).x
+        gram = partial(self.gram, weights=self.weights)
+        return improve(gram, u, r, step="cg", max_iter=_START_STEPS, tol=_START_TOL).x

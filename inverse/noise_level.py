@@ -4,6 +4,10 @@ import numpy as np
 
 from ._patches import cosine_transform, frequencies, patch_shape, patches_of
 
+_PATCHES, _WHOLE = 4096, 0.05  # ample for one number; the least share that must have no gap
+_FINE = 0.45  # of the highest frequency: parts the coefficients into about equal halves
+_FLATTEST, _ENOUGH = 8, 4000  # one patch in so many is measured, or up to half, to get so many coefficients
+
 
 def white_noise_level(data: np.ndarray, valid: np.ndarray | None = None) -> float:
     """The fine detail of the patches that have least coarse detail.
@@ -14,9 +18,9 @@ def white_noise_level(data: np.ndarray, valid: np.ndarray | None = None) -> floa
     data = np.atleast_1d(np.squeeze(data))
     usable = np.isfinite(data) if valid is None else np.isfinite(data) & np.reshape(valid, data.shape)
     patch = patch_shape(data.shape)
-    while (whole := patches_of(usable, patch, 4096).all(axis=1)).mean() < 0.05 and max(patch) > 2:
+    while (whole := patches_of(usable, patch, _PATCHES).all(axis=1)).mean() < _WHOLE and max(patch) > 2:
         patch = tuple(min(n, max(max(patch) // 2, 2)) for n in patch)  # scattered gaps leave only small ones
-    patches = patches_of(data, patch, 4096)[whole].astype(float)
+    patches = patches_of(data, patch, _PATCHES)[whole].astype(float)
     patches = patches - patches[:, :1]
     patches = patches[patches.any(axis=1)]
     if not len(patches):
@@ -24,7 +28,7 @@ def white_noise_level(data: np.ndarray, valid: np.ndarray | None = None) -> floa
     unit = np.abs(patches).max()
     power = cosine_transform(patches / unit, patch).astype(float) ** 2
     frequency = frequencies(patch)
-    fine = frequency > 0.45
+    fine = frequency > _FINE
     order = np.argsort(power[:, (frequency > 0) & ~fine].sum(axis=1), kind="stable")
-    flattest = order[: max(len(order) // 8, min(len(order) // 2 + 1, 4000 // fine.sum()))]
+    flattest = order[: max(len(order) // _FLATTEST, min(len(order) // 2 + 1, _ENOUGH // fine.sum()))]
     return float(unit * np.sqrt(power[flattest][:, fine].mean()))

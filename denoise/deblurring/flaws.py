@@ -2,6 +2,10 @@
 
 import numpy as np
 
+_LEAST_PILE, _PILE_RATIO = 4, 3  # samples at the top, and times those one level lower: fewer may be chance
+_NOISY, _ABRUPT = 0.25, 0.7  # of a cut's first line: the samples that vary, and its share of the contrast
+_LEAST_PICTURE = 3  # widths of the PSF: less between plain bars is an object on a plain ground
+
 
 def saturated(data: np.ndarray, valid: np.ndarray | None) -> np.ndarray | None:
     """Where (channel, *space) data are clipped at the top, or None.
@@ -13,9 +17,9 @@ def saturated(data: np.ndarray, valid: np.ndarray | None) -> np.ndarray | None:
         values = channel if valid is None else channel[valid]
         top = values.max()
         pile = np.count_nonzero(values == top)
-        if 4 <= pile < values.size:
+        if _LEAST_PILE <= pile < values.size:
             below = values[values < top]
-            if pile > 3 * np.count_nonzero(below >= top - 1.5 * (top - below.max())):
+            if pile > _PILE_RATIO * np.count_nonzero(below >= top - 1.5 * (top - below.max())):
                 np.equal(channel, top, out=clipped)
     return found if found.any() else None
 
@@ -25,8 +29,8 @@ def _is_cut(inside: np.ndarray, bar: np.ndarray, depth: int) -> bool:
     first, deeper = (
         np.abs(inside[:, line] - bar.reshape(-1, *[1] * (inside.ndim - 2))) for line in (0, depth)
     )
-    noisy = np.count_nonzero(np.diff(first)) > first.size / 4
-    return bool(noisy and np.median(first) > 0.7 * np.median(deeper))
+    noisy = np.count_nonzero(np.diff(first)) > _NOISY * first.size
+    return bool(noisy and np.median(first) > _ABRUPT * np.median(deeper))
 
 
 def inside_bars(data: np.ndarray, reach: tuple[int, ...]) -> np.ndarray | None:
@@ -44,7 +48,7 @@ def inside_bars(data: np.ndarray, reach: tuple[int, ...]) -> np.ndarray | None:
             plain = (bool((line.reshape(len(data), -1) == colour).all()) for line in edge)
             widths.append(next((i for i, same in enumerate(plain) if not same), n))
             bars += [(axis, way, colour)] if widths[-1] else []
-        if sum(widths) and n - sum(widths) < 3 * reach[axis] + 1:
+        if sum(widths) and n - sum(widths) <= _LEAST_PICTURE * reach[axis]:
             return None
         box[axis] = slice(widths[0], n - widths[1])
     inside, kept = data[:, *box], [[0, n] for n in space]

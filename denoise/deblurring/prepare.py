@@ -32,6 +32,7 @@ _AGREEMENT = 1.5  # the estimate knows no PSF, and can take blurred texture for 
 _MOST_CORRELATION = 0.3  # above it the estimate's level function follows texture, and JPEGs lose up to 2 dB
 _SCENE_LAG = 4  # pixels: far enough for the scene's differences to outweigh the noise's
 _COLOUR_PIXELS = 1 << 17  # ample for a covariance of the channels
+_ROUGH_TOL, _ROUGH_STEPS = 0.01, 30  # of the solve that only predicts clipped and missing data
 
 
 class Component(NamedTuple):
@@ -120,7 +121,7 @@ def _mended(term: Fidelity, x: np.ndarray, gauge: _NoiseGauge, settings: Setting
     chosen, level = gauge.choose(term, rows), _MOST_NOISE * math.sqrt(np.mean(gauge.levels(data) ** 2))
     if chosen.sigma > level > 0:
         chosen = gauge.choose(term, rows, level)
-    rough = replace(settings, step="cg", tol=0.01, max_iter=30)
+    rough = replace(settings, step="cg", tol=_ROUGH_TOL, max_iter=_ROUGH_STEPS)
     predicted = term.forward(regularise(term, x, Huber(), chosen.beta(Huber()), rough).x)
     if term.weights is not None:
         data = np.where(term.weights, data, predicted)

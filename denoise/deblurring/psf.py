@@ -12,12 +12,14 @@ from inverse.operators.blur import checked_psf
 _NAMES = ("gaussian", "disk", "motion")
 FORMS = "gaussian:SIGMA, disk:RADIUS or motion:LENGTH,DEGREES"
 _SUBSAMPLES = 16  # a pixel's side, for the share of it that a shape covers
+_TRUNCATE = 4  # deviations, at which SciPy's Gaussian filter ends too
+_NEGLIGIBLE = 1e-5  # of a PSF's mass: far below one level of an 8-bit picture
 
 
 def _gaussian(widths: list[float], space: tuple[int, ...]) -> np.ndarray:
     lines = []
     for width, n in zip(widths, space):
-        radius = min(int(4 * width + 0.5), (n - 1) // 2)
+        radius = min(int(_TRUNCATE * width + 0.5), (n - 1) // 2)
         lines.append(np.exp(-0.5 * (np.arange(-radius, radius + 1) / max(width, 1e-3)) ** 2))
     return reduce(np.multiply.outer, lines)
 
@@ -85,7 +87,7 @@ def _from_formula(text: str, space: tuple[int, ...]) -> np.ndarray:
 
     if name == "gaussian":
         widths = numbers * (len(space) // len(numbers))
-        if all(4 * width <= n or n == 1 for width, n in zip(widths, space)):
+        if all(_TRUNCATE * width <= n or n == 1 for width, n in zip(widths, space)):
             return _gaussian(widths, space)
     elif numbers[0] <= 2 * max(space):  # the exact test comes later; this one saves building a giant
         flat = _disk(numbers[0]) if name == "disk" else _motion(numbers[0], sum(numbers[1:]))
@@ -98,7 +100,7 @@ def _trimmed(psf: np.ndarray) -> np.ndarray:
     for axis, n in enumerate(psf.shape):
         mass = np.abs(np.moveaxis(psf, axis, 0)).reshape(n, -1).sum(axis=1)
         outside = np.cumsum((mass + mass[::-1])[: (n - 1) // 2])
-        cut = int(np.count_nonzero(outside <= 1e-5 * mass.sum()))
+        cut = int(np.count_nonzero(outside <= _NEGLIGIBLE * mass.sum()))
         psf = psf.take(range(cut, n - cut), axis)
     return psf
 

@@ -11,7 +11,7 @@ from inverse.descent import Reason
 from inverse.descent.loop import Callback
 from inverse.fidelity import Fidelity
 from inverse.irls.lagged import TUKEY_RATIO, Settings, regularise
-from inverse.irls.risk import EPSILON, lowest, probed
+from inverse.irls.risk import EPSILON, LS_RUNG, lowest, probed
 from inverse.operators import Identity
 from inverse.operators.stencil import Gradient
 from inverse.penalties import Huber, LeastSquares, Penalty, Tukey, in_units
@@ -28,6 +28,11 @@ from .diffusion.automatic import Diffusion
 
 _USUAL_BETA = 0.8  # for white noise of deviation 1; searches begin here
 _SINGLE_RANGE = 1e4  # in deviations of the noise: float32 then rounds by a thousandth of it
+_FINAL_CHANGE, _MOST_STEPS = 0.005, 200  # of the noise: a step that changes less ends the solve
+# The searches for β were tuned on the benchmark data.
+_TRIAL_CHANGE, _TRIAL_STEPS, _RUNG = 0.01, 100, 1.6  # by risk: each solve's end, and the ladder's ratio
+_BRIEF_CHANGE, _BRIEF_STEPS, _ROUNDS = 0.02, 4, 4  # by misfit: each solve's end, and how many there are
+_RESPONSE, _MOST_FACTOR = 2.5, 3  # β follows this power of the misfit's shortfall, by at most this factor
 
 
 def _working(image: np.ndarray, valid: np.ndarray | None, noise: NoiseModel, field: Field) -> np.ndarray:
@@ -43,9 +48,9 @@ def _terms(image: np.ndarray, valid: np.ndarray | None, noise: NoiseModel, field
     return [Fidelity(Identity(row.shape), row[None], weights) for row in _working(image, valid, noise, field)]
 
 
-def _to_noise(settings: Settings, start: np.ndarray, share: float) -> Settings:
+def _to_noise(settings: Settings, start: np.ndarray, share: float, max_iter: int) -> Settings:
     """Stop when a step changes the result by `share` of the noise."""
-    return replace(settings, tol=share / max(float(start.std()), 1))
+    return replace(settings, tol=share / max(float(start.std()), 1), max_iter=max_iter)
 
 
 def _least_risk(term: Fidelity, probe: np.ndarray, penalty: Penalty, settings: Settings) -> float:
@@ -53,7 +58,8 @@ def _least_risk(term: Fidelity, probe: np.ndarray, penalty: Penalty, settings: S
     present = np.ones((), bool) if term.weights is None else term.weights > 0
     if term.weights is not None:
         probe = probe * present / np.where(present, term.weights, 1)
-    rough, ratio = _to_noise(settings, term.filled, 0.01), 3.0 if isinstance(penalty, LeastSquares) else 1.6
+    rough = _to_noise(settings, term.filled, _TRIAL_CHANGE, _TRIAL_STEPS)
+    ratio = LS_RUNG if isinstance(penalty, LeastSquares) else _RUNG
     solve = probed(term, probe.astype(term.data.dtype), present, penalty, rough)
     return _USUAL_BETA * ratio ** lowest(lambda rung: sure(*solve(_USUAL_BETA * ratio**rung), EPSILON))
 
@@ -65,10 +71,10 @@ def _same_misfit(term: Fidelity, x: np.ndarray, penalty: Penalty, settings: Sett
     def misfit() -> float:
         return float(np.sqrt(np.mean(((x - term.data) * present) ** 2))) + 1e-6
 
-    level, beta, brief = misfit(), _USUAL_BETA, replace(_to_noise(settings, x, 0.02), max_iter=4)
-    for _ in range(4):
+    level, beta, brief = misfit(), _USUAL_BETA, _to_noise(settings, x, _BRIEF_CHANGE, _BRIEF_STEPS)
+    for _ in range(_ROUNDS):
         regularise(term, x, penalty, beta, brief)
-        beta *= float(np.clip((level / misfit()) ** 2.5, 1 / 3, 3))
+        beta *= float(np.clip((level / misfit()) ** _RESPONSE, 1 / _MOST_FACTOR, _MOST_FACTOR))
     return beta
 
 
@@ -96,7 +102,8 @@ class Irls(Method):
         (raw, valid), options = block.squeezed(), self.options
         terms, unmixing = _terms(raw, valid, self.noise, block), Units(self.noise.mixing).unmixing
         gradient = Gradient(block.spacing, centred=True)
-        settings = Settings(gradient=gradient, tol=0.0, max_iter=100, step=options.step, rng=options.rng)
+        tol, most = options.tol or 0.0, _MOST_STEPS if options.max_iter is None else options.max_iter
+        settings = Settings(gradient=gradient, tol=tol, max_iter=most, step=options.step, rng=options.rng)
         units = np.hypot.reduce(np.abs(unmixing)) / len(raw) ** 0.5
         penalties = [in_units(options.penalty, unit) for unit in units]
         # Tukey's result jumps with the data, so Huber's stands in for it while β is chosen.
@@ -109,11 +116,8 @@ class Irls(Method):
             return raw + mixed(unmixing, change)
 
         results, watch = [], relay(callback, lambda _: block.cast(values()), irls_scales(units[0]))
-        settings = replace(settings, max_iter=200 if options.max_iter is None else options.max_iter)
         for term, row, penalty, beta in zip(terms, x, penalties, betas):
-            final = (
-                _to_noise(settings, row, 0.005) if options.tol is None else replace(settings, tol=options.tol)
-            )
+            final = _to_noise(settings, row, _FINAL_CHANGE, most) if options.tol is None else settings
             results.append(regularise(term, row[None], penalty, beta, final, watch))
             if results[-1].reason == Reason.CALLBACK:
                 break

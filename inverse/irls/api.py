@@ -16,10 +16,15 @@ from ..operators.base import Identity, Operator, as_operator, as_shape
 from ..operators.stencil import Gradient
 from ..penalties import TV, LeastSquares, Penalty, penalty_for
 from .dual import denoise_tv
-from .inner import PRECONDITIONERS
+from .inner import NEARLY_ALL, PRECONDITIONERS
 from .lagged import Settings, regularise
 from .risk import choose_by_risk
 from .spectrum import choose_from_spectrum
+
+_LS_STEPS, _LS_FALL = 500, 0.1  # least squares has no weights to renew, so one thorough solve will do
+# Single precision has 7 digits. They suffice for such a tolerance and span, and for an offset or a gain
+# that costs one of them.
+_SINGLE_TOL, _SINGLE_SPANS, _DIGIT = 1e-4, (1e-5, 1e8), 10
 
 
 @dataclass(frozen=True)
@@ -64,9 +69,10 @@ def _precision(values: np.ndarray, fit_is_plain: bool, tol: float) -> type:
     low, high = float(values.min()), float(values.max())
     if (size := max(high, -low)) and not 1e-70 < size < 1e70:
         raise ValueError(f"data of size {size:.1g} would overflow or vanish in sums of squares; rescale them")
-    if not fit_is_plain or tol < 1e-4 or values.ndim == 1:
+    if not fit_is_plain or tol < _SINGLE_TOL or values.ndim == 1:
         return np.float64
-    return np.float32 if 1e-5 < high - low < 1e8 and abs(high + low) < 10 * (high - low) else np.float64
+    fits = _SINGLE_SPANS[0] < high - low < _SINGLE_SPANS[1] and abs(high + low) < _DIGIT * (high - low)
+    return np.float32 if fits else np.float64
 
 
 def tikhonov(
@@ -148,9 +154,9 @@ def tikhonov(
     if spacing is not None and np.shape(spacing) != (axes,):
         raise ValueError(f"spacing needs one number for each of the {axes} axes, not {spacing!r}")
     lengths = [1.0] * axes if spacing is None else [number("spacing", length) for length in spacing]
-    if quadratic:  # there are no weights to renew, so one thorough solve will do
-        inner = 500 if inner is None else inner
-        inner_tol = min(tol, 0.1) if inner_tol is None else inner_tol
+    if quadratic:
+        inner = _LS_STEPS if inner is None else inner
+        inner_tol = min(tol, _LS_FALL) if inner_tol is None else inner_tol
     settings = Settings(
         gradient=Gradient(lengths),
         tol=tol,
@@ -165,7 +171,7 @@ def tikhonov(
     plain = (
         weights is None
         and forward.squared_response((1,) * axes) is not None
-        and 0.1 < forward.constant_response() < 10
+        and 1 / _DIGIT < forward.constant_response() < _DIGIT
     )
     term = Fidelity(forward, np.ascontiguousarray(values[None], _precision(values, plain, tol)), all_weights)
 
@@ -174,7 +180,8 @@ def tikhonov(
         start = np.array(real_array("x0", x0)[None], term.data.dtype, order="C")
         if start.shape[1:] != forward.input_shape or not np.isfinite(start).all():
             raise ValueError(f"x0 must be finite and of shape {forward.input_shape}")
-    if beta is None and term.is_convolution and not term.is_diagonal and term.count > 0.99 * term.data.size:
+    has_holes = term.count <= NEARLY_ALL * term.data.size
+    if beta is None and term.is_convolution and not term.is_diagonal and not has_holes:
         chosen = choose_from_spectrum(term, settings.gradient.scales, sigma)
         beta, sigma = chosen.beta(penalty), chosen.sigma
     elif beta is None:

@@ -13,6 +13,10 @@ from ..operators.blur import Blur, corner, fast_shape, from_spectrum, to_spectru
 from ..operators.stencil import Gradient, Stencil
 
 _FEW_ENTRIES = 1 << 23  # in the matrices of one margin; those of a large volume would outweigh the volume
+_MOST_GRIDS = 8  # but a margin's matrices may always hold so many times the grid's entries
+_RIDGE, _MARGIN_RIDGE = 1e-7, 1e-6  # about float32's rounding: they keep what is inverted regular
+_STALE = 3  # the factor by which the conductance may drift before a new response is worth its cost
+_SEEN, _BOOST, _GUARD = 0.3, 2, 100  # of the Jacobi step: its share of the mass, length and bound; tuned
 
 
 def roughness(grid: tuple[int, ...], scales: np.ndarray) -> np.ndarray:
@@ -59,7 +63,7 @@ class _Margins:
             if n < size:
                 lags = np.atleast_2d(np.moveaxis(taps, axis, -1)[..., : size - n])
                 columns = fft.rfftn(lags, axes=range(lags.ndim - 1))
-                columns[..., 0] += 1e-6
+                columns[..., 0] += _MARGIN_RIDGE
                 inverse = _toeplitz_inverses(columns, np.result_type(symbol, np.complex64))
                 self._bands.append((axis, n, inverse))
 
@@ -102,13 +106,14 @@ class Circulant:
         power = operator.squared_response(self._grid)
         assert power is not None
         self._power = term.mean_weight * power.astype(dtype)
-        self._ridge = 1e-7 * float(self._power.flat[0])
+        self._ridge = _RIDGE * float(self._power.flat[0])
         self._roughness = roughness(self._grid, scales)
 
         size = math.prod(self._grid)
         entries = max(size // g * (g - n) ** 2 for n, g in zip(operator.output_shape, self._grid))
         self._blur = None
-        if isinstance(operator, Blur) and boundary == "unknown" and entries <= max(_FEW_ENTRIES, 8 * size):
+        affordable = entries <= max(_FEW_ENTRIES, _MOST_GRIDS * size)
+        if isinstance(operator, Blur) and boundary == "unknown" and affordable:
             self._blur = operator.responses(dtype)
         self._built_for = math.inf
         self._margins: _Margins | None = None
@@ -123,7 +128,7 @@ class Circulant:
 
     def __call__(self, faces: np.ndarray, typical: float, margins: bool) -> Product:
         """`typical` is a representative conductance, at unit spacing. `margins` doubles the cost."""
-        if not 1 / 3 < typical / self._built_for < 3:
+        if not 1 / _STALE < typical / self._built_for < _STALE:
             self._built_for = typical
             self._penalty = typical * self._roughness + self._ridge
             self._response = 1 / (self._power + self._penalty)
@@ -135,7 +140,9 @@ class Circulant:
         invert = partial(each_channel, partial(self._invert, margins=self._margins if margins else None))
         if self._unseen is None:
             return invert
-        local = 2 * self._unseen / (Stencil(faces, 0.3 * self._term.mass).diagonal() + typical / 100)
+        local = (
+            _BOOST * self._unseen / (Stencil(faces, _SEEN * self._term.mass).diagonal() + typical / _GUARD)
+        )
         return lambda r: invert(r) + local * r
 
     def knows_gram(self) -> bool:

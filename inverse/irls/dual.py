@@ -14,6 +14,7 @@ from ..descent.stopping import History
 from ..descent.vectors import dot
 
 _SWEEPS = 8  # in one step; measuring an iterate costs about as much as two
+_ROUNDED_GAP = 0.01  # of the objective: a gap that still counts as closed once only rounding moves u
 
 
 class PrimalDual(Problem):
@@ -53,7 +54,7 @@ class PrimalDual(Problem):
     def has_settled(self, history: History) -> Reason | None:
         """The duality gap bounds the objective's excess over its minimum, but rounding can hold it open."""
         objective, stuck = history["objective"][-1], self._change <= self._rounding
-        if self._gap <= (max(self._tol, 0.01) if stuck else self._tol) * objective:
+        if self._gap <= (max(self._tol, _ROUNDED_GAP) if stuck else self._tol) * objective:
             return Reason.TOLERANCE
         return Reason.STALLED if stuck else None
 

@@ -12,6 +12,10 @@ from ..penalties import TV, LeastSquares, Penalty
 from .circulant import Circulant
 
 PRECONDITIONERS = ("auto", "banded", "multigrid", "circulant", "jacobi", "none")
+NEARLY_ALL = 0.99  # of the data: with fewer, the holes count in the choice of a solver and of β
+_STIFF = 30  # β over the data's weight, from which smoothing reaches too far for Jacobi's local steps
+# Inner steps: so many at first, one more for each so many outer steps, and the most. Tuned for speed.
+_CIRCULANT_STEPS, _MULTIGRID_STEPS, _OTHER_STEPS = (3, 8, 23), (2, 10, 10), (3, 1, 30)
 
 
 def jacobi(matrix: Stencil) -> Product:
@@ -41,8 +45,9 @@ def fastest(term: Fidelity, penalty: Penalty, beta: float) -> str:
         return "circulant"
     if signal:
         return "banded"
-    stiff = isinstance(penalty, LeastSquares) and beta > 30 * np.mean(term.mass)
-    return "multigrid" if stiff or (term.is_diagonal and term.count < 0.99 * term.data.size) else "jacobi"
+    stiff = isinstance(penalty, LeastSquares) and beta > _STIFF * np.mean(term.mass)
+    inpainting = term.is_diagonal and term.count < NEARLY_ALL * term.data.size
+    return "multigrid" if stiff or inpainting else "jacobi"
 
 
 class Preconditioner:
@@ -58,11 +63,9 @@ class Preconditioner:
 
     def steps(self, outer: int) -> int:
         """How many inner steps pay. The early weights are about to change, so the early solves are rough."""
-        if self.name == "circulant":
-            return 3 + min(outer // 8, 20)
-        if self.name == "multigrid" and self._term.is_diagonal:
-            return 2 + min(outer // 10, 8)
-        return min(3 + outer, 30)
+        schedule = _MULTIGRID_STEPS if self.name == "multigrid" and self._term.is_diagonal else _OTHER_STEPS
+        first, every, most = _CIRCULANT_STEPS if self.name == "circulant" else schedule
+        return min(first + outer // every, most)
 
     def __call__(self, faces: np.ndarray, typical: Callable[[], float], margins: bool) -> Product | None:
         """`typical()` is a representative conductance, at unit spacing. `margins` is for `Circulant`."""

@@ -18,9 +18,17 @@ from .circulant import SourcedDirection
 from .inner import Preconditioner, fastest
 from .steering import Steering
 
-_MOMENTUM = 0.5
 # Tukey's γ is about this many of Huber's, so its β must be too, to smooth gentle slopes alike.
 TUKEY_RATIO = 10
+# The rest were tuned on the benchmark data.
+_MOMENTUM = 0.5  # the share of the last move that is carried on
+_HUBER_GAMMA, _TV_GAMMA, _TUKEY_GAMMA = 0.25, 0.3, 3  # times the mean slope; TV's is only where it starts
+_TV_LAG, _TUKEY_PULL = 1.5, 0.1  # the least γ: times the last move, and times the pull of Huber's β
+_STEADY_TOLS, _STEADY_LEAST = 5, 10  # Huber's γ has settled within so many tolerances, or its least over this
+_START_TOL = 1e-3  # of the Huber solve that is only Tukey's start
+_ROUGH_FALL, _FALL = 0.15, 1e-3  # of the residual, to end an inner solve: Jacobi's by default, and any other
+_ROUGH_SOLVES, _SHIFTED_STEPS = 4, 2  # that skip the margins; inner steps that steering moves to the end
+_SAMPLED, _RAISED = 1 << 16, 1e-3  # bounds the sample of conductances; of their mean, as some may be 0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,12 +102,13 @@ class LaggedDiffusivity(Problem):
         least = max(self.settings.tol * scale, float(np.finfo(self.x.dtype).eps) * steep)
         if isinstance(self._asked, TV):
             # A γ far below the size of the last move would freeze x where it stands.
-            wanted = min(max(1.5 * self._change * steep, self._gamma / 2), self._gamma, 0.3 * mean)
+            wanted = min(max(_TV_LAG * self._change * steep, self._gamma / 2), self._gamma, _TV_GAMMA * mean)
             self._gamma = max(wanted, least)
             self._settled = self._gamma <= 2 * least
         else:
-            before, self._gamma = self._gamma, max(mean / 4, least)
-            self._settled = abs(before - self._gamma) <= 5 * self.settings.tol * self._gamma + least / 10
+            before, self._gamma = self._gamma, max(_HUBER_GAMMA * mean, least)
+            steady = _STEADY_TOLS * self.settings.tol * self._gamma + least / _STEADY_LEAST
+            self._settled = abs(before - self._gamma) <= steady
         self.penalty = type(self._asked)(self._gamma)
 
     def _freeze(self) -> None:
@@ -138,16 +147,16 @@ class LaggedDiffusivity(Problem):
 
     def _typical(self) -> float:
         """The geometric mean of the conductances."""
-        sample = self._diffusivity.ravel()[:: 1 + 2 * (self._diffusivity.size >> 16)]
-        return self.beta * math.exp(np.log(sample + (1e-3 * sample.mean() or 1e-30)).mean())
+        sample = self._diffusivity.ravel()[:: 1 + 2 * (self._diffusivity.size // _SAMPLED)]
+        return self.beta * math.exp(np.log(sample + (_RAISED * sample.mean() or 1e-30)).mean())
 
     def _inner_steps(self) -> int:
         steps = self._precondition.steps(self._outer)
         if self.settings.steered_steps:  # the first solve is soon redone, and the last one stands
             if self._outer == 0:
-                return max(steps - 2, 1)
+                return max(steps - _SHIFTED_STEPS, 1)
             if self._steering is not None and self._steered_left == 1:
-                return steps + 2
+                return steps + _SHIFTED_STEPS
         return steps
 
     def _solve_inner(self, r: np.ndarray) -> Result:
@@ -161,7 +170,7 @@ class LaggedDiffusivity(Problem):
             if self._work is None:
                 self._work = np.zeros((2, *r.shape), r.dtype)
             system = JacobiSystem(stencil, self._correction, r, direction(), self._work)
-            fall = settings.inner_tol or (1e-3 if settings.inner else 0.15)
+            fall = settings.inner_tol or (_FALL if settings.inner else _ROUGH_FALL)
             stop = below("residual", fall * system.record()["residual"])
             return descend(system, rule, [stop], max_iter=steps, rng=self._rng)
 
@@ -172,7 +181,7 @@ class LaggedDiffusivity(Problem):
             return product if free is None else np.multiply(product, free, out=product)
 
         # The first solve settles the border, and the next few rough ones have far more to do inside it.
-        margins = not 1 <= self._outer <= 4 or settings.inner is not None
+        margins = not 1 <= self._outer <= _ROUGH_SOLVES or settings.inner is not None
         if self._steering is not None:
             margins = self._steered_left == 1
         M = self._precondition(stencil.faces, self._typical, margins)
@@ -182,7 +191,7 @@ class LaggedDiffusivity(Problem):
             linear = LinearSystem(
                 lambda p: stencil(p) + circulant.gram(p, ray.source), self._correction, r, ray, M
             )
-            stop = below("residual", (settings.inner_tol or 1e-3) * linear.record()["residual"])
+            stop = below("residual", (settings.inner_tol or _FALL) * linear.record()["residual"])
             return descend(linear, rule, [stop], max_iter=steps, rng=self._rng)
         return improve(
             matrix,
@@ -190,7 +199,7 @@ class LaggedDiffusivity(Problem):
             r,
             step=settings.step,
             max_iter=steps,
-            tol=settings.inner_tol or 1e-3,
+            tol=settings.inner_tol or _FALL,
             M=M if free is None or M is None else lambda r: M(r) * free,
             rng=self._rng,
         )
@@ -266,10 +275,10 @@ def regularise(
     """Minimise from `x`, in place."""
     if isinstance(penalty, Tukey):  # not convex, so it starts from Huber's result
         gentler = beta / TUKEY_RATIO
-        regularise(term, x, Huber(), gentler, replace(settings, tol=max(settings.tol, 1e-3)))
+        regularise(term, x, Huber(), gentler, replace(settings, tol=max(settings.tol, _START_TOL)))
         if penalty.gamma is None:  # above the slopes that remain, and above what noise could pull loose
-            pull = 0.1 * gentler * settings.gradient.scales.max() / (float(np.mean(term.mass)) or 1)
-            penalty = Tukey(max(3 * float(settings.gradient.magnitude(x).mean()), pull))
+            pull = _TUKEY_PULL * gentler * settings.gradient.scales.max() / (float(np.mean(term.mass)) or 1)
+            penalty = Tukey(max(_TUKEY_GAMMA * float(settings.gradient.magnitude(x).mean()), pull))
     problem = LaggedDiffusivity(term, x, penalty, beta, settings)
     stops: list[Stop] = [problem.has_settled]
     if isinstance(penalty, LeastSquares):

@@ -20,7 +20,15 @@ from ..sure import random_signs, sure, vertex
 from .lagged import TUKEY_RATIO, Settings, regularise
 
 EPSILON = 0.3  # of the noise: large beside the solver's error, and small enough to act linearly
-_MOST_RUNGS = 12
+_STRETCH, _STRETCHES = 1 << 13, 16  # of a long signal; one under twice their total is not worth cutting
+_EXACT, _EXACT_BETA = 1e-6, 1e-4  # of the data's spread: noise that is only rounding, and the β for that
+# The rest were tuned on the benchmark data.
+LS_RUNG, _RUNG, _MOST_RUNGS = 3.0, 1.7, 12  # the ladder's ratios for least squares and for the others
+_FIRST_BETA = 0.7  # times the noise level: where the ladder starts
+_MOSTLY = 0.75  # of the data must be present for their patches to tell σ
+_LEAST_NOISE, _MOST_NOISE = 1e-3, 0.1  # of the spread, for the probe where σ is not known
+_TRIAL_CHANGE, _TRIAL_TOL, _TRIAL_STEPS = 0.02, 1e-2, 40  # a trial ends at that share of the noise, or these
+_CAUTION = 0.4  # the most by which the degrees of freedom are overcharged
 
 
 def lowest(risk: Callable[[int], float]) -> float:
@@ -52,12 +60,13 @@ def probed(
 
 def _excerpt(term: Fidelity) -> Fidelity:
     """Stretches spread over a long signal, which tell β as well as the whole; any other data as they are."""
-    length, stretch = term.data.shape[-1], 1 << 13
-    if not term.is_diagonal or term.data.ndim != 2 or length <= 32 * stretch:
+    length = term.data.shape[-1]
+    if not term.is_diagonal or term.data.ndim != 2 or length <= 2 * _STRETCHES * _STRETCH:
         return term
-    places = np.add.outer(np.linspace(0, length - stretch, 16, dtype=int), np.arange(stretch)).ravel()
+    starts = np.linspace(0, length - _STRETCH, _STRETCHES, dtype=int)
+    places = np.add.outer(starts, np.arange(_STRETCH)).ravel()
     weights = None if term.weights is None else term.weights[:, places]
-    if weights is not None and np.count_nonzero(weights) < stretch:
+    if weights is not None and np.count_nonzero(weights) < _STRETCH:
         return term
     return Fidelity(Identity(places.shape), term.data[:, places], weights)
 
@@ -75,20 +84,20 @@ def choose_by_risk(
     spread = math.sqrt(term.mean_weight) * float(term.data[np.broadcast_to(present, term.data.shape)].std())
     if sigma is None:
         level = math.sqrt(term.mean_weight) * white_noise_level(term.data[0], present[0])
-        if term.is_diagonal and present.mean() > 0.75 and np.ptp(weights[present]) == 0:
+        if term.is_diagonal and present.mean() > _MOSTLY and np.ptp(weights[present]) == 0:
             sigma = level
-        level = min(max(level, 1e-3 * spread), 0.1 * spread)  # such data need not be smooth at all
+        level = min(max(level, _LEAST_NOISE * spread), _MOST_NOISE * spread)  # the data need not be smooth
     level = level if sigma is None else sigma
     mass = (float(np.mean(term.mass)) or 1.0) / settings.gradient.scales.max()  # as if the spacing were 1
     quadratic = isinstance(penalty, LeastSquares)
-    if not spread or level <= 1e-6 * spread:  # exact data: the penalty only fills in what they leave open
-        return 1e-4 * (mass if quadratic else math.sqrt(mass) * (spread or 1.0)), level
+    if not spread or level <= _EXACT * spread:  # the penalty only fills in what exact data leave open
+        return _EXACT_BETA * (mass if quadratic else math.sqrt(mass) * (spread or 1.0)), level
 
     signs = random_signs(term.data.shape, 0).astype(term.data.dtype)
     probe = level * signs * present / np.sqrt(np.where(present, weights, 1))
-    tol = min(0.02 * level / spread, 1e-2) * (1e-2 if quadratic else 1)
-    rough = replace(settings, tol=tol, max_iter=40, inner_tol=tol if quadratic else None)
-    first, ratio = (mass, 3.0) if quadratic else (0.7 * level * math.sqrt(mass), 1.7)
+    tol = min(_TRIAL_CHANGE * level / spread, _TRIAL_TOL) * (_TRIAL_TOL if quadratic else 1)
+    rough = replace(settings, tol=tol, max_iter=_TRIAL_STEPS, inner_tol=tol if quadratic else None)
+    first, ratio = (mass, LS_RUNG) if quadratic else (_FIRST_BETA * level * math.sqrt(mass), _RUNG)
     solve = probed(term, probe, weights, penalty, rough)
 
     @cache
@@ -98,7 +107,7 @@ def choose_by_risk(
         freedom = response / (EPSILON * level**2)
         implied = math.sqrt(squares / max(term.count - freedom, 1))
         # Under a smoothing operator the risk is flat towards small β, where the solution is ruined.
-        caution = 1 if term.is_diagonal else 1 + 0.4 * max(1 - freedom / term.count, 0) ** 2
+        caution = 1 if term.is_diagonal else 1 + _CAUTION * max(1 - freedom / term.count, 0) ** 2
         if sigma is not None:
             return sure(squares, caution * response, EPSILON), sigma
         freedom *= caution

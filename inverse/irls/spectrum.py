@@ -19,11 +19,21 @@ from ..penalties import LeastSquares, Penalty, Tukey
 from .circulant import roughness
 from .lagged import TUKEY_RATIO
 
-_TILE = {1: 1 << 14, 2: 512, 3: 128}  # by dimension
-_MOST_TILES = 16
+_TILE, _MOST_TILES = {1: 1 << 14, 2: 512, 3: 128}, 16  # sides, by dimension: they bound the work
 _EXACT = 1e-4  # of the data's span: no PSF, and no solve in single precision, is more exact
 _HUMPS = (0.0, 0.25, 0.5, 1.0, 2.0)  # squared correlation lengths, in pixels; 0 stands for no hump
 _SOFTNESS = (0.0, 0.3, 1.0)  # a scene seen through a lens falls off faster than a power law
+_SCORING_STEPS, _SCORING_RIDGE = 30, 1e-4  # the ridge holds still a part that the data do not show
+_LOG_BETAS = np.arange(-13, 10, 0.05)  # that are tried, 5% apart
+# The rest were tuned on the benchmark data.
+_BINS = (1.5, 3, 1.5)  # to a factor of e in |H|², in the frequency, and in its direction
+_PEAKS = 5  # a bin's typical power is at least its mean over this
+_EXPONENT, _PER_AXIS, _DEVIATIONS = 0.4, 0.5, np.arange(-0.65, 0.7, 0.25)  # of the scene's power law
+_LOW, _LOW_WEIGHT = 0.1, 0.01  # a squared frequency below which bins hardly count
+_HUMP_COST, _EXPONENT_COST, _SOFTNESS_COST, _TEMPERATURE = 0.03, 0.1, 0.005, 0.007  # in the models' average
+_PSF_ERROR, _PSF_HARM = 0.025, 1.3  # a hump's share of the contrast, and its extra weight below that
+_LEAST_SCENE, _LEAST_NOISE = 0.1, 0.8  # of the fitted spectra: how far the data, or a given σ, may lower them
+_SLOPE, _SCENE_POWER, _NOISE_POWER = 1.45, 0.4, 0.1  # of the typical slope; the powers sum to a root
 
 Power = Callable[[tuple[int, ...]], np.ndarray]  # a power spectrum, on the `rfftn` grid of a shape
 
@@ -89,22 +99,22 @@ def _bins(term: Fidelity, scales: np.ndarray, floor: float, noise_power: Power |
     if noise_power is not None:
         columns.append(noise_power(tile).ravel()[1:])
     key = np.zeros(len(columns[0]), int)
-    for column, per_e_fold in ((columns[2], 1.5), (columns[4], 3), (columns[5] / columns[4], 1.5)):
+    for column, per_e_fold in zip((columns[2], columns[4], columns[5] / columns[4]), _BINS):
         level = (per_e_fold * np.log(column.max() / column)).astype(int)
         key = key * (level.max() + 1) + level
     sizes = np.bincount(key)
     power, logarithm, *rest = (np.bincount(key, a)[sizes > 0] / sizes[sizes > 0] for a in columns)
-    typical = np.maximum(np.exp(logarithm), power / 5)
+    typical = np.maximum(np.exp(logarithm), power / _PEAKS)
     return _Bins(sizes[sizes > 0], power.clip(floor), typical.clip(floor), *rest)
 
 
 def _spectra(bins: _Bins, axes: int, variance: float | None) -> tuple[np.ndarray, np.ndarray]:
     """S and N, by Whittle's likelihood. Noise of a given `variance` has the known spectrum."""
-    usual = 0.4 + 0.5 * axes  # the exponent of natural scenes
-    models = product(usual + np.arange(-0.65, 0.7, 0.25), _SOFTNESS, _HUMPS if variance is None else [0.0])
+    usual = _EXPONENT + _PER_AXIS * axes  # the exponent of natural scenes
+    models = product(usual + _DEVIATIONS, _SOFTNESS, _HUMPS if variance is None else [0.0])
     exponent, softness, hump = np.array(list(models)).T[..., None]
     # The model errs more than large bins scatter, and the lowest frequencies have no bearing on β.
-    weight = np.sqrt(bins.sizes) * np.where(bins.scene_frequency > 0.1, 1, 0.01)
+    weight = np.sqrt(bins.sizes) * np.where(bins.scene_frequency > _LOW, 1, _LOW_WEIGHT)
     weight /= weight.sum()
     unit = float(np.median(bins.typical))
     power, typical = bins.power / unit, bins.typical / unit
@@ -116,26 +126,26 @@ def _spectra(bins: _Bins, axes: int, variance: float | None) -> tuple[np.ndarray
     if variance is not None:
         size[:, 1] = variance / unit
     size[hump[:, 0] == 0, 2] = 1e-30
-    for _ in range(30):  # Fisher scoring of the logarithms, for all the models at once
+    for _ in range(_SCORING_STEPS):  # Fisher scoring of the logarithms, for all the models at once
         terms = parts * size[..., None]
         total = terms.sum(axis=1)
         shares = terms / total[:, None]
         shares[:, 1] *= variance is None
         score = shares @ (weight * (typical / total - 1))[..., None]
-        information = (shares * weight) @ shares.transpose(0, 2, 1) + 1e-4 * np.eye(3)
+        information = (shares * weight) @ shares.transpose(0, 2, 1) + _SCORING_RIDGE * np.eye(3)
         size *= np.exp(np.linalg.solve(information, score)[..., 0].clip(-1, 1))
 
     # Picking one model is erratic, so average them, preferring white noise and the usual scene.
-    prior = 0.03 * hump + 0.1 * (exponent - usual) ** 2 + 0.005 * softness
+    prior = _HUMP_COST * hump + _EXPONENT_COST * (exponent - usual) ** 2 + _SOFTNESS_COST * softness
     cost = (np.log(total) + typical / total) @ weight + prior[:, 0]
-    belief = np.exp((cost.min() - cost) / 0.007)
+    belief = np.exp((cost.min() - cost) / _TEMPERATURE)
     belief /= belief.sum()
     # A hump of a few per cent of the contrast is likely the PSF's own error, which gathers at edges and
     # does about twice the harm of noise. A larger one is likely noise.
-    loudness = terms[:, 2] @ bins.sizes / (0.025**2 * power @ bins.sizes)
-    noise = np.exp(belief @ np.log(terms[:, 1] + (1 + 1.3 / (1 + loudness[:, None])) * terms[:, 2]))
+    loudness = terms[:, 2] @ bins.sizes / (_PSF_ERROR**2 * power @ bins.sizes)
+    noise = np.exp(belief @ np.log(terms[:, 1] + (1 + _PSF_HARM / (1 + loudness[:, None])) * terms[:, 2]))
     scene = np.exp(belief @ np.log(size[:, :1] * scene))
-    scene *= np.maximum(power / (bins.transfer * scene + noise), 0.1)  # its share of what is left unexplained
+    scene *= np.maximum(power / (bins.transfer * scene + noise), _LEAST_SCENE)  # its share of what is left
     return unit * scene, unit * noise
 
 
@@ -161,19 +171,17 @@ def choose_from_spectrum(
     if sigma is not None:
         # Fitted beside too low a σ, the scene would absorb the noise, and β would collapse.
         variance = max(sigma**2 / weight, floor)
-        scene = _spectra(bins, len(scales), max(variance, 0.8 * float(noise.min())))[0]
+        scene = _spectra(bins, len(scales), max(variance, _LEAST_NOISE * float(noise.min())))[0]
         noise = np.full_like(noise, np.maximum(variance * bins.known_noise, floor))
     share, H, D = bins.sizes / bins.sizes.sum(), bins.transfer, bins.roughness
 
-    trials = gain * np.exp(np.arange(-13, 10, 0.05))[:, None]
+    trials = gain * np.exp(_LOG_BETAS)[:, None]
     errors = (((trials * D) ** 2 * scene + H * noise) / (H + trials * D) ** 2) @ share
     best = float(trials[errors.argmin(), 0])
     # Huber and TV act like least squares with β/|∇u|, so match the best linear filter at a typical slope of
     # its result. That lies near the slope of the scene, drawn a little towards that of the noise.
     passed = share * D * H / (H + best * D) ** 2
-    slope = 1.45 * float((passed @ (H * scene)) ** 0.4 * (passed @ noise) ** 0.1)
-    found = math.sqrt(weight * (share @ noise))
+    slope = _SLOPE * float((passed @ (H * scene)) ** _SCENE_POWER * (passed @ noise) ** _NOISE_POWER)
+    sigma = math.sqrt(weight * (share @ noise)) if sigma is None else sigma
     finest = float(scales.max()) ** -0.5
-    return Choice(
-        weight * best * finest**2, weight * best * slope * finest, found if sigma is None else sigma
-    )
+    return Choice(weight * best * finest**2, weight * best * slope * finest, sigma)

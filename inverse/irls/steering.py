@@ -6,7 +6,8 @@ from .._compiled import in_threads
 from ..operators.stencil import Stencil
 
 _ACROSS, _ALONG = 0.6, 4.5  # the diffusivity across a clean edge, and the extra along it, over the plain one
-_REACH = 2.0  # pixels, over which an edge's direction is averaged
+_REACH, _CUT = 2.0, 2.5  # pixels, over which an edge's direction is averaged; reaches, where that ends
+_FAINT = 0.1  # of the mean slope's square: fainter slopes have no trustworthy direction
 
 
 def _slopes(u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -25,11 +26,11 @@ class Steering:
 
         down, right = (slope / (2 * mean_slope) for slope in _slopes(u))
         yy, xx, self._xy = in_threads(
-            lambda pair: gaussian_filter(np.einsum("c...,c...->...", *pair), _REACH, truncate=2.5),
+            lambda pair: gaussian_filter(np.einsum("c...,c...->...", *pair), _REACH, truncate=_CUT),
             [(down, down), (right, right), (down, right)],
         )
         half_gap = np.sqrt((yy - xx) ** 2 / 4 + self._xy**2)
-        scale = _ALONG / (yy + xx + 0.1 * len(u))  # faint slopes have no trustworthy direction
+        scale = _ALONG / (yy + xx + _FAINT * len(u))
         diagonal = [scale * (half_gap + sign * (xx - yy) / 2) for sign in (1, -1)]
         self._diagonal = np.pad(diagonal, [(0, 0), (1, 1), (1, 1)]) + _ACROSS
         self._xy *= -scale

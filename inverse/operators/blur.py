@@ -11,10 +11,12 @@ from .._compiled import thread_count
 from .base import Array, Operator, Shape, as_shape
 
 BOUNDARIES = ("unknown", "periodic", "reflect")
+_THREADED = 1 << 17  # values; in a smaller FFT the hand-over costs more than it saves
+_THIN = 0.35  # of the grid, at most, for the rims: their own FFTs must cost less than `gram` saves
 
 
 def _workers(size: int) -> int:
-    return thread_count() if size >= 1 << 17 else 1  # below that, the hand-over costs more than it saves
+    return thread_count() if size >= _THREADED else 1
 
 
 def fast_shape(shape: Shape) -> Shape:
@@ -124,7 +126,7 @@ class Blur(Operator):
     @property
     def has_thin_rims(self) -> bool:
         share = sum(4 * k / n for k, n in zip(self.psf.shape, self.input_shape))
-        return self.boundary == "unknown" and share <= 0.35
+        return self.boundary == "unknown" and share <= _THIN
 
     def gram(self, x: Array) -> Array:
         """AᵀAx. Away from the border it is one convolution and not two, so only thin rims need both."""

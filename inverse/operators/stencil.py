@@ -14,6 +14,8 @@ from .._compiled import in_bands
 from ..descent.directions import Conjugate, Direction
 from ..descent.loop import Problem, Quotient
 
+_LIGHT = 8  # these sweeps are so light that a second thread pays only on so many times the usual size
+
 
 def _axes(space: tuple[int, ...]) -> np.ndarray:
     lines = [(math.prod(space[axis + 1 : -1]), space[axis]) for axis in range(len(space) - 1)]
@@ -28,8 +30,7 @@ def _sweep(like: np.ndarray, name: str, *arguments: Any) -> None:
     """Run the kernel called `name` over the rows of an array `like` this."""
     from . import stencil_kernels  # late, as it brings Numba
 
-    # These sweeps are so light that a second thread pays only on arrays eight times the usual size.
-    work = like.size // 8 + 1
+    work = like.size // _LIGHT + 1
     in_bands(partial(getattr(stencil_kernels, name), *arguments), math.prod(like.shape[1:-1]), work)
 
 
