@@ -16,6 +16,7 @@ from denoise.methods import METHODS
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 MODULES = ["descent", "chaos", "eit", "operators", "penalties", "preconditioners", "problems"]
+BLOCK = re.compile(r"```python\n(.*?)```", re.DOTALL)
 
 
 def text(page):
@@ -23,7 +24,7 @@ def text(page):
 
 
 def blocks(page):
-    return re.findall(r"```python\n(.*?)```", text(page), re.DOTALL)
+    return BLOCK.findall(text(page))
 
 
 @contextmanager
@@ -55,6 +56,14 @@ def test_a_page_runs(page, tmp_path, monkeypatch):
         for block in blocks(page):
             exec(block, names)
     assert len(names) > 2
+
+
+@pytest.mark.parametrize("heading", ["Adding a method", "Adding a format"])
+def test_an_addition_takes_under_20_lines(heading):
+    section = text(ROOT / "docs/method.md").split(f"\n## {heading}\n")[1].split("\n## ")[0]
+    (block,) = BLOCK.findall(section)
+    lines = block.splitlines()
+    assert len(lines) < 20 and lines[-1].startswith("assert ")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
