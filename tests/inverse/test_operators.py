@@ -93,7 +93,7 @@ def test_a_wrong_adjoint_is_caught():
         (lambda: Identity(3) @ np.ones(4), "takes shape"),
         (lambda: as_operator("blur"), "must be an Operator"),
         (lambda: as_operator(np.eye(4) * 1j), "real"),
-        (lambda: as_operator(np.eye(4), (3, 2)), "does not fidelity"),
+        (lambda: as_operator(np.eye(4), (3, 2)), "does not fit"),
     ],
 )
 def test_bad_arguments(make, message):
