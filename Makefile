@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint test-wheel test-oldest clean
+.PHONY: demo test lint test-wheel test-oldest with-training clean
 
 demo: .venv/.base
 	$(BIN)/denoise cameraman.png --noise 0.2 --step lsd --tol 1e-4
@@ -25,6 +25,10 @@ test-oldest:
 		| sed 's/\[.*\]//; s/>=/==/' > build/oldest.txt
 	build/oldest/bin/pip install --quiet --constraint build/oldest.txt --editable ".[dev]"
 	build/oldest/bin/pytest -n auto --maxprocesses 4 --dist loadfile
+
+# Adds PyTorch, which is large, so that `make test` tests training/ too.
+with-training: .venv/.dev
+	$(BIN)/pip install --quiet --editable ".[train]"
 
 clean:
 	rm -rf .venv build dist

@@ -1,5 +1,6 @@
 """From a user's array to the form that solvers work on, and back."""
 
+import copy
 import math
 from collections.abc import Sequence
 from typing import Any, Literal
@@ -129,6 +130,12 @@ class Field:
         """`raw` and `valid` without their axes of length 1; one axis of space always stays."""
         shape = [self.raw.shape[axis + 1] for axis in self._long_axes]
         return self.raw.reshape(-1, *shape), None if self.valid is None else self.valid.reshape(shape)
+
+    def with_values(self, values: np.ndarray) -> "Field":
+        """The same, with other `raw` values from within its range."""
+        other = copy.copy(self)
+        other.raw = values.reshape(self.raw.shape)
+        return other
 
     def cast(self, values: np.ndarray) -> np.ndarray:
         """Floats in the image's units, shaped like `raw`, as the image's type; what was left out is put back.

@@ -18,7 +18,8 @@ class Report:
     """What was found and done, in the image's own units.
 
     `misfit` is the RMS of result − data (for deblurring, of the blurred result − data). For diffusion,
-    `history` has "step" for each step, and "limit", "change" and "misfit" for each iterate from the first.
+    learned or not, `history` has "step" for each step, and "limit", "change" and "misfit" for each iterate
+    from the first. `hot_pixels` counts those repaired, and `notes` say what the image was taken for.
     """
 
     method: str
@@ -32,6 +33,8 @@ class Report:
     gamma: float | None = None
     beta: float | None = None
     history: Mapping[str, np.ndarray] = field(default_factory=dict, repr=False)
+    hot_pixels: int = 0
+    notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,8 @@ class Outcome:
     gamma: float | None = None
     beta: float | None = None
     misfit: float = 0.0
+    hot_pixels: int = 0
+    notes: tuple[str, ...] = ()
 
     def report(self, method: str, step: str, sigma: float, noise: NoiseModel | None) -> Report:
         fields: dict[str, Any] = vars(self) | {

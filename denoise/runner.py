@@ -15,6 +15,7 @@ from inverse.descent.loop import Callback
 from ._arrays import Field, NoValidPixel
 from .blocks import USUAL_COPIES, Blocks, block_shape, block_size, boxes, widened
 from .report import Outcome
+from .sampling import Sample
 
 
 class Plan(ABC):
@@ -29,11 +30,15 @@ class Plan(ABC):
     halo = 0
     grid = 1
     copies = USUAL_COPIES  # of a block, in floats, that `apply` holds at once
-    outcome = Outcome(iterations=1)  # as foreseen; a run by blocks reports this
+    outcome = Outcome(iterations=1)  # as far as it is known beforehand
 
     @abstractmethod
     def apply(self, block: Field, callback: Callback | None = None) -> tuple[np.ndarray, Outcome]:
         """New floats in the image's units, as (channel, *space), and how it went."""
+
+    def foresee(self, sample: Sample) -> Outcome:
+        """How it will go, for a lazy result."""
+        return self.outcome
 
 
 class Unchanged(Plan):
@@ -46,14 +51,22 @@ class Unchanged(Plan):
 
 
 def run(
-    plan: Plan, image: Field | Blocks, callback: Callback | None = None, *, misfit: bool = False
+    plan: Plan,
+    image: Field | Blocks,
+    sample: Sample,
+    callback: Callback | None = None,
+    *,
+    misfit: bool = False,
 ) -> tuple[Any, Outcome]:
     """The result in the image's shape and type, and how it went. The `misfit` costs a pass over it."""
     size = block_size(plan.copies)
     if isinstance(image, Blocks):
         work = partial(_lazy_block, plan, image.channel_axis, image.long_axes)
-        foreseen = plan.outcome.history.get("misfit", [math.nan if plan.outcome.iterations else 0.0])
-        return image.map(work, plan.halo, plan.grid, size), replace(plan.outcome, misfit=float(foreseen[-1]))
+        outcome = plan.foresee(sample)
+        misfits = outcome.history.get("misfit", [math.nan if outcome.iterations else 0.0])
+        return image.map(work, plan.halo, plan.grid, size), replace(outcome, misfit=float(misfits[-1]))
+    if image.is_constant:
+        return image.unchanged(), Outcome()
 
     if plan.by_blocks and callback is None and plan.copies > USUAL_COPIES and image.raw.size > size:
         values, outcome = _by_tiles(plan, image, size), plan.outcome

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -25,7 +25,27 @@ class Sample:
     wide: np.ndarray  # enough to find the flat places where noise can be measured
     narrow: np.ndarray  # few enough to try a method on
     spacing: tuple[float, ...]
-    image_size: int  # the values in the whole image
+    shape: tuple[int, ...]  # of the whole image's space
+    read: Reader
+
+    @property
+    def image_size(self) -> int:
+        """The values in the whole image."""
+        return len(self.wide) * math.prod(self.shape)
+
+    @cached_property
+    def median(self) -> float:
+        """A typical value, which no wild pixel can move."""
+        return median_of(self.narrow)
+
+    def phases(self) -> "Sample":
+        """Of a grey image's four `phases`."""
+
+        def read(boxes: Sequence[Box]) -> list[np.ndarray]:
+            doubled = [tuple(slice(2 * s.start, 2 * s.stop) for s in box) for box in boxes]
+            return [phases(tile[0]) for tile in self.read(doubled)]
+
+        return draw(read, tuple(n // 2 for n in self.shape), self.spacing)
 
     def broad(self) -> np.ndarray:
         """`narrow`, or more if that is small: for noise whose error comes from a few bright places."""
@@ -37,6 +57,20 @@ class Sample:
         return _mosaic(
             _tiles(lambda boxes: [self.wide[:, *box] for box in boxes], shape, _BROAD), shape, _BROAD
         )
+
+
+def median_of(values: np.ndarray) -> float:
+    """Of a few hundred of those that are finite."""
+    values = np.sort(values.reshape(-1)[:: values.size // 200 + 1])
+    values = values[np.isfinite(values)]
+    return float(values[len(values) // 2]) if len(values) else 0.0
+
+
+def phases(image: np.ndarray) -> np.ndarray:
+    """The four pictures that are interleaved in a Bayer mosaic, as channels."""
+    if any(odd := [n % 2 for n in image.shape]):
+        image = np.pad(image, [(0, n) for n in odd], "reflect")
+    return np.array([image[row::2, column::2] for row, column in np.ndindex(2, 2)])
 
 
 @lru_cache(16)
@@ -76,14 +110,14 @@ def draw(read: Reader, shape: tuple[int, ...], spacing: tuple[float, ...]) -> Sa
     else:
         [many] = read([tuple(slice(0, n) for n in shape)])
         few = many if size <= 2 * narrow else _mosaic(_tiles(read, shape, narrow), shape, narrow)
-    return Sample(many, few, spacing, len(many) * size)
+    return Sample(many, few, spacing, shape, read)
 
 
 def sample_of(field: Field) -> Sample:
     raw, valid = field.squeezed()
 
     def read(boxes: Sequence[Box]) -> list[np.ndarray]:
-        tiles = [raw[:, *box].astype(field.dtype, copy=False) for box in boxes]
+        tiles = [raw[:, *box].astype(field.dtype, "C", copy=False) for box in boxes]
         return tiles if valid is None else [np.where(valid[box], t, np.nan) for box, t in zip(boxes, tiles)]
 
     return draw(read, raw.shape[1:], field.spacing)

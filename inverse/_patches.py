@@ -31,12 +31,12 @@ def patches_of(array: np.ndarray, patch: tuple[int, ...], most: int) -> np.ndarr
         writeable=False,
     )
     if math.prod(grid) > most:
-        windows = windows[(slice(None),) * lead + _scattered(grid, most)]
+        windows = windows[(slice(None),) * lead + scattered(grid, most)]
     return windows.reshape(*array.shape[:lead], -1, math.prod(patch))
 
 
 @lru_cache(16)
-def _scattered(grid: tuple[int, ...], count: int) -> tuple[np.ndarray, ...]:
+def scattered(grid: tuple[int, ...], count: int) -> tuple[np.ndarray, ...]:
     """One place in each of `count` equal runs through the grid, at no regular position within them."""
     runs = np.arange(count)
     return np.unravel_index(((runs + runs * 0.618034 % 1) * (math.prod(grid) / count)).astype(int), grid)

@@ -1,5 +1,6 @@
 """The flags of the two commands. A solver flag that is not given leaves the function's default."""
 
+from argparse import BooleanOptionalAction
 from collections.abc import Iterable
 from typing import Any
 
@@ -17,6 +18,8 @@ from ..pipeline import Deblurring, Denoising
 _DENOISE_EXAMPLES = """\
   denoise photo.jpg                      writes photo_denoised.jpg
   denoise photo.jpg --strength 1.5       smooths more
+  denoise photo.jpg --method diffusion   the fast mode
+  denoise film.tif --across-time         a time-lapse, with the help of neighbouring frames
   denoise scans/ -o clean/               a whole folder; --skip-existing resumes
   denoise stack.tif --axes ZYX           an unlabelled stack as one volume
   denoise volume.zarr -o clean.zarr      by chunks, at any size
@@ -66,10 +69,10 @@ def _parser(prog: str, description: str, examples: str, suffix: str, *, stores: 
     return parser
 
 
-def _solver_flags(parser: Parser, methods: Iterable[str]) -> Any:
+def _solver_flags(parser: Parser, methods: Iterable[str], advice: str = "") -> Any:
     group = parser.add_argument_group("solver")
     names = tuple(methods)
-    group.add_argument("--method", choices=names, help=f"(default: {names[0]})")
+    group.add_argument("--method", choices=names, help=f"(default: {names[0]}{advice})")
     group.add_argument("--penalty", choices=PENALTY_NAMES, help="on the gradient; ls is least squares")
     add_shared(group, "--step", "sd, lsd, hlsd, sd:0.9, const ... (default: automatic)")
     _add_number(group, "--gamma", "G", "Huber's threshold in the file's units (default: adaptive)")
@@ -81,7 +84,13 @@ def _solver_flags(parser: Parser, methods: Iterable[str]) -> Any:
 def denoise_parser() -> Parser:
     description = "Remove noise from images, volumes and signals. No parameters are needed."
     parser = _parser("denoise", description, _DENOISE_EXAMPLES, Denoising.suffix, stores=True)
-    group = _solver_flags(parser, METHODS)
+    add = parser.add_argument_group("what to remove").add_argument
+    colour = "multiplies --strength for colour noise alone (default: 1)"
+    add("--colour-strength", "--color-strength", type=number(zero=True), metavar="X", help=colour)
+    hot = "repair isolated hot and dead pixels (default: the method 'learned' does)"
+    add("--hot-pixels", action=BooleanOptionalAction, help=hot)
+    add("--across-time", action="store_true", help="let each frame of a time-lapse use its neighbours")
+    group = _solver_flags(parser, METHODS, "; diffusion is faster, and any flag below but --seed asks for it")
     _add_number(group, "--tol", "T", "run the published algorithm, until the relative change is below T")
     _add_number(
         group, "--noise", "F", "experiment: ADD noise of deviation F x mean|image|, remove it, and score"

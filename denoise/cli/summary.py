@@ -15,6 +15,8 @@ from ..pipeline.tasks import Run
 
 _PARTS_SHOWN = 6  # more would push the summary off a screen
 _USUAL_MISFIT = 0.6, 1.3  # in noise levels; a good result removes about one
+_LONG_RUN = 10  # seconds
+_FASTER = "--method diffusion is the fast mode: several times quicker, and about 1 dB less clean"
 _EXPERIMENT = """
 This was an experiment: noise was added. For an image that is already noisy, type:
   denoise photo.png"""
@@ -58,6 +60,9 @@ class Terminal(Listener):
             failed, skipped = sum(bool(job.error) for job in jobs), sum(job.skipped for job in jobs)
             written = len(jobs) - failed - skipped
             notice(f"{self._prog}: {written} written, {skipped} skipped, {failed} failed")
+        learned = [job.seconds for job in jobs if any(run.report.method == "learned" for run in job.runs)]
+        if sum(learned) > _LONG_RUN:
+            self.note(_FASTER)
 
 
 def _record(job: Job) -> dict[str, Any]:
@@ -84,6 +89,8 @@ def _figures(runs: Sequence[Run]) -> dict[str, Any]:
     figures["iterations"] = int(worst.iterations)
     for name in ("misfit", "sigma"):
         figures[name] = math.hypot(*(getattr(run.report, name) * math.sqrt(run.size / total) for run in runs))
+    if repaired := sum(run.report.hot_pixels for run in runs):
+        figures["hot_pixels"] = repaired
     figures |= {"converged": bool(worst.converged), "reason": str(worst.reason)}
     if len(runs) == 1:
         chosen = {"gamma": worst.gamma, "beta": worst.beta}
@@ -97,6 +104,8 @@ def _figures(runs: Sequence[Run]) -> dict[str, Any]:
 
 def _line(job: Job, record: dict[str, Any]) -> str:
     line = f"{record['input']} -> {record['output']}: sigma {record['sigma']:.3g}, {_steps(record)}"
+    if "hot_pixels" in record:
+        line += f", {_repaired(record)} repaired"
     if "psnr" in record:
         line += f", noise ADDED by --noise, PSNR {record['psnr_noisy']:.2f} -> {record['psnr']:.2f} dB"
     return f"{line}, {job.seconds:.2f} s"
@@ -104,6 +113,10 @@ def _line(job: Job, record: dict[str, Any]) -> str:
 
 def _steps(record: dict[str, Any]) -> str:
     return f"{record['iterations']} step{'s' * (record['iterations'] != 1)}"
+
+
+def _repaired(record: dict[str, Any]) -> str:
+    return f"{record['hot_pixels']:,} hot or dead pixel{'s' * (record['hot_pixels'] != 1)}"
 
 
 def _lines(job: Job, record: dict[str, Any]) -> str:
@@ -121,6 +134,8 @@ def _lines(job: Job, record: dict[str, Any]) -> str:
         for run in runs:
             found = run.report.noise or f"sigma {run.report.sigma:.4g}"
             rows.append(("noise", f"{run.label}: {found}" if run.label else str(found)))
+    if "hot_pixels" in record:
+        rows.append(("repair", f"{_repaired(record)}; --no-hot-pixels keeps them"))
     chosen = "".join(f", {name} {record[name]:.3g}" for name in ("gamma", "beta") if name in record)
     steps = "up to " * (len({run.report.iterations for run in runs}) > 1) + _steps(record)
     rows.append(("method", f"{record['method']}, {record['step']}{chosen}: {steps} ({record['reason']})"))

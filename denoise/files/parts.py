@@ -44,7 +44,7 @@ def axes_note(header: Header) -> str | None:
     """What the user should know about how the axes were taken."""
     if header.colour != "channels" and header.extras > bool(header.alpha):
         return "the samples beyond colour and alpha are left as they are; C for S in --axes takes them all"
-    if not header.guessed:
+    if not header.guessed or header.across:
         return None
     start = f"the axes of {header.shape} are unlabelled"
     if "Q" in header.axes:
@@ -61,11 +61,21 @@ def axes_note(header: Header) -> str | None:
 
 def space_axes(header: Header) -> str:
     """The axes that the solver sees. A single slice is an image, not a volume."""
+    if header.across:  # it takes the place of depth, as solvers have three axes
+        return "".join(a for a in header.axes if a in ("Y", "X", header.across))
     return "".join(a for a in header.axes if a in SPACE and (a != "Z" or header.length(a) > 1)) or "Z"
 
 
 def joint_axes(header: Header) -> str:
     return space_axes(header) + ("S" if "S" in header.axes and header.colour != "channels" else "")
+
+
+def series_of(header: Header, index: Sequence[int]) -> str:
+    """What the parts of one time-lapse have in common. `index` is a part's first place in the array."""
+    joint, time = joint_axes(header), header.axes.find("T")
+    return str(
+        [i for place, (axis, i) in enumerate(zip(header.axes, index)) if axis not in joint and place != time]
+    )
 
 
 def part_size(header: Header) -> int:
@@ -87,6 +97,7 @@ class Part:
     spacing: tuple[float, ...] | None
     alpha: Pixels | None
     header: Header
+    series: str = ""
 
     def mask(self) -> Pixels | None:
         """True at the pixels that hold no data, apart from NaN."""
@@ -104,6 +115,10 @@ class Part:
             finite = np.isfinite(self.values)
             valid = valid & (finite if self.channel_axis is None else finite.all(axis=-1))
         return bool(valid.any())
+
+    def frame(self) -> tuple[Pixels, int | None, Pixels | None] | None:
+        """The image, its channel axis and its mask, if it has data."""
+        return (self.straight(), self.channel_axis, self.mask()) if self.has_data() else None
 
     def _opacity(self) -> Pixels | None:
         if self.alpha is None or self.header.alpha != "premultiplied":
@@ -154,4 +169,6 @@ def split(
             for name, first, i, axis in zip(names, firsts, index, separate)
             if header.shape[axis] > 1
         )
-        yield Part(label, values, channel_axis, tuple(spacing) if spacing else None, alpha, header)
+        starts = {axis: first - 1 + i for axis, first, i in zip(separate, firsts, index)}
+        series = series_of(header, [starts.get(axis, 0) for axis in range(len(header.axes))])
+        yield Part(label, values, channel_axis, tuple(spacing) if spacing else None, alpha, header, series)

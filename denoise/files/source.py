@@ -46,6 +46,8 @@ class Header:
     """The file does not say what `axes` says."""
     micrometres: bool = False
     """That is the unit of `spacing`."""
+    across: str = ""
+    """The axis of time, if it is to be smoothed along as well."""
 
     @property
     def nbytes(self) -> int:

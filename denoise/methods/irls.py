@@ -109,7 +109,8 @@ class Irls(Method):
         # Tukey's result jumps with the data, so Huber's stands in for it while β is chosen.
         tukey = isinstance(options.penalty, Tukey)
         x, betas = self._begin(block, terms, [Huber()] * len(terms) if tukey else penalties, settings)
-        betas = [options.strength * (TUKEY_RATIO if tukey else 1) * beta for beta in betas]
+        strengths = options.strengths(len(terms)).tolist()
+        betas = [strength * (TUKEY_RATIO if tukey else 1) * beta for strength, beta in zip(strengths, betas)]
 
         def values() -> np.ndarray:
             change = (x - np.concatenate([term.data for term in terms])).astype(block.dtype)
@@ -117,6 +118,9 @@ class Irls(Method):
 
         results, watch = [], relay(callback, lambda _: block.cast(values()), irls_scales(units[0]))
         for term, row, penalty, beta in zip(terms, x, penalties, betas):
+            if not beta:  # a colour strength of 0
+                row[...] = term.data[0]
+                continue
             final = _to_noise(settings, row, _FINAL_CHANGE, most) if options.tol is None else settings
             results.append(regularise(term, row[None], penalty, beta, final, watch))
             if results[-1].reason == Reason.CALLBACK:

@@ -2,7 +2,13 @@
 
 import numpy as np
 
-from .bands import COARSE, MIDDLE, Bands, smallest
+from inverse._patches import times
+
+from .bands import COARSE, MIDDLE, Powers, smallest
+
+_NEGLIGIBLE = 0.01  # a share of the power
+_LIVELY = 0.25  # the share of the patches in which a channel must vary
+_ONE_SIDED = 3  # the noise's first principal power over its second
 
 
 def principal_colours(detail: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -17,21 +23,23 @@ def principal_colours(detail: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray,
     return (vectors.T @ rows)[::-1], powers[::-1]
 
 
-def colour_mixing(coefficients: np.ndarray, bands: Bands) -> np.ndarray:
+def colour_mixing(coefficients: np.ndarray, powers: Powers) -> np.ndarray:
     """The principal colours of (channel, patch, coefficient). A channel with no detail takes no part."""
-    fine = coefficients[..., bands.of >= MIDDLE.start]
-    detail = (fine**2).sum(axis=2, dtype=float)
-    quiet = np.quantile(detail, 0.25, axis=1)
-    levels = np.sqrt(quiet + 0.01 * detail.mean(axis=1))
+    bands, fine = powers.bands, powers.bands.of >= MIDDLE.start
+    detail = times(powers.power, fine.astype(np.float32)[:, None])[..., 0].astype(float)
+    quiet = np.sort(detail)[:, detail.shape[1] // 4]
+    levels = np.sqrt(quiet + _NEGLIGIBLE * detail.mean(axis=1))
     # Alpha or a label map has edges, but is constant in most places where the others are not.
-    live = (detail > 0).mean(axis=1) > 0.25
-    if len(live) == 4 and quiet[3] < 0.01 * quiet[:3].min():  # alpha that fades smoothly
+    live = (detail > 0).mean(axis=1) > _LIVELY
+    if len(live) == 4 and quiet[3] < _NEGLIGIBLE * quiet[:3].min():  # alpha that fades smoothly
         live[3] = False
     if not live.any():
         return np.eye(len(levels))
     rows = np.diag(levels[live].max() / np.where(live, levels, np.inf))[live]
     # A camera puts its fine noise in brightness, which is then a better first axis than the scene's colours.
-    noise_axes, powers = principal_colours(fine[:, smallest(detail.sum(axis=0), 0.25)], rows)
-    if len(rows) > 1 and powers[0] > 3 * powers[1]:
+    noise_axes, noise = principal_colours(
+        coefficients[:, smallest(detail.sum(axis=0), 0.25)].compress(fine, 2), rows
+    )
+    if len(rows) > 1 and noise[0] > _ONE_SIDED * noise[1]:
         return noise_axes
-    return principal_colours(coefficients[..., (bands.of >= 0) & (bands.of < COARSE.stop)], rows)[0]
+    return principal_colours(coefficients.compress((bands.of >= 0) & (bands.of < COARSE.stop), 2), rows)[0]

@@ -14,6 +14,8 @@ _FREQUENCIES = (np.arange(32) + 0.5) * np.pi / 32  # at which a filter's respons
 _NOTABLE_CORRELATION = 0.05  # less is within the estimate's scatter, and is described as white
 _NEAR_PEAK = 0.9  # the knots' variances scatter by about a tenth
 _POISSONIAN_SPREAD = 1.15  # between the quartiles of the level function; tuned on the benchmark data
+_SPECKLE = 0.8  # the deviation's exponent: 1 for speckle, and ½ for photon noise
+DOUBT = "fine detail could not be told from noise, so little was removed; give sigma if there is more noise"
 _signs = lru_cache(4)(random_signs)  # drawing them would take a small image much of its time
 
 
@@ -38,6 +40,7 @@ class NoiseModel:
     components with about unit noise, in order of falling signal; channels with no noise (alpha, an unused
     colour) take no part. `spectra` is (component, *patch): the noise's power in each cosine coefficient of a
     patch. The noise level function is `relative`, the deviation over `sigma`, at each of `intensities`.
+    A `doubtful` model is the little that is surely noise, in an image whose detail could pass for more.
     """
 
     sigma: float
@@ -45,6 +48,7 @@ class NoiseModel:
     spectra: np.ndarray = field(repr=False)
     intensities: np.ndarray = field(repr=False)
     relative: np.ndarray = field(repr=False)
+    doubtful: bool = False
 
     def deviation(self, intensity: Any) -> np.ndarray:
         """The deviation where the image has `intensity` (for colour, the mean of the channels)."""
@@ -92,19 +96,28 @@ class NoiseModel:
 
     def __str__(self) -> str:
         if not self.sigma:
-            return "no noise"
+            return "no noise" + " that can be told from detail" * self.doubtful
         correlated = self.correlation >= _NOTABLE_CORRELATION
         kind = "correlated" if correlated else "white"
         text = f"{'signal-dependent ' * self.signal_dependent}{kind} noise, sigma {self.sigma:.3g}"
         if self.signal_dependent:
             text += f" ({self.sigma * self.relative.min():.3g} to {self.sigma * self.relative.max():.3g})"
-        return f"{text}, neighbour correlation {self.correlation:.2f}" if correlated else text
+        text += f", neighbour correlation {self.correlation:.2f}" * correlated
+        return text + " at least" * self.doubtful
 
     @cached_property
     def is_poissonian(self) -> bool:
         """Whether the level varies through the middle of the range, and not just where it is clipped."""
         ranked = np.sort(self.relative)
         return bool(ranked[-len(ranked) // 4] > _POISSONIAN_SPREAD * ranked[len(ranked) // 4])
+
+    @cached_property
+    def is_speckle(self) -> bool:
+        """Whether the deviation is proportional to the intensity, over most of the range."""
+        x, y = self.intensities[1:-1], self.relative[1:-1]
+        if len(x) < 3 or x[0] <= 0 or y[-1] < 2 * y[0]:
+            return False
+        return bool(_SPECKLE < np.log(y[-1] / y[0]) / np.log(x[-1] / x[0]) < 1 / _SPECKLE)
 
     @cached_property
     def is_white(self) -> bool:

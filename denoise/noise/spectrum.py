@@ -5,12 +5,27 @@ import numpy as np
 from .bands import FINE, MIDDLE, Bands, Powers, smallest
 
 FLAT = 0.1  # the share of the patches that is taken to be flat
+TEXTURED = 1.15  # a `slope` above this is beyond the scatter of white noise
+_MANY = 700  # patches; in fewer, a correction for texture would scatter more than it mends
+_MOST_LEAK, _FADING, _LEAST_SHARE, _SCATTER = 0.4, 3, 0.4, 1.05  # bounds on that correction
 _SQUARED_FREQUENCY = (1.0, 3.3, 7.0, 14.8)  # the mean in each of the first bands of an 8×8 patch
 
 
 def slope_evidence(spectrum: np.ndarray, bands: Bands, onset: float) -> np.ndarray:
     """From 0 to 1, as middle frequencies pass `onset` times the fine power, which texture could give."""
     return np.clip((bands.mean(spectrum, MIDDLE) / bands.mean(spectrum, FINE) - onset) / 0.4, 0, 1)
+
+
+def slope(powers: Powers) -> np.ndarray:
+    """Each channel's middle power over its fine power, in the flat patches."""
+    spectra = powers.flat_spectrum(2 * FLAT)
+    return powers.bands.mean(spectra, MIDDLE) / powers.bands.mean(spectra, FINE)
+
+
+def white_floor(spectra: np.ndarray, bands: Bands) -> tuple[np.ndarray, np.ndarray]:
+    """Each channel's power at the highest frequencies, and the rest of the fine band's over that."""
+    floor = np.maximum(spectra[:, bands.finest].mean(axis=1), 1e-30)
+    return floor, spectra[:, (bands.of == FINE.start) & ~bands.finest].mean(axis=1) / floor
 
 
 def white_level(powers: Powers) -> np.ndarray:
@@ -32,21 +47,23 @@ def plainly_white(powers: Powers, intensity: np.ndarray) -> bool:
     return bool(rest[flat].sum() / len(flat) < 1.05 * level and min(typical) > 0.8 and max(typical) < 1.25)
 
 
-def fine_share(powers: Powers) -> float:
-    """How much of that fine power is noise.
+def without_texture(powers: Powers) -> np.ndarray:
+    """Each channel's white noise, where even the flat patches may have texture.
 
-    Texture leaks into the fine band in proportion to its coarse power. Rougher patches show the proportion,
-    and white noise is where the line through both meets fine = coarse.
+    That leaks into the fine band in proportion to its middle power. The rough patches show the proportion,
+    and white noise is where the line through both meets fine = middle.
     """
-    sizes = powers.bands.sizes
-    coarse = powers.energy[1 : FINE.start].sum(axis=0) / sizes[1 : FINE.start].sum()
-    fine = powers.energy[FINE.start] / sizes[FINE.start]
-    few, many = smallest(coarse, 0.12), smallest(coarse, 0.4)
-    c0, c1, f0, f1 = (float(band[which].mean()) for band in (coarse, fine) for which in (few, many))
-    if not c1 > c0 > f0 > 0:
-        return 1.0
-    leak = min(max((f1 - f0) / (c1 - c0), 0), 0.5)
-    return max((f0 - leak * c0) / (1 - leak) / f0, 0.3)
+    if powers.power.shape[1] < _MANY:
+        return white_level(powers)
+    spectra = np.array([powers.flat_spectrum(2 * FLAT), powers.power.mean(axis=1)])
+    (middle, rough_middle), (fine, rough_fine) = (
+        powers.bands.mean(spectra, which) for which in (MIDDLE, FINE)
+    )
+    leak = np.clip((rough_fine - fine) / np.maximum(rough_middle - middle, 1e-30), 0, _MOST_LEAK)
+    # Texture fades across the fine band, so a level band has none.
+    most = _FADING * np.maximum(fine - white_floor(spectra[0], powers.bands)[0], 0) + (_SCATTER - 1) * fine
+    level = np.maximum(fine - np.minimum(leak / (1 - leak) * (middle - fine), most), _LEAST_SHARE * fine)
+    return np.minimum(level, _SCATTER * white_level(powers))
 
 
 def levelled(spectrum: np.ndarray, bands: Bands, slack: float) -> np.ndarray:

@@ -18,6 +18,7 @@ from ..files.source import Header, Levels, Pixels
 from ..files.stores import Box, Scratch, Store, extent
 from .request import Count, Stage
 from .tasks import Run, Task
+from .time_lapse import Frame
 from .workers import Cluster, Graph, Threads
 
 _GRAIN = 32  # blocks grow by this much along an axis, where no files set the size
@@ -172,20 +173,27 @@ class Stream:
                 found[tuple(s.start for axis, s in enumerate(box) if axis not in tiling.space)] = runs
             count()
 
+        def frame_in(box: Box) -> Frame | None:
+            if not tiling.space:
+                return next(parts.split(source[box], header)).frame()
+            stored = _StoredPart(source, header, box, tiling.block)
+            return stored, stored.outline().channel_axis, None
+
+        task = self.task.for_array(header, frame_in)
         if tiling.space:
             one_part = [shape[axis] if axis in tiling.space else n for axis, n in enumerate(tiling.block)]
             for frame in boxes(shape, one_part):  # In turn, as two parts may share a file.
                 stored = _StoredPart(source, header, frame, tiling.block)
-                self.workers.run(*self._replay(stored, direct), receive)
+                self.workers.run(*self._replay(task, stored, direct), receive)
         else:
-            work = partial(_restore_slab, self.task, header, self.spacing, source, direct)
+            work = partial(_restore_slab, task, header, self.spacing, source, direct)
             self.workers.run(*_tasks(work, boxes(shape, tiling.block)), receive)
         return [run for place in sorted(found) for run in found[place]]
 
-    def _replay(self, stored: _StoredPart, target: Store | None) -> tuple[Graph, list[Any]]:
+    def _replay(self, task: Task, stored: _StoredPart, target: Store | None) -> tuple[Graph, list[Any]]:
         """Plan on a sample, and return the tasks that replay that on each block and deliver it."""
         part = stored.outline(self.spacing)
-        lazy, report = self.task.restore(stored, channel_axis=part.channel_axis, spacing=part.spacing)
+        lazy, report = task.restore_part(part, stored)
         deliver = partial(stored.deliver, target, Run(part.label, lazy.size, part.header, report))
         deliveries = {
             (f"write-{lazy.name}", *index): (partial(deliver, box), (lazy.name, *index))

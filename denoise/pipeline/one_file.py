@@ -12,7 +12,7 @@ from ..blocks import block_size
 from ..files import extras, parts
 from ..files.output import Output
 from ..files.parts import Part
-from ..files.source import Header, Source, open_source
+from ..files.source import Header, Pixels, Source, open_source
 from ..files.stores import scratch_beside
 from . import memory
 from .request import Count, Job, Listener, Request, Stage
@@ -48,6 +48,7 @@ class Pipeline:
             self._run_by_chunks(source, output, job)
         else:
             self._run_in_memory(source, output, job)
+        job.notes += dict.fromkeys(note for run in job.runs for note in run.report.notes)
         job.seconds = time.perf_counter() - start
         if request.plot and job.runs:
             from .plot import draw
@@ -102,19 +103,26 @@ class Pipeline:
             self._budget.reserve(memory.needed(job.headers, self._task.copies)),
         ):
             arrays = source.read()
-            pieces = [
-                part
+            usable = [
+                each
                 for pixels, header in zip(arrays, job.headers, strict=True)
-                for part in parts.split(pixels, header, source.metadata.orientation, self._request.spacing)
+                for each in self._parts(pixels, header, source.metadata.orientation)
             ]
-            usable = [part for part in pieces if part.has_data()]
             _note_empty(len(usable), job)
             job.runs = self._restore_all(usable, count, several=images > 1)
             job.notes += output.write(arrays, changed=any(run.changed for run in job.runs))
 
-    def _restore_all(self, usable: Sequence[Part], count: Count, *, several: bool) -> list[Run]:
+    def _parts(self, pixels: Pixels, header: Header, orientation: int) -> list[tuple[Part, Task]]:
+        """Those that have data, each with its task."""
+        task = self._task.for_array(
+            header, lambda box: next(parts.split(pixels[box], header, orientation)).frame()
+        )
+        pieces = parts.split(pixels, header, orientation, self._request.spacing)
+        return [(part, task) for part in pieces if part.has_data()]
+
+    def _restore_all(self, usable: Sequence[tuple[Part, Task]], count: Count, *, several: bool) -> list[Run]:
         """Count each of `several` parts, or else each step of the one."""
-        few = not several or sum(part.values.size for part in usable) <= _FEW_VALUES
+        few = not several or sum(part.values.size for part, _ in usable) <= _FEW_VALUES
         manner = one_off if self._alone and few else nullcontext
 
         def after_step(_: object) -> None:
@@ -126,12 +134,13 @@ class Pipeline:
         def work(index: int) -> Run:
             keep = bool(self._request.plot) and index == len(usable) // 2
             with manner():
-                run = self._task.apply(usable[index], index, after_step, keep=keep)
+                part, task = usable[index]
+                run = task.apply(part, index, after_step, keep=keep)
             if several:
                 count()
             return run
 
-        if len(usable) >= thread_count() and max(part.values.size for part in usable) <= _SMALL_PART:
+        if len(usable) >= thread_count() and max(part.values.size for part, _ in usable) <= _SMALL_PART:
             return in_threads(work, range(len(usable)))
         return [work(index) for index in range(len(usable))]
 

@@ -84,8 +84,8 @@ def _history(figure: Any, report: Report) -> None:
     if not len(steps):
         figure.text(0.5, 0.5, "no steps were taken", ha="center")
         return
-    # Outer iterations all have the step 1, which says nothing.
-    show_steps = limit is not None or not np.allclose(steps, 1, atol=0.01)
+    # Outer iterations and trained stages all have the step 1, which says nothing.
+    show_steps = not np.allclose(steps, 1, atol=0.01)
     names = [name for name in _LABELS if name in history] or list(history)[:2]
     panels = list(figure.subplots(1, max(1, show_steps + len(names)), squeeze=False)[0])
     for axes in panels:

@@ -1,6 +1,7 @@
 """What differs between the two commands: the function that restores one image, and its options."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -14,9 +15,13 @@ from .. import deblur, denoise, methods
 from ..deblurring.api import COPIES
 from ..files.parts import Part, space_axes
 from ..files.source import Header, Pixels
+from ..files.stores import Box
+from ..noise import NoiseModel
 from ..report import Report
+from . import time_lapse
 from .experiment import Scores, add_noise, in_type, score
 from .psf import read_psf
+from .time_lapse import Frame
 
 _SCORING_COPIES = 10  # floats that the experiment holds besides, mostly for SSIM
 
@@ -55,15 +60,21 @@ class Task:
         """The header with the axes that this task will treat as space."""
         return header
 
+    def for_array(self, header: Header, frame_in: Callable[[Box], Frame | None]) -> "Task":
+        """The task for the parts of one array. It may look at some of them first."""
+        return self
+
+    def restore_part(self, part: Part, image: Any, mask: Any = None, **more: Any) -> tuple[Any, Report]:
+        """`image` holds the part's values."""
+        return self.restore(image, channel_axis=part.channel_axis, spacing=part.spacing, mask=mask, **more)
+
     def apply(self, part: Part, index: int, callback: Callback | None, *, keep: bool = False) -> Run:
         """Restore the part in place."""
         mask, clean = part.mask(), part.straight()
         data, added = clean, 0.0
         if self.noise:
             data, added = add_noise(clean, mask, self.noise, (self.seed, index))
-        result, report = self.restore(
-            data, channel_axis=part.channel_axis, spacing=part.spacing, mask=mask, callback=callback
-        )
+        result, report = self.restore_part(part, data, mask, callback=callback)
         run = Run(part.label, clean.size, part.header, report)
         if self.noise:
             result = in_type(result, clean.dtype)
@@ -75,19 +86,50 @@ class Task:
 
 
 class Denoising(Task):
-    """`options` are those of `denoise`. `noise` asks for the experiment that adds noise first."""
+    """`options` are those of `denoise`. `noise` asks for the experiment that adds noise first.
+
+    `across_time` takes a time-lapse as a volume, so that each frame gains from its neighbours.
+    """
 
     name, suffix = "denoise", "_denoised"
 
-    def __init__(self, *, noise: float | None = None, seed: int = 0, **options: Any) -> None:
+    def __init__(
+        self, *, noise: float | None = None, across_time: bool = False, seed: int = 0, **options: Any
+    ) -> None:
+        # Named now, as the callback that counts the steps would otherwise choose diffusion.
+        name = options["method"] = methods.method_name(**options)
         super().__init__(denoise, seed, **options)
-        self.noise = noise
+        self.noise, self._across_time, self._sigma = noise, across_time, options.get("sigma")
+        self._shares = not (noise or options.get("tol") or isinstance(self._sigma, NoiseModel))
+        self._models: dict[str, NoiseModel] = {}
         self.restore(np.zeros(2))  # Options that clash are one error now, not one for each file.
-        name = options.get("method", next(iter(methods.METHODS)))
         method = methods.METHODS[name]
         self.copies, self.halo = method.copies + _SCORING_COPIES * bool(noise), method.halo
         barred = methods.needs_whole(name, options.get("tol")) or ("noise" if noise else None)
         self.needs_whole = f"--method {name}" if barred == "method" else barred and f"--{barred}"
+
+    def adapt(self, header: Header, notes: list[str]) -> Header:
+        if not self._across_time:
+            return header
+        time = "T" if header.length("T") > 1 else "Q"
+        if header.length(time) < 2:
+            notes.append("there is no axis of time, so --across-time does nothing; see --axes")
+            return header
+        if header.axes.count(time) > 1:
+            raise ValueError(f"--across-time needs one axis of time in {header.shape}; name it with --axes")
+        if header.length("Z") > 1:
+            notes.append("each slice is denoised with its neighbours in time, not in depth")
+        return replace(header, across=time)
+
+    def for_array(self, header: Header, frame_in: Callable[[Box], Frame | None]) -> Task:
+        task = copy(self)
+        task._models = time_lapse.shared_models(header, frame_in, self._sigma) if self._shares else {}
+        return task
+
+    def restore_part(self, part: Part, image: Any, mask: Any = None, **more: Any) -> tuple[Any, Report]:
+        if shared := self._models.get(part.series):
+            more["sigma"] = time_lapse.model_for((image, part.channel_axis, mask), shared, self._sigma)
+        return super().restore_part(part, image, mask, **more)
 
 
 class Deblurring(Task):

@@ -21,7 +21,7 @@ def noisy(*shape):
 
 
 @pytest.mark.filterwarnings("ignore::inverse.ConvergenceWarning")
-@pytest.mark.parametrize("options", [{}, {"tol": 0, "max_iter": 12}])
+@pytest.mark.parametrize("options", [{}, {"method": "diffusion"}, {"tol": 0, "max_iter": 12}])
 @pytest.mark.parametrize("shape", [(1500, 1500), (130, 130, 130), (700, 700, 3)])
 def test_the_number_of_threads_changes_no_bit(monkeypatch, shape, options):
     image, results = noisy(*shape), []
@@ -49,13 +49,15 @@ def test_calls_from_forked_workers():
 
 @pytest.mark.parametrize("shape", [(2000, 2000), (160, 160, 160)])
 @pytest.mark.parametrize("photons", [False, True])
-def test_extra_memory_is_under_four_copies(shape, photons):
+@pytest.mark.parametrize("method", ["learned", "diffusion"])
+def test_extra_memory_is_under_four_copies(monkeypatch, shape, photons, method):
+    monkeypatch.setenv("DENOISE_THREADS", "2")  # each thread has buffers of its own
     image = noisy(*shape)
     if photons:
         image = np.random.default_rng(0).poisson(np.indices(shape, "f4")[0] // 40 % 4 * 30 + 5).astype("f4")
-    denoise(image)
+    denoise(image, method=method)
     tracemalloc.start()
-    denoise(image)
+    denoise(image, method=method)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 4 * image.nbytes

@@ -22,6 +22,7 @@ from ...noise import NoiseModel
 from ...report import Outcome
 from ...sampling import Sample
 from ..base import Method, Options
+from ..surroundings import cell_side, confine
 from .diffusivity import Diffusivity, diffusivity_for
 from .flow import MOST_STEPS, Flow, backend_for, outcome_of, watcher
 from .grid import off_grid
@@ -46,13 +47,18 @@ class Diffusion(Method):
             )
         if isinstance(options.penalty, Tukey):
             raise ValueError("penalty 'tukey' is not convex, and needs method 'irls' or 'hybrid'")
+        if options.tol is not None and options.colour_strength != 1:
+            raise ValueError(
+                "the published algorithm treats all colours alike; leave out tol or colour_strength"
+            )
         return cls if options.tol is None else Published
 
     def __init__(self, sample: Sample, noise: NoiseModel, options: Options) -> None:
-        part = sample.broad() if noise.is_poissonian else sample.narrow
+        part = sample.broad() if noise.is_poissonian and noise.is_white else sample.narrow
         self._size = sample.image_size
         self._diffusivity = diffusivity = diffusivity_for(noise, part, sample.spacing, options.penalty)
-        trial = Trial(backend_for(worth_compiling(self._size)), diffusivity, part, options.strength)
+        strengths = options.strengths(len(noise.mixing))
+        trial = Trial(backend_for(worth_compiling(self._size)), diffusivity, part, strengths)
         result = descend(
             trial,
             method_for(options.step).rule,
@@ -60,11 +66,15 @@ class Diffusion(Method):
             max_iter=MOST_STEPS if options.max_iter is None else options.max_iter,
             rng=options.rng,
         )
-        self._durations = np.fmin(options.strength * np.array(trial.best_times), trial.times[-1])
+        self._durations = np.fmin(strengths * trial.best_times, trial.times[-1])
         count = int(np.searchsorted(trial.times, self._durations.max()))
         gamma = diffusivity.gamma / float(noise.relative.max())
         self.outcome = outcome_of(result, count, options.penalty, gamma, diffusivity.units.unit)
         self.halo = diffusivity.reach + count if count else 0
+        self._mixes = len(noise.mixing) > 1
+        if self._mixes:  # smoothing combinations of the channels can take a channel out of its range
+            self.grid = cell_side(len(sample.shape))
+            self.halo = max(self.halo, self.grid) + self.grid
 
     def apply(self, block: Field, callback: Callback | None = None) -> tuple[np.ndarray, Outcome]:
         steps, units = self.outcome.history["step"].tolist(), self._diffusivity.units
@@ -75,7 +85,10 @@ class Diffusion(Method):
         outcome = self.outcome
         if result.iterations < len(steps):
             outcome = replace(outcome, iterations=result.iterations, reason=Reason.CALLBACK)
-        return off_grid(units, result.x, block.squeezed()[0]), outcome
+        values = off_grid(units, result.x, block.squeezed()[0])
+        if self._mixes or values.min() < block.low or values.max() > block.high:  # long steps may overshoot
+            confine(values, *block.squeezed())
+        return values, outcome
 
 
 class _Replay(Flow):

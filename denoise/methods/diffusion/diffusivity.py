@@ -12,6 +12,7 @@ import numpy as np
 from inverse.penalties import TV, LeastSquares, Penalty
 
 from ...noise import NoiseModel
+from ...sampling import median_of
 from ...units import Units, combine
 from .flow import LEAST_GAMMA
 from .grid import OPEN, REACH, Grid
@@ -74,10 +75,7 @@ class Diffusivity:
 def diffusivity_for(
     noise: NoiseModel, sample: np.ndarray, spacing: tuple[float, ...], penalty: Penalty
 ) -> Diffusivity:
-    values = np.sort(sample.reshape(-1)[:: sample.size // 200 + 1])
-    values = values[np.isfinite(values)]
-    offset = float(values[len(values) // 2]) if len(values) else 0.0  # a median, which no wild pixel can move
-    axes = range(len(spacing))
+    offset, axes = median_of(sample), range(len(spacing))
     variance = float(noise.difference_variance().mean()) / 2
     peak = float(noise.relative.max())
     units = Units(noise.mixing / (variance**0.5 * peak), offset)  # one scale, so channels diffuse alike

@@ -28,11 +28,11 @@ _MOST_GROWTH, _LEAST_GROWTH = 6.0, 0.15
 class Trial(Flow):
     """The sample diffuses beside a copy with a probe added, which gives its error by Monte Carlo SURE.
 
-    Each channel runs until `strength` times its best time, and "running" is 0 once all have.
+    Each channel runs until its strength times its best time, and "running" is 0 once all have.
     """
 
     def __init__(
-        self, backend: ModuleType, diffusivity: Diffusivity, sample: np.ndarray, strength: float
+        self, backend: ModuleType, diffusivity: Diffusivity, sample: np.ndarray, strengths: np.ndarray
     ) -> None:
         finite = np.isfinite(sample).all(axis=0)
         valid = None if finite.all() else np.concatenate([finite, finite])
@@ -64,7 +64,7 @@ class Trial(Flow):
             or 1
         )
         self._charge = _TIME_CHARGE if finite.ndim > 1 else _TIME_CHARGE_1D
-        self._strength = strength
+        self._strengths = strengths.tolist()
         self._scores: list[list[float]] = [[] for _ in start]
         self._misfits = [0.0] * len(start)
         self._growth = np.full_like(_MODES, _MOST_GROWTH / 2)
@@ -103,7 +103,7 @@ class Trial(Flow):
                 risk = sure(self._misfits[c], self._unseen * surviving, _EPSILON) / self._noise_energy[c]
                 scores.append(risk + self._charge * now)
                 self.best_times[c] = _lowest(self.times, scores)
-            if now >= self._strength * self.best_times[c]:
+            if now >= self._strengths[c] * self.best_times[c]:
                 self.rates[c] = 0
         misfit = math.sqrt(2 * sum(self._misfits) / max(self.grid.cells * len(samples), 1))
         change = math.sqrt(change) / self._norm if now else math.nan

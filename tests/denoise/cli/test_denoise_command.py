@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import tifffile
 from PIL import Image
+from scenes import scene
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
 import denoise as api
@@ -237,3 +238,27 @@ def test_help_has_examples(command, name):
 def test_a_published_run_that_ends_far_from_the_noise_level_says_so(command):
     assert "times the noise level" in command("denoise cameraman.png --noise 0.2 --tol 1e-4 --penalty ls").err
     assert "times the noise level" not in command("denoise cameraman.png --noise 0.2 --tol 1e-4").err
+
+
+def test_the_summary_counts_hot_pixels_and_a_flag_keeps_them(command):
+    image = np.random.default_rng(0).normal(60, 3, (80, 80)).astype("u1")
+    image[10::30, 15::30] = 255
+    Image.fromarray(image).save("a.png")
+    assert "9 hot or dead pixels; --no-hot-pixels" in command("denoise a.png").out
+    assert read("a_denoised.png").max() < 70
+    assert command("denoise a.png --json --method diffusion --hot-pixels").records[0]["hot_pixels"] == 9
+    assert "hot" not in command("denoise a.png --no-hot-pixels").out and read("a_denoised.png").max() == 255
+
+
+def test_doubt_is_told_once(command):
+    Image.fromarray(scene("tiny_text").astype("u1")).save("a.png")
+    assert command("denoise a.png").err.count("note: fine detail could not be told from noise") == 1
+    assert np.array_equal(read("a_denoised.png"), read("a.png"))
+
+
+def test_a_long_run_names_the_fast_mode(command, photo, monkeypatch):
+    photo("a.png")
+    assert "fast mode" not in command("denoise a.png").err
+    monkeypatch.setattr("denoise.cli.summary._LONG_RUN", 0)
+    assert "--method diffusion is the fast mode" in command("denoise a.png").err
+    assert "fast mode" not in command("denoise a.png --method diffusion").err

@@ -7,7 +7,7 @@ import pytest
 import tifffile
 from PIL import Image
 
-from denoise import denoise
+from denoise import denoise, estimate_noise
 from denoise.pipeline import by_chunks
 
 zarr = pytest.importorskip("zarr")
@@ -70,6 +70,12 @@ def test_an_array_keeps_all_but_its_values(command, volume, same, layout):
     assert names() == ["v.zarr", "v_denoised.zarr"]
 
 
+def time_lapse(frames, **options):
+    """Each frame, with the noise model of all of them side by side."""
+    noise = estimate_noise(np.concatenate(frames, np.argmax(frames.shape[1:])))
+    return np.array([denoise(frame, sigma=noise, **options) for frame in frames])
+
+
 @pytest.mark.parametrize(("version", "shape"), [("0.4", (20, 51, 47)), ("0.5", (6, 51, 47))])
 def test_ome_zarr(command, volume, same, version, shape):
     data = np.array([[volume(shape, t + c, 40 + 160 * c) for c in range(2)] for t in range(2)])
@@ -81,8 +87,8 @@ def test_ome_zarr(command, volume, same, version, shape):
     run = command("denoise v.ome.zarr --json")
     out = zarr.open("v_denoised.ome.zarr")
     assert [part["part"] for part in run.records[0]["parts"]] == ["T1 C1", "T1 C2", "T2 C1", "T2 C2"]
-    for index in np.ndindex(2, 2):
-        same(out["s0"][index], denoise(data[index], spacing=(4, 1, 1)))
+    for channel in range(2):
+        same(out["s0"][:, channel], time_lapse(data[:, channel], spacing=(4, 1, 1)))
     padded = np.pad(out["s0"][...].astype(float), [(0, 0)] * 3 + [(0, 1)] * 2, "edge")
     assert np.abs(out["s1"][...] - padded.reshape(2, 2, -1, 26, 2, 24, 2).mean((4, 6))).max() <= 0.5
     means = out["s1"][...][..., :24, :22].reshape(2, 2, -1, 2, 12, 2, 11, 2).mean((3, 5, 7))
@@ -109,12 +115,12 @@ def test_plain_groups_and_named_axes(command, volume, same):
     add(group, "heat", frames, dimension_names=("time", "y", "x"))
     add(group, "x", np.arange(70.0))
     command("denoise g.zarr -o out.zarr")
-    same(zarr.open("out.zarr/heat"), np.array([denoise(frame) for frame in frames]))
+    same(zarr.open("out.zarr/heat"), time_lapse(frames))
     assert contents("out.zarr/x") == contents("g.zarr/x")
     add(group, "cold", frames)
     assert "name one, as in g.zarr/cold" in command("denoise g.zarr", status=1).err.replace("\\", "/")
     command("denoise g.zarr/cold -o out.zarr/ --axes TYX")
-    same(zarr.open("out.zarr"), np.array([denoise(frame) for frame in frames]))
+    same(zarr.open("out.zarr"), time_lapse(frames))
 
 
 def test_to_tiff_with_voxel_sizes_and_back(command, volume):

@@ -15,6 +15,7 @@ from PIL import Image
 from denoise import deblur, denoise
 from denoise.methods import METHODS, Method
 from denoise.pipeline import Deblurring, Denoising, Listener, Request, memory, run
+from inverse._compiled import one_off
 
 
 class Recorder(Listener):
@@ -46,7 +47,8 @@ def names():
 def test_the_results_are_those_of_the_functions(image):
     heard = Recorder()
     (job,) = run(Request(["a.npy"]), Denoising(strength=1.5), heard)
-    expected, report = denoise(image, strength=1.5, full_output=True)
+    with one_off():  # as the pipeline does a small job
+        expected, report = denoise(image, strength=1.5, full_output=True)
     np.testing.assert_allclose(np.load("a_denoised.npy"), expected, atol=1e-6)
     assert job.runs[0].report.sigma == report.sigma and heard.counts == ["step"] * report.iterations
     (job,) = run(Request([Path("a.npy")], Path("sharp"), format="tif"), Deblurring("gaussian:1", max_iter=2))

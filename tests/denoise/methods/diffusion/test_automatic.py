@@ -1,4 +1,6 @@
-"""The result with no parameters, against the truth and against scikit-image's TV at its best weight."""
+"""Diffusion with no parameters, against the truth and against scikit-image's TV at its best weight."""
+
+from functools import partial
 
 import numpy as np
 import pytest
@@ -7,8 +9,10 @@ from scipy.ndimage import gaussian_filter
 from skimage import data
 from skimage.restoration import denoise_tv_chambolle
 
-from denoise import denoise
+import denoise as api
 from inverse._compiled import one_off
+
+denoise = partial(api.denoise, method="diffusion")
 
 
 def psnr(truth, image):
@@ -89,10 +93,10 @@ def test_a_flat_border_does_not_hide_the_noise(cameraman, border):
     assert psnr(cameraman, framed) > psnr(cameraman, denoise(noisy)) - 0.3
 
 
-def test_a_one_pixel_checkerboard_is_removed(cameraman):
+def test_a_one_pixel_checkerboard_is_removed_if_declared_noise(cameraman):
     board = np.indices(cameraman.shape).sum(axis=0) % 2 * 2 - 1.0
-    assert denoise(100 + 20 * board).std() < 0.5
-    assert abs(np.mean((denoise(cameraman + 20 * board) - cameraman) * board)) < 2
+    assert denoise(100 + 20 * board, sigma=20).std() < 0.5
+    assert abs(np.mean((denoise(cameraman + 20 * board, sigma=20) - cameraman) * board)) < 2
 
 
 def test_more_strength_or_sigma_removes_more(cameraman):

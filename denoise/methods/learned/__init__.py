@@ -1,0 +1,1 @@
+"""Learned diffusion: a few explicit steps whose filters, diffusivities and step sizes were trained."""

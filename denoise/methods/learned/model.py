@@ -1,0 +1,105 @@
+"""The trained weights, and the stages that they give for one noise spectrum."""
+
+from dataclasses import dataclass
+from functools import cache, cached_property
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from .geometry import Lattice
+from .spectra import features
+
+WEIGHTS = Path(__file__).with_name("weights")
+
+# The weights were trained with these three, so changing one means training again.
+SATURATION = np.float32(0.25)  # the network sees x / (1 + x/4) for a coefficient of x deviations
+FLUX_LIMIT = np.float32(
+    8
+)  # deviations. As in Huber's penalty, no edge or star loses more than a bounded part
+CEILING = np.float32(32)  # of the hidden state, so that it fits a fixed-point number
+
+_ARRAYS = ("bank", "response", "gate", "encode", "taps", "decode", "adapt")
+
+
+class WeightsError(OSError):
+    """The installed weights cannot be used."""
+
+
+@dataclass(frozen=True, eq=False)
+class Weights:
+    """Of one step, u ← u − Kᵀ(α·d ⊙ Ku). `reference.step` says what each array does."""
+
+    lattice: Lattice
+    axes: int
+    counts: tuple[int, ...]  # of filters, for each channel that it moves
+    carried: int  # how many of the hidden channels go on to the next stage
+    bank: np.ndarray  # (filter, sample): K
+    response: np.ndarray  # (filter, coefficient): from the noise's spectrum to its variance under each filter
+    gate: np.ndarray  # (3, filter): the direct term, the bias, and α
+    encode: np.ndarray  # (filter, hidden)
+    taps: np.ndarray  # (neighbour, hidden)
+    decode: np.ndarray  # (hidden, filter)
+    adapt: (
+        np.ndarray
+    )  # (context, filter + hidden): how the spectrum's shape moves the deviations and the bias
+
+    @cached_property
+    def limit(self) -> float:
+        """The longest step that is sure to be stable. A sample lies in two patches along each axis."""
+        bank, alpha = self.bank[: self.counts[0]], self.gate[2, : self.counts[0]]
+        return float(
+            2 / ((2 * self.lattice.scale) ** self.axes * np.linalg.eigvalsh(bank.T * alpha @ bank)[-1])
+        )
+
+
+class Stage(NamedTuple):
+    """Those weights, for one noise spectrum."""
+
+    weights: Weights
+    deviation: np.ndarray  # (filter,): the noise's, under each
+    bias: np.ndarray  # (hidden,)
+
+
+def stride_for(axes: int) -> int:
+    """A patch is two strides wide, and has 64 samples."""
+    return 4 if axes == 2 else 2
+
+
+@cache
+def _load(path: Path, axes: int) -> tuple[np.ndarray, list[Weights]]:
+    try:
+        with np.load(path, allow_pickle=False) as file:  # the archive's checksums show damage
+            return file["summarise"], [
+                Weights(
+                    Lattice(stride_for(axes), scale, shift),
+                    axes,
+                    (luma, chroma, chroma) if chroma else (luma,),
+                    int(file["carried"]),
+                    *(file[f"{name}{index}"] for name in _ARRAYS),
+                )
+                for index, (scale, shift, luma, chroma) in enumerate(file["stages"].tolist())
+            ]
+    except Exception as error:  # a damaged archive can raise nearly anything
+        fault = "damaged" if path.exists() else "missing"
+        raise WeightsError(
+            f"{path}: these weights are {fault}; install denoise-inverse again, or use method 'diffusion'"
+        ) from error
+
+
+def network(channels: int, axes: int) -> tuple[np.ndarray, list[Weights]]:
+    """The matrix that sums up the noise's spectrum for all stages, and their weights."""
+    return _load(WEIGHTS / f"{'volume' if axes == 3 else 'colour' if channels == 3 else 'grey'}.npz", axes)
+
+
+def stages_for(spectra: np.ndarray, axes: int, elongation: float = 1.0) -> list[Stage]:
+    """For noise with `spectra`, as (channel, coefficient): one channel, or an image's opponent colours."""
+    summarise, steps = network(len(spectra), axes)
+    context = np.append(np.tanh(np.append(features(spectra, axes, elongation), 1) @ summarise), 1)
+    context, spectra, stages = context.astype(np.float32), spectra.astype(np.float32), []
+    for weights in steps:
+        powers = spectra[: len(weights.counts)].repeat(weights.counts, axis=0)
+        variance, adapted = np.einsum("fc,fc->f", weights.response, powers), context @ weights.adapt
+        gain, bias = adapted[: len(variance)], adapted[len(variance) :]
+        stages.append(Stage(weights, np.sqrt(variance) * np.exp(gain), bias))
+    return stages

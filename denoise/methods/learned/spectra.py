@@ -1,0 +1,53 @@
+"""The noise spectrum as the network sees it: the power of a patch's cosine coefficients."""
+
+from functools import cache, reduce
+
+import numpy as np
+
+
+def cosines(size: int) -> np.ndarray:
+    """The orthonormal DCT-II, as a matrix."""
+    rows = np.cos(np.pi * np.outer(np.arange(size), np.arange(size) + 0.5) / size)
+    return rows / np.linalg.norm(rows, axis=1, keepdims=True)
+
+
+# Brightness, red against blue, and green against both.
+OPPONENT_COLOURS = cosines(3)
+
+
+def separable(matrix: np.ndarray, axes: int) -> np.ndarray:
+    """`matrix` along every axis of a flattened patch."""
+    return reduce(np.kron, [matrix] * axes)
+
+
+@cache
+def resampling(size: int, new_size: int, scale: int = 1) -> np.ndarray:
+    """From the powers of `size` coefficients to those of `new_size`, in an array shrunk by `scale`."""
+    frequencies = np.arange(new_size) / (new_size * scale)
+    return np.array([np.interp(frequencies, np.arange(size) / size, unit) for unit in np.eye(size)]).T
+
+
+def resampled(spectra: np.ndarray, size: int) -> np.ndarray:
+    """(channel, *patch) powers as (channel, coefficient), for a patch of `size` along every axis."""
+    for _ in spectra.shape[1:]:
+        spectra = np.einsum("ck...,fk->c...f", spectra, resampling(spectra.shape[1], size))
+    return spectra.reshape(len(spectra), -1)
+
+
+def in_colours(colours: np.ndarray, mixing: np.ndarray, spectra: np.ndarray) -> np.ndarray:
+    """The spectra of the combinations `colours` of the channels, from those of the combinations `mixing`."""
+    return np.tensordot((colours @ np.linalg.pinv(mixing)) ** 2, spectra, 1)
+
+
+def features(spectra: np.ndarray, axes: int, elongation: float = 1.0) -> np.ndarray:
+    """What the network is told of the whole array: the spectrum's shape, and how long the voxels are.
+
+    `spectra` is (channel, coefficient). The shape is the logarithm of the relative power in bands two
+    coefficients wide, so white noise in square pixels gives zeros.
+    """
+    pairs = spectra.reshape(len(spectra), *(round(spectra.shape[1] ** (1 / axes)) // 2, 2) * axes)
+    bands = pairs.sum(axis=tuple(range(2, pairs.ndim, 2))).reshape(len(spectra), -1)
+    if len(bands) > 1:  # the colour differences are alike
+        bands = np.array([bands[0], bands[1:].mean(axis=0)])
+    # Powers under a hundredth of the mean are all the same to the result; 0.3 brings the rest within ±1.5.
+    return np.append(0.3 * np.log(0.99 * bands / bands.mean() + 0.01), np.log(elongation))

@@ -1,0 +1,83 @@
+"""A Bayer mosaic is four pictures, interleaved. Recognise one, and run a plan on those as its channels."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from inverse._patches import cosine_transform, patches_of
+from inverse.descent.loop import Callback
+
+from .._arrays import Field
+from ..report import Outcome, relay
+from ..runner import Plan
+from ..sampling import Sample, phases
+from .surroundings import FILL_REACH, fill
+
+_NOTE = "taken as a Bayer mosaic, and denoised by its four phases"
+_LEAST_SIDE, _PATCHES = 32, 128
+# A patch shows a pattern if that has this many times the power of the frequencies beside it. Noise does so
+# in one patch of 120.
+_PEAK, _SHARE, _OVER_SIGMA = 12, 0.25, 1.5
+_ROWS, _COLUMNS = 1 - 2 * (np.indices((8, 8), np.int8).reshape(2, 1, 64) % 2)
+_BESIDE = [8 * row + column for row in range(3) for column in range(3)][1:]
+_PERIOD_FOUR = np.add([0, *_BESIDE], 27)  # a ruling there has a harmonic that alternates, but a weaker one
+
+
+def is_mosaic(sample: Sample, sigma: float) -> bool:
+    """Red against blue alternates along both axes. Where they are equal, green leaves a bare checkerboard.
+
+    One of about the size of a given `sigma` is the noise that was meant.
+    """
+    if len(sample.wide) > 1 or len(sample.shape) != 2 or min(sample.shape) < _LEAST_SIDE:
+        return False
+    with np.errstate(over="ignore", invalid="ignore"):
+        patches = patches_of(sample.wide[0], (8, 8), _PATCHES).astype(float)
+        patches = patches - patches.mean(axis=1, keepdims=True)
+        strong = np.abs((patches * _ROWS * _COLUMNS).mean(axis=1)) > _OVER_SIGMA * sigma
+        patches /= np.abs(patches).max(axis=1, keepdims=True)
+    usable = np.isfinite(patches).all(axis=1)
+    patches, strong = patches[usable], strong[usable]
+    power = cosine_transform(patches * np.array([_ROWS, _COLUMNS, _ROWS * _COLUMNS]), (8, 8)) ** 2
+    rivals = np.maximum(_PEAK * power[..., _BESIDE].mean(axis=-1), power[..., _PERIOD_FOUR].sum(axis=-1))
+    rows, columns, board = power[..., 0] > rivals + 1e-6
+    return bool(np.count_nonzero((rows & columns) | (board & strong)) > _SHARE * len(patches))
+
+
+class ByPhases(Plan):
+    def __init__(self, plan: Plan) -> None:
+        self._plan, self.copies = plan, plan.copies
+        self.halo, self.grid = 2 * (plan.halo + FILL_REACH), 2 * plan.grid
+        self.outcome = replace(plan.outcome, notes=(*plan.outcome.notes, _NOTE))
+
+    def apply(self, block: Field, callback: Callback | None = None) -> tuple[np.ndarray, Outcome]:
+        [image], valid = block.squeezed()
+        stack, known = phases(image), None if valid is None else phases(valid)
+        if known is not None:  # so that one masked pixel does not take its three neighbours with it
+            stack = np.where(known, stack, 0).astype(block.dtype)
+            for phase, present in zip(stack, known):
+                phase[~fill(phase[None], present)] = np.nan
+            if not (known.any(axis=0) & np.isfinite(stack).all(axis=0)).any():
+                return block.squeezed()[0].astype(block.dtype), self.outcome
+
+        def joined(stack: np.ndarray) -> np.ndarray:
+            whole = np.empty(image.shape, block.dtype)
+            for (row, column), phase in zip(np.ndindex(2, 2), stack):
+                part = whole[row::2, column::2]
+                part[...] = phase[: len(part), : part.shape[1]]
+            if known is not None:
+                np.copyto(whole, image, where=valid & _spread(left_out, image.shape), casting="unsafe")
+            return whole[None]
+
+        field = Field(stack, 0, None if known is None else ~known.any(axis=0), long_axes=(0, 1))
+        left_out = np.zeros(stack.shape[1:], bool) if field.valid is None else ~field.valid
+        watcher = relay(callback, lambda x: block.cast(joined(x)), {"step": 1}, late=True)
+        result, outcome = self._plan.apply(field, watcher)
+        del stack, field
+        return joined(result), replace(outcome, notes=self.outcome.notes)
+
+    def foresee(self, sample: Sample) -> Outcome:
+        return replace(self._plan.foresee(sample.phases()), notes=self.outcome.notes)
+
+
+def _spread(cells: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    return cells.repeat(2, 0).repeat(2, 1)[: shape[0], : shape[1]]

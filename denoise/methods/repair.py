@@ -1,0 +1,53 @@
+"""Repair hot and dead pixels before another plan runs."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from inverse.descent.loop import Callback
+
+from .._arrays import Field
+from ..noise import NoiseModel
+from ..noise.hot_pixels import REACH, Search, least_spike
+from ..report import Outcome
+from ..runner import Plan
+from ..sampling import Sample
+from .base import Method
+
+_AMONG_STARS = 2.5  # times the least spike: a faint, sharp star cannot be told from a hot pixel
+
+
+class Repairing(Plan):
+    """Those that it is to `keep` are only set aside meanwhile, as trained filters would ring around them."""
+
+    def __init__(self, plan: Method, sample: Sample, noise: NoiseModel, *, mosaic: bool, keep: bool) -> None:
+        self._plan, self._mosaic, self._keep = plan, mosaic, keep
+        self._least = np.where(noise.mixing.any(axis=0), least_spike(sample.narrow), np.inf)  # not in alpha
+        self._least *= _AMONG_STARS if plan.has_points else 1
+        self.by_blocks, self.grid, self.outcome = plan.by_blocks, plan.grid, plan.outcome
+        self.halo, self.copies = plan.halo + REACH, plan.copies
+
+    def apply(self, block: Field, callback: Callback | None = None) -> tuple[np.ndarray, Outcome]:
+        image, valid = block.squeezed()
+        places, values = Search(image, valid, block.dtype, self._mosaic).find(self._least)
+        if len(values):
+            repaired = image.copy()
+            repaired[places] = values if image.dtype.kind == "f" else np.rint(values)
+            block = block.with_values(repaired)
+        result, outcome = self._plan.apply(block, callback)
+        if self._keep:
+            result[places] = image[places]
+            return result, outcome
+        return result, replace(outcome, hot_pixels=_pixels(places, self._mosaic))
+
+    def foresee(self, sample: Sample) -> Outcome:
+        if self._keep:
+            return self._plan.foresee(sample)
+        places, _ = Search(sample.wide, None, sample.wide.dtype, self._mosaic).find(self._least)
+        count = _pixels(places, self._mosaic) * sample.image_size / sample.wide.size
+        return replace(self._plan.foresee(sample), hot_pixels=round(count))
+
+
+def _pixels(places: tuple[np.ndarray, ...], mosaic: bool) -> int:
+    """A pixel that is hot in all its colours counts once."""
+    return len(set(zip(*(axis.tolist() for axis in places[not mosaic :]))))

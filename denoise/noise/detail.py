@@ -1,0 +1,209 @@
+"""Tell whether a fitted model describes noise or the picture's own detail, and what is surely noise.
+
+The fit measures the flattest patches, and a page of text or a lattice has no flat ones. Noise differs from
+them in three ways. It fills every frequency, it leaves no pixel untouched, and it is Gaussian when
+it is correlated. The thresholds lie between what benchmarks/scenes.py and real noise give.
+"""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from inverse._patches import patches_of, scattered
+
+from .colour import principal_colours
+from .model import NoiseModel, white_noise
+
+_WINDOWS, _SIDE = 24, {2: 40, 3: 24}  # the sample's tiles
+_PATCHES, _LEAST_SIDE = 200, 16
+# The model's deviation over that of the patches' means, from which it accounts for most of the picture.
+# Below, only glaring signs count, as JPEG noise has gaps too.
+DOMINANT, _DOMINANT_WHITE = 0.55, 0.8
+_GAPS, _GLARING_GAPS = (
+    0.45,
+    0.6,
+)  # the share of the model's power that the periodogram lacks; noise gives 0.28
+_TOUCHED, _GLARING_TOUCHED = 0.5, 0.15  # the small differences' size over the model's; noise gives 0.9
+_FAINT = 0.02  # of the range of values: noise under it may have been flattened by a codec
+_EQUAL, _STROKES = 0.2, 1.25  # a share of the neighbours; the power of differences across two pixels over one
+_SKEW = 0.35
+_UNEVEN, _PROPORTIONAL = 0.15, 0.35  # the scatter of log brightness, and the share of it left in log contrast
+# The distance between two tones over the spread within them. Gaussian noise gives 2.7, and uniform 3.5.
+_TWO_TONES, _TWO_TONES_WHITE, _WITHIN = 3.1, 4.5, 1.4
+_DIFFERENCES = ((1, -1), (1,)), ((1,), (1, -1)), ((1, -1), (1, -1))
+_FIFTH = 0.253  # a fifth of a normal variable's values are smaller than this
+
+
+def quantum(values: np.ndarray) -> float:
+    """The least step between neighbours along the last axis: that of the rounding, if there was any."""
+    steps = np.abs(np.diff(values))
+    return float(steps.min(where=steps > 0, initial=math.inf))
+
+
+def _differences(squares: np.ndarray) -> list[np.ndarray]:
+    down = np.diff(squares, axis=-2)
+    return [np.abs(d).reshape(len(d), -1) for d in (down, np.diff(squares), np.diff(down))]
+
+
+def _median(values: np.ndarray) -> float:
+    return float(np.sort(values)[len(values) // 2])
+
+
+class Inspection:
+    """Of the noisiest channel of a (channel, *space) sample, in the plane of its two longest axes."""
+
+    def __init__(self, sample: np.ndarray, noise: NoiseModel) -> None:
+        self._noise, axes = noise, sample.ndim - 1
+        order = np.argsort(np.minimum(sample.shape[1:], _SIDE[2]), kind="stable") + 1
+        self._sample = sample = sample.transpose(0, *order)
+        self._side = min(_SIDE.get(axes, 0), *sample.shape[-2:])
+        shares = (np.linalg.pinv(noise.mixing * noise.sigma) ** 2)[:, :, None, None]
+        if self._side >= _LEAST_SIDE:
+            spectra = noise.spectra.transpose(0, *order)
+            spectra = (shares * (spectra.mean(axis=1) if axes == 3 else spectra)).sum(axis=1)
+            self._channel = int(spectra.mean(axis=(1, 2)).argmax())
+            self._plane = replace(noise, spectra=spectra[None, self._channel])
+
+    def _usable(self, squares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Those that are finite and not constant, in deviations from an offset; and each one's level."""
+        flat = squares[self._channel].reshape(squares.shape[1], -1)
+        squares = squares[:, np.isfinite(squares).all(axis=(0, 2, 3)) & (flat != flat[:, :1]).any(axis=1)]
+        level = self._noise.deviation(squares.mean(axis=(0, 2, 3), dtype=float)) / self._noise.sigma
+        values = np.subtract(squares, squares[:, :1, :1, :1], dtype=float) / self._noise.sigma
+        return values, level
+
+    @cached_property
+    def _patches(self) -> tuple[np.ndarray, np.ndarray]:
+        patch = (1, 8, 8)[4 - self._sample.ndim :]
+        values, level = self._usable(
+            patches_of(self._sample, patch, _PATCHES).reshape(len(self._sample), -1, 8, 8)
+        )
+        return values[self._channel], level
+
+    @cached_property
+    def _windows(self) -> tuple[np.ndarray, np.ndarray]:
+        side, (*planes, rows, columns) = self._side, self._sample.shape[1:]
+        grid = (*planes, rows // side, columns // side)
+        places = zip(*scattered(grid, min(_WINDOWS, math.prod(grid))))
+        squares = [
+            self._sample[:, *z, y * side : (y + 1) * side, x * side : (x + 1) * side] for *z, y, x in places
+        ]
+        return self._usable(np.stack(squares, axis=1))
+
+    def finds_detail(self) -> bool:
+        if self._side < _LEAST_SIDE or len(patches := self._patches[0]) < _WINDOWS:
+            return False
+        deviation = math.sqrt(self._plane.spectra.mean())
+        size = deviation / max(float(patches.mean(axis=(1, 2)).std()), 1e-9)
+        faint = deviation < _FAINT * np.ptp(patches)
+        if self._noise.is_white:
+            # Photon counts leave pixels untouched and may have two tones, but they fill the spectrum.
+            if not faint and self._has_strokes() and self._touched() < _GLARING_TOUCHED:
+                return True
+            return size > _DOMINANT_WHITE and (
+                self._gaps() > _GAPS
+                or (self._skew() < _SKEW and self._has_tones(_TWO_TONES_WHITE, deviation))
+            )
+        if size < DOMINANT:
+            return not faint and (self._touched() < _GLARING_TOUCHED or self._gaps() > _GLARING_GAPS)
+        if self._touched() < _TOUCHED or self._gaps() > _GAPS:
+            return True
+        return (
+            abs(self._skew()) > _SKEW or self._has_tones(_TWO_TONES, deviation)
+        ) and not self._is_speckle()
+
+    def _periodogram(self, windows: np.ndarray) -> np.ndarray:
+        taper = np.outer(*[np.hanning(self._side + 2)[1:-1]] * 2)
+        centred = windows - windows.mean(axis=(-2, -1), keepdims=True)
+        return np.abs(np.fft.rfft2(centred * (taper / np.linalg.norm(taper)))) ** 2
+
+    def _gaps(self) -> float:
+        """Stripes, lattices and screens have their power at a few frequencies."""
+        windows, level = self._windows
+        if not len(level):
+            return 0.0
+        power = self._plane.power((self._side,) * 2)[0]
+        lacking = self._periodogram(windows[self._channel]) < power * level[:, None, None] ** 2 / 3
+        return _median((lacking * power).sum(axis=(1, 2)) / power.sum())
+
+    def _touched(self) -> float:
+        """Between the strokes of a drawing, neighbours are equal."""
+        patches, level = self._patches
+        step = quantum(patches)
+        rounding = step / 2 if step < np.ptp(patches) / 4 else 0  # a larger one is the drawing's own
+        ratios = []
+        for sizes, taps in zip(_differences(patches), _DIFFERENCES):
+            small = np.sort(sizes)[:, sizes.shape[1] // 5] + rounding
+            ratios.append(_median(small / level) / _FIFTH / math.sqrt(self._plane.filtered_variance(taps)[0]))
+        return min(ratios)
+
+    def _has_strokes(self) -> bool:
+        """Whether many neighbours are equal, and the rest do not differ independently, as counts would."""
+        patches = self._patches[0]
+        if np.mean(np.diff(patches) == 0) < _EQUAL:
+            return False
+        near, far = (np.square(patches[..., lag:] - patches[..., :-lag]).mean(axis=(1, 2)) for lag in (1, 2))
+        return _median(far / np.maximum(near, 1e-30)) > _STROKES
+
+    def _skew(self) -> float:
+        """Spots and strokes go one way from their background."""
+        centred = self._patches[0] - self._patches[0].mean(axis=(1, 2), keepdims=True)
+        squares = centred * centred
+        return float(
+            ((squares * centred).mean(axis=(1, 2)) / (squares.mean(axis=(1, 2)) ** 1.5 + 1e-30)).mean()
+        )
+
+    def _is_speckle(self) -> bool:
+        """That is skewed too, but as strong beside its background in the dark parts as in the bright."""
+        windows = self._windows[0][self._channel]
+        if len(windows) < _WINDOWS / 2:
+            return False
+        means, sizes = windows.mean(axis=(1, 2)) - windows.min(), np.abs(np.diff(windows)).mean(axis=(1, 2))
+        means, sizes = np.log(means), np.log(sizes + 1e-30)
+        return bool(means.std() > _UNEVEN and (sizes - means).std() < _PROPORTIONAL * means.std())
+
+    @cached_property
+    def _tones(self) -> tuple[float, float]:
+        """Otsu's split of the values: the distance between the two classes, and the deviation within them."""
+        values = np.sort(self._patches[0], axis=None)
+        values -= values.mean()
+        below = np.arange(1, len(values))
+        distance = -np.cumsum(values[:-1]) * len(values) / (below * below[::-1])
+        between = distance**2 * (below / len(values)) * (below[::-1] / len(values))
+        return float(distance[between.argmax()]), math.sqrt(max(values.var() - between.max(), 0))
+
+    def _has_tones(self, apart: float, deviation: float) -> bool:
+        """Noise cannot be wider than the peaks of a histogram."""
+        distance, within = self._tones
+        return distance > apart * within and deviation > _WITHIN * within
+
+    def sure_noise(self) -> NoiseModel:
+        """White, at the least level that the periodogram's floor and the smallest differences allow."""
+        windows, noise = self._windows[0], self._noise
+        levels = np.zeros(len(windows))
+        if windows.size:
+            cycles = np.hypot(*np.meshgrid(np.fft.rfftfreq(self._side), np.fft.fftfreq(self._side)))
+            for channel in np.flatnonzero(noise.mixing.any(axis=0)):
+                floor = _median(np.median(self._periodogram(windows[channel])[:, cycles > 0.3], axis=1))
+                widths = map(_peak_width, _differences(windows[channel]))
+                levels[channel] = min(
+                    math.sqrt(floor / math.log(2)), *np.divide([*widths], np.sqrt([2, 2, 4]))
+                )
+            levels = levels.clip(max=self._tones[1]) * (levels > 1e-4)  # less is rounding error
+        level = float(np.sqrt(np.mean(levels**2)))
+        rows = np.eye(len(levels))[levels > 0] * (level / levels[levels > 0, None])
+        if len(rows) > 1:
+            rows = principal_colours(np.diff(windows), rows)[0]
+        return replace(white_noise(level * noise.sigma, rows, self._sample.ndim - 1), doubtful=True)
+
+
+def _peak_width(sizes: np.ndarray) -> float:
+    """The deviation of the narrow normal peak among values that are otherwise spread widely."""
+    sizes = np.sort(sizes, axis=None)
+    width, squares = sizes[len(sizes) // 5] / _FIFTH, np.cumsum(sizes**2)
+    for _ in range(3):
+        count = int(np.searchsorted(sizes, 2 * width, side="right"))
+        width = min(width, math.sqrt(squares[count - 1] / count) / 0.88)  # of a normal, cut at 2 deviations
+    return float(width)

@@ -1,0 +1,28 @@
+"""Random draws that the scenes and the noise share."""
+
+import numpy as np
+from numpy.random import Generator
+from scipy import ndimage
+
+
+def log_uniform(rng: Generator, low: float, high: float) -> float:
+    return float(np.exp(rng.uniform(np.log(low), np.log(high))))
+
+
+def smooth_field(rng: Generator, shape: tuple[int, ...], width: float | tuple[float, ...]) -> np.ndarray:
+    """Gaussian, with unit deviation and features about `width` across."""
+    transform = np.fft.rfftn(rng.standard_normal(shape, np.float32))
+    field = np.fft.irfftn(ndimage.fourier_gaussian(transform, width, shape[-1]), shape, range(len(shape)))
+    return (field - field.mean()) / (field.std() + 1e-12)
+
+
+def crop(rng: Generator, scene: np.ndarray, side: int) -> np.ndarray:
+    """A square or cube of a (channel, *space) array."""
+    corner = [rng.integers(length - side + 1) for length in scene.shape[1:]]
+    return scene[:, *(slice(start, start + side) for start in corner)]
+
+
+def turned(rng: Generator, scene: np.ndarray) -> np.ndarray:
+    """Mirrored and transposed at random. A volume's first axis stays first, as it may be the coarse one."""
+    scene = scene[:, *(slice(None, None, way) for way in 1 - 2 * rng.integers(2, size=scene.ndim - 1))]
+    return scene.swapaxes(-1, -2) if rng.random() < 0.5 else scene

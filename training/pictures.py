@@ -1,0 +1,207 @@
+"""Clean pictures, as (3, rows, columns) from 0 to 255: photographs, and made-up kinds that they lack."""
+
+import string
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+from matplotlib import get_data_path
+from numpy.random import Generator
+from PIL import Image, ImageDraw, ImageFont
+from scipy import ndimage
+
+from .draws import crop, log_uniform, smooth_field
+
+SIDE = 192
+_FINE = 3  # drawings are made this much larger, and shrunk, for smooth edges
+_FONTS = sorted(Path(get_data_path(), "fonts/ttf").glob("DejaVuS[ae][nr][si]*.ttf"))
+_FONTS = [font for font in _FONTS if "Display" not in font.name]  # those hold no letters
+
+
+def _channels(picture: Image.Image) -> np.ndarray:
+    return np.moveaxis(np.asarray(picture, np.float32), 2, 0)
+
+
+def _resized(channels: np.ndarray, factor: float) -> np.ndarray:
+    size = [round(length * factor) for length in channels.shape[:0:-1]]
+    planes = (Image.fromarray(plane.astype(np.float32)) for plane in channels)
+    return np.array([plane.resize(size, Image.Resampling.LANCZOS) for plane in planes])
+
+
+def photographs(folder: Path) -> list[np.ndarray]:
+    """Each at three sizes, as shrinking sharpens a picture and hides its own noise."""
+    pictures = [_channels(Image.open(path).convert("RGB")) for path in sorted(folder.glob("*.png"))]
+    return [_resized(picture, factor).clip(0, 255) for picture in pictures for factor in (1, 0.7, 0.5)]
+
+
+def micrographs(folder: Path) -> list[np.ndarray]:
+    """Three fluorescence channels, in each order, at three sizes."""
+    channels = tifffile.imread(folder / "BBBC022_A02_s9.tif").astype(np.float32)
+    channels -= channels.min(axis=(1, 2), keepdims=True)
+    channels *= 220 / np.percentile(channels, 99.9, axis=(1, 2), keepdims=True)
+    return [np.roll(_resized(channels, f).clip(0), turn, 0) for f in (0.6, 1, 1.6) for turn in range(3)]
+
+
+def _colour(rng: Generator) -> tuple[int, ...]:
+    """Mostly near grey, as colours in the world are."""
+    return tuple((rng.uniform(0, 255) + rng.normal(0, log_uniform(rng, 8, 90), 3)).clip(0, 255).astype(int))
+
+
+def _tinted(rng: Generator, shade: np.ndarray) -> np.ndarray:
+    dark, light = (_colour(rng), _colour(rng)) if rng.random() < 0.6 else ((0, 0, 0), (255, 255, 255))
+    return np.reshape(dark, (3, 1, 1)) + np.subtract(light, dark).reshape(3, 1, 1) * shade
+
+
+def _glowing(rng: Generator, shade: np.ndarray) -> np.ndarray:
+    """On a dim, uneven background."""
+    haze = rng.uniform(0, 0.25) * (1 + rng.uniform(0, 0.3) * smooth_field(rng, shade.shape, 25))
+    shade = shade / max(np.percentile(shade, 99.7), 0.05 * shade.max(), 1e-9) + haze.clip(0)
+    return 200 * rng.uniform(0.3, 1, (3, 1, 1)) * shade
+
+
+def text(rng: Generator) -> np.ndarray:
+    page, y = Image.new("L", (SIDE, SIDE), 255), 0.0
+    draw, size = ImageDraw.Draw(page), log_uniform(rng, 7, 32)
+    draw.fontmode = "1" if rng.random() < 0.15 else "L"
+    font = ImageFont.truetype(_FONTS[rng.integers(len(_FONTS))], size)
+    letters = list(4 * string.ascii_lowercase + string.ascii_uppercase + string.digits + 24 * " " + ".,-()")
+    while y < SIDE:
+        draw.text((rng.uniform(-5, 12), y), "".join(rng.choice(letters, 50)), 0, font)
+        y += size * rng.uniform(1.1, 1.7)
+    shade = ndimage.gaussian_filter(np.asarray(page) / 255, rng.choice([0, 0, 0.5, 0.8]))
+    return _tinted(rng, shade if rng.random() < 0.8 else 1 - shade)
+
+
+def drawing(rng: Generator) -> np.ndarray:
+    """Lines, boxes and curves in flat colours."""
+    fine = _FINE if rng.random() < 0.7 else 1
+    canvas = Image.new("RGB", (fine * SIDE,) * 2, _colour(rng))
+    draw = ImageDraw.Draw(canvas)
+    for _ in range(int(log_uniform(rng, 8, 120))):
+        corner = fine * rng.integers(-30, SIDE, 2)
+        box = [*corner, *(corner + fine * rng.integers(2, 120, 2))]
+        width, fill = max(round(fine * log_uniform(rng, 0.6, 4)), 1), _colour(rng)
+        if rng.random() < 0.5:
+            draw.line(list(fine * rng.uniform(0, SIDE, 4)), fill, width)
+        else:
+            shape = draw.rectangle if rng.random() < 0.5 else draw.ellipse
+            shape(box, _colour(rng) if rng.random() < 0.4 else None, fill, width)
+    return _channels(canvas.reduce(fine))
+
+
+def dead_leaves(rng: Generator) -> np.ndarray:
+    """Shapes of all sizes that hide each other, which have the edge statistics of photographs."""
+    canvas, least = Image.new("RGB", (_FINE * SIDE,) * 2), _FINE * log_uniform(rng, 1.5, 10)
+    draw, base, spread = ImageDraw.Draw(canvas), np.array(_colour(rng)), log_uniform(rng, 15, 70)
+    count = int(2 * (_FINE * SIDE / least) ** 2 / 10)
+    colours = (base + rng.normal(0, spread, (count, 1)) + rng.normal(0, spread / 4, (count, 3))).clip(0, 255)
+    radii = np.minimum(least / np.sqrt(1 - rng.random(count)), _FINE * SIDE / 3)
+    for colour, radius in zip(colours.astype(int).tolist(), radii.tolist()):
+        circle = (*rng.uniform(0, _FINE * SIDE, 2).tolist(), radius)
+        draw.regular_polygon(circle, int(rng.choice([3, 4, 24])), rng.uniform(0, 360), tuple(colour))
+    picture = _channels(canvas.reduce(_FINE))
+    grain = rng.uniform(0, 6) * smooth_field(rng, (SIDE, SIDE), log_uniform(rng, 0.5, 6))
+    return ndimage.gaussian_filter(picture, rng.uniform(0, 0.8), axes=(1, 2)) + grain
+
+
+def pattern(rng: Generator) -> np.ndarray:
+    """Stripes, lattices, weaves and halftone screens, straight or warped, over a part of the picture."""
+    places = np.indices((SIDE, SIDE)) + rng.choice([0, 1, 3]) * smooth_field(
+        rng, (2, SIDE, SIDE), (0, 25, 25)
+    )
+    count, period = rng.integers(1, 4), log_uniform(rng, 2.3, 20)
+    angles = rng.choice([0, rng.uniform(0, np.pi)], p=[0.25, 0.75]) + np.pi * np.arange(count) / count
+    waves: Any = sum(
+        np.cos(2 * np.pi / period * (np.cos(a) * places[0] + np.sin(a) * places[1])) for a in angles
+    )
+    if rng.random() < 0.5 and period > 3.5:
+        waves = np.tanh(rng.uniform(1, 4) * (waves + rng.uniform(0, 1) * smooth_field(rng, waves.shape, 14)))
+    where = np.tanh(log_uniform(rng, 0.5, 40) * (smooth_field(rng, waves.shape, 22) + rng.uniform(0, 2)))
+    return _tinted(rng, 0.5 + log_uniform(rng, 0.08, 0.25) * (1 + where) * waves / np.abs(waves).max())
+
+
+def squares(rng: Generator) -> np.ndarray:
+    """Bar codes, QR codes, checkerboards and pixel art."""
+    cells = (rng.random((SIDE, SIDE)) < 0.5, np.indices((SIDE, SIDE)).sum(0) % 2, rng.random((SIDE, 1)) < 0.5)
+    zoom = rng.integers(1, 9)
+    shade = np.broadcast_to(cells[rng.integers(3)], (SIDE, SIDE)).repeat(zoom, 0).repeat(zoom, 1)
+    return _tinted(rng, ndimage.gaussian_filter(1.0 * shade[:SIDE, :SIDE], rng.choice([0, 0.6])))
+
+
+def engraving(rng: Generator) -> np.ndarray:
+    """Shading in black and white alone: by error diffusion, or by rulings a pixel or two wide."""
+    tone = 0.5 + 0.5 * np.tanh(rng.normal(0, 0.5) + smooth_field(rng, (SIDE, SIDE), log_uniform(rng, 4, 30)))
+    if rng.random() < 0.4:
+        paper = np.asarray(Image.fromarray((255 * tone).astype(np.uint8)).convert("1"))
+    else:
+        paper = np.ones(tone.shape, bool)
+        for darkness in rng.uniform(0.3, 1.1, rng.integers(1, 4)):
+            across = np.tensordot(
+                [(0, 1), (1, 0), (1, 1), (1, -1), (1, 2)][rng.integers(5)], np.indices(tone.shape), 1
+            )
+            paper &= (across % rng.integers(3, 9) >= rng.integers(1, 3)) | (tone > darkness)
+    return _tinted(rng, ndimage.gaussian_filter(1.0 * paper, rng.choice([0, 0, 0.5])))
+
+
+def glints(rng: Generator, shape: tuple[int, ...]) -> np.ndarray:
+    """A few points, from tens to thousands of deviations high: stars, beads and a radar's targets."""
+    points = np.zeros(shape)
+    for _ in range(rng.integers(1, 4)):
+        points[*rng.integers(shape)] = log_uniform(rng, 30, 3000)
+    return ndimage.gaussian_filter(points, rng.uniform(0.2, 1.5))
+
+
+def spots(rng: Generator, shape: tuple[int, ...] = (SIDE, SIDE)) -> np.ndarray:
+    """Stars and single molecules, sparse or crowded, over a wide range of brightness."""
+    lit = rng.random(shape) < log_uniform(rng, 1e-3, 5e-2) / 4 ** (len(shape) - 2)
+    points = lit * np.exp(rng.uniform(0, 1.5) * rng.standard_normal(shape))
+    return ndimage.gaussian_filter(points, log_uniform(rng, 0.7, 2.5))
+
+
+def filaments(rng: Generator, shape: tuple[int, ...] = (SIDE, SIDE)) -> np.ndarray:
+    shade, steps = np.zeros(shape), 3 * max(shape)
+    for _ in range(int(log_uniform(rng, 6, 90))):
+        bends = rng.normal(0, log_uniform(rng, 0.005, 0.08), (steps, len(shape)))
+        headings = rng.standard_normal(len(shape)) + bends.cumsum(axis=0)
+        path = rng.uniform(0, shape) + (headings / np.linalg.norm(headings, axis=1)[:, None]).cumsum(0) / 3
+        np.add.at(shade, tuple((path.astype(int) % shape).T), rng.uniform(0.2, 1))
+    return ndimage.gaussian_filter(shade, log_uniform(rng, 0.7, 2.2))
+
+
+def cells(rng: Generator, shape: tuple[int, ...] = (SIDE, SIDE)) -> np.ndarray:
+    """Mottled nuclei, their envelopes, and the membranes between them."""
+    radius = log_uniform(rng, 2.5, 14)
+    seeds = rng.random(shape) < rng.uniform(0.1, 0.8) / (2 * radius) ** len(shape)
+    seeds.flat[0] = True
+    distance, nearest = ndimage.distance_transform_edt(~seeds, return_indices=True)
+    own = rng.uniform(0.3, 1, shape)[*nearest]
+    edge = distance - radius * (0.6 + 0.4 * own + 0.1 * smooth_field(rng, shape, radius))
+    walls = ndimage.morphological_gradient(own, 2) > 0
+    parts = (own * (edge < 0), own * np.exp(-(edge**2)), walls)
+    shade = sum(weight * part for weight, part in zip(rng.dirichlet([0.6, 0.3, 0.3]), parts))
+    shade *= np.exp(rng.uniform(0, 0.5) * smooth_field(rng, shape, log_uniform(rng, 0.7, 3)))
+    return ndimage.gaussian_filter(shade, log_uniform(rng, 0.5, 2))
+
+
+def shading(rng: Generator) -> np.ndarray:
+    """Nothing, or nearly: so that pure noise comes out flat."""
+    return _tinted(rng, 0.5 + rng.choice([0, 0.02, 0.15]) * smooth_field(rng, (SIDE, SIDE), 30))
+
+
+def graphics(rng: Generator, count: int) -> list[np.ndarray]:
+    kinds = (text, text, drawing, dead_leaves, dead_leaves, pattern, pattern, engraving, squares, shading)
+    return [kinds[index % len(kinds)](rng).astype(np.float32) for index in range(count)]
+
+
+def specimens(rng: Generator, count: int, real: list[np.ndarray]) -> list[np.ndarray]:
+    """What microscopes and telescopes see. Half have another structure in each channel."""
+
+    def specimen() -> np.ndarray:
+        if rng.random() < 0.25:
+            return crop(rng, real[rng.integers(len(real))], SIDE)
+        kinds = rng.integers(3, size=rng.choice([1, 3]))
+        layers = [_glowing(rng, (spots, filaments, cells)[kind](rng)) for kind in kinds]
+        return np.array([layers[channel % len(layers)][channel] for channel in range(3)], np.float32)
+
+    return [specimen() for _ in range(count)]

@@ -1,0 +1,46 @@
+"""The three networks, and how each is trained. docs/learned.md says what else was tried."""
+
+from typing import NamedTuple
+
+from .network import Design
+
+
+class Recipe(NamedTuple):
+    design: Design
+    side: int  # of a patch; just under a multiple of the strides, which wastes least on its border
+    batch: int
+    steps: int
+    rate: float
+
+
+# Down through the scales and up again. Full-size stages take turns between two staggered lattices.
+_GREY = (
+    (1, 2, 64, 0),
+    (2, 0, 48, 0),
+    (4, 0, 48, 0),
+    (2, 0, 48, 0),
+    (1, 0, 48, 0),
+    (1, 2, 48, 0),
+    (1, 0, 48, 0),
+    (1, 2, 48, 0),
+    (1, 0, 48, 0),
+)
+_COLOUR = (
+    (1, 2, 64, 32),
+    (2, 0, 48, 48),
+    (4, 0, 32, 32),
+    (2, 0, 48, 32),
+    (1, 0, 48, 32),
+    (1, 2, 48, 16),
+    (1, 0, 48, 16),
+    (1, 2, 48, 0),
+)
+# No quarter-size stage: its reach would double the work on a volume's chunks. Half of the state is
+# carried, as all of it would be twice the size of the volume.
+_VOLUME = ((1, 1, 64, 0), (2, 0, 64, 0), (2, 0, 64, 0), (1, 0, 48, 0), (1, 1, 48, 0), (1, 0, 48, 0))
+
+RECIPES = {
+    "grey": Recipe(Design(2, 1, 64, 48, _GREY), side=62, batch=8, steps=70_000, rate=5e-3),
+    "colour": Recipe(Design(2, 3, 64, 64, _COLOUR), side=62, batch=6, steps=50_000, rate=5e-3),
+    "volume": Recipe(Design(3, 1, 32, 16, _VOLUME), side=23, batch=3, steps=18_000, rate=5e-3),
+}
