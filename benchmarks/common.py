@@ -5,6 +5,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import tifffile
 from PIL import Image
 
 
@@ -33,7 +34,23 @@ def best_time(work, repeats=5):
 
 
 def read(path):
-    return np.asarray(Image.open(path))
+    return tifffile.imread(path) if path.suffix.startswith(".tif") else np.asarray(Image.open(path))
+
+
+def real_pairs(data):
+    """For each set of real noise, its (average of many frames, one frame)."""
+    sets = {
+        name: [
+            (p.with_name(p.name.replace("_real", "_mean")), p) for p in sorted(data.glob(f"{name}/*_real.*"))
+        ]
+        for name in ("polyu", "camera_noise")
+    }
+    sets["fmd and confocal"] = [
+        (path, path.parents[1] / noisy / path.name)
+        for name, noisy in (("fmd", "raw"), ("confocal", "noisy"))
+        for path in sorted(data.glob(f"{name}/gt/*"))
+    ]
+    return {name: [(read(x), read(y)) for x, y in paths] for name, paths in sets.items()}
 
 
 def psnr(truth, result):

@@ -1,12 +1,16 @@
-"""The PSNR of `denoise` with no parameters, against Chambolle's TV at each image's best weight."""
+"""The PSNR of `denoise` with no parameters, against BM3D and against TV at each image's best weight."""
 
 import io
+import warnings
+from functools import partial
+from importlib.util import find_spec
 from itertools import product
 
 import numpy as np
 import tifffile
-from common import main, psnr, read, table
+from common import main, psnr, read, real_pairs, table
 from PIL import Image
+from scenes import SCENES, scene
 from scipy import ndimage
 from skimage import data as samples
 from skimage.restoration import denoise_tv_chambolle
@@ -55,51 +59,65 @@ def best_chambolle(clean, noisy):
     return max(map(score, rough * 1.1 ** np.arange(-3, 4)))
 
 
-def against_chambolle(sets):
-    def row(name, target, pairs):
-        before, peer, ours = np.transpose(
-            [(psnr(x, y), best_chambolle(x, y), psnr(x, denoise(y))) for x, y in pairs]
-        )
-        lead = ours - peer
-        return (
-            name,
-            before.mean(),
-            peer.mean(),
-            ours.mean(),
-            f"{lead.mean():+.2f}",
-            target,
-            f"{lead.min():+.2f}",
-            min(ours - before),
-        )
+def bm3d(noisy, sigma):
+    """An optional peer: its licence is for non-commercial use."""
+    import bm3d
 
-    header = ["Input", "Noisy", "Chambolle", "Ours", "Lead", "Target", "Worst lead", "Least gain"]
-    table(header, (row(*entry) for entry in sets))
+    return 255 * (bm3d.bm3d_rgb if noisy.ndim == 3 else bm3d.bm3d)(noisy / 255, sigma / 255)
 
 
-def white_noise(data):
-    set12, set3c = images(data / "set12"), images(data / "set3c")
-    sets = [(f"Set12, σ = {s}", "+0.1", [(x, x + s * white(x)) for x in set12]) for s in (15, 25, 50)]
-    against_chambolle([*sets, ("set3c, σ = 25", "+0.7", [(x, x + 25 * white(x)) for x in set3c])])
+def scores(pairs, method):
+    return np.array([psnr(x, method(y)) for x, y in pairs])
 
-    for side in 256, 128:
+
+def diffusion(image):
+    return denoise(image, method="diffusion")
+
+
+def against_bm3d(sets):
+    def row(name, pictures, sigma):
+        pairs = [(x, x + sigma * white(x)) for x in pictures]
+        ours = scores(pairs, denoise)
+        peer = scores(pairs, lambda y: bm3d(y, sigma)) if find_spec("bm3d") else np.nan * ours
+        leads = (f"{f(ours - peer):+.2f}" for f in (np.mean, np.min))
+        return name, sigma, scores(pairs, diffusion).mean(), peer.mean(), ours.mean(), *leads
+
+    header = ["Set", "σ", "Diffusion", "BM3D, told σ", "Default", "Lead", "Least lead"]
+    table(header, (row(name, pictures, sigma) for name, pictures in sets for sigma in (15, 25, 50)))
+
+
+def white_grey(data):
+    bsd = [grey(read(path)).astype("f4") for path in sorted(data.glob("bsd/*.png"))]
+    against_bm3d([("Set12", images(data / "set12")), ("bsd, grey", bsd)])
+
+
+def white_colour(data):
+    against_bm3d([("bsd, colour", images(data / "bsd"))])
+
+
+def volume(data):
+    clean = tifffile.imread(data / "volumes/ch2.tif")[60:124, 60:140, 50:130].astype("f4")
+    pairs = [(clean, clean + 15 * white(clean))]
+    methods = diffusion, lambda y: np.array([denoise(plane) for plane in y]), denoise
+    table(["Diffusion", "Default, slice by slice", "Default"], [[scores(pairs, f)[0] for f in methods]])
+
+
+def faint_noise(data):
+    set12 = images(data / "set12")
+
+    def row(side, sigma):
         crops = [x[(len(x) - side) // 2 :, (len(x) - side) // 2 :][:side, :side] for x in set12]
-        for s in 2, 5:
-            gains = np.array(
-                [
-                    [psnr(x, f) for f in (y, denoise(y), denoise(y, sigma=s))]
-                    for x in crops
-                    for y in [x + s * white(x)]
-                ]
-            )
-            gains = gains[:, 1:] - gains[:, :1]
-            print(
-                f"\n{side}² crops, σ = {s}, then with sigma given: {(gains < 0).sum(axis=0)} worse,",
-                end=" ",
-            )
-            print(f"mean gain {gains.mean(axis=0).round(2)}, least {gains.min(axis=0).round(2)}.")
+        pairs = [(x, x + sigma * white(x)) for x in crops]
+        gains = [scores(pairs, f) - scores(pairs, np.copy) for f in (denoise, partial(denoise, sigma=sigma))]
+        return f"{side}²", sigma, *(f"{sum(g < 0)}; {g.mean():+.2f}, {g.min():+.2f}" for g in gains)
 
-    kept = [psnr(x, denoise(x)) for x in set12]
-    print(f"\nClean Set12, output against input: mean {np.mean(kept):.1f} dB, worst {min(kept):.1f} dB.")
+    header = ["Crop", "σ", "Worse, of 12; mean and least gain", "The same with `sigma` given"]
+    table(header, (row(side, sigma) for side in (256, 128) for sigma in (2, 5)))
+    for method in denoise, diffusion:
+        kept = scores([(x, x) for x in set12], method)
+        print(
+            f"\nClean Set12 by {method.__name__}, against itself: {kept.mean():.2f}, worst {kept.min():.2f}"
+        )
     errors = [
         abs(estimate_noise(x + s * white(x)).sigma / s - 1) for x in set12 for s in (10, 20, 30, 40, 50)
     ]
@@ -107,39 +125,39 @@ def white_noise(data):
 
 
 def real_noise(data):
-    camera = [
-        (read(str(p).replace("_real", "_mean")), read(p))
-        for p in sorted(data.glob("camera_noise/*_real.png"))
-    ]
-    confocal = [
-        (tifffile.imread(p), tifffile.imread(p.parents[1] / "noisy" / p.name))
-        for p in sorted(data.glob("confocal/gt/*"))
-    ]
-    set12 = images(data / "set12")
-    against_chambolle(
-        [
-            ("camera_noise", "+0.2", camera),
-            ("confocal", "0", confocal),
-            ("camera_noise, grey", "−0.3", [(grey(x), grey(y)) for x, y in camera]),
-            ("camera_noise, JPEG 90 and 98", "−0.3", [(x, jpeg(y, q)) for x, y in camera for q in (90, 98)]),
-            (
-                "camera_noise, grey JPEG 90 and 98",
-                "−0.3",
-                [(grey(x), jpeg(grey(y), q)) for x, y in camera for q in (90, 98)],
-            ),
-            *(
-                (f"Set12, σ = {s} blurred by {w}", "−0.3", [(x, x + s * blurred(x, w)) for x in set12])
-                for s, w in [(25, 0.5), (10, 0.75), (25, 1)]
-            ),
-            *(
-                (f"Set12, Poisson, peak {p}", "−0.3", [(x, photons(x, 255 / p)) for x in set12])
-                for p in (10, 100)
-            ),
-        ]
-    )
+    def row(name, pairs):
+        before, ours = scores(pairs, np.copy), scores(pairs, denoise)
+        peer = np.mean([best_chambolle(*pair) for pair in pairs])
+        return name, before.mean(), peer, scores(pairs, diffusion).mean(), ours.mean(), min(ours - before)
+
+    real, set12 = real_pairs(data), images(data / "set12")
+    sets = real | {
+        "camera_noise, grey": [(grey(x), grey(y)) for x, y in real["camera_noise"]],
+        "camera_noise, JPEG 90": [(x, jpeg(y, 90)) for x, y in real["camera_noise"]],
+        "Set12, σ = 25 blurred by 1": [(x, x + 25 * blurred(x, 1)) for x in set12],
+        **{f"Set12, Poisson, peak {p}": [(x, photons(x, 255 / p)) for x in set12] for p in (10, 100)},
+    }
+    header = ["Input", "Noisy", "Best Chambolle", "Diffusion", "Default", "Its least gain"]
+    table(header, (row(name, [(x, y.astype("f4")) for x, y in pairs]) for name, pairs in sets.items()))
 
 
-def made_up(data):
+def detail(data):
+    """Pictures that pass for noise. The result is not clipped, as the noisy input is not."""
+
+    def row(method):
+        gains = {}
+        for name, side, sigma in product(SCENES, (192, 384), (2, 5, 15, 50)):
+            noisy = (clean := scene(name, side, seed=side)) + sigma * white(clean)
+            gain = 20 * np.log10(np.std(noisy - clean) / np.std(denoise(noisy, method=method) - clean))
+            gains[f"{name}, {side}², σ = {sigma}"] = gain
+        worst = min(gains, key=gains.get)
+        worse = f"{sum(gain < 0 for gain in gains.values())} of {len(gains)}"
+        return method, float(np.median(list(gains.values()))), worse, f"{gains[worst]:+.2f} ({worst})"
+
+    table(["Method", "Median gain (dB)", "Worse", "Least gain"], map(row, ["learned", "diffusion"]))
+
+
+def other_noise(data):
     """Does any picture come out worse than it went in? None of these scenes is in the sets above."""
     names = "camera", "coins", "moon", "text", "page", "brick", "grass", "gravel", "cell", "clock"
     scenes = {name: getattr(samples, name)()[:384, :384].astype("f4") for name in names}
@@ -185,4 +203,5 @@ def made_up(data):
 
 
 if __name__ == "__main__":
-    main(__doc__, white_noise, real_noise, made_up)
+    warnings.filterwarnings("ignore", "fine detail")
+    main(__doc__, white_grey, white_colour, volume, real_noise, faint_noise, detail, other_noise)

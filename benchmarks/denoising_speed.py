@@ -3,13 +3,17 @@
 import time
 import tracemalloc
 import warnings
+from functools import partial
+from importlib.util import find_spec
+from itertools import starmap
 
 import numpy as np
-from common import best_time, main, psnr, read, table
+from common import best_time, main, psnr, read, real_pairs, table
 from skimage import data as samples
-from skimage.restoration import denoise_tv_bregman, denoise_tv_chambolle
+from skimage.restoration import denoise_tv_chambolle
 
 from denoise import denoise
+from denoise.methods.learned.model import network
 
 SIGMA = 25 / 255
 
@@ -18,41 +22,79 @@ def noisy(clean):
     return (clean / 255 + SIGMA * np.random.default_rng(0).standard_normal(clean.shape, "f4")).astype("f4")
 
 
-def in_turns(first, second, rounds):
-    """The best time of each, taking turns so that both meet the same load on the machine."""
-    second()  # compiles or loads the kernels
-    return np.min([(best_time(first, 1), best_time(second, 3)) for _ in range(rounds)], axis=0).tolist()
+def in_turns(works, rounds):
+    """The best time of each, taking turns so that all meet the same load on the machine."""
+    for work in works[1:]:
+        work()  # compiles or loads the kernels
+    return np.min(
+        [[best_time(work, 2 if i else 1) for i, work in enumerate(works)] for _ in range(rounds)], 0
+    )
+
+
+def three_ways(image, weight):
+    """Chambolle, the default and diffusion."""
+    colours = -1 if image.shape[-1] == 3 else None
+    peer = partial(denoise_tv_chambolle, image, weight=weight, channel_axis=colours)
+    return peer, partial(denoise, image), partial(denoise, image, method="diffusion")
+
+
+def multiply_adds(shape):
+    """Those of the trained stages on an array, leaving out what its borders and bands repeat."""
+    channels, space = (3, shape[:-1]) if shape[-1] == 3 else (1, shape)
+    return sum(
+        (2 * w.bank.size + w.encode.size + w.taps.size + w.decode.size)
+        * np.prod(np.divide(space, w.lattice.stride * w.lattice.scale))
+        for w in network(channels, len(space))[1]
+    )
 
 
 def peers(data):
-    camera = samples.camera()
-    large = np.tile(camera, (4, 4))
-    volume = np.stack([camera[100 + z : 228 + z, 200:328] for z in range(128)])
+    camera, matrix = samples.camera(), np.random.default_rng(0).random((2048, 2048), "f4")
+    cases = {
+        "512²": camera,
+        "512², Set12 no. 8": read(data / "set12/08.png"),
+        "2048²": np.tile(camera, (4, 4)),
+        "512² colour": samples.astronaut(),
+        "2048² colour": np.tile(samples.astronaut(), (4, 4, 1)),
+        "128³": np.stack([camera[100 + z : 228 + z, 200:328] for z in range(128)]),
+    }
+    sgemm = len(matrix) ** 3 / best_time(lambda: matrix @ matrix, 8)
+    print(f"sgemm does {sgemm / 1e9:.0f} billion multiply-adds a second.\n")
 
-    def chambolle(image):
-        return denoise_tv_chambolle(
-            image, weight=0.8 * SIGMA, channel_axis=-1 if image.shape[-1] == 3 else None
+    def row(name, clean):
+        peer, ours, fast = in_turns(three_ways(noisy(clean), 0.8 * SIGMA), 10 if clean.size < 1e6 else 3)
+        share = f"{multiply_adds(clean.shape) / ours / sgemm:.0%}"
+        return (
+            name,
+            f"{1e3 * peer:.0f}",
+            f"{1e3 * ours:.0f}",
+            peer / ours,
+            share,
+            f"{1e3 * fast:.1f}",
+            peer / fast,
         )
 
-    def bregman(image):
-        return denoise_tv_bregman(image, weight=1 / (1.6 * SIGMA))
+    header = ["Input", "Chambolle (ms)", "Default (ms)", "Ratio", "Of sgemm", "Diffusion (ms)", "Ratio"]
+    table(header, starmap(row, cases.items()))
 
-    def row(name, clean, peer, target):
-        image = noisy(clean)
-        theirs, ours = in_turns(lambda: peer(image), lambda: denoise(image), 12 if image.size < 1e6 else 3)
-        scores = (psnr(clean, 255 * f(image)) for f in (peer, denoise))
-        return name, peer.__name__, 1e3 * theirs, 1e3 * ours, theirs / ours, target, *scores
 
-    cases = [
-        ("512²", camera, chambolle, 10),
-        ("512², Set12 no. 8", read(data / "set12/08.png"), chambolle, 10),
-        ("2048²", large, chambolle, 20),
-        ("128³", volume, chambolle, 20),
-        ("2048²", large, bregman, 5),
-        ("512² colour", samples.astronaut(), chambolle, "none"),
+def photographs(data):
+    """Real noise at 512², with Chambolle's default weight."""
+
+    def row(name, pairs):
+        peer, ours, fast = np.transpose(
+            [in_turns(three_ways(y.astype("f4") / 255, 0.1), 2) for _, y in pairs]
+        )
+        ratios = peer / ours, peer / fast, ours / fast
+        return name, *(f"{r.min():.1f}, {np.median(r):.1f}, {r.max():.1f}" for r in ratios)
+
+    header = [
+        "Least, median, greatest",
+        "Chambolle / default",
+        "Chambolle / diffusion",
+        "Default / diffusion",
     ]
-    header = ["Input", "Peer", "Peer (ms)", "Ours (ms)", "Ratio", "Target", "Peer (dB)", "Ours (dB)"]
-    table(header, (row(*case) for case in cases))
+    table(header, starmap(row, real_pairs(data).items()))
 
 
 def step(data):
@@ -69,9 +111,9 @@ def step(data):
 
     published = {"tol": 0, "max_iter": 20}
     table(
-        ["One step at 4096²", "Median (ms)", "np.copyto (ms)", "Ratio (target 4)"],
+        ["One step at 4096²", "Median (ms)", "np.copyto (ms)", "Ratio"],
         [
-            row("automatic"),
+            row("diffusion"),
             row("published LSD, given γ", gamma=0.02, **published),
             row("published LSD, adaptive γ", **published),
         ],
@@ -88,9 +130,7 @@ def scaling(data):
         tracemalloc.stop()
         return image.size / 1e6, 1e9 * seconds / image.size, peak / image.nbytes
 
-    table(
-        ["Megapixels", "ns a pixel", "Extra float32 copies (target 4)"], map(row, [(4, 4), (6, 8), (12, 13)])
-    )
+    table(["Megapixels", "ns a pixel", "Extra float32 copies"], map(row, [(4, 4), (6, 8), (12, 13)]))
 
 
 def others(data):
@@ -105,16 +145,23 @@ def others(data):
         result = sitk.CurvatureAnisotropicDiffusion(sitk.GetImageFromArray(image), 0.125, 3.0, 1, steps)
         return sitk.GetArrayFromImage(result)
 
+    def block_matching(image, sigma):
+        import bm3d
+
+        return 255 * bm3d.bm3d(image / 255, sigma / 255)
+
     pairs = [(clean, 255 * noisy(clean)) for clean in map(read, sorted(data.glob("set12/*.png")))]
 
     def row(name, method, settings):
         score, best = max((np.mean([psnr(x, method(y, s)) for x, y in pairs]), s) for s in settings)
-        return name, float(score), 1e3 * best_time(lambda: method(pairs[7][1], best))
+        return name, float(score), 1e3 * best_time(lambda: method(pairs[7][1], best), 3)
 
     table(
         ["Set12, σ = 25", "Mean PSNR (dB)", "Time at 512² (ms)"],
         [
             row("denoise", lambda image, _: denoise(image), [0]),
+            row("denoise, diffusion", lambda image, _: denoise(image, method="diffusion"), [0]),
+            *([row("BM3D, told σ", block_matching, [25])] if find_spec("bm3d") else []),
             row("OpenCV non-local means", non_local_means, [18, 21, 24, 27]),
             row("SimpleITK curvature diffusion", curvature, [8, 12, 18, 26]),
         ],
@@ -122,4 +169,4 @@ def others(data):
 
 
 if __name__ == "__main__":
-    main(__doc__, peers, step, scaling, others)
+    main(__doc__, peers, photographs, step, scaling, others)

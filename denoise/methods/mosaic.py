@@ -20,7 +20,8 @@ _LEAST_SIDE, _PATCHES = 32, 128
 _PEAK, _SHARE, _OVER_SIGMA = 12, 0.25, 1.5
 _ROWS, _COLUMNS = 1 - 2 * (np.indices((8, 8), np.int8).reshape(2, 1, 64) % 2)
 _BESIDE = [8 * row + column for row in range(3) for column in range(3)][1:]
-_PERIOD_FOUR = np.add([0, *_BESIDE], 27)  # a ruling there has a harmonic that alternates, but a weaker one
+# Hatching with a period of four has a harmonic that alternates, and up to this many times the power there.
+_PERIOD_FOUR, _RULED = np.add([0, *_BESIDE], 27), 36
 
 
 def is_mosaic(sample: Sample, sigma: float) -> bool:
@@ -38,7 +39,9 @@ def is_mosaic(sample: Sample, sigma: float) -> bool:
     usable = np.isfinite(patches).all(axis=1)
     patches, strong = patches[usable], strong[usable]
     power = cosine_transform(patches * np.array([_ROWS, _COLUMNS, _ROWS * _COLUMNS]), (8, 8)) ** 2
-    rivals = np.maximum(_PEAK * power[..., _BESIDE].mean(axis=-1), power[..., _PERIOD_FOUR].sum(axis=-1))
+    rivals = np.maximum(
+        _PEAK * power[..., _BESIDE].mean(axis=-1), _RULED * power[..., _PERIOD_FOUR].mean(axis=-1)
+    )
     rows, columns, board = power[..., 0] > rivals + 1e-6
     return bool(np.count_nonzero((rows & columns) | (board & strong)) > _SHARE * len(patches))
 

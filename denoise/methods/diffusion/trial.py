@@ -17,6 +17,7 @@ _EPSILON = 0.2  # of the noise; much less would see only the kinks of the flux
 # A charge on time, in noise energies, or a smooth scene would gain a little for ever. Diffusion along one
 # axis averages fewer cells in the same time, and costs less.
 _TIME_CHARGE, _TIME_CHARGE_1D = 0.003, 0.0002
+_TIME_CHARGE_BLOTCHES = 0.015  # a camera's colour noise is so coarse that it would double the steps
 # Real noise has more power below a patch's lowest frequency, and beside edges, than flat patches show.
 # This factor counts once for photon noise and once for correlation, the two signs of a real instrument.
 _UNSEEN = 1.15
@@ -63,7 +64,8 @@ class Trial(Flow):
             )
             or 1
         )
-        self._charge = _TIME_CHARGE if finite.ndim > 1 else _TIME_CHARGE_1D
+        charge = _TIME_CHARGE if finite.ndim > 1 else _TIME_CHARGE_1D
+        self._charges = [charge] + [charge if noise.is_white else _TIME_CHARGE_BLOTCHES] * (len(start) - 1)
         self._strengths = strengths.tolist()
         self._scores: list[list[float]] = [[] for _ in start]
         self._misfits = [0.0] * len(start)
@@ -101,7 +103,7 @@ class Trial(Flow):
             change += moved
             if math.isnan(self.best_times[c]):
                 risk = sure(self._misfits[c], self._unseen * surviving, _EPSILON) / self._noise_energy[c]
-                scores.append(risk + self._charge * now)
+                scores.append(risk + self._charges[c] * now)
                 self.best_times[c] = _lowest(self.times, scores)
             if now >= self._strengths[c] * self.best_times[c]:
                 self.rates[c] = 0

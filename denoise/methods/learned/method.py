@@ -30,6 +30,7 @@ _GREY = 0.005  # colour noise with less than this share of the power is rounding
 _MOST_ELONGATION = 6  # of a voxel, in training
 _LEAST_POWER, _LEAST_LEVEL = 1e-4, 0.01  # of the mean; no filter may be told of no noise at all
 _LARGEST = 1e12  # in deviations: a wild pixel must not overflow float32
+_FELT = 2 / 3  # of the exact reach. Beyond it a cut moves the result by 1e-5 deviations, as rounding does
 _LEAST_SIDE = 16  # pixels: two patches
 _EFFORT = (
     4  # NumPy's time for a value here, in those of the plain diffusion that `worth_compiling` reckons with
@@ -50,7 +51,7 @@ def _is_colour(noise: NoiseModel) -> bool:
 class Learned(Method):
     """Trained stages, told the noise's spectrum and level."""
 
-    halo, grid = 160, 32  # an image's; a plan has its own
+    halo, grid = 32, 8  # a volume's; a plan has its own
     default_step, repairs = "lsd", True  # the step is for what goes to diffusion
 
     @classmethod
@@ -85,8 +86,7 @@ class Learned(Method):
         self.compiled = worth_compiling(_EFFORT * sample.image_size)
         with np.errstate(over="ignore", invalid="ignore"):
             self.has_points = axes == 2 and points.is_field_of_points(sample.broad()[self.units.used].mean(0))
-        self.halo = reach(lattices) + surroundings.FILL_REACH + points.REACH * self.has_points
-        self.halo += surroundings.cell_side(axes)
+        self.halo = int(_FELT * reach(lattices)) // 8 * 8 + points.REACH * self.has_points
         self.outcome = Outcome(len(lattices), Reason.NOISE_LEVEL, notes=(points.NOTE,) * self.has_points)
 
     def foresee(self, sample: Sample) -> Outcome:
