@@ -57,16 +57,15 @@ def first_command(_):
         compiled = len(list(cache.rglob("*.nbc")))
     steps = f"{lsd['iterations']} / {sd['iterations']} = {lsd['iterations'] / sd['iterations']:.2f}"
     table(
-        ["What", "Target", "Measured"],
+        ["What", "Measured"],
         [
             [
                 "Whole process against scikit-image",
-                "≥ 1.5×",
                 f"{peer / ours:.2f}× ({ours:.2f} s, {peer:.2f} s)",
             ],
-            ["Kernels compiled on the first run", "0", compiled],
-            ["LSD steps / SD steps", "≤ 0.7", steps],
-            ["Misfit / added σ", "0.9 to 1.1", lsd["misfit"] / lsd["noise_added"]],
+            ["Kernels compiled on the first run", compiled],
+            ["LSD steps / SD steps", steps],
+            ["Misfit / added σ", lsd["misfit"] / lsd["noise_added"]],
         ],
     )
 

@@ -158,6 +158,25 @@ def dense_nuclei(y, x, rng):
 
 
 @_listed
+def epithelium(y, x, rng):
+    """Cells packed in rows."""
+    rows, columns = ((at + 1.2 * _field(rng, y.shape, 4)) / 10 for at in (y, x))
+    tones = rng.uniform(80, 200, y.shape)[rows.astype(int), columns.astype(int)]
+    return 25 + ndimage.gaussian_filter(tones * (np.hypot(rows % 1 - 0.5, columns % 1 - 0.5) < 0.42), 0.9)
+
+
+@_listed
+def canvas(y, x, rng):
+    return 140 + 18 * (_field(rng, y.shape, (0.5, 8)) + _field(rng, y.shape, (8, 0.5)))
+
+
+@_listed
+def plaid(y, x, rng):
+    threads = rng.uniform(40, 210, (len(y), 3))
+    return threads[np.where((x + y) % 2, x // 12, y // 12 + 50).astype(int)]
+
+
+@_listed
 def crowded_spots(y, x, rng):
     return 15 + 55 * _points(rng, y.shape, 0.04, 1.1)
 

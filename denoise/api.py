@@ -13,16 +13,18 @@ from inverse.penalties import Penalty, penalty_for
 
 from ._arrays import ChannelAxis, Field
 from .blocks import Blocks, is_chunked
-from .methods import METHODS, Options, as_measured, method_name, needs_whole, plan_for
+from .methods import METHODS, Options, method_name, needs_whole, plan_for, split_if_bayer
 from .noise.estimate import noise_model
 from .noise.model import DOUBT, NoiseModel, checked_sigma
 from .runner import run
 from .sampling import Sample, sample_of
 
 
-def sampled(image: Any, *layout: Any) -> tuple[Field | Blocks, Sample]:
+def sampled(
+    image: Any, channel_axis: ChannelAxis, mask: Any, spacing: Sequence[float] | None
+) -> tuple[Field | Blocks, Sample]:
     """`image`, checked against its channel axis, mask and spacing, and a sample of it."""
-    source = Blocks(image, *layout) if is_chunked(image) else Field(image, *layout)
+    source = (Blocks if is_chunked(image) else Field)(image, channel_axis, mask, spacing)
     return source, source.sample() if isinstance(source, Blocks) else sample_of(source)
 
 
@@ -31,7 +33,7 @@ def estimate_noise(image: Any, *, channel_axis: ChannelAxis = "auto", mask: Any 
 
     `image`, `channel_axis` and `mask` are as for `denoise`. An image with no noise gives `sigma` 0.
     """
-    return noise_model(as_measured(sampled(image, channel_axis, mask, None)[1]).wide)
+    return noise_model(split_if_bayer(sampled(image, channel_axis, mask, None)[1]).wide)
 
 
 def denoise(

@@ -20,7 +20,7 @@ _BROAD = 56_000  # cells
 
 @dataclass(frozen=True)
 class Sample:
-    """Mosaics of (channel, *space) floats, with NaN where the image is masked."""
+    """Tiles side by side, as (channel, *space) floats, with NaN where the image is masked."""
 
     wide: np.ndarray  # enough to find the flat places where noise can be measured
     narrow: np.ndarray  # few enough to try a method on
@@ -36,16 +36,16 @@ class Sample:
     @cached_property
     def median(self) -> float:
         """A typical value, which no wild pixel can move."""
-        return median_of(self.narrow)
+        return quantile_of(self.narrow)
 
     def phases(self) -> "Sample":
-        """Of a grey image's four `phases`."""
+        """Of a grey image's or stack's four `phases`."""
 
         def read(boxes: Sequence[Box]) -> list[np.ndarray]:
-            doubled = [tuple(slice(2 * s.start, 2 * s.stop) for s in box) for box in boxes]
+            doubled = [(*box[:-2], *(slice(2 * s.start, 2 * s.stop) for s in box[-2:])) for box in boxes]
             return [phases(tile[0]) for tile in self.read(doubled)]
 
-        return draw(read, tuple(n // 2 for n in self.shape), self.spacing)
+        return draw(read, (*self.shape[:-2], *(n // 2 for n in self.shape[-2:])), self.spacing)
 
     def broad(self) -> np.ndarray:
         """`narrow`, or more if that is small: for noise whose error comes from a few bright places."""
@@ -54,23 +54,23 @@ class Sample:
         shape = self.wide.shape[1:]
         if math.prod(shape) <= 1.5 * _BROAD:
             return self.wide
-        return _mosaic(
+        return _joined(
             _tiles(lambda boxes: [self.wide[:, *box] for box in boxes], shape, _BROAD), shape, _BROAD
         )
 
 
-def median_of(values: np.ndarray) -> float:
+def quantile_of(values: np.ndarray, share: float = 0.5) -> float:
     """Of a few hundred of those that are finite."""
     values = np.sort(values.reshape(-1)[:: values.size // 200 + 1])
     values = values[np.isfinite(values)]
-    return float(values[len(values) // 2]) if len(values) else 0.0
+    return float(values[int(share * len(values))]) if len(values) else 0.0
 
 
 def phases(image: np.ndarray) -> np.ndarray:
     """The four pictures that are interleaved in a Bayer mosaic, as channels."""
-    if any(odd := [n % 2 for n in image.shape]):
-        image = np.pad(image, [(0, n) for n in odd], "reflect")
-    return np.array([image[row::2, column::2] for row, column in np.ndindex(2, 2)])
+    if any(odd := [n % 2 for n in image.shape[-2:]]):
+        image = np.pad(image, [(0, 0)] * (image.ndim - 2) + [(0, n) for n in odd], "reflect")
+    return np.array([image[..., row::2, column::2] for row, column in np.ndindex(2, 2)])
 
 
 @lru_cache(16)
@@ -96,7 +96,7 @@ def _tiles(read: Reader, shape: tuple[int, ...], cells: int) -> list[np.ndarray]
     return tiles[:wanted] or [drawn[0]]
 
 
-def _mosaic(tiles: list[np.ndarray], shape: tuple[int, ...], cells: int) -> np.ndarray:
+def _joined(tiles: list[np.ndarray], shape: tuple[int, ...], cells: int) -> np.ndarray:
     return np.concatenate(tiles[: math.ceil(cells / tiles[0][0].size)], 1 + shape.index(max(shape)))
 
 
@@ -106,10 +106,10 @@ def draw(read: Reader, shape: tuple[int, ...], spacing: tuple[float, ...]) -> Sa
     wide, narrow = min(max(size // 12, 200_000), 512_000), min(max(size // 64, 14_000), 128_000)
     if size > 1.5 * wide:
         tiles = _tiles(read, shape, wide)
-        many, few = _mosaic(tiles, shape, wide), _mosaic(tiles, shape, narrow)
+        many, few = _joined(tiles, shape, wide), _joined(tiles, shape, narrow)
     else:
         [many] = read([tuple(slice(0, n) for n in shape)])
-        few = many if size <= 2 * narrow else _mosaic(_tiles(read, shape, narrow), shape, narrow)
+        few = many if size <= 2 * narrow else _joined(_tiles(read, shape, narrow), shape, narrow)
     return Sample(many, few, spacing, shape, read)
 
 

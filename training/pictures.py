@@ -110,7 +110,7 @@ def pattern(rng: Generator) -> np.ndarray:
     places = np.indices((SIDE, SIDE)) + rng.choice([0, 1, 3]) * smooth_field(
         rng, (2, SIDE, SIDE), (0, 25, 25)
     )
-    count, period = rng.integers(1, 4), log_uniform(rng, 2.3, 20)
+    count, period = rng.integers(1, 4), log_uniform(rng, 2, rng.choice([3, 20], p=[0.25, 0.75]))
     angles = rng.choice([0, rng.uniform(0, np.pi)], p=[0.25, 0.75]) + np.pi * np.arange(count) / count
     waves: Any = sum(
         np.cos(2 * np.pi / period * (np.cos(a) * places[0] + np.sin(a) * places[1])) for a in angles
@@ -122,7 +122,9 @@ def pattern(rng: Generator) -> np.ndarray:
 
 
 def squares(rng: Generator) -> np.ndarray:
-    """Bar codes, QR codes, checkerboards and pixel art."""
+    """Bar codes, QR codes, checkerboards, pixel art, and two drawings woven pixel by pixel."""
+    if rng.random() < 0.25:
+        return np.where(np.indices((SIDE, SIDE)).sum(0) % 2, drawing(rng), drawing(rng))
     cells = (rng.random((SIDE, SIDE)) < 0.5, np.indices((SIDE, SIDE)).sum(0) % 2, rng.random((SIDE, 1)) < 0.5)
     zoom = rng.integers(1, 9)
     shade = np.broadcast_to(cells[rng.integers(3)], (SIDE, SIDE)).repeat(zoom, 0).repeat(zoom, 1)
@@ -190,7 +192,19 @@ def shading(rng: Generator) -> np.ndarray:
 
 
 def graphics(rng: Generator, count: int) -> list[np.ndarray]:
-    kinds = (text, text, drawing, dead_leaves, dead_leaves, pattern, pattern, engraving, squares, shading)
+    kinds = (
+        text,
+        text,
+        drawing,
+        dead_leaves,
+        dead_leaves,
+        pattern,
+        pattern,
+        pattern,
+        engraving,
+        squares,
+        shading,
+    )
     return [kinds[index % len(kinds)](rng).astype(np.float32) for index in range(count)]
 
 

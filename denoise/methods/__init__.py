@@ -1,5 +1,6 @@
 """The denoising methods, in one table, and the plan that one of them makes for a sample."""
 
+from dataclasses import replace
 from typing import Any
 
 from inverse._checks import choice
@@ -16,7 +17,7 @@ from .learned.method import Learned
 from .mosaic import ByPhases, is_mosaic
 from .repair import Repairing
 
-__all__ = ["METHODS", "Method", "Options", "as_measured", "method_name", "needs_whole", "plan_for"]
+__all__ = ["METHODS", "Method", "Options", "method_name", "needs_whole", "plan_for", "split_if_bayer"]
 
 METHODS: dict[str, type[Method]] = {
     "learned": Learned,
@@ -24,6 +25,7 @@ METHODS: dict[str, type[Method]] = {
     "irls": Irls,
     "hybrid": Hybrid,
 }
+_CAUTION = 0.8  # of the strength, in doubt: that takes 96% as much off the squared error, with less risk
 _NOT_LEARNED = ("step", "penalty", "gamma", "tol", "max_iter")
 
 
@@ -44,10 +46,10 @@ def needs_whole(method: str, tol: float | None = None, callback: Callback | None
     return next(filter(barred.get, barred), None)
 
 
-def as_measured(sample: Sample, sigma: float | NoiseModel | None = None) -> Sample:
+def split_if_bayer(sample: Sample, sigma: float | NoiseModel | None = None) -> Sample:
     """The sample, or that of its four phases if it is a Bayer mosaic."""
     if isinstance(sigma, NoiseModel):
-        mosaic = sigma.describes(4, 2) and is_mosaic(sample, 0)
+        mosaic = sigma.describes(4, len(sample.shape)) and is_mosaic(sample, 0)
     else:
         mosaic = is_mosaic(sample, sigma or 0)
     return sample.phases() if mosaic else sample
@@ -57,12 +59,14 @@ def plan_for(
     kind: type[Method], whole: Sample, sigma: float | NoiseModel | None, options: Options
 ) -> tuple[Plan, NoiseModel]:
     """The plan, and the noise that it is for."""
-    sample = as_measured(whole, sigma) if kind.by_blocks else whole
+    sample = split_if_bayer(whole, sigma) if kind.by_blocks else whole
     noise, mosaic = noise_model(sample.wide, sigma), sample is not whole
     if not options.strength or (kind.needs_noise and not noise.sigma):
         return Unchanged(), noise
-    plan: Plan
-    plan = method = kind(sample, noise, options)
+    if noise.doubtful:
+        options = replace(options, strength=_CAUTION * options.strength)
+    method = kind(sample, noise, options)
+    plan: Plan = method
     if kind.repairs or options.hot_pixels:
         # Under speckle, single bright pixels are the radar's targets.
         keep = noise.is_speckle if options.hot_pixels is None else not options.hot_pixels

@@ -29,11 +29,17 @@ def is_mosaic(sample: Sample, sigma: float) -> bool:
 
     One of about the size of a given `sigma` is the noise that was meant.
     """
-    if len(sample.wide) > 1 or len(sample.shape) != 2 or min(sample.shape) < _LEAST_SIDE:
+    if len(sample.wide) > 1 or len(sample.shape) < 2 or min(sample.shape[-2:]) < _LEAST_SIDE:
         return False
     with np.errstate(over="ignore", invalid="ignore"):
-        patches = patches_of(sample.wide[0], (8, 8), _PATCHES).astype(float)
-        patches = patches - patches.mean(axis=1, keepdims=True)
+        patches = patches_of(sample.wide[0], (1, 8, 8)[-len(sample.shape) :], _PATCHES).astype(float)
+        cells = patches.reshape(-1, 4, 2, 4, 2)
+        known = np.isfinite(cells)
+        means = cells.sum((1, 3), where=known, keepdims=True) / known.sum((1, 3), keepdims=True)
+        patches = np.where(known, cells, means).reshape(
+            -1, 64
+        )  # a masked pixel is like the rest of its phase
+        patches -= patches.mean(axis=1, keepdims=True)
         strong = np.abs((patches * _ROWS * _COLUMNS).mean(axis=1)) > _OVER_SIGMA * sigma
         patches /= np.abs(patches).max(axis=1, keepdims=True)
     usable = np.isfinite(patches).all(axis=1)
@@ -65,13 +71,13 @@ class ByPhases(Plan):
         def joined(stack: np.ndarray) -> np.ndarray:
             whole = np.empty(image.shape, block.dtype)
             for (row, column), phase in zip(np.ndindex(2, 2), stack):
-                part = whole[row::2, column::2]
-                part[...] = phase[: len(part), : part.shape[1]]
+                part = whole[..., row::2, column::2]
+                part[...] = phase[..., : part.shape[-2], : part.shape[-1]]
             if known is not None:
                 np.copyto(whole, image, where=valid & _spread(left_out, image.shape), casting="unsafe")
             return whole[None]
 
-        field = Field(stack, 0, None if known is None else ~known.any(axis=0), long_axes=(0, 1))
+        field = Field(stack, 0, None if known is None else ~known.any(axis=0), long_axes=range(image.ndim))
         left_out = np.zeros(stack.shape[1:], bool) if field.valid is None else ~field.valid
         watcher = relay(callback, lambda x: block.cast(joined(x)), {"step": 1}, late=True)
         result, outcome = self._plan.apply(field, watcher)
@@ -83,4 +89,4 @@ class ByPhases(Plan):
 
 
 def _spread(cells: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    return cells.repeat(2, 0).repeat(2, 1)[: shape[0], : shape[1]]
+    return cells.repeat(2, -2).repeat(2, -1)[..., : shape[-2], : shape[-1]]

@@ -8,13 +8,14 @@ from inverse.descent.loop import Callback
 
 from .._arrays import Field
 from ..noise import NoiseModel
-from ..noise.hot_pixels import REACH, Search, least_spike
+from ..noise.hot_pixels import REACH, Search, Threshold, threshold_for
 from ..report import Outcome
 from ..runner import Plan
-from ..sampling import Sample
+from ..sampling import Sample, quantile_of
 from .base import Method
 
-_AMONG_STARS = 2.5  # times the least spike: a faint, sharp star cannot be told from a hot pixel
+_BRIGHT = 0.95  # a quantile
+_AMONG_STARS = 2.5  # times the threshold: a faint, sharp star cannot be told from a hot pixel
 
 
 class Repairing(Plan):
@@ -22,14 +23,17 @@ class Repairing(Plan):
 
     def __init__(self, plan: Method, sample: Sample, noise: NoiseModel, *, mosaic: bool, keep: bool) -> None:
         self._plan, self._mosaic, self._keep = plan, mosaic, keep
-        self._least = np.where(noise.mixing.any(axis=0), least_spike(sample.narrow), np.inf)  # not in alpha
-        self._least *= _AMONG_STARS if plan.has_points else 1
+        usual, least, _ = threshold_for(sample.narrow)
+        least = np.where(noise.mixing.any(axis=0), least, np.inf)  # not in alpha
+        self._threshold = Threshold(
+            usual * (_AMONG_STARS if plan.has_points else 1), least, _line(sample, noise)
+        )
         self.by_blocks, self.grid, self.outcome = plan.by_blocks, plan.grid, plan.outcome
         self.halo, self.copies = plan.halo + REACH, plan.copies
 
     def apply(self, block: Field, callback: Callback | None = None) -> tuple[np.ndarray, Outcome]:
         image, valid = block.squeezed()
-        places, values = Search(image, valid, block.dtype, self._mosaic).find(self._least)
+        places, values = Search(image, valid, block.dtype, self._mosaic).find(self._threshold)
         if len(values):
             repaired = image.copy()
             repaired[places] = values if image.dtype.kind == "f" else np.rint(values)
@@ -43,9 +47,17 @@ class Repairing(Plan):
     def foresee(self, sample: Sample) -> Outcome:
         if self._keep:
             return self._plan.foresee(sample)
-        places, _ = Search(sample.wide, None, sample.wide.dtype, self._mosaic).find(self._least)
+        places, _ = Search(sample.wide, None, sample.wide.dtype, self._mosaic).find(self._threshold)
         count = _pixels(places, self._mosaic) * sample.image_size / sample.wide.size
         return replace(self._plan.foresee(sample), hot_pixels=round(count))
+
+
+def _line(sample: Sample, noise: NoiseModel) -> tuple[float, float] | None:
+    """The brightest parts set the threshold. Under photon noise it can be lower in the rest."""
+    if not (noise.is_poissonian and noise.is_white and noise.gain > 0):
+        return None
+    top = noise.gain * quantile_of(sample.narrow, _BRIGHT) + noise.offset
+    return (noise.gain / top, noise.offset / top) if top > 0 else None
 
 
 def _pixels(places: tuple[np.ndarray, ...], mosaic: bool) -> int:

@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from inverse._patches import patches_of, scattered
+from inverse._patches import cosine_transform, frequencies, patches_of, scattered
 
 from .colour import principal_colours
 from .model import NoiseModel, white_noise
@@ -25,14 +25,17 @@ _GAPS, _GLARING_GAPS = (
     0.45,
     0.6,
 )  # the share of the model's power that the periodogram lacks; noise gives 0.28
-_TOUCHED, _GLARING_TOUCHED = 0.5, 0.15  # the small differences' size over the model's; noise gives 0.9
+_TOUCHED, _GLARING_TOUCHED = 0.5, 0.35  # the small differences' size over the model's; noise gives 0.9
 _FAINT = 0.02  # of the range of values: noise under it may have been flattened by a codec
 _EQUAL, _STROKES = 0.2, 1.25  # a share of the neighbours; the power of differences across two pixels over one
-_SKEW = 0.35
+_LASTING_GAPS = 0.28  # the same for the mean of the periodograms; noise gives under 0.2
+_PEAK = 3  # times the median power
+_SKEW, _LEAST_KURTOSIS = 0.35, 2.45  # a normal variable has 0 and 3
 _UNEVEN, _PROPORTIONAL = 0.15, 0.35  # the scatter of log brightness, and the share of it left in log contrast
 # The distance between two tones over the spread within them. Gaussian noise gives 2.7, and uniform 3.5.
 _TWO_TONES, _TWO_TONES_WHITE, _WITHIN = 3.1, 4.5, 1.4
 _DIFFERENCES = ((1, -1), (1,)), ((1,), (1, -1)), ((1, -1), (1, -1))
+_FLOORS = 0.3, 0.55  # cycles a pixel: beyond the first a screen has few peaks; the second, no lens passes
 _FIFTH = 0.253  # a fifth of a normal variable's values are smaller than this
 
 
@@ -102,31 +105,51 @@ class Inspection:
             # Photon counts leave pixels untouched and may have two tones, but they fill the spectrum.
             if not faint and self._has_strokes() and self._touched() < _GLARING_TOUCHED:
                 return True
-            return size > _DOMINANT_WHITE and (
-                self._gaps() > _GAPS
-                or (self._skew() < _SKEW and self._has_tones(_TWO_TONES_WHITE, deviation))
-            )
+            if size < _DOMINANT_WHITE:
+                return not faint and self._has_peak() and self._gaps() > _GLARING_GAPS
+            tones = self._skew() < _SKEW and self._has_tones(_TWO_TONES_WHITE, deviation)
+            return tones or self._gaps() > _GAPS
         if size < DOMINANT:
             return not faint and (self._touched() < _GLARING_TOUCHED or self._gaps() > _GLARING_GAPS)
-        if self._touched() < _TOUCHED or self._gaps() > _GAPS:
+        if self._touched() < _TOUCHED or self._gaps() > _GAPS or self._lasting_gaps() > _LASTING_GAPS:
             return True
-        return (
-            abs(self._skew()) > _SKEW or self._has_tones(_TWO_TONES, deviation)
-        ) and not self._is_speckle()
+        tones = self._kurtosis() < _LEAST_KURTOSIS or self._has_tones(_TWO_TONES, deviation)
+        return (tones or abs(self._skew()) > _SKEW) and not self._is_speckle()
 
     def _periodogram(self, windows: np.ndarray) -> np.ndarray:
         taper = np.outer(*[np.hanning(self._side + 2)[1:-1]] * 2)
         centred = windows - windows.mean(axis=(-2, -1), keepdims=True)
         return np.abs(np.fft.rfft2(centred * (taper / np.linalg.norm(taper)))) ** 2
 
+    def _has_peak(self) -> bool:
+        """At a fine frequency. It is quicker to see than the gaps."""
+        power = (cosine_transform(self._patches[0].reshape(-1, 64), (8, 8)) ** 2).mean(axis=0)
+        fine = power[frequencies((8, 8)) > 0.5]
+        return bool(fine.max() > _PEAK * _median(fine))
+
+    @cached_property
+    def _over_model(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each window's periodogram over the model's power, and the share of that at each frequency."""
+        (windows, level), power = self._windows, self._plane.power((self._side,) * 2)[0] + 1e-30
+        ratios = self._periodogram(windows[self._channel]) / (power * level[:, None, None] ** 2 + 1e-30)
+        return ratios if len(ratios) else np.ones((1, *power.shape)), power / power.sum()
+
     def _gaps(self) -> float:
         """Stripes, lattices and screens have their power at a few frequencies."""
-        windows, level = self._windows
-        if not len(level):
-            return 0.0
-        power = self._plane.power((self._side,) * 2)[0]
-        lacking = self._periodogram(windows[self._channel]) < power * level[:, None, None] ** 2 / 3
-        return _median((lacking * power).sum(axis=(1, 2)) / power.sum())
+        ratios, shares = self._over_model
+        return _median(((ratios < 1 / 3) * shares).sum(axis=(1, 2)))
+
+    def _lasting_gaps(self) -> float:
+        """A weave has it along a few lines, the same in every window."""
+        ratios, shares = self._over_model
+        return float(shares[ratios.mean(axis=0) < 1 / 2].sum()) if len(ratios) >= _WINDOWS / 2 else 0.0
+
+    def _kurtosis(self) -> float:
+        """Packed cells and blocks have fewer values near their mean than a normal variable."""
+        windows = self._windows[0][self._channel]
+        squares = (windows - windows.mean(axis=(1, 2), keepdims=True)) ** 2
+        ratios = (squares**2).mean(axis=(1, 2)) / (squares.mean(axis=(1, 2)) ** 2 + 1e-30)
+        return _median(ratios) if len(ratios) else 3.0
 
     def _touched(self) -> float:
         """Between the strokes of a drawing, neighbours are equal."""
@@ -186,7 +209,8 @@ class Inspection:
         if windows.size:
             cycles = np.hypot(*np.meshgrid(np.fft.rfftfreq(self._side), np.fft.fftfreq(self._side)))
             for channel in np.flatnonzero(noise.mixing.any(axis=0)):
-                floor = _median(np.median(self._periodogram(windows[channel])[:, cycles > 0.3], axis=1))
+                power = self._periodogram(windows[channel])
+                floor = min(_median(np.median(power[:, cycles > edge], axis=1)) for edge in _FLOORS)
                 widths = map(_peak_width, _differences(windows[channel]))
                 levels[channel] = min(
                     math.sqrt(floor / math.log(2)), *np.divide([*widths], np.sqrt([2, 2, 4]))

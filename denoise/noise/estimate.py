@@ -10,7 +10,7 @@ from inverse.noise_level import white_noise_level
 
 from .detail import Inspection, quantum
 from .fit import fit
-from .hot_pixels import Search, least_spike
+from .hot_pixels import Search, threshold_for
 from .model import NoiseModel, white_noise
 from .patches import noisy_patches
 from .spectrum import TEXTURED, plainly_white, slope, white_level, without_texture
@@ -37,7 +37,7 @@ def noise_model(sample: np.ndarray, sigma: float | NoiseModel | None = None) -> 
     if sigma is None:
         return model
     sigma = float(sigma)
-    if model.sigma * fitted.sigma < sigma**2:  # nearer to the fit, so that was noise after all
+    if model.sigma**0.5 * fitted.sigma**0.5 < sigma:  # nearer to the fit, so that was noise after all
         model = fitted
     if model.sigma / _AGREEMENT < sigma < model.sigma * _AGREEMENT:
         return replace(model.with_sigma(sigma), doubtful=False)
@@ -57,9 +57,9 @@ def _estimate(sample: np.ndarray) -> NoiseModel:
             return white_noise(glance.unit * variance[0] ** 0.5, np.eye(1), len(patch))
     middle = _middle(sample)
     with np.errstate(over="ignore", invalid="ignore"):
-        step, least = quantum(middle), least_spike(middle)
-    if len(Search(middle, None, sample.dtype).find(least)[1]) > 1:
-        places, values = Search(sample, None, sample.dtype).find(least)
+        step, threshold = quantum(middle), threshold_for(middle)
+    if len(Search(middle, None, sample.dtype).find(threshold)[1]) > 1:
+        places, values = Search(sample, None, sample.dtype).find(threshold)
         sample = sample.copy()
         sample[places] = values
     if patches := noisy_patches(sample, patch, _MOST // min(len(sample), 2)):

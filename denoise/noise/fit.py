@@ -25,8 +25,8 @@ from .spectrum import (
 )
 
 _FEW, _ENOUGH, _MANY = 48, 200, 500  # patches: to see correlation, the level function, and slight correlation
-_ONSET, _ONSET_SMALL = 1.4, 2.0  # for `slope_evidence`; a small image has no truly flat patch
-_SLACK = 1.1, 4.0  # for `levelled`: in brightness, and in colour
+_ONSET, _ONSET_SMALL = 1.4, 2.0  # slopes that mean correlation; a small image has no truly flat patch
+_SLACK = 1.1, 4.0  # how far the lowest bands may exceed a Gaussian: in brightness, and in colour
 # A floor is level if its ends differ by less than these. It must then hold these shares of the power, and be
 # this many times what rounding gives. Cameras' floors are their rounding, and blurred noise slopes by 1.7.
 _LEVEL, _SMALL_SHARE = 1.17, 0.08
@@ -52,12 +52,12 @@ def _spectra(powers: Powers, onset: float, scene: _Scene) -> tuple[np.ndarray, n
     if onset == math.inf:
         return spectra, np.zeros(len(spectra), bool), False
     measured = powers.flat_spectrum(FLAT)
-    red = slope_evidence(measured, bands, onset)
-    for row in np.flatnonzero(red):
+    sloped = slope_evidence(measured, bands, onset)
+    for row in np.flatnonzero(sloped):
         # A scene has little power in the later colours, and a camera's noise has much.
-        spectra[row] += red[row] * (levelled(measured[row], bands, _SLACK[bool(row)]) - spectra[row])
-    if not red.any():
-        return spectra, red > 0, False
+        spectra[row] += sloped[row] * (levelled(measured[row], bands, _SLACK[bool(row)]) - spectra[row])
+    if not sloped.any():
+        return spectra, sloped > 0, False
 
     # A white floor is noise of its own, and what rises from it is then the scene's texture.
     floor, tilt = white_floor(measured, bands)
@@ -68,9 +68,9 @@ def _spectra(powers: Powers, onset: float, scene: _Scene) -> tuple[np.ndarray, n
     # Cameras smooth colour noise most, so if that is as white and as strong, so is the rest.
     alike = len(floor) > 1 and floored[-1] and floor[0] < _ALIKE * floor[-1]
     if floored[0] or doubt or alike:
-        red[0] = 0
-        red[(floored | doubt | alike) & (floor > floor[0] / _ALIKE)] = 0
-    return np.where(red[:, None] > 0, spectra, white), red > 0, bool(doubt)
+        sloped[0] = 0
+        sloped[(floored | doubt | alike) & (floor > floor[0] / _ALIKE)] = 0
+    return np.where(sloped[:, None] > 0, spectra, white), sloped > 0, bool(doubt)
 
 
 def fit(patches: Patches, patch: tuple[int, ...], sample: np.ndarray, step: float) -> NoiseModel:
@@ -87,39 +87,40 @@ def fit(patches: Patches, patch: tuple[int, ...], sample: np.ndarray, step: floa
     # In a signal, or too thin or small an image, correlated noise cannot be told from the scene's own slopes.
     apart = sample[0].size / math.prod(patch)  # the patches that would not overlap
     onset = math.inf if patch.count(8) != 2 or apart < _FEW else _ONSET_SMALL if apart < _MANY else _ONSET
-    contrast = max(intensity.std() / unit * np.linalg.norm(mixing[0]) * len(sample) ** 0.5, 1e-30)
+    contrast = max((intensity / unit).std() * np.linalg.norm(mixing[0]) * len(sample) ** 0.5, 1e-30)
     # JPEG rounds brightness, which is then the same error in every channel.
     scene = _Scene((min(step / unit, 1) * np.abs(mixing[0]).sum()) ** 2 / 12, (DOMINANT * contrast) ** 2)
-    spectra, red, doubtful = _spectra(powers, onset, scene)
+    spectra, sloped, doubtful = _spectra(powers, onset, scene)
     # Colour differences have little texture, so if they have their share of white noise, they show it best.
-    plain = len(spectra) > 1 and not red.any() and bool(spectra[0].mean() < _ALIKE * spectra[1:].mean())
-    textured = not red.any() and slope(powers)[0] > TEXTURED
+    white_chroma = (
+        len(spectra) > 1 and not sloped.any() and bool(spectra[0].mean() < _ALIKE * spectra[1:].mean())
+    )
+    textured = not sloped.any() and slope(powers)[0] > TEXTURED
 
-    which = (
-        MIDDLE if slope_evidence(spectra.sum(axis=0), bands, _ONSET) > 0.5 else FINE
-    )  # what holds the noise
+    # The finest bands that hold enough of the noise show how it varies with brightness.
+    which = MIDDLE if slope_evidence(spectra.sum(axis=0), bands, _ONSET) > 0.5 else FINE
     curve, knots, relative = None, np.zeros(1), np.ones(1)
     if sample[0].size >= _ENOUGH * min(math.prod(patch), 64):
         brightness = sample.mean(axis=0) if len(sample) > 1 else sample
         brightest = float(brightness.max(where=np.isfinite(brightness), initial=-np.inf))
-        shown = Powers(powers.power[1:], bands) if plain else powers
-        curve = variance_curve(intensity, shown, spectra[plain:].sum(axis=0), which, brightest)
-    if curve and not (textured and not plain and curve[1][:-1].max() < _MILD_CURVE * curve[1].min()):
+        shown = Powers(powers.power[1:], bands) if white_chroma else powers
+        curve = variance_curve(intensity, shown, spectra[white_chroma:].sum(axis=0), which, brightest)
+    if curve and not (textured and not white_chroma and curve[1][:-1].max() < _MILD_CURVE * curve[1].min()):
         local = np.interp(intensity, *curve)
         knots, relative = curve[0], np.sqrt(curve[1] / local.mean())
         powers = Powers(powers.power * (local.mean() / local).astype(np.float32)[:, None], bands)
-        spectra, red, doubtful = _spectra(powers, onset, scene)
+        spectra, sloped, doubtful = _spectra(powers, onset, scene)
         # The flattest patches are now those where the curve is too high, so the level is the curve's.
-        spectra *= local.mean() / (bands.mean(spectra[plain:], which).sum() * bands.sizes[which].sum())
+        spectra *= local.mean() / (bands.mean(spectra[white_chroma:], which).sum() * bands.sizes[which].sum())
         white, rise = bands.mean(spectra, FINE), slope(powers)
-        white = white * np.where(red | (rise > _ONSET), 1, rise.clip(1, _SCAN_SLOPE))
+        white = white * np.where(sloped | (rise > _ONSET), 1, rise.clip(1, _SCAN_SLOPE))
     else:
         white = without_texture(powers)
-    if plain and textured:
+    if white_chroma and textured:
         white[0] = min(white[0], white[1:].mean())
 
-    spectra[~red] = white[~red, None]
-    if red.any():
+    spectra[~sloped] = white[~sloped, None]
+    if sloped.any():
         trust, trust_in_white = credibility(powers, spectra[0].mean() ** 0.5 / contrast)
         floor = np.minimum(spectra, white[:, None])
         spectra = trust_in_white * (floor + trust * (spectra - floor))

@@ -3,6 +3,8 @@
 They are sought in the planes of the last two axes, as a sensor repeats them in every slice.
 """
 
+from typing import Any, NamedTuple
+
 import numpy as np
 
 from inverse._compiled import in_threads
@@ -11,7 +13,10 @@ REACH = 8  # of the window in which a pixel must be alone
 # A spike must be this many times the sixth largest in its window: 7.5 deviations of Gaussian noise. Noise, a
 # line, a letter or a dithered tone has more than five of a kind.
 _LEAD, _RIVALS = 3, 5
-_OWN_DETAIL = 0.98  # the quantile of the picture's lines and noise that it must lead as well
+# It must lead the picture's lines and noise as well, at the first of these quantiles. If the second is
+# this many times that, a few lines were drawn a pixel wide, and dots may have been too.
+_OWN_DETAIL, _DRAWN = (0.98, 0.997), 8
+_DARKEST = 1 / 64  # of the variance at the bright end
 _QUANTA = 12  # of the least spike; sparse photon counts stay below
 # How far its neighbours may be raised, as shares of the spike and of that sixth largest (one deviation). A
 # Gaussian spot of σ = 0.5 pixels raises them by 0.16 of the spike.
@@ -41,12 +46,28 @@ def _mirrored(places: np.ndarray, length: int) -> np.ndarray:
     return length - 1 - np.abs(places % max(2 * length - 2, 1) - (length - 1))
 
 
+class Threshold(NamedTuple):
+    """For each channel, the size up to which a spike is noise or the picture's own."""
+
+    usual: np.ndarray
+    least: np.ndarray
+    line: tuple[float, float] | None = None  # from brightness to the noise's variance, 1 where `usual` holds
+
+    def at(self, channel: Any, brightness: np.ndarray) -> Any:
+        if self.line is None:
+            return np.maximum(self.usual, self.least).astype(brightness.dtype)[channel]
+        usual, least = (sizes.astype(brightness.dtype)[channel] for sizes in (self.usual, self.least))
+        return np.maximum(
+            usual * np.sqrt((self.line[0] * brightness + self.line[1]).clip(_DARKEST, 1)), least
+        )
+
+
 @np.errstate(over="ignore", invalid="ignore")
-def least_spike(sample: np.ndarray) -> np.ndarray:
-    """For each channel of (channel, *space), the size up to which a spike is noise or the picture's own."""
-    least = np.full(len(sample), np.inf)
+def threshold_for(sample: np.ndarray) -> Threshold:
+    """Of (channel, *space). It is infinite where nothing can be told."""
+    usual, least = np.full((2, len(sample)), np.inf)
     if sample.ndim < 3 or min(sample.shape[-2:]) <= REACH:
-        return least
+        return Threshold(usual, least)
     for channel, spikes in enumerate(np.abs(_spikes(sample))):
         # A hot pixel has no second one beside it, and so does not count here.
         rows = np.maximum(spikes[..., :-2, :], spikes[..., 2:, :])
@@ -54,9 +75,10 @@ def least_spike(sample: np.ndarray) -> np.ndarray:
         beside = np.maximum(np.maximum(sides[..., :-2], sides[..., 2:]), rows[..., 1:-1])
         paired = np.minimum(spikes[..., 1:-1, 1:-1], beside)
         if len(paired := np.sort(paired[np.isfinite(paired)])):
-            quantum = float(spikes.min(where=spikes > 0, initial=np.inf))
-            least[channel] = max(_LEAD * float(paired[int(_OWN_DETAIL * len(paired))]), _QUANTA * quantum)
-    return least
+            common, rare = (float(paired[int(share * len(paired))]) for share in _OWN_DETAIL)
+            usual[channel] = _LEAD * (rare if rare > _DRAWN * common else common)
+            least[channel] = _QUANTA * float(spikes.min(where=spikes > 0, initial=np.inf))
+    return Threshold(usual, least)
 
 
 class Search:
@@ -67,25 +89,30 @@ class Search:
     ) -> None:
         self._image, self._valid, self._dtype, self._mosaic = image, valid, dtype, mosaic
 
-    def find(self, least: np.ndarray) -> tuple[Places, np.ndarray]:
-        """The pixels whose spike is over each channel's `least`, and the values that they should have."""
+    def find(self, threshold: Threshold) -> tuple[Places, np.ndarray]:
+        """The hot and dead pixels, and the values that they should have."""
         shape = self._image.shape
         height = max(_STRIP * shape[-2] // self._image[0].size, REACH)
-        strips = [(c, row) for c in np.flatnonzero(least < np.inf) for row in range(0, shape[-2], height)]
-        found = in_threads(lambda at: self._candidates(at[0], at[1], height, least[at[0]]), strips)
+        channels = np.flatnonzero(threshold.least < np.inf)
+        strips = [(c, row) for c in channels for row in range(0, shape[-2], height)]
+        found = in_threads(lambda at: self._candidates(at[0], at[1], height, threshold), strips)
         places = np.concatenate([np.empty((len(shape), 0), int), *found], axis=1)
         with np.errstate(over="ignore", invalid="ignore"):
             spike, raised = self._profile(places)
-            places = places[:, (spike > least[places[0]]) & (raised < (_SPREAD + _SCATTER / _LEAD) * spike)]
+            large = spike > threshold.at(places[0], self._around(places))
+            places = places[:, large & (raised < (_SPREAD + _SCATTER / _LEAD) * spike)]
             batches = np.array_split(places, places.shape[1] // _BATCH + 1, axis=1)
             places = np.concatenate([batch[:, self._alone(batch)] for batch in batches], axis=1)
-            return tuple(places), _median_around(self._windows(places, 1))[:, 0, 0]
+            return tuple(places), self._around(places)
+
+    def _around(self, places: np.ndarray) -> np.ndarray:
+        return _median_around(self._windows(places, 1))[:, 0, 0]
 
     def _read(self, index: tuple) -> np.ndarray:
         values = self._image[index].astype(self._dtype, copy=False)
         return values if self._valid is None else np.where(self._valid[index[1:]], values, np.nan)
 
-    def _candidates(self, channel: int, first: int, height: int, least: float) -> np.ndarray:
+    def _candidates(self, channel: int, first: int, height: int, threshold: Threshold) -> np.ndarray:
         rows, columns = self._image.shape[-2:]
         lines = self._read((channel, ..., slice(max(first - 1, 0), first + height + 1), slice(None)))
         strip = np.empty((*lines.shape[:-2], min(height, rows - first) + 2, columns + 2), self._dtype)
@@ -95,7 +122,8 @@ class Search:
         strip[..., -1, :] = strip[..., -1 - 2 * bottom, :]
         strip[..., 0], strip[..., -1] = strip[..., 2], strip[..., -3]
         with np.errstate(over="ignore", invalid="ignore"):
-            large = np.abs(_spikes(strip)) > least
+            around = _median_around(strip)
+            large = np.abs(strip[..., 1:-1, 1:-1] - around) > threshold.at(channel, around)
         *planes, row, column = np.unravel_index(np.flatnonzero(large), large.shape)
         return np.array([np.full_like(row, channel), *planes, row + first, column])
 

@@ -9,7 +9,7 @@ from inverse._patches import cosine_transform, patches_of
 
 from .bands import COARSE, FINE, Powers, bands_of
 
-_WILD = 1e9  # times a typical step; the square of such a value would drown the rest
+_WILD = 1e6  # times a typical step; beside such a value, noise would pass for rounding error
 _FEWEST = 30  # patches
 _EDGE_SLOPE, _EDGE_REPEATS = 4, 0.6  # coarse power over fine, and the share of pixels equal to the last
 _DRAWING = 0.25  # the share of the patches that must be left
@@ -61,6 +61,6 @@ def _noisy(patches: np.ndarray, power: np.ndarray) -> np.ndarray:
     repeats = (patches[..., 1:] == patches[..., :-1]).all(axis=0)
     if np.count_nonzero(repeats) < patches.shape[-1] // 2:
         return lively
-    red = power[COARSE].mean(axis=0) > _EDGE_SLOPE * power[FINE.start]
-    noisy = lively & ~(red & (repeats.sum(axis=1, dtype=np.int16) > _EDGE_REPEATS * patches.shape[-1]))
+    sloped = power[COARSE].mean(axis=0) > _EDGE_SLOPE * power[FINE.start]
+    noisy = lively & ~(sloped & (repeats.sum(axis=1, dtype=np.int16) > _EDGE_REPEATS * patches.shape[-1]))
     return noisy & (noisy.sum() > _DRAWING * lively.sum())

@@ -84,7 +84,7 @@ def levelled(spectrum: np.ndarray, bands: Bands, slack: float) -> np.ndarray:
 
 
 def credibility(powers: Powers, size: float) -> tuple[float, float]:
-    """The shares of a red spectrum's excess, and of its whole, that are noise and not grass or gravel.
+    """The shares of a sloped spectrum's excess, and of its whole, that are noise and not grass or gravel.
 
     Noise is as strong in the flattest patches as in the next flattest, where texture grows. Cameras smooth
     flat areas, and so grow a little too; but their noise is small beside the scene's contrast (`size`).

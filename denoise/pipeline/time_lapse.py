@@ -9,7 +9,7 @@ from ..api import sampled
 from ..files.parts import joint_axes, series_of, space_axes
 from ..files.source import Header
 from ..files.stores import Box
-from ..methods import as_measured
+from ..methods import split_if_bayer
 from ..noise import NoiseModel
 from ..noise.estimate import noise_model
 from ..sampling import Sample
@@ -22,7 +22,8 @@ _AGREEMENT = 1.3  # a frame's own estimate scatters less; beyond it, the exposur
 
 
 def _sample(frame: Frame, sigma: float | None) -> Sample:
-    return as_measured(sampled(*frame, None)[1], sigma)
+    _, sample = sampled(*frame, None)
+    return split_if_bayer(sample, sigma)
 
 
 def shared_models(
@@ -45,19 +46,34 @@ def shared_models(
         frames = (frame_in((*box[:time], slice(t, t + 1), *box[time + 1 :])) for t in times)
         samples = [_sample(frame, sigma) for frame in frames if frame]
         if samples:
-            mosaics = [sample.wide for sample in samples if sample.shape == samples[0].shape]
-            pooled = np.concatenate(mosaics, 1 + int(np.argmax(samples[0].shape)))
-            models[series_of(header, index)] = noise_model(pooled, sigma)
+            models[series_of(header, index)] = _pooled(
+                [s for s in samples if s.shape == samples[0].shape], sigma
+            )
     return models
+
+
+def _pooled(samples: list[Sample], sigma: float | None) -> NoiseModel:
+    together = np.concatenate([sample.wide for sample in samples], 1 + int(np.argmax(samples[0].shape)))
+    pooled, apart = noise_model(together, sigma), [noise_model(sample.wide, sigma) for sample in samples]
+    typical = sorted(apart, key=float)[len(apart) // 2]
+    # A small scene, repeated, looks like a large one with no flat place, whose texture passes for noise.
+    return typical if pooled.sigma > _AGREEMENT * typical.sigma else pooled
+
+
+def _finest(noise: NoiseModel, intensity: float) -> float:
+    """The deviation at the highest frequencies, which an estimate gets right even if texture misleads it."""
+    if not noise.sigma:
+        return 0.0
+    variances = noise.filtered_variance([(1, -2, 1)] * (noise.spectra.ndim - 1))
+    shares = np.linalg.pinv(noise.mixing * noise.sigma) ** 2
+    return float(noise.deviation(intensity) * np.mean(shares @ variances) ** 0.5)
 
 
 def model_for(frame: Frame, shared: NoiseModel, sigma: float | None) -> NoiseModel:
     """The series' model, unless this frame's noise is plainly another."""
     sample = _sample(frame, sigma)
     own = noise_model(sample.wide, sigma)
-    ours, theirs = own.deviation(sample.median), shared.deviation(sample.median)
-    alike = (
-        shared.describes(len(sample.wide), len(sample.shape))
-        and ours / _AGREEMENT < theirs < ours * _AGREEMENT
-    )
-    return shared if alike else own
+    if not shared.describes(len(sample.wide), len(sample.shape)):
+        return own
+    ours, theirs = _finest(own, sample.median), _finest(shared, sample.median)
+    return shared if ours / _AGREEMENT < theirs < ours * _AGREEMENT else own

@@ -12,7 +12,7 @@ import numpy as np
 from inverse.penalties import TV, LeastSquares, Penalty
 
 from ...noise import NoiseModel
-from ...sampling import median_of
+from ...sampling import quantile_of
 from ...units import Units, combine
 from .flow import LEAST_GAMMA
 from .grid import OPEN, REACH, Grid
@@ -75,7 +75,7 @@ class Diffusivity:
 def diffusivity_for(
     noise: NoiseModel, sample: np.ndarray, spacing: tuple[float, ...], penalty: Penalty
 ) -> Diffusivity:
-    offset, axes = median_of(sample), range(len(spacing))
+    offset, axes = quantile_of(sample), range(len(spacing))
     variance = float(noise.difference_variance().mean()) / 2
     peak = float(noise.relative.max())
     units = Units(noise.mixing / (variance**0.5 * peak), offset)  # one scale, so channels diffuse alike

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -29,6 +28,7 @@ _MOST_IMBALANCE = 3  # between the channels' deviations; beyond it, mixing them 
 _GREY = 0.005  # colour noise with less than this share of the power is rounding
 _MOST_ELONGATION = 6  # of a voxel, in training
 _LEAST_POWER, _LEAST_LEVEL = 1e-4, 0.01  # of the mean; no filter may be told of no noise at all
+_STRONGEST = 1e6  # all is smoothed away long before
 _LARGEST = 1e12  # in deviations: a wild pixel must not overflow float32
 _FELT = 2 / 3  # of the exact reach. Beyond it a cut moves the result by 1e-5 deviations, as rounding does
 _LEAST_SIDE = 16  # pixels: two patches
@@ -76,7 +76,7 @@ class Learned(Method):
         # Above 1, strength raises the variance that the network is told of. Below, it would take the noise
         # for detail all at once, so a share of the full change is made instead.
         strengths = options.strengths(len(mixing))
-        spectra = (spectra + _LEAST_POWER * spectra.mean()) * strengths.clip(min=1)[:, None]
+        spectra = (spectra + _LEAST_POWER * spectra.mean()) * strengths.clip(1, _STRONGEST)[:, None]
         self.change = self.units.unmixing * strengths.clip(max=1)
 
         self.spectra = [spectra] if colour else list(spectra[:, None])  # for each network that runs
@@ -119,7 +119,9 @@ class _Stages(Problem):
         if self._valid is not None:
             surroundings.fill(self.x, self._valid)
         level = self._level()
-        backend: Any = import_module(".tiling", __package__).Sweeps if plan.compiled else reference.Steps
+        backend: Any = reference.Steps
+        if plan.compiled:
+            from .tiling import Sweeps as backend  # late, as it imports Numba
         self._sweeps = [backend(part, level) for part in np.split(self.x, len(plan.spectra))]
         self._networks = [stages_for(spectra, len(plan.order), plan.elongation) for spectra in plan.spectra]
         self._taken = 0
@@ -152,35 +154,35 @@ class _Stages(Problem):
 
     def result(self, last: bool = False) -> np.ndarray:
         """The image plus the change so far, to keep the bits that float32 lacks. The `last` uses `x` up."""
-        plan = self._plan
         if last:
             self._sweeps.clear()
-        change = self.x if last else self.x.copy()
-
-        def subtract(rows: slice, strip: np.ndarray, valid: np.ndarray | None) -> None:
-            change[:, rows] -= self._working(strip, valid)
-            if valid is not None:
-                change[:, rows] *= valid
-
-        double = self._dtype == np.float64 and self._valid is None
-        if at_once := plan.has_points or double:
-            self._by_strips(subtract)
-        if plan.has_points:
-            points.keep_flux(change)
+        change = self._change(self.x if last else self.x.copy())
         # The steps keep the mean, but for float32's rounding, which would show in double precision.
-        drift = change.mean(tuple(range(1, change.ndim)), float, keepdims=True) if double else 0
-        reuse = change.dtype == self._dtype and change.shape == self._image.shape
-        result = change if reuse else np.empty(self._image.shape, self._dtype)
+        exact = self._dtype == np.float64 and self._valid is None
+        drift = change.mean(tuple(range(1, change.ndim)), float, keepdims=True) if exact else 0
+        fits = change.dtype == self._dtype and change.shape == self._image.shape
+        result = change if fits else np.empty(self._image.shape, self._dtype)
 
-        def leave(rows: slice, strip: np.ndarray, valid: np.ndarray | None) -> None:
-            if not at_once:
-                subtract(rows, strip, valid)
-            strip = strip + mixed(plan.change, np.subtract(change[:, rows], drift, dtype=self._dtype))
+        def add(rows: slice, strip: np.ndarray, valid: np.ndarray | None) -> None:
+            strip = strip + mixed(self._plan.change, np.subtract(change[:, rows], drift, dtype=self._dtype))
             self._bounds.confine(strip, rows.start, valid)
             result[:, rows] = strip if valid is None else np.where(valid, strip, 0)
 
-        self._by_strips(leave)
-        return result.transpose(0, *np.argsort(plan.order) + 1)
+        self._by_strips(add)
+        return result.transpose(0, *np.argsort(self._plan.order) + 1)
+
+    def _change(self, x: np.ndarray) -> np.ndarray:
+        """Turn an iterate into its difference from the start, in place."""
+
+        def subtract(rows: slice, strip: np.ndarray, valid: np.ndarray | None) -> None:
+            x[:, rows] -= self._working(strip, valid)
+            if valid is not None:
+                x[:, rows] *= valid
+
+        self._by_strips(subtract)
+        if self._plan.has_points:
+            points.keep_flux(x)
+        return x
 
     def _by_strips(self, work: Callable[[slice, np.ndarray, np.ndarray | None], Any]) -> list[Any]:
         """`work` on whole cells of rows: their place, the image there as floats, and where it is valid."""

@@ -8,7 +8,7 @@ import numpy as np
 
 NOTE = "taken as a field of stars or spots, so faint ones keep their flux and a little noise stays"
 _BLUR, REACH = 1.6, 5  # pixels: nine tenths of a lost flux return to within four; a sixth of the noise does
-_SIGNIFICANT = 6  # deviations of a 2×2 cell above the background
+_SIGNIFICANT = 5  # deviations of a 2×2 cell above the background
 _LEAST_POINTS, _LEAST_SHARE = 5, 0.6  # of all peaks
 _MOST_DARK = 0.02  # a share of the picture, as far below the background; a scene has such places
 _RING = [(y, x) for y, x in (np.indices((7, 7)).reshape(2, -1).T - 3) if 8 <= y * y + x * x <= 10]
@@ -24,7 +24,8 @@ def is_field_of_points(sample: np.ndarray) -> bool:
     values, steps = (np.sort(a[np.isfinite(a)]) for a in (image[::3], steps))
     if not len(steps):
         return False
-    sky, margin = values[len(values) // 3], _SIGNIFICANT * steps[len(steps) // 2]
+    quantum = steps.min(where=steps > 0, initial=np.inf)  # the scale of sparse counts, whose median step is 0
+    sky, margin = values[len(values) // 3], _SIGNIFICANT * max(steps[len(steps) // 2], quantum)
     if values[int(_MOST_DARK * len(values))] < sky - margin:
         return False
     y, x = np.add(np.nonzero(image[3:-3, 3:-3] > sky + margin), 3)

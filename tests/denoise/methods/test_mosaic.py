@@ -47,6 +47,13 @@ def test_a_masked_pixel_leaves_its_neighbours_in():
     assert np.nanmax(np.abs(result - clean)) < 30
 
 
+def test_many_masked_pixels_and_a_stack():
+    rng, clean = np.random.default_rng(0), mosaic(data.coffee()[:128, 200:329])
+    noisy = rng.normal(clean, 40)
+    assert error(clean, denoise(noisy, mask=rng.random(clean.shape) < 0.08)) < 0.85 * 40
+    assert error(clean, denoise(rng.normal(clean, 40, (8, *clean.shape)))) < 0.5 * 40
+
+
 def test_hot_pixels_go_and_stars_stay():
     points = np.zeros((192, 192))
     points[12::25, 12::25] = 4000

@@ -40,6 +40,19 @@ def test_the_flag_decides(cameraman, method):
     assert bool(denoise(faulty, method=method, full_output=True)[1].hot_pixels) == (method == "learned")
 
 
+def test_a_bright_part_does_not_hide_those_in_the_dark():
+    counts = np.random.default_rng(0).poisson(np.where(np.arange(256) < 190, 5, 2000), (256, 256))
+    counts[10::24, 10:170:24] += 100
+    assert denoise(counts, full_output=True)[1].hot_pixels == 77
+
+
+@pytest.mark.parametrize("value", [1e6, 1e9, 1e12, 1e30])
+def test_one_wild_pixel_does_not_hide_the_noise(cameraman, value):
+    noisy = np.random.default_rng(0).normal(cameraman, 8).astype("f4")
+    noisy[40, 40] = value
+    assert (denoise(noisy) - cameraman).std() < 6
+
+
 def test_those_that_are_kept_do_not_ring():
     sound, faulty, faults = sensor(np.full((128, 128), 500.0))
     result = denoise(faulty, hot_pixels=False)

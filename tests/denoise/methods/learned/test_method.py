@@ -143,6 +143,11 @@ def test_faint_stars_keep_their_flux():
     assert lead(sky, result, frame) > 6 and "stars" in report.notes[0] and not report.hot_pixels
 
 
+@pytest.mark.parametrize("mean", [0.02, 0.3, 2, 50])
+def test_bare_photon_noise_is_no_field_of_stars(mean):
+    assert not denoise(np.random.default_rng(0).poisson(mean, (256, 256)), full_output=True)[1].notes
+
+
 def test_a_photograph_is_no_field_of_stars(cameraman):
     for clean in cameraman, data.coins(), data.cell(), data.grass():
         assert not denoise(clean + 5 * white(clean.shape), full_output=True)[1].notes
