@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import dask.array as da
@@ -23,7 +24,8 @@ from denoise.blocks import Stored
 SIGMA = 100
 TENTH, FULL = (512, 640, 640), (1280, 1280, 1280)  # of uint16: 0.42 and 4.19 GB
 DASK = (
-    "import sys, dask.array as da, denoise; denoise.denoise(da.from_zarr(sys.argv[1])).to_zarr(sys.argv[2])"
+    "import sys, dask.array as da, denoise;"
+    "denoise.denoise(da.from_zarr(sys.argv[1]), method=sys.argv[3]).to_zarr(sys.argv[2])"
 )
 
 
@@ -90,7 +92,7 @@ def measure(*arguments):
     return time.perf_counter() - start, int(peak) * (1 if sys.platform == "darwin" else 1024)
 
 
-def files(folder, shape, ways):
+def files(folder, shape, ways, method):
     """Whole processes, with their start-up, reading and writing."""
     volume = Repeated(shape)
     size = np.prod(shape)
@@ -100,14 +102,24 @@ def files(folder, shape, ways):
             with tempfile.TemporaryDirectory(dir=folder) as here:
                 source, output = (Path(here, name + (".tif" if way == "tiff" else ".zarr")) for name in "ab")
                 write(source, volume)
-                command = ("-m", "denoise", source, "-o", output, "--scheduler", "threads")
-                seconds, peak = measure(*(("-c", DASK, source, output) if way == "dask" else command))
+                command = (
+                    "-m",
+                    "denoise",
+                    source,
+                    "-o",
+                    output,
+                    "--scheduler",
+                    "threads",
+                    "--method",
+                    method,
+                )
+                seconds, peak = measure(*(("-c", DASK, source, output, method) if way == "dask" else command))
                 yield way, 2e-9 * size, 1e-9 * peak, seconds, 1e9 * seconds / size
 
     table(["way", "volume, GB", "peak memory, GB", "seconds", "ns a voxel"], rows())
 
 
-def speed(shape):
+def speed(shape, denoise):
     """Reading and writing aside. The run in memory is always on the tenth, as the whole would need 40 GB."""
     whole = Repeated(TENTH)[tuple(slice(0, n) for n in TENTH)]
     denoise(whole[:64, :64, :64])
@@ -121,7 +133,7 @@ def speed(shape):
     table(["volume, GB", "in memory, ns a voxel", "by chunks", "ratio"], [row])
 
 
-def quality():
+def quality(denoise):
     clean = scene((250, 300, 330))
     data = noisy(clean).astype(np.float32)
     whole = denoise(data)
@@ -147,16 +159,17 @@ if __name__ == "__main__":
     )
     parser.add_argument("--full", action="store_true", help="4 GB, not a tenth of it; this takes minutes")
     parser.add_argument("--folder", type=Path, help="where to write (default: the temporary folder)")
+    parser.add_argument("--method", default="learned", choices=("learned", "diffusion"))
     args = parser.parse_args()
     sections, shape = args.sections or ["quality", "speed", *ways], FULL if args.full else TENTH
     if unknown := set(sections) - {"quality", "speed", *ways}:
         parser.error(f"unknown section {', '.join(unknown)}")
     if "quality" in sections:
         print("\n## quality\n")
-        quality()
+        quality(partial(denoise, method=args.method))
     if "speed" in sections:
         print("\n## speed\n")
-        speed(shape)
+        speed(shape, partial(denoise, method=args.method))
     if chosen := [way for way in ways if way in sections]:
         print("\n## files\n")
-        files(args.folder, shape, chosen)
+        files(args.folder, shape, chosen, args.method)

@@ -118,6 +118,7 @@ def denoise(
         rng=rng,
         colour_strength=number("colour_strength", colour_strength, zero=True),
         hot_pixels=hot_pixels,
+        history=bool(full_output),
     )
     method_for(step)  # refuses an unknown rule before any work
     kind = kind.under(options)

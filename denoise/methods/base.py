@@ -25,6 +25,7 @@ class Options:
     rng: Seed = None
     colour_strength: float = 1.0
     hot_pixels: bool | None = None
+    history: bool = True  # whether anyone will read it
 
     def strengths(self, components: int) -> np.ndarray:
         """For brightness, and then for each colour difference."""

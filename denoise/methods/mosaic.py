@@ -14,11 +14,12 @@ from ..sampling import Sample, phases
 from .surroundings import FILL_REACH, fill
 
 _NOTE = "taken as a Bayer mosaic, and denoised by its four phases"
-_LEAST_SIDE, _PATCHES = 32, 128
+_LEAST_SIDE, _PATCHES = 32, 64
 # A patch shows a pattern if that has this many times the power of the frequencies beside it. Noise does so
 # in one patch of 120.
 _PEAK, _SHARE, _OVER_SIGMA = 12, 0.25, 1.5
-_ROWS, _COLUMNS = 1 - 2 * (np.indices((8, 8), np.int8).reshape(2, 1, 64) % 2)
+_ROWS, _COLUMNS = (-1.0) ** np.indices((8, 8)).reshape(2, 1, 64)
+_PATTERNS = np.array([_ROWS, _COLUMNS, _ROWS * _COLUMNS])
 _BESIDE = [8 * row + column for row in range(3) for column in range(3)][1:]
 # Hatching with a period of four has a harmonic that alternates, and up to this many times the power there.
 _PERIOD_FOUR, _RULED = np.add([0, *_BESIDE], 27), 36
@@ -33,18 +34,16 @@ def is_mosaic(sample: Sample, sigma: float) -> bool:
         return False
     with np.errstate(over="ignore", invalid="ignore"):
         patches = patches_of(sample.wide[0], (1, 8, 8)[-len(sample.shape) :], _PATCHES).astype(float)
-        cells = patches.reshape(-1, 4, 2, 4, 2)
-        known = np.isfinite(cells)
-        means = cells.sum((1, 3), where=known, keepdims=True) / known.sum((1, 3), keepdims=True)
-        patches = np.where(known, cells, means).reshape(
-            -1, 64
-        )  # a masked pixel is like the rest of its phase
+        if not (known := np.isfinite(patches)).all():  # a masked pixel is like the rest of its phase
+            cells, known = patches.reshape(-1, 4, 2, 4, 2), known.reshape(-1, 4, 2, 4, 2)
+            means = cells.sum((1, 3), where=known, keepdims=True) / known.sum((1, 3), keepdims=True)
+            patches = np.where(known, cells, means).reshape(-1, 64)
         patches -= patches.mean(axis=1, keepdims=True)
-        strong = np.abs((patches * _ROWS * _COLUMNS).mean(axis=1)) > _OVER_SIGMA * sigma
+        strong = np.abs(patches @ _PATTERNS[2, 0] / 64) > _OVER_SIGMA * sigma
         patches /= np.abs(patches).max(axis=1, keepdims=True)
     usable = np.isfinite(patches).all(axis=1)
     patches, strong = patches[usable], strong[usable]
-    power = cosine_transform(patches * np.array([_ROWS, _COLUMNS, _ROWS * _COLUMNS]), (8, 8)) ** 2
+    power = cosine_transform(patches * _PATTERNS, (8, 8)) ** 2
     rivals = np.maximum(
         _PEAK * power[..., _BESIDE].mean(axis=-1), _RULED * power[..., _PERIOD_FOUR].mean(axis=-1)
     )

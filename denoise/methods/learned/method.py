@@ -83,6 +83,7 @@ class Learned(Method):
         lattices = [weights.lattice for weights in network(len(self.spectra[0]), axes)[1]]
         # Two strides, as the order of the sums alternates from one row of patches to the next.
         self.grid = 2 * max(lattice.stride * lattice.scale for lattice in lattices)
+        self.records = options.history
         self.compiled = worth_compiling(_EFFORT * sample.image_size)
         with np.errstate(over="ignore", invalid="ignore"):
             self.has_points = axes == 2 and points.is_field_of_points(sample.broad()[self.units.used].mean(0))
@@ -126,7 +127,7 @@ class _Stages(Problem):
         self._networks = [stages_for(spectra, len(plan.order), plan.elongation) for spectra in plan.spectra]
         self._taken = 0
 
-        size = self.x[0].size
+        size = self.x[0].size if plan.records else 0
         places = (np.arange(min(size, _WATCHED)) * _GOLDEN % 1 * size).astype(int)
         places = np.sort(places) if size > _WATCHED else np.arange(size)
         self._watched = places if self._valid is None else places[self._valid.flat[places]]
@@ -136,6 +137,8 @@ class _Stages(Problem):
         return self.x.reshape(len(self.x), -1).take(self._watched, 1).astype(float)
 
     def record(self) -> dict[str, float]:
+        if not self._plan.records:
+            return {}
         plan, before, now = self._plan, self._before, self._seen()
         self._before, count = now, max(now.shape[1] * len(self._image), 1)
         unit = plan.noise.sigma  # squares of the image's own values might overflow
