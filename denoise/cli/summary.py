@@ -128,8 +128,9 @@ def _lines(job: Job, record: dict[str, Any]) -> str:
     if "psnr" in record:
         rows.append(("added", f"Gaussian noise of deviation {record['noise_added']:.4g}, as --noise asks"))
     if len(runs) > _PARTS_SHOWN:
-        sigmas = [run.report.sigma for run in runs]
-        rows.append(("noise", f"sigma {min(sigmas):.3g} to {max(sigmas):.3g}; --json lists each part's"))
+        least, most = (f"{pick(run.report.sigma for run in runs):.3g}" for pick in (min, max))
+        span = " in each part" if least == most else f" to {most}; --json lists each part's"
+        rows.append(("noise", f"sigma {least}{span}"))
     else:
         for run in runs:
             found = run.report.noise or f"sigma {run.report.sigma:.4g}"

@@ -63,9 +63,8 @@ class Learned(Method):
         self.noise, colour = noise, _is_colour(noise)
         # The network for volumes knows of one coarse axis, the first.
         self.order = [0, 1] if axes == 2 else sorted(range(3), key=lambda axis: axis != np.argmax(spacing))
-        self.elongation = (
-            1.0 if axes == 2 else min(max(spacing) / float(np.median(spacing)), _MOST_ELONGATION)
-        )
+        across = math.sqrt(math.prod(spacing) / max(spacing))
+        self.elongation = 1.0 if axes == 2 else min(max(spacing) / across, _MOST_ELONGATION)
 
         mixing = noise.mixing
         if colour:  # fixed axes, as the filters for brightness and for colour differ
