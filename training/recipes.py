@@ -41,6 +41,6 @@ _VOLUME = ((1, 1, 64, 0), (2, 0, 64, 0), (2, 0, 64, 0), (1, 0, 48, 0), (1, 1, 48
 
 RECIPES = {
     "grey": Recipe(Design(2, 1, 64, 48, _GREY), side=62, batch=8, steps=70_000, rate=5e-3),
-    "colour": Recipe(Design(2, 3, 64, 64, _COLOUR), side=62, batch=6, steps=50_000, rate=5e-3),
+    "colour": Recipe(Design(2, 3, 64, 64, _COLOUR), side=62, batch=6, steps=55_000, rate=5e-3),
     "volume": Recipe(Design(3, 1, 32, 16, _VOLUME), side=23, batch=3, steps=18_000, rate=5e-3),
 }

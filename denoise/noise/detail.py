@@ -36,6 +36,8 @@ _UNEVEN, _PROPORTIONAL = 0.15, 0.35  # the scatter of log brightness, and the sh
 _TWO_TONES, _TWO_TONES_WHITE, _WITHIN = 3.1, 4.5, 1.4
 _DIFFERENCES = ((1, -1), (1,)), ((1,), (1, -1)), ((1, -1), (1, -1))
 _FLOORS = 0.3, 0.55  # cycles a pixel: beyond the first a screen has few peaks; the second, no lens passes
+_LEVEL_FLOOR = 2.5  # between those two; noise blurred by 0.7 pixels gives over 5
+_CUT_NORMAL = 0.88  # the deviation of a normal variable that is cut off at 2
 _FIFTH = 0.253  # a fifth of a normal variable's values are smaller than this
 
 
@@ -113,7 +115,9 @@ class Inspection:
             return not faint and (self._touched() < _GLARING_TOUCHED or self._gaps() > _GLARING_GAPS)
         if self._touched() < _TOUCHED or self._gaps() > _GAPS or self._lasting_gaps() > _LASTING_GAPS:
             return True
-        tones = self._kurtosis() < _LEAST_KURTOSIS or self._has_tones(_TWO_TONES, deviation)
+        # A scene of two tones under correlated noise has a low kurtosis too, but no white floor.
+        packed = self._kurtosis() < _LEAST_KURTOSIS and (size > 1 or self._has_floor())
+        tones = packed or self._has_tones(_TWO_TONES, deviation)
         return (tones or abs(self._skew()) > _SKEW) and not self._is_speckle()
 
     def _periodogram(self, windows: np.ndarray) -> np.ndarray:
@@ -143,6 +147,16 @@ class Inspection:
         """A weave has it along a few lines, the same in every window."""
         ratios, shares = self._over_model
         return float(shares[ratios.mean(axis=0) < 1 / 2].sum()) if len(ratios) >= _WINDOWS / 2 else 0.0
+
+    def _floors(self, channel: int) -> list[float]:
+        """The median periodogram beyond each of `_FLOORS`."""
+        cycles = np.hypot(*np.meshgrid(np.fft.rfftfreq(self._side), np.fft.fftfreq(self._side)))
+        power = self._periodogram(self._windows[0][channel])
+        return [_median(np.median(power[:, cycles > edge], axis=1)) for edge in _FLOORS]
+
+    def _has_floor(self) -> bool:
+        wide, corner = self._floors(self._channel)
+        return wide < _LEVEL_FLOOR * corner
 
     def _kurtosis(self) -> float:
         """Packed cells and blocks have fewer values near their mean than a normal variable."""
@@ -207,10 +221,8 @@ class Inspection:
         windows, noise = self._windows[0], self._noise
         levels = np.zeros(len(windows))
         if windows.size:
-            cycles = np.hypot(*np.meshgrid(np.fft.rfftfreq(self._side), np.fft.fftfreq(self._side)))
             for channel in np.flatnonzero(noise.mixing.any(axis=0)):
-                power = self._periodogram(windows[channel])
-                floor = min(_median(np.median(power[:, cycles > edge], axis=1)) for edge in _FLOORS)
+                floor = min(self._floors(int(channel)))
                 widths = map(_peak_width, _differences(windows[channel]))
                 levels[channel] = min(
                     math.sqrt(floor / math.log(2)), *np.divide([*widths], np.sqrt([2, 2, 4]))
@@ -224,10 +236,9 @@ class Inspection:
 
 
 def _peak_width(sizes: np.ndarray) -> float:
-    """The deviation of the narrow normal peak among values that are otherwise spread widely."""
-    sizes = np.sort(sizes, axis=None)
-    width, squares = sizes[len(sizes) // 5] / _FIFTH, np.cumsum(sizes**2)
+    """The deviation of the narrow normal peak among (window, value) that are otherwise spread widely."""
+    width = np.sort(sizes)[:, sizes.shape[1] // 5] / _FIFTH
     for _ in range(3):
-        count = int(np.searchsorted(sizes, 2 * width, side="right"))
-        width = min(width, math.sqrt(squares[count - 1] / count) / 0.88)  # of a normal, cut at 2 deviations
-    return float(width)
+        near = sizes <= 2 * width[:, None]
+        width = np.minimum(width, np.sqrt((sizes**2).mean(axis=1, where=near)) / _CUT_NORMAL)
+    return float(np.sort(width)[len(width) // 4])  # in the emptier windows

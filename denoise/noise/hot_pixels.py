@@ -13,9 +13,8 @@ REACH = 8  # of the window in which a pixel must be alone
 # A spike must be this many times the sixth largest in its window: 7.5 deviations of Gaussian noise. Noise, a
 # line, a letter or a dithered tone has more than five of a kind.
 _LEAD, _RIVALS = 3, 5
-# It must lead the picture's lines and noise as well, at the first of these quantiles. If the second is
-# this many times that, a few lines were drawn a pixel wide, and dots may have been too.
-_OWN_DETAIL, _DRAWN = (0.98, 0.997), 8
+_OWN_DETAIL = 0.98  # the quantile of the picture's texture and noise that it must lead as well
+_RULED = 0.998  # and of its straight lines of one pixel; where those were drawn, dots may have been too
 _DARKEST = 1 / 64  # of the variance at the bright end
 _QUANTA = 12  # of the least spike; sparse photon counts stay below
 # How far its neighbours may be raised, as shares of the spike and of that sixth largest (one deviation). A
@@ -75,8 +74,13 @@ def threshold_for(sample: np.ndarray) -> Threshold:
         beside = np.maximum(np.maximum(sides[..., :-2], sides[..., 2:]), rows[..., 1:-1])
         paired = np.minimum(spikes[..., 1:-1, 1:-1], beside)
         if len(paired := np.sort(paired[np.isfinite(paired)])):
-            common, rare = (float(paired[int(share * len(paired))]) for share in _OWN_DETAIL)
-            usual[channel] = _LEAD * (rare if rare > _DRAWN * common else common)
+            lines = [
+                np.minimum(np.minimum(s[..., :-8], s[..., 4:-4]), s[..., 8:])
+                for s in (spikes, spikes.swapaxes(-1, -2))
+            ]
+            ruled = np.sort(np.nan_to_num(np.concatenate([[0], *(line.ravel() for line in lines)])))
+            own = paired[int(_OWN_DETAIL * len(paired))], ruled[int(_RULED * len(ruled))]
+            usual[channel] = _LEAD * float(max(own))
             least[channel] = _QUANTA * float(spikes.min(where=spikes > 0, initial=np.inf))
     return Threshold(usual, least)
 

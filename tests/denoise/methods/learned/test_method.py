@@ -34,7 +34,9 @@ NOISES = {
     "white 15": lambda x: x + 15 * white(x.shape),
     "white 50": lambda x: x + 50 * white(x.shape),
     "photons": lambda x: 8.0 * np.random.default_rng(0).poisson(x / 8),
-    "correlated": lambda x: x + 50 * gaussian_filter(white(x.shape), 0.7, axes=(0, 1)),
+    "correlated": lambda x: (
+        x + 50 * gaussian_filter(white(x.shape), 0.7, axes=(0, 1) if x.shape[-1] == 3 else (-2, -1))
+    ),
     "speckle": lambda x: x * np.random.default_rng(0).gamma(8, 1 / 8, x.shape),
 }
 
