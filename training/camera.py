@@ -14,7 +14,6 @@ from .draws import log_uniform
 # JPEG's luma and chroma (ITU-R BT.601).
 YCBCR = np.array([[0.299, 0.587, 0.114], [-0.1687, -0.3313, 0.5], [0.5, -0.4187, -0.0813]], np.float32)
 _GAMMA, _TOE = 2.2, 0.004
-_MEAN_CORING = 0.4  # noise carries faint detail past the threshold, so a mean of many frames keeps more of it
 _SLOPE_AND_BEND = (-1, 0, 1), (-1, 0, 2, 0, -1)
 
 
@@ -54,7 +53,6 @@ class _Processing:
     luma_blur: float
     chroma_blur: float
     coring: float  # the share of faint detail that the camera's own denoising takes
-    coring_width: float
     sharpening: float
 
     def develop(self, mosaic: np.ndarray, threshold: float | None = None) -> tuple[np.ndarray, float]:
@@ -65,16 +63,15 @@ class _Processing:
         tone += self.contrast * tone * (1 - tone) * (2 * tone - 1)
         planes = _across(YCBCR, 255 * tone)
         luma = _blurred(planes[0], self.luma_blur)
-        detail = luma - _blurred(luma, self.coring_width)
-        coring = self.coring * (_MEAN_CORING if threshold else 1)
+        detail = luma - _blurred(luma, 1.2)
         threshold = threshold or 2 * float(np.median(np.abs(detail))) + 1e-3
-        kept = (1 + self.sharpening) * (1 - coring / (1 + (detail / threshold) ** 2))
+        kept = (1 + self.sharpening) * (1 - self.coring / (1 + (detail / threshold) ** 2))
         planes[0], planes[1:] = luma + (kept - 1) * detail, _blurred(planes[1:], self.chroma_blur)
         return _across(np.linalg.inv(YCBCR), planes).clip(0, 255), threshold
 
 
 def photograph(rng: Generator, scene: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean of what the camera would give without compression, and what it gives."""
+    """What the camera would give with no noise and no compression, and what it gives."""
     crosstalk = np.array([[0.1, 0.8, 0.1], [0.3, 0.3, 0.4], [0.05, 0.75, 0.2]])
     processing = _Processing(
         colour_matrix=np.eye(3) + rng.uniform(0.1, 0.7) * (np.eye(3) - crosstalk),
@@ -82,11 +79,10 @@ def photograph(rng: Generator, scene: np.ndarray) -> tuple[np.ndarray, np.ndarra
         contrast=rng.uniform(0, 0.6),
         luma_blur=rng.uniform(0.3, 0.8),
         chroma_blur=log_uniform(rng, 0.6, 4),
-        coring=rng.uniform(0, 0.85) * (rng.random() < 0.75),
-        coring_width=log_uniform(rng, 0.9, 1.8),
+        coring=rng.uniform(0, 0.8) * (rng.random() < 0.7),
         sharpening=rng.uniform(0, 1.3) * (rng.random() < 0.7),
     )
-    light = (_blurred(scene, rng.uniform(0.2, 1.3)) * (rng.uniform(0.5, 1.1) / 255)) ** _GAMMA
+    light = (_blurred(scene, rng.uniform(0.3, 1.4)) * (rng.uniform(0.5, 1.1) / 255)) ** _GAMMA
     sites = _bayer(scene.shape[1:])
     mosaic = (_across(np.linalg.inv(processing.colour_matrix), light).clip(0) * sites).sum(axis=0)
     balance = np.tensordot([rng.uniform(1.3, 2.4), 1, rng.uniform(1.3, 2.4)], sites, 1)
@@ -94,7 +90,7 @@ def photograph(rng: Generator, scene: np.ndarray) -> tuple[np.ndarray, np.ndarra
     variance = photon * mosaic + (photon * log_uniform(rng, 0.7, 5)) ** 2
     noisy, threshold = processing.develop(rng.normal(mosaic, np.sqrt(variance)).astype(np.float32))
     picture = Image.fromarray(np.moveaxis(noisy, 0, 2).round().astype(np.uint8))
-    if rng.random() < 0.8:
+    if rng.random() < 0.75:
         file = io.BytesIO()
         picture.save(file, "JPEG", quality=int(rng.integers(72, 99)), subsampling=int(rng.integers(3)))
         picture = Image.open(file)

@@ -156,7 +156,7 @@ class Examples:
             clean, noisy = camera.photograph(self.rng, crop(self.rng, self._pick(self.subjects), _SHOT_SIDE))
             clean, noisy = self._in_channels([clean, noisy])
             noise, actual = estimate_noise(noisy, channel_axis=0), (noisy - clean).std()
-            if len(noise.mixing) == len(noisy) and actual > 1.3 and 0.4 < noise.sigma / actual < 1.3:
+            if len(noise.mixing) == len(noisy) and actual > 1.3 and 0.4 < noise.sigma / actual < 1.25:
                 return Shot(np.concatenate([clean, noisy]).astype(np.float32), noise)
 
     def _from_shot(self, shot: Shot) -> Example:

@@ -11,6 +11,9 @@ class Recipe(NamedTuple):
     batch: int
     steps: int
     rate: float
+    # A share of the noise's variance, added to each patch's error. More gives busy patches more weight, which
+    # suits white noise; a camera's error lies in the blank ones.
+    good_enough: float = 0.05
 
 
 # Down through the scales and up again. Full-size stages take turns between two staggered lattices.
@@ -41,6 +44,8 @@ _VOLUME = ((1, 1, 64, 0), (2, 0, 64, 0), (2, 0, 64, 0), (1, 0, 48, 0), (1, 1, 48
 
 RECIPES = {
     "grey": Recipe(Design(2, 1, 64, 48, _GREY), side=62, batch=8, steps=70_000, rate=5e-3),
-    "colour": Recipe(Design(2, 3, 64, 64, _COLOUR), side=62, batch=6, steps=55_000, rate=5e-3),
+    "colour": Recipe(
+        Design(2, 3, 64, 64, _COLOUR), side=62, batch=6, steps=62_000, rate=5e-3, good_enough=0.01
+    ),
     "volume": Recipe(Design(3, 1, 32, 16, _VOLUME), side=23, batch=3, steps=18_000, rate=5e-3),
 }

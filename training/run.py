@@ -17,7 +17,6 @@ from .soap import Soap
 
 _WARM_UP, _SAVE_EVERY = 100, 1000  # steps
 _DECAY = 0.8  # the share of the steps over which the learning rate falls to 0
-_GOOD_ENOUGH = 0.05  # of the noise's variance. A picture's error is in its busy patches, not its blank ones
 
 
 def export(network: TrainedDiffusion, path: Path) -> None:
@@ -33,10 +32,10 @@ def export(network: TrainedDiffusion, path: Path) -> None:
         np.savez(partial, stages=network.design.stages, carried=network.design.carried, **arrays)
 
 
-def loss(network: TrainedDiffusion, batch: list[np.ndarray]) -> torch.Tensor:
+def loss(network: TrainedDiffusion, batch: list[np.ndarray], good_enough: float = 0.05) -> torch.Tensor:
     """The mean of each patch's log error, which is what a mean PSNR measures."""
     clean, *given = map(torch.from_numpy, batch)
-    return torch.log((network(*given) - clean).square().flatten(1).mean(1) + _GOOD_ENOUGH).mean()
+    return torch.log((network(*given) - clean).square().flatten(1).mean(1) + good_enough).mean()
 
 
 @threadpool_limits.wrap(limits=1)  # the matrices are too small to share, and the result is then repeatable
@@ -66,7 +65,7 @@ def train(recipe: Recipe, data: Path, checkpoint: Path, output: Path, pool: int,
     for step in range(done + 1, recipe.steps + 1):
         rate = recipe.rate * min(step / _WARM_UP, 1, (1 - (step - 1) / recipe.steps) / _DECAY)
         network.zero_grad()
-        value = loss(network, examples.batch(step, recipe.batch))
+        value = loss(network, examples.batch(step, recipe.batch), recipe.good_enough)
         value.backward()
         losses.append(value.item())
         if torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0, foreach=True).isfinite():

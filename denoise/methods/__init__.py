@@ -1,6 +1,5 @@
 """The denoising methods, in one table, and the plan that one of them makes for a sample."""
 
-from dataclasses import replace
 from typing import Any
 
 from inverse._checks import choice
@@ -25,7 +24,7 @@ METHODS: dict[str, type[Method]] = {
     "irls": Irls,
     "hybrid": Hybrid,
 }
-_CAUTION = 0.8  # of the strength, in doubt: that takes 96% as much off the squared error, with less risk
+_CAUTION = 0.8  # of a doubtful sigma. Among dense detail, too much harms far more than too little
 _NOT_LEARNED = ("step", "penalty", "gamma", "tol", "max_iter")
 
 
@@ -63,9 +62,8 @@ def plan_for(
     noise, mosaic = noise_model(sample.wide, sigma), sample is not whole
     if not options.strength or (kind.needs_noise and not noise.sigma):
         return Unchanged(), noise
-    if noise.doubtful:
-        options = replace(options, strength=_CAUTION * options.strength)
-    method = kind(sample, noise, options)
+    cautious = noise.with_sigma(_CAUTION * noise.sigma) if noise.doubtful and noise.sigma else noise
+    method = kind(sample, cautious, options)
     plan: Plan = method
     if kind.repairs or options.hot_pixels:
         # Under speckle, single bright pixels are the radar's targets.

@@ -25,7 +25,7 @@ from .model import network, stages_for, stride_for
 from .spectra import OPPONENT_COLOURS, in_colours, resampled
 
 _MOST_IMBALANCE = 3  # between the channels' deviations; beyond it, mixing them would soil the quiet ones
-_GREY = 0.005  # colour noise with less than this share of the power is rounding
+_GREY = 1e-4  # colour noise with less than this share of the power is rounding
 _MOST_ELONGATION = 6  # of a voxel, in training
 _LEAST_POWER, _LEAST_LEVEL = 1e-4, 0.01  # of the mean; no filter may be told of no noise at all
 _STRONGEST = 1e6  # all is smoothed away long before
