@@ -2,7 +2,7 @@
 
 import io
 import warnings
-from functools import partial
+from functools import partial, wraps
 from importlib.util import find_spec
 from itertools import product
 
@@ -202,6 +202,20 @@ def other_noise(data):
     table(["Noise", "Mean gain (dB)", f"Worse, of {3 * len(scenes)}", "Least gain"], map(row, kinds))
 
 
+def seeded(section):
+    """So that a section draws the same noise whether or not others ran before it."""
+
+    @wraps(section)
+    def run(data):
+        rng.bit_generator.state = np.random.default_rng(0).bit_generator.state
+        section(data)
+
+    return run
+
+
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "fine detail")
-    main(__doc__, white_grey, white_colour, volume, real_noise, faint_noise, detail, other_noise)
+    main(
+        __doc__,
+        *map(seeded, [white_grey, white_colour, volume, real_noise, faint_noise, detail, other_noise]),
+    )

@@ -61,7 +61,7 @@ def _spectra(powers: Powers, onset: float, scene: _Scene) -> tuple[np.ndarray, n
 
     # A white floor is noise of its own, and what rises from it is then the scene's texture.
     floor, tilt = white_floor(measured, bands)
-    share = floor / spectra.mean(axis=1) * (floor > _OVER_ROUNDING * scene.rounding)
+    share = floor / np.maximum(spectra.mean(axis=1), floor) * (floor > _OVER_ROUNDING * scene.rounding)
     steep = (tilt < _LEVEL) & (bands.means(measured)[:, 1] > _STEEP * bands.means(measured)[:, 3])
     floored = (tilt < _NEARLY_LEVEL) & (share > _LARGE_SHARE) | steep & (share > _SMALL_SHARE)
     doubt = not floored[0] and steep[0] and share[0] > 0 and spectra[0].mean() > scene.dominant
