@@ -34,7 +34,7 @@ def best_time(work, repeats=5):
 
 
 def read(path):
-    return tifffile.imread(path) if path.suffix.startswith(".tif") else np.asarray(Image.open(path))
+    return tifffile.imread(path) if str(path).endswith((".tif", ".tiff")) else np.asarray(Image.open(path))
 
 
 def real_pairs(data):

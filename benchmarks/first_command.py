@@ -34,6 +34,7 @@ Image.fromarray(result.astype(np.uint8)).save("peer.png")
 for image in noisy, result:
     print(psnr(clean, image, data_range=255), ssim(clean, image, data_range=255))
 """
+FAST = ["--method", "diffusion"]
 
 
 def run(command, folder, **environment):
@@ -76,10 +77,12 @@ def batch(_):
     noisy = scene + 12 * np.random.default_rng(0).standard_normal(scene.shape)
     with tempfile.TemporaryDirectory() as folder:
         Image.fromarray(noisy.clip(0, 255).astype(np.uint8)).save(Path(folder, "0.png"), compress_level=1)
-        run([*DENOISE, "0.png", "-o", "warm"], folder)
+        run([*DENOISE, "0.png", "-o", "warm", *FAST], folder)
         for n in range(1, 12):
             shutil.copy(Path(folder, "0.png"), Path(folder, f"{n}.png"))
-        one, every = (run([*DENOISE, ".", "-o", "out"], folder, DENOISE_THREADS=n)[0] for n in ("1", ""))
+        one, every = (
+            run([*DENOISE, ".", "-o", "out", *FAST], folder, DENOISE_THREADS=n)[0] for n in ("1", "")
+        )
     table(["One thread (s)", f"{os.cpu_count()} cores (s)", "Speed-up"], [[one, every, one / every]])
 
 

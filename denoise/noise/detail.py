@@ -27,7 +27,7 @@ _GAPS, _GLARING_GAPS = (
 )  # the share of the model's power that the periodogram lacks; noise gives 0.28
 _TOUCHED, _GLARING_TOUCHED = 0.5, 0.35  # the small differences' size over the model's; noise gives 0.9
 _FAINT = 0.02  # of the range of values: noise under it may have been flattened by a codec
-_EQUAL, _STROKES = 0.2, 1.25  # a share of the neighbours; the power of differences across two pixels over one
+_STROKES = 1.25  # the power of differences across two pixels, over that across one
 _LASTING_GAPS = 0.28  # the same for the mean of the periodograms; noise gives under 0.2
 _PEAK = 3  # times the median power
 _SKEW, _LEAST_KURTOSIS = 0.35, 2.45  # a normal variable has 0 and 3
@@ -177,10 +177,8 @@ class Inspection:
         return min(ratios)
 
     def _has_strokes(self) -> bool:
-        """Whether many neighbours are equal, and the rest do not differ independently, as counts would."""
+        """Whether most patches hold something wider than a pixel, which sparse counts would not."""
         patches = self._patches[0]
-        if np.mean(np.diff(patches) == 0) < _EQUAL:
-            return False
         near, far = (np.square(patches[..., lag:] - patches[..., :-lag]).mean(axis=(1, 2)) for lag in (1, 2))
         return _median(far / np.maximum(near, 1e-30)) > _STROKES
 
