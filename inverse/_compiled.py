@@ -88,18 +88,19 @@ def in_threads(work: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
         return [work(item) for item in items]
     if os.getpid() not in _pools:
         _pools[os.getpid()] = ThreadPoolExecutor(256, "denoise")  # it starts threads only as needed
-    results: list[Any] = [None] * len(items)
-    queue = list(enumerate(items))[::-1]
+    # A cancelled `drain` stays in the pool until a thread wakes, so it must be left holding no array.
+    results: dict[int, T] = {}
+    queue = [(index, work, item) for index, item in enumerate(items)][::-1]
 
     def drain() -> None:
         try:
             with serial():
                 while True:
                     try:
-                        index, item = queue.pop()
+                        index, task, item = queue.pop()
                     except IndexError:
                         return
-                    results[index] = work(item)
+                    results[index] = task(item)
         finally:
             queue.clear()  # after an error or Ctrl-C the others stop too
 
@@ -108,7 +109,7 @@ def in_threads(work: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
     for future in futures:
         if not future.cancel():
             future.result()
-    return results
+    return [results.pop(index) for index in range(len(items))]
 
 
 def in_bands(work: Callable[[int, int], T], rows: int, size: int) -> list[T]:

@@ -5,13 +5,16 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import tracemalloc
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
 from denoise import denoise
+from inverse import _compiled
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs fork and signals")
 
@@ -61,6 +64,20 @@ def test_extra_memory_is_under_four_copies(monkeypatch, shape, photons, method):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 4 * image.nbytes
+
+
+def test_a_busy_pool_keeps_no_array_alive(monkeypatch):
+    monkeypatch.setenv("DENOISE_THREADS", "2")
+    release, array = threading.Event(), np.ones(3)
+    alive = weakref.ref(array)
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(release.wait, 60)
+        monkeypatch.setitem(_compiled._pools, os.getpid(), pool)
+        assert _compiled.in_threads(array.__getitem__, [0, 1]) == [1, 1]
+        del array
+        kept = alive() is not None
+        release.set()
+    assert not kept
 
 
 @posix
