@@ -10,6 +10,7 @@ import numpy as np
 from inverse._checks import number, real_array
 from inverse.descent.vectors import dot
 
+from .casting import losses, to_type
 from .units import Units
 
 ChannelAxis = int | Literal["auto"] | None
@@ -67,6 +68,20 @@ class NoValidPixel(ValueError):
         return "image has no valid pixel: all are NaN, infinite or masked"
 
 
+def as_type(image: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """A rounded and clipped copy. A masked array stays one."""
+    if dtype.kind != "f" and image.dtype.kind == "f" and not np.isfinite(np.ma.filled(image, 0)).all():
+        raise ValueError(f"dtype {dtype} cannot hold the image's NaN or infinity; use a floating-point type")
+    return _like(image, to_type(np.ma.getdata(image), dtype))
+
+
+def _like(source: Any, result: np.ndarray) -> np.ndarray:
+    if isinstance(source, np.ma.MaskedArray):
+        fill = source.fill_value if source.dtype == result.dtype else None
+        return np.ma.MaskedArray(result, source.mask.copy(), fill_value=fill)
+    return result
+
+
 class Field:
     """A checked signal, image or volume. It holds views of the user's array, and never changes it.
 
@@ -74,6 +89,7 @@ class Field:
     is None when every sample counts; a pixel that is masked or not finite in one channel is out in all.
     `spacing` is along the axes that `squeezed` keeps: the `long_axes`, by default those longer than 1.
     `units` give (raw − offset) / unit, which spans 1 to 2 whatever the user's units were.
+    Solvers work in `dtype`, and the result has `result_type`, by default the image's.
     """
 
     def __init__(
@@ -83,6 +99,7 @@ class Field:
         mask: Any = None,
         spacing: Sequence[float] | None = None,
         long_axes: Sequence[int] | None = None,
+        result_type: np.dtype | None = None,
     ) -> None:
         self._source = image
         array = real_array("image", image)
@@ -90,13 +107,15 @@ class Field:
         self.raw = self._channels_first(array)
         axes, self.spacing = long_axes_of(self.raw.shape[1:], spacing)
         self._long_axes = long_axes or axes
-        self.dtype = working_type(array.dtype)
+        self.dtype, self.result_type = working_type(array.dtype), result_type or array.dtype
 
         masks = [m for m in (mask, np.ma.getmask(image)) if m is not None and m is not np.ma.nomask]
         left_out = [self._spatial_mask(m, array.shape) for m in masks]
         self.low, self.high = float(array.min()), float(array.max())
         if not -no_data(array.dtype) < self.low <= self.high < no_data(array.dtype):
             left_out.append(~(np.abs(self.raw) < no_data(array.dtype)).all(axis=0))
+            if self.result_type.kind != "f":
+                self.unchanged()  # refuses NaN before any work
         self.valid: np.ndarray | None = None
         if any(m.any() for m in left_out):
             self.valid = ~np.logical_or.reduce(left_out)
@@ -138,23 +157,23 @@ class Field:
         return other
 
     def cast(self, values: np.ndarray) -> np.ndarray:
-        """Floats in the image's units, shaped like `raw`, as the image's type; what was left out is put back.
+        """Floats in the image's units, shaped like `raw`, as the result; what was left out is put back.
 
         `values` is used up.
         """
-        values = values.reshape(self.raw.shape)
-        if self.raw.dtype.kind != "f":
-            info = None if self.raw.dtype.kind == "b" else np.iinfo(self.raw.dtype)
-            low, high = (0, 1) if info is None else (info.min, info.max)
-            ceiling = high if float(high) == high else np.nextafter(high, 0)  # 2⁶³ − 1 would round up
-            np.rint(values, out=values).clip(low, ceiling, out=values)
-        result = self.in_layout(values).astype(self.raw.dtype, order="C", copy=False)
+        result = to_type(self.in_layout(values.reshape(self.raw.shape)), self.result_type, spare=True)
         if self.valid is not None:
-            np.copyto(self._channels_first(result), self.raw, where=~self.valid)
-        return self._like_source(result)
+            left_out = ~self.valid
+            self._channels_first(result)[:, left_out] = to_type(self.raw[:, left_out], self.result_type)
+        return _like(self._source, result)
 
-    def distance(self, values: np.ndarray) -> float:
-        """The RMS difference of floats shaped like `raw` from the image, over its valid pixels."""
+    def lost_in_cast(self, values: np.ndarray | None = None) -> tuple[str, ...]:
+        """Warnings of the signal that `cast` would lose; without `values`, that `unchanged` would."""
+        values = self.raw if values is None else values.reshape(self.raw.shape)
+        return losses(values, self.raw, self.result_type, self.valid)
+
+    def distance(self, values: np.ndarray, *, mean: bool = True) -> float:
+        """The RMS difference of floats shaped like `raw` from the valid pixels; without `mean`, its norm."""
         values, total = values.reshape(self.raw.shape), 0.0
         rows = max((1 << 16) * self.raw.shape[1] // values.size, 1)
         for start in range(0, self.raw.shape[1], rows):
@@ -163,13 +182,9 @@ class Field:
             difference = (values[:, block][:, valid] - self.raw[:, block][:, valid]) / self.unit
             total += dot(difference, difference)
         cells = values.size if self.valid is None else len(values) * np.count_nonzero(self.valid)
-        return self.unit * math.sqrt(total / cells)
+        return self.unit * math.sqrt(total / cells if mean else total)
 
     def unchanged(self) -> np.ndarray:
-        """A copy of the image."""
-        return self._like_source(np.array(np.asarray(self._source)))
-
-    def _like_source(self, result: np.ndarray) -> np.ndarray:
-        if isinstance(self._source, np.ma.MaskedArray):
-            return np.ma.MaskedArray(result, self._source.mask.copy(), fill_value=self._source.fill_value)
-        return result
+        """A copy of the image, as the result."""
+        source = self._source
+        return as_type(source if np.ma.isMaskedArray(source) else np.asarray(source), self.result_type)

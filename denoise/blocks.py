@@ -16,8 +16,8 @@ import numpy as np
 
 from inverse._checks import real_array
 
-from ._arrays import ChannelAxis, channel_axis_of, long_axes_of, no_data, working_type
-from .sampling import Box, Sample, draw
+from ._arrays import ChannelAxis, Field, channel_axis_of, long_axes_of, no_data, working_type
+from .sampling import Box, Sample, draw, sample_of
 
 BLOCK = 7_000_000  # values: the halo then costs about half as much again, and a task needs about 250 MB
 USUAL_COPIES = 4  # of a block, in floats, for that
@@ -108,7 +108,13 @@ def _store_behind(array: Any) -> Any:
         return None
     source = original[f"original-{array.name}"]
     source = getattr(source, "value", source)
-    return source if isinstance(source, zarr.Array) and source.shape == array.shape else None
+    if not isinstance(source, zarr.Array) or (source.shape, source.dtype) != (array.shape, array.dtype):
+        return None
+    from dask.array import core
+
+    # `from_array` takes a function of the user's, which may scale or mask what it reads.
+    reader = getattr(getattr(layers[array.name], "task", None), "func", None)
+    return source if reader in (getitem, core.getter, core.getter_nofancy, core.getter_inline) else None
 
 
 def _masked(image: Any, mask: Any, channel_axis: int | None) -> Any:
@@ -128,12 +134,18 @@ class Blocks:
     is_constant = False  # as far as is known
 
     def __init__(
-        self, image: Any, channel_axis: ChannelAxis, mask: Any, spacing: Sequence[float] | None
+        self,
+        image: Any,
+        channel_axis: ChannelAxis,
+        mask: Any,
+        spacing: Sequence[float] | None,
+        result_type: np.dtype | None = None,
     ) -> None:
         if not all(map(math.isfinite, image.shape)):
             raise ValueError("image has chunks of unknown size; call its compute_chunk_sizes() first")
         real_array("image", np.broadcast_to(np.zeros((), image.dtype), image.shape))
         self.channel_axis = channel_axis_of(image.shape, channel_axis)
+        self.result_type = result_type or image.dtype
         self._unmask = mask is not None and not np.ma.isMaskedArray(image._meta)
         self.image = image = image if mask is None else _masked(image, mask, self.channel_axis)
         self.store = image if isinstance(image, Stored) else _store_behind(image)
@@ -178,7 +190,9 @@ class Blocks:
             halo = _round_up(halo, grid)
             chunks = tuple(_aligned_chunks(n, side, halo, grid) for n, side in zip(image.shape, block))
             depth = {axis: halo if len(chunks[axis]) > 1 else 0 for axis in self.axes}
-            result = image.rechunk(chunks).map_overlap(work, depth, boundary="none", meta=image._meta)
+            result = image.rechunk(chunks).map_overlap(
+                work, depth, boundary="none", meta=image._meta.astype(self.result_type)
+            )
             return (da.ma.getdata(result) if self._unmask else result).rechunk(image.chunks)
 
         chunks = da.core.normalize_chunks(block, image.shape)
@@ -186,8 +200,22 @@ class Blocks:
         for index, box in zip(np.ndindex(*map(len, chunks)), boxes(image.shape, block)):
             wider, inner = widened(box, image.shape, halo, grid)
             tasks[(name, *index)] = (partial(_from_store, work, self.store, wider, inner),)
-        result = da.Array(tasks, name, chunks, meta=np.empty((0,) * len(chunks), image.dtype))
+        result = da.Array(tasks, name, chunks, meta=np.empty((0,) * len(chunks), self.result_type))
         return result if isinstance(image, Stored) else result.rechunk(image.chunks)
+
+
+def sampled(
+    image: Any,
+    channel_axis: ChannelAxis,
+    mask: Any,
+    spacing: Sequence[float] | None = None,
+    result_type: np.dtype | None = None,
+) -> tuple[Field | Blocks, Sample]:
+    """`image`, checked against its channel axis, mask and spacing, and a sample of it."""
+    source = (Blocks if is_chunked(image) else Field)(
+        image, channel_axis, mask, spacing, result_type=result_type
+    )
+    return source, source.sample() if isinstance(source, Blocks) else sample_of(source)
 
 
 def _from_store(work: Callable[[np.ndarray], np.ndarray], store: Any, wider: Box, inner: Box) -> np.ndarray:

@@ -1,15 +1,18 @@
 """The account of a run, in the image's units: to a callback as it goes, and in a `Report` at its end."""
 
 import itertools
+import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from inverse.descent import Reason, Result, State
 from inverse.descent.loop import Callback
+from inverse.descent.result import LateState, show_late
 
+from ._arrays import Field
 from .noise import NoiseModel
 
 
@@ -20,6 +23,7 @@ class Report:
     `misfit` is the RMS of result − data (for deblurring, of the blurred result − data). For diffusion,
     learned or not, `history` has "step" for each step, and "limit", "change" and "misfit" for each iterate
     from the first. `hot_pixels` counts those repaired, and `notes` say what the image was taken for.
+    Where `axes` made several `parts`, each has its own; this is the longest run's, with RMS deviations.
     """
 
     method: str
@@ -35,6 +39,7 @@ class Report:
     history: Mapping[str, np.ndarray] = field(default_factory=dict, repr=False)
     hot_pixels: int = 0
     notes: tuple[str, ...] = ()
+    parts: tuple["Report", ...] = field(default=(), repr=False)
 
 
 @dataclass(frozen=True)
@@ -79,34 +84,58 @@ def joined(results: Sequence[Result], unit: float, beta: float | None) -> Outcom
     return Outcome(len(history["step"]), worst.reason, history, gamma, beta)
 
 
-class _LateState(State):
-    def __init__(self, x: Callable[[], np.ndarray], iteration: int, values: Mapping[str, float]) -> None:
-        vars(self).update(_x=x, iteration=iteration, values=values)
-
-    @property
-    def x(self) -> np.ndarray:  # type: ignore[override]
-        return vars(self)["_x"]()
-
-
 def relay(
     callback: Callback | None,
     view: Callable[[np.ndarray], np.ndarray],
-    scales: Mapping[str, float],
-    *,
-    late: bool = False,
+    scales: Mapping[str, float] | None = None,
 ) -> Callback | None:
-    """A solver's callback that shows the user's the `view` of the iterate; if `late`, only when it looks.
+    """A solver's callback that passes on the `view` of its iterate: floats, as `Plan.apply` returns them.
 
-    It passes on the records in `scales`, times their factors, and counts on from one solve to the next.
+    The records in `scales` go with it, times their factors; by default the step alone.
     """
-    if callback is None:
-        return None
+    if callback is None or isinstance(callback, Ticker):
+        return callback
+    return lambda state: callback(
+        LateState(lambda: view(state.x), state.iteration, _scaled(state.values, scales or {"step": 1}))
+    )
+
+
+@dataclass(frozen=True)
+class Ticker:
+    """A callback that only counts the steps, so that nothing need be made for it to see."""
+
+    tick: Callable[[], object]
+
+    def __call__(self, state: State) -> None:
+        self.tick()
+
+
+def for_user(callback: Callback | None, image: Field, residual: Callable[[State], float]) -> Callback | None:
+    """The end of the relays: `x` as the result would be, with the `residual` unless it is on record.
+
+    Steps count on from one solve to the next.
+    """
+    if not callable(callback) or isinstance(callback, Ticker):
+        return callback
     steps = itertools.count(1)
 
     def show(state: State) -> None:
-        step, values = next(steps), _scaled(state.values, scales)
-        callback(
-            _LateState(lambda: view(state.x), step, values) if late else State(view(state.x), step, values)
-        )
+        values = state.values if "residual" in state.values else {**state.values, "residual": residual(state)}
+        show_late(callback, lambda: image.cast(state.x), next(steps), values)
 
     return show
+
+
+def combined(reports: Sequence[Report], sizes: Sequence[int] | None = None) -> Report:
+    """For several parts: the worst or else the longest run, with RMS deviations, and all as `parts`."""
+    if len(reports) == 1:
+        return reports[0]
+    shares = np.sqrt(np.divide(sizes, sum(sizes))) if sizes else np.full(len(reports), len(reports) ** -0.5)
+    return replace(
+        max(reports, key=lambda report: (not report.converged, report.iterations)),
+        sigma=math.hypot(*(report.sigma * share for report, share in zip(reports, shares))),
+        misfit=math.hypot(*(report.misfit * share for report, share in zip(reports, shares))),
+        hot_pixels=sum(report.hot_pixels for report in reports),
+        notes=tuple(dict.fromkeys(note for report in reports for note in report.notes)),
+        parts=tuple(reports),
+    )

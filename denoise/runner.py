@@ -1,6 +1,7 @@
 """What a plan is, and how any plan is taken through an array: whole, by tiles, or lazily on Dask."""
 
 import math
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
@@ -12,10 +13,13 @@ import numpy as np
 from inverse._compiled import serial
 from inverse.descent.loop import Callback
 
-from ._arrays import Field, NoValidPixel
+from ._arrays import Field, NoValidPixel, as_type
 from .blocks import USUAL_COPIES, Blocks, block_shape, block_size, boxes, widened
-from .report import Outcome
+from .casting import ROUNDED, losses
+from .report import Outcome, for_user
 from .sampling import Sample
+
+_FAINT, _SKIP = 16, 7  # levels between the quartiles, above which rounding is harmless; values to one seen
 
 
 class Plan(ABC):
@@ -61,22 +65,38 @@ def run(
     """The result in the image's shape and type, and how it went. The `misfit` costs a pass over it."""
     size = block_size(plan.copies)
     if isinstance(image, Blocks):
-        work = partial(_lazy_block, plan, image.channel_axis, image.long_axes)
+        work = partial(_lazy_block, plan, image.channel_axis, image.long_axes, image.result_type)
         outcome = plan.foresee(sample)
         misfits = outcome.history.get("misfit", [math.nan if outcome.iterations else 0.0])
-        return image.map(work, plan.halo, plan.grid, size), replace(outcome, misfit=float(misfits[-1]))
-    if image.is_constant:
-        return image.unchanged(), Outcome()
+        notes = (*outcome.notes, *_foreseen_losses(plan, sample, image.result_type))
+        outcome = replace(outcome, misfit=float(misfits[-1]), notes=notes)
+        return image.map(work, plan.halo, plan.grid, size), outcome
 
-    if plan.by_blocks and callback is None and plan.copies > USUAL_COPIES and image.raw.size > size:
+    if image.is_constant:
+        values, outcome = image.raw, Outcome()
+    elif plan.by_blocks and callback is None and plan.copies > USUAL_COPIES and image.raw.size > size:
         values, outcome = _by_tiles(plan, image, size), plan.outcome
     else:
-        values, outcome = plan.apply(image, callback)
+        watch = for_user(callback, image, lambda state: image.distance(state.x, mean=False))
+        values, outcome = plan.apply(image, watch)
     if not outcome.iterations:
-        return image.unchanged(), outcome
+        return image.unchanged(), replace(outcome, notes=(*outcome.notes, *image.lost_in_cast()))
     if misfit:
         outcome = replace(outcome, misfit=image.distance(values))
+    outcome = replace(outcome, notes=(*outcome.notes, *image.lost_in_cast(values)))
     return image.cast(values), outcome
+
+
+def _foreseen_losses(plan: Plan, sample: Sample, dtype: np.dtype) -> tuple[str, ...]:
+    """Judged on the sample: one block says little of the whole."""
+    finite = sample.wide[np.isfinite(sample.wide)]
+    if dtype.kind == "f" or not finite.size:
+        return ()
+    field = Field(sample.wide, 0, long_axes=range(len(sample.shape)))
+    faint = np.ptp(np.quantile(finite[::_SKIP], (0.25, 0.75))) < _FAINT
+    tried = faint and plan.outcome.iterations and not field.is_constant
+    values = plan.apply(field)[0] if tried else field.raw
+    return losses(values, field.raw, dtype, field.valid)
 
 
 def _by_tiles(plan: Plan, image: Field, size: int) -> np.ndarray:
@@ -91,17 +111,30 @@ def _by_tiles(plan: Plan, image: Field, size: int) -> np.ndarray:
     return values
 
 
-def _lazy_block(plan: Plan, channel_axis: int | None, axes: Sequence[int], block: np.ndarray) -> np.ndarray:
+def _lazy_block(
+    plan: Plan, channel_axis: int | None, axes: Sequence[int], dtype: np.dtype, block: np.ndarray
+) -> np.ndarray:
+    if dtype != block.dtype:  # The sample may have missed the brightest place.
+        valid = np.isfinite(np.ma.getdata(block)) & ~np.ma.getmask(block)
+        for loss in set(losses(np.ma.getdata(block), np.ma.getdata(block), dtype, valid)) - {ROUNDED}:
+            warnings.warn(loss, stacklevel=1)
     with serial():  # Dask already has a task for each core
-        return _block(plan, channel_axis, axes, block)
+        return _block(plan, channel_axis, axes, block, dtype=dtype)
 
 
 def _block(
-    plan: Plan, channel_axis: int | None, axes: Sequence[int], block: np.ndarray, mask: Any = None
+    plan: Plan,
+    channel_axis: int | None,
+    axes: Sequence[int],
+    block: np.ndarray,
+    mask: Any = None,
+    dtype: np.dtype | None = None,
 ) -> np.ndarray:
     """`axes` are those along which the whole image is longer than 1, though this block may not be."""
     try:
-        field = Field(block, channel_axis, mask, long_axes=axes)
+        field = Field(block, channel_axis, mask, long_axes=axes, result_type=dtype)
     except NoValidPixel:
-        return block
-    return field.cast(plan.apply(field)[0]) if plan.outcome.iterations and not field.is_constant else block
+        return as_type(block, dtype or block.dtype)
+    if plan.outcome.iterations and not field.is_constant:
+        return field.cast(plan.apply(field)[0])
+    return block if field.result_type == block.dtype else field.unchanged()

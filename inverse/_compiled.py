@@ -8,7 +8,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from itertools import pairwise
 from typing import Any, TypeVar
@@ -19,6 +19,7 @@ _LEAST_WORK = 1 << 16  # elements; a band with fewer costs more to hand over tha
 _MOST_WORK = 1 << 24  # elements; Ctrl-C is seen between bands
 _least_compiled = ContextVar("least_compiled", default=1 << 11)  # elements; NumPy is as quick on fewer
 _local = threading.local()
+_waiting: list[Callable[[], None]] = []
 _pools: dict[int, ThreadPoolExecutor] = {}  # by process: a forked child has its parent's pool but no threads
 
 
@@ -34,16 +35,33 @@ def kernel(function: Callable[..., Any], *, inline: bool = False, maths: str = "
     """Compile `function` at its first call. Importing a module that uses this imports Numba."""
     import numba
 
+    from ._compile_cache import CompileCache
+
     options: dict[str, Any] = {
         "nogil": True,
         "error_model": "numpy",
         "fastmath": _MATHS[maths],
         "inline": "always" if inline else "never",
     }
+    compiled = numba.njit(**options)(function)
+    with suppress(RuntimeError, OSError):  # there is nowhere to write a cache
+        compiled._cache = CompileCache(function, _announce)
+    return compiled
+
+
+def _announce() -> None:
+    with suppress(IndexError):
+        _waiting.pop()()
+
+
+@contextmanager
+def on_compiling(tell: Callable[[], None]) -> Iterator[None]:
+    """Call `tell` once, before the first kernel that is not in the cache is compiled."""
+    _waiting[:] = [tell]
     try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # there is nowhere to write a cache
-        return numba.njit(**options)(function)
+        yield
+    finally:
+        _waiting.clear()
 
 
 @contextmanager

@@ -1,10 +1,14 @@
 """Errors that a user can put right, and outputs that appear whole or not at all. Nothing here prints."""
 
+import io
 import os
-import shutil
+import stat
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import IO
+
+_ACCESS_LISTS = ("system.posix_acl_access", "system.posix_acl_default")
 
 
 class UserError(ValueError):
@@ -26,18 +30,46 @@ def check_output(path: Path, inputs: Iterable[Path] = (), *, folder: bool = Fals
         raise UserError(f"{path}: this is an input, and inputs are never overwritten; choose another output")
     if path.is_dir() and not folder:
         raise UserError(f"{path}: is a folder")
+    if path.exists() and not (path.is_dir() or path.is_file()):
+        raise UserError(f"{path}: is a device or a pipe, not a file")
+    if path.exists() and not os.access(path, os.W_OK):
+        raise UserError(f"{path}: is write-protected, so it will not be replaced")
     if not path.parent.is_dir():
         raise UserError(f"{path}: the folder {path.parent} does not exist")
-    try:
+    with writing(path):
         probe = partial_name(path)
         probe.touch()
         probe.unlink()
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Put the system's errors down to this output."""
+    try:
+        yield
     except OSError as error:
-        raise UserError(f"{path}: cannot be written: {error.strerror}") from None
+        raise UserError(f"{path}: cannot be written: {error.strerror or error}") from None
 
 
 def partial_name(path: Path) -> Path:
     return path.with_name(f".{os.urandom(6).hex()}.partial{path.suffix}")
+
+
+def keep_permissions(old: Path, new: Path) -> None:
+    """Give `new` the mode of `old`, and its owner and access lists as far as we may."""
+    status = old.stat()
+    mode = stat.S_IMODE(status.st_mode)
+    if hasattr(os, "chown"):
+        for owner in ((-1, status.st_gid), (status.st_uid, -1)):
+            with suppress(OSError):
+                os.chown(new, *owner)
+        if new.stat().st_gid != status.st_gid:  # Our own group gets no more than everyone had.
+            mode &= ~stat.S_IRWXG | (mode & stat.S_IRWXO) << 3
+    for name in _ACCESS_LISTS:
+        with suppress(AttributeError, OSError):
+            os.setxattr(new, name, os.getxattr(old, name))
+    with suppress(OSError):  # Not every file system has modes.
+        new.chmod(mode)
 
 
 @contextmanager
@@ -45,33 +77,32 @@ def whole_file(path: Path) -> Iterator[Path]:
     """Yield a hidden file to write, which takes the name `path` only when it is complete."""
     partial = partial_name(path)
     try:
-        yield partial
-        with open(partial, "rb+") as file:
-            os.fsync(file.fileno())
-        os.replace(partial, path)
-    except OSError as error:
-        raise UserError(f"{path}: cannot be written: {error.strerror or error}") from None
+        with writing(path):
+            partial.touch(0o600 if path.exists() else 0o666)  # What it replaces may be private.
+            yield partial
+            with open(partial, "rb+") as file:
+                os.fsync(file.fileno())
+            if path.exists():
+                keep_permissions(path, partial)
+            os.replace(partial, path)
     finally:
         partial.unlink(missing_ok=True)
 
 
+class _CheckedFile(io.BufferedRandom):
+    """It hides its descriptor: NumPy and Pillow would write to that, and overlook a short write."""
+
+    def fileno(self) -> int:
+        raise io.UnsupportedOperation("fileno")
+
+
+def open_checked(path: Path) -> IO[bytes]:
+    """An existing file to read and write, in which every failed write raises."""
+    return _CheckedFile(io.FileIO(os.fspath(path), "r+"))
+
+
 @contextmanager
-def whole_folder(path: Path) -> Iterator[Path]:
-    """As `whole_file`, for a folder. What had the name is deleted, once the new one is in its place."""
-    partial, old = partial_name(path), partial_name(path)
-    try:
-        partial.mkdir()
-        yield partial
-        if os.path.lexists(path):
-            path.rename(old)
-        partial.rename(path)
-    except OSError as error:
-        raise UserError(f"{path}: cannot be written: {error.strerror or error}") from None
-    finally:
-        if os.path.lexists(old) and not os.path.lexists(path):
-            old.rename(path)
-        for leftover in (partial, old):
-            if leftover.is_dir() and not leftover.is_symlink():
-                shutil.rmtree(leftover, ignore_errors=True)
-            else:
-                leftover.unlink(missing_ok=True)
+def whole_stream(path: Path) -> Iterator[IO[bytes]]:
+    """`whole_file`, opened."""
+    with whole_file(path) as partial, open_checked(partial) as file:
+        yield file

@@ -4,21 +4,26 @@ import argparse
 import json
 import math
 import os
+import re
+import signal
 import sys
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any, NoReturn, TextIO
 
-from ._safe_output import describe
+from ._compiled import on_compiling
+from ._safe_output import UserError, describe
 from .descent.names import method_for
 
 _bars: list[Any] = []  # the progress bars that are showing
 _terminal = threading.Lock()
 _LOG_SECONDS = 2  # the least between two lines of progress
 _QUIET_SECONDS, _REDRAW_SECONDS = 0.5, 0.1  # quicker work needs no bar; often enough to look alive
+_STOPS = ("SIGTERM", "SIGHUP")
+_COMPILING = "note: compiling for this machine, as a first run must; later runs start at once"
 
 
 class _Version(argparse.Action):
@@ -42,6 +47,7 @@ class Parser(argparse.ArgumentParser):
             formatter_class=argparse.RawDescriptionHelpFormatter,
             allow_abbrev=False,  # an abbreviation would stop working when a flag is added
         )
+        self._negative_number_matcher = re.compile(r"-(\.?\d|inf$)")  # argparse takes -3.4e38 for a flag
         self.add_argument("--version", action=_Version, nargs=0, help="show the version")
 
     def error(self, message: str) -> NoReturn:
@@ -97,18 +103,41 @@ def add_shared(group: Any, flag: str, help: str, **changes: Any) -> None:
     group.add_argument(*names, **{**_SHARED_FLAGS[flag], **changes}, help=help)
 
 
+@contextmanager
+def _stopped_by_signals() -> Iterator[None]:
+    """`kill` and a closed terminal clear up as Ctrl-C does, unless they are ignored, as under `nohup`."""
+    before: dict[int, Any] = {}
+
+    def stop(number: int, _: object) -> None:
+        if number == signal.SIGTERM:
+            raise KeyboardInterrupt
+        signal.signal(number, signal.SIG_IGN)  # The shell passes it on a second time, amid the clearing up.
+        raise KeyboardInterrupt(" by SIGHUP: the terminal or the connection closed")
+
+    if threading.current_thread() is threading.main_thread():
+        for number in (getattr(signal, name) for name in _STOPS if hasattr(signal, name)):
+            if signal.getsignal(number) not in (signal.SIG_IGN, None):
+                before[number] = signal.signal(number, stop)
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            if signal.getsignal(number) is stop:
+                signal.signal(number, handler)
+
+
 def run(prog: str, command: Callable[[], int]) -> int:
     """Run `command` and return its exit status, with bad input as one line instead of a traceback."""
     try:
-        return command()
+        with _stopped_by_signals(), on_compiling(lambda: notice(_COMPILING)):
+            return command()
     except BrokenPipeError:  # the reader, such as `head`, has had enough
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except (ValueError, TypeError, OSError, MemoryError) as error:
         notice(f"{prog}: error: {describe(error)}")
         return 1
-    except KeyboardInterrupt:
-        notice(f"{prog}: interrupted")
+    except KeyboardInterrupt as stop:
+        notice(f"{prog}: interrupted{stop}")
         return 130
 
 
@@ -123,7 +152,16 @@ def say(text: str, stream: TextIO | None = None) -> None:
     encoding = stream.encoding or "utf-8"
     text = text.encode(encoding, "backslashreplace").decode(encoding)
     with _terminal, _bars[-1].external_write_mode(stream) if _bars else nullcontext():
-        print(text, file=stream, flush=True)
+        try:
+            print(text, file=stream, flush=True)
+        except OSError as error:
+            with suppress(OSError):  # Python would fail to flush it again on its way out.
+                os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+            if stream is sys.stderr:
+                return  # There is nowhere left to complain, and the work can go on.
+            if isinstance(error, BrokenPipeError):
+                raise
+            raise UserError(f"standard output cannot be written: {describe(error)}") from None
 
 
 def aligned(rows: Iterable[tuple[str, str]]) -> str:

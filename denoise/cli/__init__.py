@@ -1,7 +1,5 @@
 """The `denoise` and `deblur` commands: `options` → `denoise.pipeline` → `summary`."""
 
-import signal
-import threading
 from argparse import Namespace
 from collections.abc import Sequence
 from dataclasses import fields
@@ -34,13 +32,6 @@ def _run(kind: type[Task], args: Namespace) -> int:
     terminal = Terminal(kind.name, as_json=flags.pop("json"))
     files = {field.name: flags.pop(field.name) for field in fields(pipeline.Request) if field.name in flags}
     request, task = pipeline.Request(**files), kind(**flags)
-    # `kill` clears up as Ctrl-C does.
-    main = threading.current_thread() is threading.main_thread()
-    before = signal.signal(signal.SIGTERM, signal.default_int_handler) if main else None
-    try:
-        jobs = pipeline.run(request, task, terminal)
-    finally:
-        if before is not None:
-            signal.signal(signal.SIGTERM, before)
+    jobs = pipeline.run(request, task, terminal)
     terminal.totals(jobs)
     return 1 if any(job.error for job in jobs) else 0

@@ -8,11 +8,13 @@ from inverse._shell import Parser, add_shared, checked, number
 from inverse.operators.blur import BOUNDARIES
 from inverse.penalties import PENALTY_NAMES
 
+from ..casting import checked_type
 from ..deblurring.api import METHODS as DEBLUR_METHODS
 from ..deblurring.psf import FORMS
 from ..files.formats import FORMATS, one_of, suffix_for
-from ..files.parts import check_letters
+from ..files.masks import parsed_marks
 from ..methods import METHODS
+from ..parts import check_letters
 from ..pipeline import Deblurring, Denoising
 
 _DENOISE_EXAMPLES = """\
@@ -44,10 +46,16 @@ def _spacing(text: str) -> tuple[float, ...]:
     return tuple(map(number(), text.split(",")))
 
 
+def _mark(text: str) -> str:
+    parsed_marks([text])
+    return text
+
+
 def _parser(prog: str, description: str, examples: str, suffix: str, *, stores: bool) -> Parser:
     parser = Parser(prog, description, examples)
     parser.usage = "%(prog)s INPUT... " + "--psf PSF " * (prog == "deblur") + "[-o PATH] [options]"
-    kinds = f"a folder, or a {one_of([f.label or f.name for f in FORMATS if not f.is_store])} file"
+    names = dict.fromkeys(f.label or f.name for f in FORMATS if not f.is_store)
+    kinds = f"a folder, or a {one_of(list(names))} file"
     kinds += f", or a {one_of([f.name for f in FORMATS if f.is_store])} store" * stores
     parser.add_argument("inputs", nargs="+", metavar="INPUT", help=kinds)
     add_shared(parser, "--output", f"a file or a folder (default: NAME{suffix}.EXT beside the input)")
@@ -61,6 +69,11 @@ def _parser(prog: str, description: str, examples: str, suffix: str, *, stores: 
     add("--axes", type=checked(check_letters), help=f"such as ZYX or TCYX: {letters}")
     sizes = "voxel size along each axis of space (default: the file's)"
     add("--spacing", type=_spacing, metavar="Z,Y,X", help=sizes)
+    kept = "the result's type, such as float32, in the input's units (default: the input's)"
+    add("--dtype", type=checked(checked_type), metavar="TYPE", help=kept)
+    marks = "a value that stands for no data, besides the file's own marks; 'none' disregards those"
+    add("--missing", action="append", type=checked(_mark), metavar="VALUE", help=marks)
+    add("--mask", metavar="FILE", help="an image that is not 0 at the pixels to ignore and leave as they are")
     add("--column", action="append", help="a table's column, by name or by number from 1; may be repeated")
     add("--decimal", choices=("point", "comma"), help="a table's decimal mark, where it cannot be told")
     add("--format", type=checked(suffix_for), metavar="EXT", help="write this format (default: the input's)")

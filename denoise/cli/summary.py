@@ -8,10 +8,12 @@ from typing import Any
 from inverse._shell import aligned, notice, print_json, progress, say
 from inverse.descent import Reason
 
+from ..casting import LOSSES
 from ..pipeline import Job, Listener
 from ..pipeline.experiment import Scores
 from ..pipeline.request import Stage
 from ..pipeline.tasks import Run
+from ..report import combined
 
 _PARTS_SHOWN = 6  # more would push the summary off a screen
 _USUAL_MISFIT = 0.6, 1.3  # in noise levels; a good result removes about one
@@ -27,7 +29,8 @@ class Terminal(Listener):
         self._prog, self._as_json = prog, as_json
 
     def note(self, text: str, path: Path | None = None) -> None:
-        notice(f"{path}: note: {text}" if path else f"note: {text}")
+        line = f"{'warning' if text in LOSSES else 'note'}: {text}"
+        notice(f"{path}: {line}" if path else line)
 
     def progress(self, label: str, total: int | None = None, unit: str = "step") -> Stage:
         return progress(label, total, unit, log=unit == "block")  # Work by chunks may take hours.
@@ -74,6 +77,13 @@ def _record(job: Job) -> dict[str, Any]:
     header = job.headers[0]
     record |= {"shape": header.shape, "dtype": header.dtype.name, "axes": header.axes.replace("Q", "T")}
     record |= _figures(job.runs) | {"seconds": round(job.seconds, 4), "notes": job.notes}
+    if job.members:
+        record |= {
+            "inputs": list(map(str, job.members)),
+            "outputs": list(map(str, dict.fromkeys(job.members.values()))),
+        }
+    if job.dtype:
+        record["output_dtype"] = job.dtype
     if len(job.runs) > 1:
         record["parts"] = [{"part": run.label, **_figures([run])} for run in job.runs]
     return record
@@ -83,14 +93,15 @@ def _figures(runs: Sequence[Run]) -> dict[str, Any]:
     """Over several parts: the most steps, RMS deviations, mean scores, and the worst ending."""
     if not runs:
         return {"iterations": 0, "misfit": 0.0, "sigma": 0.0, "converged": True, "reason": "no data"}
-    worst = max((run.report for run in runs), key=lambda report: (not report.converged, report.iterations))
-    total = sum(run.size for run in runs)
+    worst = combined([run.report for run in runs], [run.size for run in runs])
     figures: dict[str, Any] = {"method": worst.method, "step": worst.step}
-    figures["iterations"] = int(worst.iterations)
-    for name in ("misfit", "sigma"):
-        figures[name] = math.hypot(*(getattr(run.report, name) * math.sqrt(run.size / total) for run in runs))
-    if repaired := sum(run.report.hot_pixels for run in runs):
-        figures["hot_pixels"] = repaired
+    figures |= {
+        "iterations": int(worst.iterations),
+        "misfit": float(worst.misfit),
+        "sigma": float(worst.sigma),
+    }
+    if worst.hot_pixels:
+        figures["hot_pixels"] = worst.hot_pixels
     figures |= {"converged": bool(worst.converged), "reason": str(worst.reason)}
     if len(runs) == 1:
         chosen = {"gamma": worst.gamma, "beta": worst.beta}
@@ -102,8 +113,14 @@ def _figures(runs: Sequence[Run]) -> dict[str, Any]:
     return figures
 
 
+def _files(record: dict[str, Any], key: str) -> str:
+    more = len(record.get(key + "s", ())) - 1
+    return record[key] + f" and {more} more" * (more > 0)
+
+
 def _line(job: Job, record: dict[str, Any]) -> str:
-    line = f"{record['input']} -> {record['output']}: sigma {record['sigma']:.3g}, {_steps(record)}"
+    files = f"{_files(record, 'input')} -> {_files(record, 'output')}"
+    line = f"{files}: sigma {record['sigma']:.3g}, {_steps(record)}"
     if "hot_pixels" in record:
         line += f", {_repaired(record)} repaired"
     if "psnr" in record:
@@ -124,7 +141,7 @@ def _lines(job: Job, record: dict[str, Any]) -> str:
     what = f"{' x '.join(map(str, header.shape))} {record['dtype']} ({record['axes']})"
     if "Z" in header.axes and set("ZYX") <= set(header.spacing):
         what += ", voxels " + " x ".join(f"{header.spacing[axis]:.4g}" for axis in "ZYX")
-    rows = [("input", f"{record['input']}: {what}" + f", in {len(runs)} parts" * (len(runs) > 1))]
+    rows = [("input", f"{_files(record, 'input')}: {what}" + f", in {len(runs)} parts" * (len(runs) > 1))]
     if "psnr" in record:
         rows.append(("added", f"Gaussian noise of deviation {record['noise_added']:.4g}, as --noise asks"))
     if len(runs) > _PARTS_SHOWN:
@@ -144,5 +161,7 @@ def _lines(job: Job, record: dict[str, Any]) -> str:
     if "psnr" in record:
         rows.append(("PSNR", f"{record['psnr_noisy']:.2f} -> {record['psnr']:.2f} dB"))
         rows.append(("SSIM", f"{record['ssim_noisy']:.3f} -> {record['ssim']:.3f}"))
-    rows.append(("output", f"{record['output']} ({job.seconds:.2f} s)"))
+    rows.append(
+        ("output", f"{_files(record, 'output')}{f' as {job.dtype}' * bool(job.dtype)} ({job.seconds:.2f} s)")
+    )
     return aligned(rows) + _EXPERIMENT * ("psnr" in record)

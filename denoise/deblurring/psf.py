@@ -1,18 +1,25 @@
 """Point-spread functions: from a formula or an array to a checked kernel that sums to 1."""
 
 import math
+from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from inverse._memory import check_memory
 from inverse.operators.blur import checked_psf
+
+from ..header import Header
+from ..parts import space_axes
 
 _NAMES = ("gaussian", "disk", "motion")
 FORMS = "gaussian:SIGMA, disk:RADIUS or motion:LENGTH,DEGREES"
 _SUBSAMPLES = 16  # a pixel's side, for the share of it that a shape covers
+_KERNEL_BYTES = 32  # for each of its values, while it is checked and trimmed
 _TRUNCATE = 4  # deviations, at which SciPy's Gaussian filter ends too
+_LARGEST = {"disk": 1000, "motion": 5000}  # beyond them, drawing the kernel alone takes a gigabyte
 _NEGLIGIBLE = 1e-5  # of a PSF's mass: far below one level of an 8-bit picture
 
 
@@ -65,6 +72,23 @@ class Formula(NamedTuple):
         return len(self.numbers) if self.name == "gaussian" and len(self.numbers) > 1 else None
 
 
+def axes_of_psf(psf: ArrayLike | str) -> int | None:
+    """The number of axes of space that it is for, unless it suits any."""
+    if not isinstance(psf, str):
+        return np.ndim(psf)
+    return formula.axes if (formula := Formula.parse(psf)) else None
+
+
+def fitted_to_psf(header: Header, axes: int | None) -> Header:
+    """A flat PSF works on each slice, and a 3D one makes a volume of an unlabelled stack."""
+    space = space_axes(header)
+    if axes == 2 and len(space) == 3:
+        return replace(header, axes=header.axes.replace("Z", "T"), guessed=False)
+    if axes == 3 and len(space) == 2 and "Q" in header.axes and "Z" not in header.axes:
+        return replace(header, axes="Z".join(header.axes.rsplit("Q", 1)))
+    return header
+
+
 def _number(text: str) -> float:
     try:
         return float(text)
@@ -88,8 +112,12 @@ def _from_formula(text: str, space: tuple[int, ...]) -> np.ndarray:
     if name == "gaussian":
         widths = numbers * (len(space) // len(numbers))
         if all(_TRUNCATE * width <= n or n == 1 for width, n in zip(widths, space)):
+            size = math.prod(min(2 * _TRUNCATE * width + 1, n) for width, n in zip(widths, space))
+            check_memory(f"psf {text!r}", _KERNEL_BYTES * size, "use a narrower one")
             return _gaussian(widths, space)
     elif numbers[0] <= 2 * max(space):  # the exact test comes later; this one saves building a giant
+        if numbers[0] > _LARGEST[name]:
+            raise ValueError(f"psf {text!r}: the limit for its size is {_LARGEST[name]:,} pixels")
         flat = _disk(numbers[0]) if name == "disk" else _motion(numbers[0], sum(numbers[1:]))
         return flat.sum(axis=0) if len(space) == 1 else flat.reshape((1,) * (len(space) - 2) + flat.shape)
     raise ValueError(f"psf {text!r} is larger than the image, of shape {space}")

@@ -18,7 +18,7 @@ from inverse.irls.spectrum import Choice
 from inverse.penalties import Huber, LeastSquares, Penalty, in_units
 
 from .._arrays import Field
-from ..report import Outcome, irls_scales, joined, relay
+from ..report import Outcome, for_user, irls_scales, joined, relay
 from ..units import mixed
 from .prepare import Observation
 
@@ -114,23 +114,27 @@ def solve(
     whole, x, unmixing = seen.whole, seen.start, seen.colours.unmixing
 
     def view(_: np.ndarray) -> np.ndarray:
-        frame = mixed(unmixing, x[:, *settings.watched]).astype(field.dtype, order="C")
-        return field.in_layout(field.units.leave(frame))
+        sharp = mixed(unmixing, x[:, *settings.watched]).astype(field.dtype, order="C")
+        if settings.floor is not None:
+            sharp[sharp <= np.float32(settings.floor)] = settings.floor  # exactly, in the result's precision
+        return field.units.leave(sharp)
 
-    solves, watch = [], relay(callback, view, irls_scales(field.unit))
+    def residual_norm(_: object = None) -> float:
+        residual = whole.residual(mixed(unmixing, x))[0] * (1 if field.valid is None else field.valid)
+        return field.unit * math.sqrt(dot(residual, residual))
+
+    solves, watch = [], relay(for_user(callback, field, residual_norm), view, irls_scales(field.unit))
     for channels, choice in seen.components:
         term = Fidelity(whole.operator, seen.data[channels], seen.weights)
         solves.append(solver.solve(term, x[channels], choice, field.unit, settings, watch))
         if solves[-1][0].reason == Reason.CALLBACK:
             break
     results, betas = zip(*solves)
-    outcome, scene = joined(results, field.unit, betas[0]), mixed(unmixing, x)
+    outcome = joined(results, field.unit, betas[0])
 
     misfit = float(outcome.history["misfit"][-1])
     if seen.noise is not None or len(results) > 1:  # the records are weighted, or of one component
-        residual = whole.residual(scene)[0] * (1 if field.valid is None else field.valid)
-        misfit = field.unit * math.sqrt(dot(residual, residual) / whole.count)
-    sharp = scene[:, *settings.watched].astype(field.dtype, order="C")
-    if settings.floor is not None:
-        sharp[sharp <= np.float32(settings.floor)] = settings.floor  # exactly, in the result's precision
-    return field.cast(field.units.leave(sharp)), replace(outcome, misfit=misfit)
+        misfit = residual_norm() / math.sqrt(whole.count)
+    sharp = view(x)
+    outcome = replace(outcome, misfit=misfit, notes=field.lost_in_cast(sharp))
+    return field.cast(sharp), outcome

@@ -1,20 +1,32 @@
 """Fitting a picture to a format that holds less, and saying what is lost."""
 
 import io
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from inverse._safe_output import UserError
 
+from .._arrays import no_data
+from ..casting import full_scale, to_type
+from ..header import Colour, Header, Pixels, is_sideways, upright
 from . import exif
-from .source import Capacity, Colour, Header, Metadata, Picture, Pixels, flat_header
+from .source import Capacity, Metadata, Picture, flat_header
 
 # Coarser tables round the result back towards the input's own coefficients, noise and all.
 LOSSY_QUALITY = 98
 _BLOCKS = {"icc": "the ICC profile", "exif": "EXIF", "xmp": "XMP", "dpi": "the resolution"}
 # Floats are a 0-1 picture if noise and ringing take them no further beyond that, and it is not nearly black.
 _OVERSHOOT, _DIMMEST = 0.25, 1 / 16
+
+
+def check_type(dtype: np.dtype[np.generic], name: str, capacity: Capacity) -> None:
+    """Refuse a type that the user asked for, and that the format lacks."""
+    types = {8: ("uint8",), 16: ("uint8", "uint16"), None: capacity.types}[capacity.bits]
+    if types is not None and dtype.name not in types:
+        only = f", only {', '.join(types)}" * bool(types)
+        raise UserError(f"{name} cannot hold --dtype {dtype}{only}; write .tif")
 
 
 def check_fits(header: Header, name: str, capacity: Capacity) -> None:
@@ -24,7 +36,7 @@ def check_fits(header: Header, name: str, capacity: Capacity) -> None:
         stacked = any(n > 1 for n, a in zip(header.shape, header.axes, strict=True) if a not in "YXS")
         bands = header.colour == "channels" and header.length("S") != 3
         fits = "Y" in header.axes and not stacked and not bands
-    if not fits:
+    if not fits or ("S" in header.axes and not capacity.bits and "RGB" not in capacity.colours):
         other = ".csv" if len(header.shape) == 1 else ".tif"
         raise UserError(f"{name} cannot hold an array of shape {header.shape}; write {other} or .npy")
     if capacity.bits and header.colour in ("Lab", "YCbCr"):
@@ -36,11 +48,16 @@ def check_fits(header: Header, name: str, capacity: Capacity) -> None:
 def fit(picture: Picture, name: str, capacity: Capacity) -> tuple[Picture, list[str]]:
     """The picture as the format called `name` can hold it, and notes on what that changed."""
     notes: list[str] = []
-    picture = _stand_upright(picture)
+    whole, picture = picture.header, _stand_upright(picture)
     if capacity.bits:
         picture = _flatten(picture, name, capacity, notes)
-    metadata = fit_metadata(picture.metadata, picture.header, name, capacity, notes)
-    return replace(picture, metadata=metadata), notes
+    elif (types := capacity.types) and (old := picture.header.dtype).name not in types:
+        new = np.dtype(next((each for each in types if np.can_cast(old, each)), types[-1]))
+        notes.append(f"{name} cannot hold {old.name}: written as {new.name}")
+        picture = replace(
+            picture, pixels=to_type(picture.pixels, new), header=replace(picture.header, dtype=new)
+        )
+    return replace(picture, metadata=fit_metadata(picture.metadata, whole, name, capacity, notes)), notes
 
 
 def fit_metadata(
@@ -55,8 +72,12 @@ def fit_metadata(
             metadata = replace(metadata, **{key: None})  # type: ignore[arg-type]
     if not capacity.blocks and metadata.orientation != 1:
         lost.append("the orientation tag")
-    if not capacity.axis_labels and header.axes not in ("X", "YX", "YXS"):
+    if not capacity.axis_labels and header.axes not in ("X", "YX", "YXS") and not capacity.bits:
         lost.append(f"the axis labels {header.axes}")
+    if header.spacing and not capacity.calibration:
+        lost.append("the voxel sizes")
+    if marks := header.marks[capacity.marks :]:
+        lost.append(f"that {', '.join(f'{mark:g}' for mark in marks)} marks missing data")
     if lost:
         notes.append(f"lost in {name}: {', '.join(lost)}")
     return metadata
@@ -67,16 +88,16 @@ def _stand_upright(picture: Picture) -> Picture:
     header, metadata = picture.header, picture.metadata
     if not 2 <= metadata.orientation <= 8:
         return replace(picture, metadata=replace(metadata, orientation=1))
-    pixels = exif.upright(picture.pixels, header.axes, metadata.orientation)
+    pixels = upright(picture.pixels, header.axes, metadata.orientation)
     dpi = metadata.dpi
     metadata = replace(
         metadata,
         exif=metadata.exif and exif.marked_upright(metadata.exif),
         xmp=metadata.xmp and exif.xmp_marked_upright(metadata.xmp),
-        dpi=(dpi[1], dpi[0]) if dpi and exif.is_sideways(metadata.orientation) else dpi,
+        dpi=(dpi[1], dpi[0]) if dpi and is_sideways(metadata.orientation) else dpi,
         orientation=1,
     )
-    return Picture(pixels, replace(header, shape=pixels.shape), metadata)
+    return Picture(pixels, replace(header, shape=pixels.shape), metadata, picture.name)
 
 
 def _flatten(picture: Picture, name: str, capacity: Capacity, notes: list[str]) -> Picture:
@@ -94,8 +115,13 @@ def _flatten(picture: Picture, name: str, capacity: Capacity, notes: list[str]) 
     wide = capacity.bits == 16 and pixels.itemsize > 1 and not to_rgb
     dtype = np.dtype(np.uint16 if wide else np.uint8)
     top = 65535 if wide else 255
-    opacity = None if alpha is None else np.clip(alpha / np.float32(full_scale(alpha.dtype)), 0, 1)
-    values = _to_depth(values, dtype, name, notes, whole_range=bool(metadata.icc) or to_rgb)
+    opacity = (
+        None if alpha is None else np.clip(alpha / np.float32(header.white or full_scale(alpha.dtype)), 0, 1)
+    )
+    known = header.white or (
+        full_scale(values.dtype) if values.dtype.kind == "u" and (metadata.icc or to_rgb) else None
+    )
+    values = _to_depth(values, dtype, name, notes, known, header.marks)
     if opacity is not None and header.alpha == "premultiplied":
         values = np.rint(np.minimum(values / np.maximum(opacity, 1 / top), top)).astype(dtype)
     if colour == "inverted":
@@ -116,39 +142,38 @@ def _flatten(picture: Picture, name: str, capacity: Capacity, notes: list[str]) 
     if opacity is not None:
         values = np.concatenate([values, np.rint(opacity * top).astype(dtype)], axis=-1)
     header = flat_header(values.shape[0], values.shape[1], dtype, colour, alpha=opacity is not None)
-    return Picture(values.reshape(header.shape), header, metadata)
-
-
-def full_scale(dtype: np.dtype[np.generic]) -> float:
-    """The value of white, or of an opaque alpha."""
-    return 1.0 if dtype.kind == "f" else float(np.iinfo(dtype.name).max)
+    return Picture(values.reshape(header.shape), header, metadata, picture.name)
 
 
 def _to_depth(
-    values: Pixels, dtype: np.dtype[np.generic], name: str, notes: list[str], *, whole_range: bool
+    values: Pixels,
+    dtype: np.dtype[np.generic],
+    name: str,
+    notes: list[str],
+    white: float | None,
+    marks: Sequence[float],
 ) -> Pixels:
     """Scale values that the type cannot hold, so that they neither wrap nor all turn black."""
-    if values.dtype.kind == "u" and values.itemsize <= dtype.itemsize:
-        return values.astype(dtype, copy=False)
     top = full_scale(dtype)
-    finite = np.isfinite(values)
+    if values.dtype.kind == "u" and values.itemsize <= dtype.itemsize and white in (None, top):
+        return values.astype(dtype, copy=False)
+    finite = (np.abs(values) < no_data(values.dtype)) & ~np.isin(values, marks)
     low = min(0.0, float(values.min(where=finite, initial=0)))
     high = float(values.max(where=finite, initial=0))
     if values.dtype.kind == "f":
         if low > -_OVERSHOOT and _DIMMEST < high < 1 + _OVERSHOOT:
             low, high = 0.0, 1.0
-    elif whole_range and values.dtype.kind == "u":
-        high = full_scale(values.dtype)
+    elif white:
+        high = white
     elif low == 0:  # Cameras put 10 to 14 bits in a 16-bit word.
         high = max(top, 2.0 ** int(high).bit_length() - 1)
     high = high if high > low else low + 1
-    notes.append(
-        f"{name} cannot hold {values.dtype.name}: {low:.6g} to {high:.6g} scaled to 0 to {top:.0f}"
-        + ("" if finite.all() else ", with NaN as 0")
-    )
-    scaled = np.subtract(values, low, dtype=np.result_type(values.dtype, np.float32))
+    what = "this range" if values.dtype == dtype else values.dtype.name
+    missing = "" if finite.all() else f", with {'NaN' if np.isnan(values).any() else 'missing data'} as 0"
+    notes.append(f"{name} cannot hold {what}: {low:.6g} to {high:.6g} scaled to 0 to {top:.0f}{missing}")
+    scaled = np.subtract(np.where(finite, values, low), low, dtype=np.result_type(values.dtype, np.float32))
     scaled /= (high - low) / top
-    return np.rint(np.clip(np.nan_to_num(scaled, copy=False), 0, top)).astype(dtype)
+    return np.rint(np.clip(scaled, 0, top)).astype(dtype)
 
 
 def _cmyk_to_rgb(values: Pixels, metadata: Metadata) -> Pixels:

@@ -5,13 +5,10 @@ from __future__ import annotations
 import io
 import re
 import struct
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import IO
-
-import numpy as np
-
-from .source import Pixels
 
 PREFIX = b"Exif\0\0"
 ORIENTATION, X_RESOLUTION, Y_RESOLUTION, RESOLUTION_UNIT = 274, 282, 283, 296
@@ -23,20 +20,7 @@ DESCRIPTIVE = {DESCRIPTION, SOFTWARE, 271, 272, 306, 315, 33432, 18246, *range(4
 _FIRST_DIRECTORY = {ORIENTATION, X_RESOLUTION, Y_RESOLUTION, RESOLUTION_UNIT, *DESCRIPTIVE}
 _SIZES = dict(enumerate((1, 1, 2, 4, 8, 1, 1, 2, 4, 8, 4, 8), start=1))  # In bytes, by type.
 _MOST_TAGS = 4096  # in a directory; a larger count is damage
-# By orientation, the axes to mirror to stand the picture upright; from 5 on it is then transposed.
-_MIRRORED = {2: "X", 3: "YX", 4: "Y", 5: "", 6: "Y", 7: "YX", 8: "X"}
-
-
-def upright(pixels: Pixels, axes: str, orientation: int) -> Pixels:
-    """A view of the pixels as a viewer displays them."""
-    if orientation not in _MIRRORED or not {"Y", "X"} <= set(axes):
-        return pixels
-    view = np.flip(pixels, tuple(map(axes.index, _MIRRORED[orientation])))
-    return view.swapaxes(axes.index("Y"), axes.index("X")) if is_sideways(orientation) else view
-
-
-def is_sideways(orientation: int) -> bool:
-    return 5 <= orientation <= 8
+_UNIQUE_ID, _THUMBNAIL, _THUMBNAIL_BYTES, _STRIPS, _STRIP_BYTES = 42016, 513, 514, 273, 279
 
 
 def _find_orientation(block: bytes) -> tuple[str, int] | None:
@@ -70,6 +54,77 @@ def xmp_marked_upright(packet: bytes) -> bytes:
     return re.sub(rb"(tiff:Orientation(?:=[\"']|>))\d", rb"\g<1>1", packet)
 
 
+class Entries:
+    """A directory of a TIFF structure where it stands, by default the first. Damage raises `struct.error`."""
+
+    def __init__(self, file: IO[bytes], offset: int | None = None) -> None:
+        self._file, self.size = file, file.seek(0, io.SEEK_END)
+        file.seek(0)
+        start = file.read(16)
+        self.order = "<" if start[:2] == b"II" else ">"
+        self._count, self.word = (struct.Struct(self.order + c) for c in ("QQ" if 43 in start[2:4] else "HI"))
+        self._entry = struct.Struct(f"{self.order}HH{self.word.format[1]}{self.word.size}s")
+        first = self.word.unpack_from(start, self.word.size)[0]
+        self._offset = file.seek(min(self.size, first if offset is None else offset))
+        (length,) = self._count.unpack(file.read(self._count.size))
+        self.rows = list(self._entry.iter_unpack(file.read(min(length, _MOST_TAGS) * self._entry.size)))
+        """Each tag's code, type and count, and its value or the offset of that."""
+        self._next = file.read(self.word.size).ljust(self.word.size, b"\0")
+
+    def number(self, code: int) -> int:
+        """A tag that is one offset or length; 0 if it is not there."""
+        for found, kind, count, inline in self.rows:
+            if found == code and count == 1 and kind in (3, 4, 13, 16, 18):
+                return struct.unpack_from(self.order + {3: "H", 4: "I", 13: "I"}.get(kind, "Q"), inline)[0]
+        return 0
+
+    def erase(self, start: int, size: int) -> None:
+        if start and start + size <= self.size:
+            self._file.seek(start)
+            self._file.write(bytes(size))
+
+    def remove(self, codes: Collection[int]) -> bool:
+        """Take these tags out, and erase their values. Nothing else moves. Says whether there were any."""
+        gone = [row for row in self.rows if row[0] in codes]
+        for _, kind, count, inline in gone:
+            if (size := count * _SIZES.get(kind, 0)) > self.word.size:
+                self.erase(self.word.unpack(inline)[0], size)
+        if gone:
+            self.rows = [row for row in self.rows if row[0] not in codes]
+            self._write(bytes(len(gone) * self._entry.size))
+        return bool(gone)
+
+    def unlink_next(self) -> int:
+        """End the chain of directories here. Returns the offset of the next, or 0."""
+        (offset,), self._next = self.word.unpack(self._next), bytes(self.word.size)
+        if offset:
+            self._write()
+        return offset
+
+    def _write(self, padding: bytes = b"") -> None:
+        table = b"".join(self._entry.pack(*row) for row in self.rows)
+        self._file.seek(self._offset)
+        self._file.write(self._count.pack(len(self.rows)) + table + self._next + padding)
+
+
+def remove_unique_id(file: IO[bytes], offset: int | None = None) -> bool:
+    inner = Entries(file, offset).number(_POINTERS[0])
+    return bool(inner) and Entries(file, inner).remove([_UNIQUE_ID])
+
+
+def remove_thumbnail(file: IO[bytes]) -> bool:
+    """In an EXIF block, the second directory is the thumbnail's."""
+    if not (offset := Entries(file).unlink_next()):
+        return False
+    second = Entries(file, offset)
+    start = second.number(_THUMBNAIL) or second.number(_STRIPS)
+    size = second.number(_THUMBNAIL_BYTES) or second.number(_STRIP_BYTES)
+    second.erase(start, size)
+    if start and 0 <= second.size - start - size < 2:
+        file.truncate(start)
+    return True
+
+
 @dataclass
 class Directory:
     """Tags as raw (type, count, bytes), which keeps what Pillow would retype or refuse to write."""
@@ -84,21 +139,15 @@ class Directory:
     @classmethod
     def of_file(cls, file: IO[bytes], offset: int | None = None, depth: int = 0) -> Directory:
         """The directory at `offset` in a TIFF structure, or its first, as far as it can be read."""
-        size = file.seek(0, io.SEEK_END)
-        file.seek(0)
-        start = file.read(16)
-        self = cls("<" if start[:2] == b"II" else ">")
-        count, word = (struct.Struct(self.order + c) for c in ("QQ" if 43 in start[2:4] else "HI"))
-        entry = struct.Struct(f"{self.order}HH{word.format[1]}{word.size}s")
+        self = cls()
         with suppress(struct.error, OverflowError):
-            file.seek(min(size, word.unpack_from(start, word.size)[0] if offset is None else offset))
-            (length,) = count.unpack(file.read(count.size))
-            for code, kind, n, inline in entry.iter_unpack(file.read(min(length, _MOST_TAGS) * entry.size)):
+            found = Entries(file, offset)
+            self.order, word, size = found.order, found.word, found.size
+            for code, kind, n, inline in found.rows:
                 nbytes, (place,) = n * _SIZES.get(kind, 0), word.unpack(inline)
                 if code in _POINTERS:
                     if depth < 2:
-                        place = struct.unpack_from(self.order + "I", inline)[0] if kind in (4, 13) else place
-                        self.tags[code] = cls.of_file(file, place, depth + 1)
+                        self.tags[code] = cls.of_file(file, found.number(code) or place, depth + 1)
                 elif not nbytes or not (depth or code in _FIRST_DIRECTORY):
                     continue
                 elif nbytes <= word.size:
@@ -129,6 +178,13 @@ class Directory:
     def to_block(self) -> bytes:
         mark = b"II" if self.order == "<" else b"MM"
         return mark + struct.pack(self.order + "HI", 42, 8) + self.to_bytes(8)
+
+
+def description_of(file: IO[bytes], offset: int | None = None, without: Collection[int] = ()) -> bytes | None:
+    """A block of the tags in a TIFF file that describe the picture, and not its storage."""
+    directory = Directory.of_file(file, offset)
+    directory.tags = {c: tag for c, tag in directory.tags.items() if c in DESCRIPTIVE and c not in without}
+    return directory.to_block() if directory.tags else None
 
 
 def dpi_of(block: bytes | None) -> tuple[float, float] | None:

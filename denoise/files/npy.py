@@ -11,9 +11,10 @@ from numpy.lib import format as npy_format
 
 from inverse._safe_output import UserError
 
+from ..header import Header, Pixels
 from .columns import choose_columns
 from .formats import FormatError
-from .source import Capacity, Header, Levels, Metadata, Pixels, Source, Target, Writer
+from .source import Capacity, Destination, Levels, Metadata, Source, Target, Writer, check_real
 from .stores import RawArray, Scratch, Store
 
 _TABLE_WIDTH = 8  # a 2D array no wider is as likely to be a table as an image
@@ -21,7 +22,7 @@ _TABLE_WIDTH = 8  # a 2D array no wider is as likely to be a table as an image
 
 class NpySource(Source):
     def read_headers(self) -> None:
-        path, columns = self.path, self.columns
+        path, columns = self.path, self.options.columns
         with path.open("rb") as file:
             with self.decoding():
                 first = npy_format.read_magic(file) == (1, 0)
@@ -44,10 +45,14 @@ class NpySource(Source):
         elif columns and (len(shape) != 1 or set(columns) != {"1"}):
             raise UserError(f"--column needs a table, but the array has shape {shape}")
         else:
-            self.headers = [guessed_header(shape, dtype)]
+            self.headers = [guessed_header(shape, np.dtype(np.uint8) if self._is_mask(dtype) else dtype)]
         self.streams = self._keys == [...]
         if not self.streams:
             self.metadata = Metadata(private=("the other columns",))
+
+    def _is_mask(self, dtype: np.dtype[Any]) -> bool:
+        """Truth values cannot be restored, but will do where the numbers are taken as they stand."""
+        return dtype.kind == "b" and self.options.columns is None
 
     def read(self) -> list[Pixels]:
         with self.decoding():
@@ -57,7 +62,7 @@ class NpySource(Source):
     def matrix(self) -> Pixels:
         return self.read()[0]
 
-    def rewrite(self, arrays: Sequence[Pixels], file: IO[bytes], name: str) -> list[str]:
+    def rewrite(self, arrays: Sequence[Pixels], file: IO[bytes], to: Destination) -> list[str]:
         whole = arrays[0]
         if not self.streams:
             whole = np.load(self.path)
@@ -90,8 +95,7 @@ WRITER = Writer(
 
 def guessed_header(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Header:
     """Axes as the Python functions take them, with any further ones independent."""
-    if dtype.kind not in "uif":
-        raise FormatError(f"the array holds {dtype} values, not real numbers")
+    check_real(dtype)
     if not shape:
         raise FormatError("the array is a single number")
     colour = len(shape) > 2 and shape[-1] in (3, 4)

@@ -10,9 +10,10 @@ from typing import IO
 import imagecodecs
 import numpy as np
 
-from . import exif
+from ..header import Pixels
+from . import exif, stale
 from .formats import FormatError
-from .source import Capacity, Metadata, Picture, Pixels, Source, Writer, flat_header
+from .source import Capacity, Destination, Metadata, Picture, Source, Writer, flat_header
 
 Chunk = tuple[bytes, bytes]
 
@@ -23,8 +24,10 @@ _INCHES_A_METRE = 1 / 0.0254
 _XMP_START = b"XML:com.adobe.xmp\0\0\0\0\0"
 # Chunks whose layout depends on the colour type and the bit depth.
 _TYPED = {b"PLTE", b"tRNS", b"hIST", b"sBIT", b"bKGD"}
-# Chunks that describe the old compressed stream: Apple's index into it and content credentials.
-_STALE = {b"iDOT", b"caBX"}
+# A name that ends in a capital marks a chunk as unsafe to copy to other pixels. These are known to hold.
+_STILL_TRUE = {*_TYPED, b"gAMA", b"cHRM", b"sRGB", b"iCCP", b"cICP", b"mDCV", b"sPLT", b"tIME"} - {b"hIST"}
+_STILL_TRUE |= {b"sCAL", b"pCAL", b"sTER"}
+_UNTOLD = {b"IHDR", b"iDOT"}  # The second is Apple's index into the compressed stream.
 _PRIVATE = {
     **dict.fromkeys((b"tEXt", b"zTXt", b"iTXt"), "PNG text"),
     **dict.fromkeys((b"gAMA", b"cHRM", b"cICP"), "PNG gamma and primaries"),
@@ -58,7 +61,7 @@ class PngSource(Source):
         with self.decoding():
             return [imagecodecs.png_decode(self.path.read_bytes())]
 
-    def rewrite(self, arrays: Sequence[Pixels], file: IO[bytes], name: str) -> list[str]:
+    def rewrite(self, arrays: Sequence[Pixels], file: IO[bytes], to: Destination) -> list[str]:
         notes = []
         if self._type == _PALETTE:
             notes.append("the palette cannot hold the new colours: written as full colour")
@@ -66,14 +69,23 @@ class PngSource(Source):
             notes.append(f"{self._depth}-bit grey cannot hold the new values: written as 8-bit")
         elif self._keyed:
             notes.append("the transparent colour is written as an alpha channel")
-        chunks = []
+        chunks, removed = [], list[str]()
         for kind, data in self._chunks:
             if notes and kind == b"bKGD":
                 chunks.append((kind, self._background(data)))
-            elif kind not in {b"IHDR", *_STALE, *(_TYPED if notes else ())}:
-                chunks.append((kind, data))
+            elif kind in {*_UNTOLD, *(_TYPED if notes else ())}:
+                continue
+            elif kind[3:].isupper() and kind not in _STILL_TRUE:
+                removed.append(f"the chunk {kind.decode('latin-1')}")
+            elif kind == b"tEXt" and data.lower().startswith(b"signature\0"):  # ImageMagick's hash
+                removed.append("the signature")
+            elif kind == b"eXIf":
+                chunks.append((kind, stale.fresh_exif(data.removeprefix(exif.PREFIX), removed)))
+            else:
+                is_xmp = kind == b"iTXt" and data.startswith(_XMP_START)
+                chunks.append((kind, stale.fresh_xmp(data, removed) if is_xmp else data))
         _write(file, arrays[0], chunks)
-        return notes
+        return notes + stale.note_on(removed)
 
     def _background(self, data: bytes) -> bytes:
         """The background colour in the expanded colour type."""

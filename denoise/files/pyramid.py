@@ -2,10 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from .stores import Box, Store, extent, halves
+from .._arrays import no_data
+from ..casting import to_type
+from ..sampling import Box
+from .stores import Masked, Store, extent, halves
 
 _MOST_READ = 1 << 24  # values at a time
 
@@ -18,14 +22,23 @@ def _edges(old: int, new: int, cells: slice) -> np.ndarray:
     return index * old // new
 
 
-def shrunk(fine: Store | np.ndarray, shape: Sequence[int], box: Box) -> np.ndarray:
-    """A box of the level that has this shape. Missing values do not spread."""
+def shrunk(
+    fine: Store | Masked | np.ndarray,
+    shape: Sequence[int],
+    box: Box,
+    marks: Sequence[float] = (),
+    strided: bool = False,
+) -> np.ndarray:
+    """A box of the level that has this shape. Missing values do not spread, and a block of them stays one."""
     edges = [_edges(*axis) for axis in zip(fine.shape, shape, box, strict=True)]
     source = tuple(slice(int(e[0]), int(e[-1])) for e in edges)
     if math.prod(extent(source)) > _MOST_READ and max(extent(box)) > 1:
         axis = int(np.argmax(extent(box)))
-        return np.concatenate([shrunk(fine, shape, half) for half in halves(box, axis)], axis)
-    values = fine[source]
+        return np.concatenate([shrunk(fine, shape, half, marks, strided) for half in halves(box, axis)], axis)
+    block = fine[source]
+    values, corners = np.ma.getdata(block), np.ix_(*(e[:-1] - e[0] for e in edges))
+    if strided:
+        return values[corners]
 
     def means(values: np.ndarray) -> np.ndarray:
         for axis, e in enumerate(edges):
@@ -40,9 +53,10 @@ def shrunk(fine: Store | np.ndarray, shape: Sequence[int], box: Box) -> np.ndarr
                 values = np.divide(sums, counts.reshape(along).astype(sums.dtype), out=sums)
         return values
 
-    if values.dtype.kind != "f":
-        return np.rint(means(values)).astype(values.dtype)
-    if (valid := np.isfinite(values)).all():
-        return means(values).astype(values.dtype)
-    with np.errstate(invalid="ignore"):
-        return (means(np.where(valid, values, 0)) / means(valid)).astype(values.dtype)
+    valid: Any = np.abs(values) < no_data(values.dtype) if values.dtype.kind == "f" else np.True_
+    valid = valid & ~np.ma.getmask(block) & (~np.isin(values, marks) if marks else True)
+    if valid.all():
+        return to_type(means(values), values.dtype)
+    shares = means(valid)
+    result = to_type(means(np.where(valid, values, 0)) / np.where(shares, shares, 1), values.dtype)
+    return np.where(shares, result, values[corners])

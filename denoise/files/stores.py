@@ -8,14 +8,15 @@ import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import reduce
 from pathlib import Path
-from typing import Any, Protocol, Self
+from typing import IO, Any, Protocol, Self
 
 import numpy as np
 
-from inverse._safe_output import UserError, partial_name
+from inverse._safe_output import partial_name, writing
 
-Box = tuple[slice, ...]
+from ..sampling import Box
 
 _WINDOW = 1 << 24  # bytes mapped at a time; a mapped page counts as the process's memory
 
@@ -24,7 +25,14 @@ class Store(Protocol):
     """Can be pickled, and used from any thread. A box has a slice with both ends for each axis."""
 
     @property
+    def path(self) -> Path: ...
+
+    @property
     def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def strided(self) -> bool:
+        """As a pyramid's level, it takes every so many values, not their means."""
 
     @property
     def chunks(self) -> tuple[int, ...] | None:
@@ -53,6 +61,20 @@ def halves(box: Box, axis: int) -> list[Box]:
     return [(*box[:axis], s, *box[axis + 1 :]) for s in (slice(start, middle), slice(middle, stop))]
 
 
+def write_at(file: IO[bytes], offset: int, values: np.ndarray, dtype: np.dtype[Any]) -> None:
+    """In C order, without a copy of the whole."""
+    file.seek(offset)
+    for piece in np.nditer(
+        values,
+        ["external_loop", "buffered", "grow_inner"],
+        ["readonly"],
+        dtype,
+        "C",
+        buffersize=_WINDOW // 16,
+    ):
+        file.write(np.ascontiguousarray(piece).view(np.uint8).data)
+
+
 @dataclass(frozen=True)
 class RawArray:
     """Uncompressed values, one after another from `offset`."""
@@ -63,6 +85,7 @@ class RawArray:
     dtype: np.dtype[Any]
     fortran: bool = False
     chunks = files = None
+    strided = False
 
     @property
     def nbytes(self) -> int:
@@ -115,6 +138,43 @@ class RawArray:
         np.copyto(*((mapped, values) if file.writable() else (values, mapped)))
 
 
+@dataclass(frozen=True)
+class PixelMask:
+    """Pixels to leave alone: those where `values` is not 0, or if it marks the `valid` ones, where it is.
+
+    `shape` is that of `values`, with axes of length 1 so that it can be broadcast over the image.
+    """
+
+    values: Store | np.ndarray
+    shape: tuple[int, ...]
+    valid: bool = False
+
+    def __getitem__(self, box: Box) -> np.ndarray:
+        spans = iter([s for s, n in zip(box, self.shape, strict=True) if n > 1])
+        found = self.values[tuple(next(spans) if n > 1 else slice(0, 1) for n in self.values.shape)]
+        hidden = found == 0 if self.valid else found.astype(bool, copy=False)
+        return hidden.reshape([m if n > 1 else 1 for m, n in zip(extent(box), self.shape)])
+
+
+@dataclass(frozen=True)
+class Masked:
+    """A store or an array whose boxes come as masked arrays, if there are any `masks`."""
+
+    source: Store | np.ndarray
+    masks: Sequence[PixelMask]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.source.shape
+
+    def __getitem__(self, box: Box) -> np.ndarray:
+        values = self.source[box]
+        if not self.masks:
+            return values
+        hidden = reduce(np.logical_or, (mask[box] for mask in self.masks))
+        return np.ma.MaskedArray(values, np.broadcast_to(hidden, values.shape))
+
+
 class Scratch:
     """Working files, beside the output: the system's temporary folder is often small, and not shared."""
 
@@ -132,9 +192,8 @@ class Scratch:
 def scratch_beside(output: Path) -> Iterator[Scratch]:
     folder = partial_name(output.with_suffix(".scratch")).absolute()
     try:
-        folder.mkdir()
-        yield Scratch(folder)
-    except OSError as error:
-        raise UserError(f"{output}: cannot be written: {error.strerror or error}") from None
+        with writing(output):
+            folder.mkdir(0o700)
+            yield Scratch(folder)
     finally:
         shutil.rmtree(folder, ignore_errors=True)

@@ -116,7 +116,7 @@ class Irls(Method):
             change = (x - np.concatenate([term.data for term in terms])).astype(block.dtype)
             return raw + mixed(unmixing, change)
 
-        results, watch = [], relay(callback, lambda _: block.cast(values()), irls_scales(units[0]))
+        results, watch = [], relay(callback, lambda _: values(), irls_scales(units[0]))
         for term, row, penalty, beta in zip(terms, x, penalties, betas):
             if not beta:  # a colour strength of 0
                 row[...] = term.data[0]

@@ -78,8 +78,7 @@ class ByPhases(Plan):
 
         field = Field(stack, 0, None if known is None else ~known.any(axis=0), long_axes=range(image.ndim))
         left_out = np.zeros(stack.shape[1:], bool) if field.valid is None else ~field.valid
-        watcher = relay(callback, lambda x: block.cast(joined(x)), {"step": 1}, late=True)
-        result, outcome = self._plan.apply(field, watcher)
+        result, outcome = self._plan.apply(field, relay(callback, joined))
         del stack, field
         return joined(result), replace(outcome, notes=self.outcome.notes)
 

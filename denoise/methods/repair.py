@@ -9,7 +9,7 @@ from inverse.descent.loop import Callback
 from .._arrays import Field
 from ..noise import NoiseModel
 from ..noise.hot_pixels import REACH, Search, Threshold, threshold_for
-from ..report import Outcome
+from ..report import Outcome, relay
 from ..runner import Plan
 from ..sampling import Sample, quantile_of
 from .base import Method
@@ -38,10 +38,14 @@ class Repairing(Plan):
             repaired = image.copy()
             repaired[places] = values if image.dtype.kind == "f" else np.rint(values)
             block = block.with_values(repaired)
-        result, outcome = self._plan.apply(block, callback)
-        if self._keep:
+
+        def put_back(result: np.ndarray) -> np.ndarray:
             result[places] = image[places]
-            return result, outcome
+            return result
+
+        result, outcome = self._plan.apply(block, relay(callback, put_back) if self._keep else callback)
+        if self._keep:
+            return put_back(result), outcome
         return result, replace(outcome, hot_pixels=_pixels(places, self._mosaic))
 
     def foresee(self, sample: Sample) -> Outcome:

@@ -30,7 +30,7 @@ def run(
     np.empty(_LARGE_BLOCK, np.uint8)
     listener, cancel = listener or Listener(), cancel or threading.Event()
     jobs = list_jobs(request, task, listener)
-    pipeline = Pipeline(request, task, listener, cancel, alone=len(jobs) == 1)
+    pipeline = Pipeline(request, task, listener, cancel, jobs)
     done: set[int] = set()
     told, lock = 0, threading.Lock()
 

@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -11,14 +11,17 @@ import numpy as np
 
 from inverse._compiled import serial
 
+from .. import parts
 from ..blocks import BLOCK, Stored, block_shape, block_size, boxes
-from ..files import parts
+from ..casting import ROUNDED, losses
 from ..files.pyramid import shrunk
-from ..files.source import Header, Levels, Pixels
-from ..files.stores import Box, Scratch, Store, extent
+from ..files.source import Levels
+from ..files.stores import Masked, PixelMask, Scratch, Store, extent
+from ..header import Header, Pixels
+from ..sampling import Box
+from ..time_lapse import Frame
 from .request import Count, Stage
 from .tasks import Run, Task
-from .time_lapse import Frame
 from .workers import Cluster, Graph, Threads
 
 _GRAIN = 32  # blocks grow by this much along an axis, where no files set the size
@@ -32,7 +35,7 @@ Done = tuple[Box, Pixels | None, list[Run]]
 class _StoredPart(Stored):
     """The signal, image or volume in `frame`, with the axes (*space, [colour])."""
 
-    def __init__(self, store: Store, header: Header, frame: Box, block: Sequence[int]) -> None:
+    def __init__(self, store: Masked, header: Header, frame: Box, block: Sequence[int]) -> None:
         self._store, self._header, self._frame = store, header, frame
         self._axes = [header.axes.index(axis) for axis in parts.space_axes(header)]
         self.shape, self.dtype = self.outline().values.shape, header.dtype
@@ -43,14 +46,14 @@ class _StoredPart(Stored):
         zeros = np.broadcast_to(0, extent(self._frame))
         return next(parts.split(zeros, self._header, spacing=spacing, box=self._frame))
 
-    def _part(self, pixels: Pixels) -> parts.Part:
-        return next(parts.split(pixels, self._header))
-
     def _in_file(self, box: Box) -> Box:
         return tuple(dict(zip(self._axes, box)).get(axis, s) for axis, s in enumerate(self._frame))
 
     def __getitem__(self, box: Box) -> np.ndarray:
-        part = self._part(self._store[self._in_file(box)])
+        return self._masked(next(parts.split(self._store[self._in_file(box)], self._header)))
+
+    @staticmethod
+    def _masked(part: parts.Part) -> np.ndarray:
         if (mask := part.mask()) is None:
             return part.values
         mask = mask if part.channel_axis is None else mask[..., None]
@@ -58,10 +61,20 @@ class _StoredPart(Stored):
 
     def deliver(self, target: Store | None, run: Run, box: Box, values: Pixels) -> Done:
         box = self._in_file(box)
-        pixels = self._store[box] if self._header.extras else np.empty(extent(box), self.dtype)
-        part = self._part(pixels)
-        part.values[...] = np.ma.getdata(values)
-        return _deliver(target, box, pixels, [run] if part.has_data() else [])
+        header, values = self._header, np.ma.getdata(values)
+        plain = not (header.extras or header.marks or header.white) and values.dtype == self.dtype
+        pixels = np.empty(extent(box), self.dtype) if plain and not self._store.masks else self._store[box]
+        result = parts.result_for(pixels, header, values.dtype)
+        part = next(parts.split(pixels, header, into=result))
+        if values.dtype != self.dtype:  # The sample may have missed the brightest place.
+            hidden = np.ma.getmaskarray(self._masked(part)) | ~np.isfinite(part.values)
+            lost = set(losses(part.values, part.values, values.dtype, ~hidden)) - {ROUNDED}
+            run = replace(run, report=replace(run.report, notes=(*run.report.notes, *lost))) if lost else run
+        if plain:
+            part.values[...] = values
+        else:
+            part.update(values.copy())
+        return _deliver(target, box, result, [run] if part.has_data() else [])
 
 
 def _deliver(target: Store | None, box: Box, pixels: Pixels, runs: list[Run]) -> Done:
@@ -72,18 +85,20 @@ def _deliver(target: Store | None, box: Box, pixels: Pixels, runs: list[Run]) ->
 
 
 def _restore_slab(
-    task: Task, header: Header, spacing: parts.Spacing, source: Store, target: Store | None, box: Box
+    task: Task, header: Header, spacing: parts.Spacing, source: Masked, target: Store | None, box: Box
 ) -> Done:
     """Small parts are restored whole, as they would be in memory."""
     pixels = source[box]
+    result = parts.result_for(pixels, header, task.dtype)
     with serial():
-        pieces = parts.split(pixels, header, spacing=spacing, box=box)
+        pieces = parts.split(pixels, header, spacing=spacing, box=box, into=result)
         runs = [task.apply(part, 0, None) for part in pieces if part.has_data()]
-    return _deliver(target, box, pixels, runs)
+    return _deliver(target, box, result, runs)
 
 
-def _copy_level(source: Store, target: Store, box: Box) -> None:
-    target[box] = source[box] if source.shape == target.shape else shrunk(source, target.shape, box)
+def _copy_level(source: Masked, target: Store, marks: Sequence[float], box: Box) -> None:
+    same = source.shape == target.shape
+    target[box] = source.source[box] if same else shrunk(source, target.shape, box, marks, target.strided)
 
 
 @dataclass(frozen=True)
@@ -126,12 +141,22 @@ class Stream:
     scratch: Scratch
     bar: Callable[[str, int], Stage]
 
-    def restore(self, source: Store, header: Header, levels: Levels) -> list[Run]:
-        """Fill each of `levels`, the first from `source` and the others from that."""
+    def restore(
+        self,
+        source: Store,
+        header: Header,
+        levels: Levels,
+        own: Sequence[PixelMask] = (),
+        given: Sequence[PixelMask] = (),
+    ) -> list[Run]:
+        """Fill each of `levels`, the first from `source` and the others from that.
+
+        The file's `own` masks hide missing data. Those that are `given` may hide good data too.
+        """
         target, tiling = levels[0], _Tiling.of(header, self.task, levels[0].files)
         if tiling.values_read() > _MOST_HELD:  # Whole planes, say, are no shape for a block with a halo.
             target, tiling = (
-                self.scratch.array(header.shape, header.dtype),
+                self.scratch.array(header.shape, self.task.dtype or header.dtype),
                 _Tiling.of(header, self.task, None),
             )
         wasteful = tiling.values_read(source.chunks) > _MOST_DECODED * math.prod(tiling.block)
@@ -141,25 +166,34 @@ class Stream:
             self._copy("unpacking", packed, source, packed.chunks)
 
         with self.bar("denoising", len(boxes(header.shape, tiling.block))) as count:
-            runs = self._restore(source, target, tiling, count)
+            runs = self._restore(Masked(source, [*own, *given]), target, tiling, count)
         if target is not levels[0]:
             self._copy("packing", target, levels[0], levels[0].files)
         filled = [target]
         for number, level in enumerate(levels[1:], 1):
             finer = [known for known in filled if np.greater_equal(known.shape, level.shape).all()]
-            self._copy(f"level {number}", finer[-1], level, level.files)
+            fine = target if own or level.strided else finer[-1]
+            self._copy(f"level {number}", fine, level, level.files, header.marks, own)
             filled.append(level)
         return runs
 
-    def _copy(self, what: str, source: Store, target: Store, unit: Sequence[int] | None) -> None:
+    def _copy(
+        self,
+        what: str,
+        source: Store,
+        target: Store,
+        unit: Sequence[int] | None,
+        marks: Sequence[float] = (),
+        masks: Sequence[PixelMask] = (),
+    ) -> None:
         shape = target.shape
         size = BLOCK * math.prod(shape) // math.prod(source.shape)
         pieces = boxes(shape, block_shape(shape, unit or [1] * len(shape), range(len(shape)), size))
-        tasks = _tasks(partial(_copy_level, source, target), pieces)
+        tasks = _tasks(partial(_copy_level, Masked(source, masks), target, marks), pieces)
         with self.bar(what, len(pieces)) as count:
             (self.workers if source.files and target.files else self.threads).run(*tasks, count)
 
-    def _restore(self, source: Store, target: Store, tiling: _Tiling, count: Count) -> list[Run]:
+    def _restore(self, source: Masked, target: Store, tiling: _Tiling, count: Count) -> list[Run]:
         header, shape = tiling.header, tiling.header.shape
         found: dict[tuple[int, ...], list[Run]] = {}
         # Several machines cannot safely write to one file, so for that the blocks come back here.
@@ -170,7 +204,8 @@ class Stream:
             if pixels is not None:
                 target[box] = pixels
             if runs:
-                found[tuple(s.start for axis, s in enumerate(box) if axis not in tiling.space)] = runs
+                place = tuple(s.start for axis, s in enumerate(box) if axis not in tiling.space)
+                found[place] = max(runs, found.get(place, runs), key=lambda runs: len(runs[0].report.notes))
             count()
 
         def frame_in(box: Box) -> Frame | None:
@@ -193,7 +228,7 @@ class Stream:
     def _replay(self, task: Task, stored: _StoredPart, target: Store | None) -> tuple[Graph, list[Any]]:
         """Plan on a sample, and return the tasks that replay that on each block and deliver it."""
         part = stored.outline(self.spacing)
-        lazy, report = task.restore_part(part, stored)
+        lazy, report = task.restore_part(part, stored, dtype=task.dtype)
         deliver = partial(stored.deliver, target, Run(part.label, lazy.size, part.header, report))
         deliveries = {
             (f"write-{lazy.name}", *index): (partial(deliver, box), (lazy.name, *index))

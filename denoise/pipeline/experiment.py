@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..files.source import Pixels
+from ..header import Pixels
 
 _WINDOW = 7  # with the constants below, scikit-image's default
 
@@ -31,13 +31,6 @@ def add_noise(clean: Pixels, mask: Pixels | None, fraction: float, seed: Any) ->
     sigma = fraction * float(np.abs(noisy).mean(where=valid, dtype=float))
     np.add(noisy, sigma * np.random.default_rng(seed).standard_normal(clean.shape), out=noisy, where=valid)
     return noisy, sigma
-
-
-def in_type(values: Pixels, dtype: np.dtype[Any]) -> Pixels:
-    if dtype.kind != "f":
-        limits = np.iinfo(dtype)
-        values = np.rint(values).clip(limits.min, np.nextafter(values.dtype.type(limits.max + 1), 0))
-    return values.astype(dtype)
 
 
 def score(

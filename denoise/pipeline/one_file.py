@@ -1,48 +1,74 @@
 """One file's way: header, checks, pixels, parts, solver, output."""
 
+import math
 import threading
 import time
 from collections.abc import Sequence
 from contextlib import ExitStack, nullcontext
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
-from inverse._compiled import in_threads, one_off, thread_count
+from inverse._compiled import one_off, thread_count
 
+from .. import parts
 from ..blocks import block_size
-from ..files import extras, parts
+from ..casting import holds
+from ..files import extras
+from ..files.masks import MaskFile, heed_companions, parsed_marks
 from ..files.output import Output
-from ..files.parts import Part
-from ..files.source import Header, Pixels, Source, open_source
-from ..files.stores import scratch_beside
+from ..files.source import Source, open_source
+from ..files.stores import Masked, PixelMask, Scratch, scratch_beside, whole
+from ..header import Header, Pixels
+from ..parts import Part
+from ..report import Ticker
 from . import memory
+from .jobs import output_for
 from .request import Count, Job, Listener, Request, Stage
 from .tasks import Run, Task
 from .workers import Cluster, Threads
 
-_SMALL_PART = 1 << 22  # values; smaller parts go one to a core, and larger ones use all the cores themselves
+_MOST_PARTS = 10**6  # in a file; each leaves a report of some kilobytes
 _FEW_VALUES = 1 << 19  # in all parts together; more would repay Numba's start-up
 _TASK_BYTES = 500_000_000  # for a block, at most
 _COMFORTABLE = 0.5  # of the free memory; the need is only an estimate, and other programs grow too
 
 
 class Pipeline:
-    """What the jobs of one request share. A job that is `alone` tells its own progress."""
+    """What the jobs of one request share. A job that is alone tells its own progress."""
 
     def __init__(
-        self, request: Request, task: Task, listener: Listener, cancel: threading.Event, *, alone: bool
+        self, request: Request, task: Task, listener: Listener, cancel: threading.Event, jobs: Sequence[Job]
     ) -> None:
         self._request, self._task, self._listener = request, task, listener
-        self._cancel, self._alone = cancel, alone
-        self._progress = (listener if alone else Listener()).progress
+        self._cancel, self._alone = cancel, len(jobs) == 1
+        self._progress = (listener if self._alone else Listener()).progress
+        self._outputs = {old.resolve(): new for job in jobs for old, new in job.pairs().items()}
+        self._marks, self._own_marks = parsed_marks(request.missing)
+        self._mask = MaskFile(Path(request.mask), f"--mask {request.mask}") if request.mask else None
         self._budget, self._notes_told = memory.Budget(), 0
         self.cluster: Cluster | None = None
 
     def run(self, job: Job) -> None:
         start, request = time.perf_counter(), self._request
         decimal = {"point": ".", "comma": ",", None: None}[request.decimal]
-        source = open_source(job.input, columns=request.column, decimal=decimal)
+        task, members = self._task, list(job.members)
+        source = open_source(
+            job.input,
+            columns=request.column,
+            decimal=decimal,
+            members=members,
+            developed=not task.takes_mosaics,
+        )
+        self._mark_missing(source)
         job.headers = [self._working_header(header, source.notes) for header in source.headers]
-        output = Output(job.output, source, job.headers)
+        if (images := sum(map(parts.part_count, job.headers))) > _MOST_PARTS:
+            raise ValueError(
+                f"it has {images:,} separate images, and the limit is {_MOST_PARTS:,}; see --axes"
+            )
+        others = partial(output_for, self._outputs, job.output, task.suffix)
+        output = Output(job.output, source, job.headers, task.dtype, others)
+        job.dtype = None if task.dtype is None else task.dtype.name
         job.notes = [*source.notes, *filter(None, map(parts.axes_note, job.headers))]
         if self._goes_by_chunks(source, output, job.headers):
             self._run_by_chunks(source, output, job)
@@ -55,6 +81,27 @@ class Pipeline:
 
             draw(Path(request.plot), next(run for run in job.runs if run.pictures))
 
+    def _mark_missing(self, source: Source) -> None:
+        if self._own_marks:
+            source.notes += heed_companions(source)
+            if any(0 in header.marks for header in source.headers) and 0 not in self._marks:
+                source.notes.append("the file marks 0 as missing data; --missing none takes it as a value")
+        else:
+            source.headers, source.masks = [replace(header, marks=()) for header in source.headers], {}
+        source.headers = [header.marked(self._marks) for header in source.headers]
+        for mark in filter(math.isfinite, self._marks):
+            if not any(holds(header.dtype, mark) for header in source.headers):
+                source.notes.append(
+                    f"--missing {mark:g} marks nothing, as the file holds {source.headers[0].dtype}"
+                )
+
+    def _masks(
+        self, source: Source, index: int, header: Header, scratch: Scratch | None = None
+    ) -> tuple[list[PixelMask], list[PixelMask]]:
+        """The file's own for one array, and the user's."""
+        own = [source.masks[index]] if index in source.masks else []
+        return own, [self._mask.over(header, source.metadata.orientation, scratch)] if self._mask else []
+
     def _working_header(self, header: Header, notes: list[str]) -> Header:
         if self._request.axes:
             header = parts.with_axes(header, parts.check_letters(self._request.axes))
@@ -66,7 +113,11 @@ class Pipeline:
 
     def _goes_by_chunks(self, source: Source, output: Output, headers: Sequence[Header]) -> bool:
         """Raises if it must, and cannot."""
-        needed, free = memory.needed(headers, self._task.copies), self._budget.total
+        needed, free = memory.needed(headers, self._task.copies, self._task.dtype), self._budget.total
+        if source.develops:
+            if output.format.is_store or self._request.scheduler:
+                raise ValueError(f"a {source.format.name} file cannot go by chunks; write it as a TIFF first")
+            return False
         if source.format.is_store:
             way_out = f"use a copy that fits in memory (denoise {source.path} -o copy.tif --strength 0)"
             self._check_chunkable(headers, f"a {source.format.name} store is read", way_out)
@@ -100,24 +151,28 @@ class Pipeline:
         counted = (images, "image") if images > 1 else ()
         with (
             self._progress(job.input.name, *counted) as count,
-            self._budget.reserve(memory.needed(job.headers, self._task.copies)),
+            self._budget.reserve(memory.needed(job.headers, self._task.copies, self._task.dtype)),
         ):
-            arrays = source.read()
-            usable = [
-                each
-                for pixels, header in zip(arrays, job.headers, strict=True)
-                for each in self._parts(pixels, header, source.metadata.orientation)
-            ]
+            results, usable = [], []
+            for index, (pixels, header) in enumerate(zip(source.read(), job.headers, strict=True)):
+                own, given = self._masks(source, index, header)
+                results.append(
+                    parts.result_for(pixels, header, None if source.develops else self._task.dtype)
+                )
+                pixels = Masked(pixels, own + given)[whole(pixels.shape)]
+                usable += self._parts(pixels, header, source.metadata.orientation, results[-1])
             _note_empty(len(usable), job)
             job.runs = self._restore_all(usable, count, several=images > 1)
-            job.notes += output.write(arrays, changed=any(run.changed for run in job.runs))
+            job.notes += output.write(results, changed=any(run.changed for run in job.runs))
 
-    def _parts(self, pixels: Pixels, header: Header, orientation: int) -> list[tuple[Part, Task]]:
+    def _parts(
+        self, pixels: Pixels, header: Header, orientation: int, into: Pixels
+    ) -> list[tuple[Part, Task]]:
         """Those that have data, each with its task."""
         task = self._task.for_array(
             header, lambda box: next(parts.split(pixels[box], header, orientation)).frame()
         )
-        pieces = parts.split(pixels, header, orientation, self._request.spacing)
+        pieces = parts.split(pixels, header, orientation, self._request.spacing, into=into)
         return [(part, task) for part in pieces if part.has_data()]
 
     def _restore_all(self, usable: Sequence[tuple[Part, Task]], count: Count, *, several: bool) -> list[Run]:
@@ -125,7 +180,8 @@ class Pipeline:
         few = not several or sum(part.values.size for part, _ in usable) <= _FEW_VALUES
         manner = one_off if self._alone and few else nullcontext
 
-        def after_step(_: object) -> None:
+        @Ticker
+        def after_step() -> None:
             if self._cancel.is_set():
                 raise KeyboardInterrupt
             if not several:
@@ -140,9 +196,8 @@ class Pipeline:
                 count()
             return run
 
-        if len(usable) >= thread_count() and max(part.values.size for part, _ in usable) <= _SMALL_PART:
-            return in_threads(work, range(len(usable)))
-        return [work(index) for index in range(len(usable))]
+        largest = max((part.values.size for part, _ in usable), default=0)
+        return parts.run_parts(work, range(len(usable)), largest)
 
     def _run_by_chunks(self, source: Source, output: Output, job: Job) -> None:
         from .by_chunks import Stream
@@ -150,13 +205,13 @@ class Pipeline:
         headers, free = job.headers, self._budget.total
         count = int(max(min(thread_count(), free / _TASK_BYTES - 1), 1))
         threads = Threads(count, self._cancel)
-        whole = 0 if output.streams and source.streams else memory.needed(headers)
+        held = 0 if output.streams and source.streams else memory.needed(headers)
 
         def bar(what: str, total: int | None = None) -> Stage:
             return self._progress(f"{job.input.name}: {what}", total, "block" if total else "")
 
         with ExitStack() as stack:
-            stack.enter_context(self._budget.reserve(max(whole, int(min(count * _TASK_BYTES, free)))))
+            stack.enter_context(self._budget.reserve(max(held, int(min(count * _TASK_BYTES, free)))))
             scratch = stack.enter_context(scratch_beside(job.output))
             with bar("preparing"):
                 outputs = stack.enter_context(output.by_chunks(scratch, job.notes))
@@ -165,7 +220,11 @@ class Pipeline:
                     self._notes_told = len(job.notes)
                 stores = source.stores(scratch)
             stream = Stream(self._task, self._request.spacing, threads, self.cluster or threads, scratch, bar)
-            job.runs = [run for each in zip(stores, headers, outputs) for run in stream.restore(*each)]
+            job.runs = [
+                run
+                for index, (store, header, levels) in enumerate(zip(stores, headers, outputs))
+                for run in stream.restore(store, header, levels, *self._masks(source, index, header, scratch))
+            ]
             _note_empty(len(job.runs), job)
             with bar("finishing"):
                 stack.close()

@@ -7,10 +7,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from inverse._safe_output import whole_file
+from inverse._safe_output import whole_stream
 
-from ..files.parts import space_axes
-from ..files.source import Header, Pixels
+from ..header import Header, Pixels
+from ..parts import space_axes
 from ..report import Report
 from .tasks import Run
 
@@ -40,8 +40,8 @@ def draw(path: Path, run: Run) -> None:
     else:
         _images(top, before, after, titles, run.header)
     _history(bottom, run.report)
-    with whole_file(path) as partial:
-        figure.savefig(partial, dpi=110)
+    with whole_stream(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower(), dpi=110)
 
 
 def _floats(values: Pixels) -> Pixels:

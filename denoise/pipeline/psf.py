@@ -7,38 +7,38 @@ import numpy as np
 from inverse._safe_output import UserError, describe
 from inverse.operators.blur import checked_psf
 
+from ..casting import full_scale
 from ..deblurring.psf import FORMS, Formula
-from ..files import exif
-from ..files.convert import full_scale
-from ..files.source import Pixels, open_source
+from ..files.source import open_source
+from ..header import Pixels, upright
 from .memory import Budget
 
 _COPIES = 10  # of its bytes: 8-bit values as float64, and the decoder's two
 
 
-def read_psf(text: str) -> tuple[Pixels | str, int | None]:
-    """What `deblur` takes as its PSF, and the number of its axes unless it suits any."""
+def read_psf(text: str) -> Pixels | str:
+    """What `deblur` takes as its PSF."""
     path = Path(text)
     if not path.exists():
-        if not (formula := Formula.parse(text)):
+        if not Formula.parse(text):
             raise UserError(f"--psf {text}: no such file; give a file, {FORMS}")
-        return text, formula.axes
+        return text
     try:
         psf = _read(path)
         checked_psf(psf, psf.shape)
     except (ValueError, OSError) as error:
         raise UserError(f"--psf {text}: {describe(error).removeprefix(text + ': ')}") from None
-    return psf, psf.ndim
+    return psf
 
 
 def _read(path: Path) -> Pixels:
-    source = open_source(path, columns=None)
+    source = open_source(path, columns=None, developed=True)
     header = source.headers[0]
     with Budget().reserve(_COPIES * header.nbytes):
         if (matrix := source.matrix()) is not None:
             return matrix  # Its shape is meant as it stands: 3 x 3 x 3 is not a colour picture.
         pixels = source.read()[0]
-    psf = exif.upright(pixels, header.axes, source.metadata.orientation).astype(float)
+    psf = upright(pixels, header.axes, source.metadata.orientation).astype(float)
     if header.colour == "inverted":
         psf = full_scale(header.dtype) - psf
     if "S" in header.axes:

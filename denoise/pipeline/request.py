@@ -7,8 +7,8 @@ from pathlib import Path
 
 from inverse._checks import choice
 
-from ..files.parts import Spacing
-from ..files.source import Header
+from ..header import Header
+from ..parts import Spacing
 from .tasks import Run
 
 Count = Callable[..., object]
@@ -29,6 +29,8 @@ class Request:
     spacing: Spacing = None
     column: Sequence[str] = ()
     decimal: str | None = None
+    mask: str | Path | None = None
+    missing: Sequence[float | str] = ()
     plot: str | Path | None = None
     scheduler: str | None = None
 
@@ -50,6 +52,13 @@ class Job:
     runs: Sequence[Run] = ()
     notes: list[str] = field(default_factory=list)
     seconds: float = 0.0
+    members: dict[Path, Path] = field(default_factory=dict)
+    """For an array in several files: each, with its output. Those are all one, if the format changes."""
+    dtype: str | None = None
+    """The result's, if it was asked for."""
+
+    def pairs(self) -> dict[Path, Path]:
+        return self.members or {self.input: self.output}
 
 
 class Listener:

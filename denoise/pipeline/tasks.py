@@ -8,20 +8,22 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from inverse.descent.loop import Callback
 
-from .. import deblur, denoise, methods
+from .. import deblur, denoise, methods, time_lapse
+from ..casting import checked_type, to_type
 from ..deblurring.api import COPIES
-from ..files.parts import Part, space_axes
-from ..files.source import Header, Pixels
-from ..files.stores import Box
+from ..deblurring.psf import axes_of_psf, fitted_to_psf
+from ..header import Header, Pixels
 from ..noise import NoiseModel
+from ..parts import Part, space_axes
 from ..report import Report
-from . import time_lapse
-from .experiment import Scores, add_noise, in_type, score
+from ..sampling import Box
+from ..time_lapse import Frame
+from .experiment import Scores, add_noise, score
 from .psf import read_psf
-from .time_lapse import Frame
 
 _SCORING_COPIES = 10  # floats that the experiment holds besides, mostly for SSIM
 
@@ -52,8 +54,17 @@ class Task:
     files: Sequence[Path] = ()
     """Files that it reads besides the inputs."""
     noise: float | None = None
+    takes_mosaics = False
+    """It is given a raw file's mosaic, and not the picture that is developed from that."""
 
-    def __init__(self, function: Callable[..., tuple[Any, Report]], seed: int, **options: Any) -> None:
+    def __init__(
+        self,
+        function: Callable[..., tuple[Any, Report]],
+        seed: int,
+        dtype: DTypeLike | None = None,
+        **options: Any,
+    ) -> None:
+        self.dtype = checked_type(dtype)
         self.restore, self.seed = partial(function, full_output=True, rng=seed, **options), seed
 
     def adapt(self, header: Header, notes: list[str]) -> Header:
@@ -74,10 +85,13 @@ class Task:
         data, added = clean, 0.0
         if self.noise:
             data, added = add_noise(clean, mask, self.noise, (self.seed, index))
-        result, report = self.restore_part(part, data, mask, callback=callback)
+        # Added noise and alpha make floats, which are rounded only at the end.
+        dtype = part.target.dtype if data is part.values else None
+        result, report = self.restore_part(part, data, mask, callback=callback, dtype=dtype)
+        report = replace(report, notes=(*report.notes, *part.lost_in_update(result)))
         run = Run(part.label, clean.size, part.header, report)
         if self.noise:
-            result = in_type(result, clean.dtype)
+            result = to_type(result, part.target.dtype if clean is part.values else clean.dtype)
             run.scores = score(clean, data, result, added, mask, part.channel_axis)
         if keep:
             run.pictures = (data.copy(), result)
@@ -91,7 +105,7 @@ class Denoising(Task):
     `across_time` takes a time-lapse as a volume, so that each frame gains from its neighbours.
     """
 
-    name, suffix = "denoise", "_denoised"
+    name, suffix, takes_mosaics = "denoise", "_denoised", True
 
     def __init__(
         self, *, noise: float | None = None, across_time: bool = False, seed: int = 0, **options: Any
@@ -138,17 +152,14 @@ class Deblurring(Task):
     name, suffix, copies, needs_whole = "deblur", "_deblurred", COPIES, "deblur"
 
     def __init__(self, psf: str | Path, *, seed: int = 0, **options: Any) -> None:
-        kernel, self._axes = read_psf(str(psf))
+        kernel = read_psf(str(psf))
+        self._axes = axes_of_psf(kernel)
         self.files = [] if isinstance(kernel, str) else [Path(psf)]
         super().__init__(deblur, seed, psf=kernel, **options)
         self.restore(np.zeros(2), psf=[1.0])
 
     def adapt(self, header: Header, notes: list[str]) -> Header:
-        """A flat PSF works on each slice, and a 3D one makes a volume of an unlabelled stack."""
-        space = space_axes(header)
-        if self._axes == 2 and len(space) == 3:
+        fitted = fitted_to_psf(header, self._axes)
+        if len(space_axes(fitted)) < len(space_axes(header)):
             notes.append("the PSF is flat, so each slice is deblurred on its own")
-            return replace(header, axes=header.axes.replace("Z", "T"), guessed=False)
-        if self._axes == 3 and len(space) == 2 and "Q" in header.axes and "Z" not in header.axes:
-            return replace(header, axes="Z".join(header.axes.rsplit("Q", 1)))
-        return header
+        return fitted

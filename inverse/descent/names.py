@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -35,24 +36,38 @@ def _random_blend(now: Iterate, first: float, second: float) -> float:
     return second + now.rng.random() * (first - second)
 
 
+def _harmonic_mean(now: Iterate, first: float, second: float) -> float:
+    return 2 / (1 / first + 1 / second)
+
+
+def _random_factor(now: Iterate) -> float:
+    return 1 - now.rng.random()
+
+
+def _random_steps(least: int, memory: int, now: Iterate) -> int:
+    return int(now.rng.integers(least, max(min(memory, now.k), least) + 1))
+
+
 def _random_lag(least: int, most: float) -> Rule:
-    memory = _count(most)
-    return lag(SD, lambda now: int(now.rng.integers(least, max(min(memory, now.k), least) + 1)))
+    return lag(SD, partial(_random_steps, least, _count(most)))
+
+
+def _picked(pick: Callable[..., float], memory: int, now: Iterate) -> float:
+    return pick(now.back(s).sd for s in range(min(memory, now.k) + 1))
 
 
 def _extreme(pick: Callable[..., float], memory: float) -> Rule:
-    most = _count(memory)
-    return Rule(lambda now: pick(now.back(s).sd for s in range(min(most, now.k) + 1)), {"sd"})
+    return Rule(partial(_picked, pick, _count(memory)), {"sd"})
 
 
 _RULES: dict[str, Any] = {  # each makes a rule from the numbers after the colon
     "const": lambda step=None: LIMIT if step is None else constant(step),
     "sd": lambda factor=1: _relaxed(SD, factor),
     "om": lambda factor=1: _relaxed(OM, factor),
-    "hm": lambda: mix(lambda now, sd, om: 2 / (1 / sd + 1 / om), SD, OM),
+    "hm": lambda: mix(_harmonic_mean, SD, OM),
     "sdom": lambda: alternate(SD, OM),
     "rsdom": lambda: mix(_random_blend, SD, OM),
-    "rsd": lambda: relax(SD, lambda now: 1 - now.rng.random()),
+    "rsd": lambda: relax(SD, _random_factor),
     "lsd": lambda steps=1, factor=1: _relaxed(lag(SD, _count(steps)), factor),
     "lom": lambda steps=1: lag(OM, _count(steps)),
     "hlsd": lambda steps=2: hold(SD, _count(steps)),

@@ -83,7 +83,8 @@ class Minimization(Problem):
         return np.where(np.where(self.gradient > 0, self.x <= lower, self.x >= upper), 0, -self.gradient)
 
     def record(self) -> dict[str, float]:
-        return {"value": self.value, "gradient": norm(self.downhill)}
+        gradient = norm(self.downhill)
+        return {"value": self.value, "gradient": gradient, "residual": gradient}
 
     def move_to(self, x: np.ndarray, value: float, gradient: np.ndarray) -> None:
         if value == -math.inf:

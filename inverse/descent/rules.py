@@ -1,11 +1,14 @@
 """Step rules: functions from a few numbers about the iterates to a step size.
 
 Rules hold no state. What they remember they read from earlier iterates, so one rule object serves
-any number of runs and threads.
+any number of runs and threads. They are built without closures, so that they can be pickled.
 """
 
-from collections.abc import Callable, Iterable, Set
+from collections.abc import Callable, Iterable, Sequence, Set
 from dataclasses import dataclass
+from functools import partial
+from operator import attrgetter
+from typing import Any
 
 import numpy as np
 
@@ -93,57 +96,78 @@ def _joined(size: Size, parts: Iterable[Size], *, looks_back: bool = False) -> R
     return Rule(size, reads, keeps)
 
 
-SD = Rule(lambda now: now.sd, {"sd"}, set())
-OM = Rule(lambda now: now.om, {"om"}, set())
-LIMIT = Rule(lambda now: now.limit, {"limit"}, set())
+SD = Rule(attrgetter("sd"), {"sd"}, set())
+OM = Rule(attrgetter("om"), {"om"}, set())
+LIMIT = Rule(attrgetter("limit"), {"limit"}, set())
+
+
+def _value(given: Any, now: Iterate) -> Any:
+    return given(now) if callable(given) else given
+
+
+def _lagged(rule: Size, steps: int | Callable[[Iterate], int], now: Iterate) -> float:
+    return rule(now.back(_value(steps, now)))
+
+
+def _relaxed(rule: Size, factor: float | Size, now: Iterate) -> float:
+    return _value(factor, now) * rule(now)
+
+
+def _mixed(combine: Callable[..., float], rules: Sequence[Size], now: Iterate) -> float:
+    return combine(now, *(rule(now) for rule in rules))
+
+
+def _in_turn(rules: Sequence[Size], now: Iterate) -> float:
+    return rules[now.k % len(rules)](now)
+
+
+@dataclass(frozen=True, eq=False)
+class _Held:
+    rule: Size
+    steps: int
+
+    def __call__(self, now: Iterate) -> float:
+        # Not the last step taken: an enclosing rule or a line search may have changed that.
+        first = now.back(now.k % self.steps)
+        first.held = first.held or {}
+        if self not in first.held:
+            first.held[self] = self.rule(now)
+        return first.held[self]
 
 
 def constant(step: float) -> Rule:
     """The same step every time."""
-    step = number("step", step)
-    return _joined(lambda now: step, [])
+    return _joined(partial(_value, number("step", step)), [])
 
 
 def lag(rule: Size, steps: int | Callable[[Iterate], int] = 1) -> Rule:
     """What `rule` says of the iterate `steps` ago. `steps` may be a function of the iterate."""
     if not callable(steps):
         count("steps", steps)
-    return _joined(
-        lambda now: rule(now.back(steps(now) if callable(steps) else steps)), [rule], looks_back=True
-    )
+    return _joined(partial(_lagged, rule, steps), [rule], looks_back=True)
 
 
 def hold(rule: Size, steps: int = 2) -> Rule:
     """Ask `rule` once in `steps` steps, and repeat its answer in between."""
-    count("steps", steps, least=1)
-
-    def size(now: Iterate) -> float:
-        # Not the last step taken: an enclosing rule or a line search may have changed that.
-        first = now.back(now.k % steps)
-        first.held = first.held or {}
-        if size not in first.held:
-            first.held[size] = rule(now)
-        return first.held[size]
-
-    return _joined(size, [rule])
+    return _joined(_Held(rule, count("steps", steps, least=1)), [rule])
 
 
 def relax(rule: Size, factor: float | Size) -> Rule:
     """`factor` times the step of `rule`. `factor` may be a function of the iterate."""
     if not callable(factor):
         number("factor", factor)
-    return _joined(lambda now: (factor(now) if callable(factor) else factor) * rule(now), [rule])
+    return _joined(partial(_relaxed, rule, factor), [rule])
 
 
 def mix(combine: Callable[..., float], *rules: Size) -> Rule:
     """`combine(now, a, b, ...)` of the steps that `rules` give."""
-    return _joined(lambda now: combine(now, *(rule(now) for rule in rules)), rules)
+    return _joined(partial(_mixed, combine, rules), rules)
 
 
 def alternate(first: Size, *others: Size) -> Rule:
     """Each of the rules in turn."""
     rules = (first, *others)
-    return _joined(lambda now: rules[now.k % len(rules)](now), rules)
+    return _joined(partial(_in_turn, rules), rules)
 
 
 def primal_dual_steps(k: int) -> tuple[float, float]:

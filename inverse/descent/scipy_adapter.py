@@ -1,6 +1,8 @@
 """Our minimisers in the form that `scipy.optimize.minimize` takes as its `method`."""
 
 import inspect
+import math
+import sys
 import warnings
 from collections import Counter
 from collections.abc import Callable
@@ -59,6 +61,8 @@ def scipy_method(method: str = "lsd") -> Callable[..., Any]:
             raise ValueError(f"method {method!r} cannot handle constraints")
         if unknown := options.keys() - _OPTIONS.keys():
             warnings.warn(f"unknown solver options: {', '.join(sorted(unknown))}", OptimizeWarning, 3)
+        if isinstance(limit := options.get("maxiter"), float):  # SciPy takes 1e4, and infinity
+            options["maxiter"] = math.ceil(min(limit, sys.maxsize))
         calls = Counter(nfev=0, njev=0, nhev=0)
 
         def counted(name: str, function: Callable[..., Any]) -> Callable[..., Any]:

@@ -4,11 +4,11 @@ import argparse
 import time
 import warnings
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
-from .._safe_output import UserError, check_output, whole_file
+from .._safe_output import UserError, check_output, whole_stream
 from .._shell import Parser, add_shared, aligned, notice, print_json, progress, run, say
 from ..descent.result import ConvergenceWarning
 from .bodies import KINDS, dice
@@ -99,6 +99,8 @@ def _invert(args: argparse.Namespace) -> int:
                 rng=args.seed,
                 callback=tick,
             )
+        except MemoryError:
+            raise UserError(f"{name}: out of memory; ask for fewer --cells") from None
         except SurveyError as error:
             culprit = args.reference if str(error).startswith("reference") else name
             raise UserError(f"{culprit}: {error}") from None
@@ -107,14 +109,17 @@ def _invert(args: argparse.Namespace) -> int:
     if truth is not None:
         record["dice"] = dice(truth, result.labels)
 
-    for path in outputs:
-        with whole_file(path) as partial:
-            WRITERS[path.suffix.lower()](result, partial)
-    if args.plot:
-        from .plot import draw
+    with ExitStack() as together:  # If one cannot be written, none is replaced.
+        for path in filter(None, [*outputs, args.plot]):
+            file = together.enter_context(whole_stream(path))
+            if path is args.plot:
+                from .plot import draw
 
-        with whole_file(args.plot) as partial:
-            draw(result, Path(name).name.replace("$", r"\$"), truth).savefig(partial, dpi=110)
+                figure = draw(result, Path(name).name.replace("$", r"\$"), truth)
+                figure.savefig(file, format=path.suffix[1:].lower(), dpi=110)
+            else:
+                WRITERS[path.suffix.lower()](result, file)
+            file.flush()
     if args.json:
         print_json({"input": name, **record})
     else:

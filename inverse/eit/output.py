@@ -1,6 +1,7 @@
 """Writes the labels as a NumPy array, a PNG picture or a VTK volume."""
 
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 
@@ -11,12 +12,11 @@ COLOURS = ((240, 240, 236), (38, 110, 180), (214, 84, 40))  # background, resist
 _PICTURE_WIDTH, _SEAM = 800, (90, 90, 90)  # pixels that a volume's slices are enlarged to; the grey between
 
 
-def write_npy(result: Reconstruction, path: Path) -> None:
-    with open(path, "wb") as file:
-        np.save(file, result.labels)
+def write_npy(result: Reconstruction, file: IO[bytes]) -> None:
+    np.save(file, result.labels)
 
 
-def write_png(result: Reconstruction, path: Path) -> None:
+def write_png(result: Reconstruction, file: IO[bytes]) -> None:
     """A palette picture whose indices are the labels. A volume is tiled as slices, from the top down."""
     from PIL import Image
 
@@ -31,10 +31,10 @@ def write_png(result: Reconstruction, path: Path) -> None:
         picture = tiles.repeat(zoom, axis=0).repeat(zoom, axis=1)
     image = Image.fromarray(np.ascontiguousarray(picture, np.uint8))
     image.putpalette([*np.ravel(COLOURS).tolist(), *_SEAM])
-    image.save(path, format="PNG")
+    image.save(file, format="PNG")
 
 
-def write_vtk(result: Reconstruction, path: Path) -> None:
+def write_vtk(result: Reconstruction, file: IO[bytes]) -> None:
     """Legacy VTK structured points, with one label for each cell."""
     centres = [np.sort(result.axes[name]) for name in "xyz"]
     sizes = [float(axis[1] - axis[0]) for axis in centres]
@@ -46,7 +46,7 @@ def write_vtk(result: Reconstruction, path: Path) -> None:
         f"SPACING {' '.join(f'{size:.12g}' for size in sizes)}\n"
         f"CELL_DATA {result.labels.size}\nSCALARS label int 1\nLOOKUP_TABLE default"
     )
-    np.savetxt(path, result.labels[::-1, ::-1].reshape(-1, len(centres[0])), "%d", header=header, comments="")
+    np.savetxt(file, result.labels[::-1, ::-1].reshape(-1, len(centres[0])), "%d", header=header, comments="")
 
 
 WRITERS = {".npy": write_npy, ".png": write_png, ".vtk": write_vtk}

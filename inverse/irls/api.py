@@ -187,16 +187,18 @@ def tikhonov(
     elif beta is None:
         beta, sigma = choose_by_risk(term, penalty, settings, sigma)
 
-    relay = None if callback is None else lambda state: callback(replace(state, x=state.x[0]))
+    def as_result(x: np.ndarray) -> np.ndarray:
+        return x[0].astype(np.float32 if values.dtype == np.float32 else np.float64, copy=False)
+
+    relay = None if callback is None else lambda state: callback(replace(state, x=as_result(state.x)))
     untuned = step == "cg" and preconditioner == "auto" and inner is None and inner_tol is None
     denoising = term.is_diagonal and all_weights is None and not nonnegative
     if penalty == TV() and denoising and axes > 1 and untuned and start is None:
         result = denoise_tv(term.data, beta, settings.gradient.scales, tol, settings.max_iter, relay)
     else:
         result = regularise(term, term.start() if start is None else start, penalty, beta, settings, relay)
-    x = result.x[0].astype(np.float32 if values.dtype == np.float32 else np.float64, copy=False)
     return TikhonovResult(
-        **vars(replace(result, x=x)),
+        **vars(replace(result, x=as_result(result.x))),
         beta=beta,
         sigma=sigma,
         gamma=None if quadratic else float(result.history["gamma"][-1]),

@@ -89,6 +89,17 @@ def find_data(text: Text, notes: list[str]) -> DataRows:
     return DataRows(lines[start:stop], _names(titles, width, text.delimiter), numeric)
 
 
+def check_whole(text: Text, data: list[int]) -> None:
+    """For a matrix: a row of numbers with a fault in it must not pass for a title or a footer."""
+    for i, row in enumerate(text.rows):
+        if not data[0] <= i <= data[-1] and not is_remark(row[0]):
+            cells = [content(row, column) for column in range(len(row))]
+            faults = [cell for cell in cells if kind(cell) in ("text", "date")]
+            numbers = sum(kind(cell) == "number" for cell in cells)
+            if faults and numbers and 2 * numbers >= len(text.rows[data[0]]):
+                raise FormatError(f"line {text.line_number(i)}: {faults[0]!r} is not a number")
+
+
 def _names(titles: list[list[str]], width: int, delimiter: str) -> list[list[str]]:
     rows = [[bare(cell).lstrip("#% ") for cell in row] for row in titles]
     if not delimiter:

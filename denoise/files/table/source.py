@@ -8,26 +8,35 @@ from typing import IO
 
 import numpy as np
 
+from inverse._memory import check_memory
+
+from ...header import Header, Pixels
 from ..columns import choose_columns, list_columns
 from ..formats import FormatError
-from ..source import Capacity, Header, Metadata, Pixels, Source, Writer
-from .layout import MISSING, SAMPLED_ROWS, content, find_data, kind
+from ..source import Capacity, Destination, Metadata, Source, Writer
+from .layout import MISSING, SAMPLED_ROWS, check_whole, content, find_data, kind
 from .text import bare, parse
 
 _FEW_ROWS = 3  # So few may well rise or fall steadily by chance.
 _TREND_ROWS = 10_000  # Enough to see whether a column rises steadily.
+_TEXT_COPIES = 30  # bytes of memory for each of the file's, as every cell becomes a string
 _SIGNIFICANT = 7  # Digits kept of the signal's range.
 
 
 class TableSource(Source):
     """Text has no header to speak of, so the whole file is parsed at once."""
 
+    retypes = True
+
     def read_headers(self) -> None:
-        self._text = parse(self.path.read_bytes(), self.decimal)
+        check_memory("the table", _TEXT_COPIES * self.path.stat().st_size, "save the signal as .npy")
+        self._text = parse(self.path.read_bytes(), self.options.decimal)
         self._rows, self._names, self._numeric = find_data(self._text, self.notes)
+        if self.options.columns is None:
+            check_whole(self._text, self._rows)
         self._marks: dict[int, str] = {}
         self._chosen = self._numeric
-        if (columns := self.columns) is not None:
+        if (columns := self.options.columns) is not None:
             self._chosen = choose_columns(columns, self._names) if columns else [self._default_column()]
         self._signals = [self._values(column) for column in self._chosen]
         self.headers = [Header(signal.shape, signal.dtype, "X") for signal in self._signals]
@@ -60,7 +69,7 @@ class TableSource(Source):
 
     def _values(self, column: int) -> Pixels:
         cells = [content(self._text.rows[i], column) for i in self._rows]
-        mark = self._marks[column] = self.decimal or self._decimal_mark(cells)
+        mark = self._marks[column] = self.options.decimal or self._decimal_mark(cells)
         group = "," if mark == "." else "."
         grouped = re.compile(rf"[-+]?\d{{1,3}}(?:[{group}]\d{{2,3}})*[{group}]\d{{3}}(?:[{mark}]\d*)?")
         values = np.full(len(cells), np.nan)
@@ -107,7 +116,7 @@ class TableSource(Source):
     def matrix(self) -> Pixels:
         return np.squeeze(np.stack(self._signals, axis=1))
 
-    def rewrite(self, arrays: Sequence[Pixels], file: IO[bytes], name: str) -> list[str]:
+    def rewrite(self, arrays: Sequence[Pixels], file: IO[bytes], to: Destination) -> list[str]:
         for column, old, new in zip(self._chosen, self._signals, arrays, strict=True):
             finite = np.isfinite(old)
             extent = np.ptp(old[finite]) or abs(old[finite][0]) or 1.0

@@ -17,6 +17,7 @@ _QUOTED = r'"[^"]*(?:""[^"]*)*"'
 # A line ends outside quotes; a quote opens only at the start of a cell.
 _LINE = re.compile(rf'((?:(?<![^,;\t|\r\n]){_QUOTED}|[^\r\n"]+|")*)(\r\n|\r|\n|\Z)')
 _SAMPLE = 500  # lines; enough to tell the delimiter
+_LONGEST_LINE = 1_000_000
 _SNIFFED = 200  # bytes; enough to tell UTF-16 without its mark
 _MOSTLY = 0.9  # of the lines must read as numbers with decimal commas; the rest may be missing data
 _STRAY_NULS = 3  # in the first thousand characters; loggers leave a few, and binary files have more
@@ -52,6 +53,11 @@ def is_remark(line: str) -> bool:
 
 def parse(data: bytes, decimal: str | None) -> Text:
     text, encoding, mark = _decode(data)
+    for start in range(0, len(text) - _LONGEST_LINE, _LONGEST_LINE):  # Any line of twice that covers a piece.
+        if not any(text.find(end, start, start + _LONGEST_LINE) >= 0 for end in "\r\n"):
+            raise FormatError(
+                f"a line is longer than the limit of {_LONGEST_LINE:,} characters; give each sample a row"
+            )
     lines, ends = zip(*_LINE.findall(text))
     delimiter = _delimiter(lines, decimal)
     return Text([_split(line, delimiter) for line in lines], list(ends), delimiter, encoding, mark)

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, RESUNIT
 
+from ...header import Colour, Header, micrometres_in
 from .. import exif
 from ..formats import FormatError
-from ..source import Colour, Header, Metadata
+from ..source import Metadata
 
 COLOURS: dict[int, tuple[Colour, int]] = {
     PHOTOMETRIC.MINISWHITE: ("inverted", 1),
@@ -21,9 +22,7 @@ COLOURS: dict[int, tuple[Colour, int]] = {
 }
 ALPHAS: dict[int, Any] = {EXTRASAMPLE.ASSOCALPHA: "premultiplied", EXTRASAMPLE.UNASSALPHA: "straight"}
 _JPEG = (COMPRESSION.JPEG, COMPRESSION.OJPEG)
-_METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "nm": 1e-9, "pm": 1e-12, "å": 1e-10}
-_METRES |= dict.fromkeys(("µm", "μm", "um", "micron", "microns", "\\u00b5m"), 1e-6)
-_IPTC, _PHOTOSHOP, _GEO_KEYS, _GDAL_NO_DATA = 33723, 34377, 34735, 42113
+_IPTC, _PHOTOSHOP, _GEO_KEYS, GDAL_NO_DATA = 33723, 34377, 34735, 42113
 # A display table is a path through colour space on which red, green and blue each rise and
 # fall a few times at most, in small steps. A palette jumps about, or is mostly padding.
 _MOST_SWEEPS, _FEWEST_STEPS = 4, 12
@@ -70,10 +69,14 @@ def header_of(tiff: Any, series: Any, index: int) -> Header:
         if "S" in axes:
             raise FormatError("a palette TIFF with further samples is not supported")
         shape, axes, dtype, colour = (*shape, 3), axes + "S", np.dtype(np.uint8), "RGB"
-    no_data = _number(page.tags.valueof(_GDAL_NO_DATA))
+    packed = dtype.kind == "u" and page.bitspersample in (6, 7, *range(9, 16), *range(17, 32))
+    white = (
+        2**page.bitspersample - 1 if packed and dtype == series.dtype and not is_indexed(tiff, page) else None
+    )
     spacing, micrometres = _spacing(tiff, page, index)
     guessed = any(axis == "Q" and length > 1 for axis, length in zip(axes, shape))
-    return Header(shape, dtype, axes, colour, extras, alpha, spacing, no_data, guessed, micrometres)
+    header = Header(shape, dtype, axes, colour, extras, alpha, spacing, (), guessed, micrometres, white=white)
+    return header.marked([_number(page.tags.valueof(GDAL_NO_DATA))])
 
 
 def _number(value: Any) -> float | None:
@@ -104,19 +107,17 @@ def _spacing(tiff: Any, page: Any, index: int) -> tuple[dict[str, float], bool]:
     for axis, (value, unit) in sizes.items():
         size = abs(_number(value) or 0)
         if 0 < size < np.inf:
-            spacing[axis] = size * (_METRES.get(str(unit).lower(), 1e-6) / 1e-6)
-    return spacing, all(str(unit).lower() in _METRES for _, unit in sizes.values())
+            spacing[axis] = size * (micrometres_in(unit) or 1)
+    return spacing, all(micrometres_in(unit) for _, unit in sizes.values())
 
 
 def metadata_of(tiff: Any, page: Any) -> Metadata:
     tags = page.tags
-    wanted = exif.DESCRIPTIVE
-    if tiff.is_imagej or tiff.is_ome or tiff.is_shaped:
-        wanted = wanted - {exif.DESCRIPTION, exif.SOFTWARE}  # These describe the container.
+    own = (
+        tiff.is_imagej or page.is_ome or tiff.is_ome or tiff.is_shaped
+    )  # These two then describe the container.
     with open(tiff.filehandle.path, "rb") as file:
-        directory = exif.Directory.of_file(file, page.offset)
-    directory.tags = {code: tag for code, tag in directory.tags.items() if code in wanted}
-    block = directory.to_block() if directory.tags else None
+        block = exif.description_of(file, page.offset, (exif.DESCRIPTION, exif.SOFTWARE) if own else ())
     per_inch = {RESUNIT.INCH: 1.0, RESUNIT.CENTIMETER: 2.54}.get(page.resolutionunit, 0.0)
     x, y = (per_inch * (_number(tags.valueof(axis + "Resolution")) or 0) for axis in "XY")
     private = {
@@ -126,6 +127,7 @@ def metadata_of(tiff: Any, page: Any) -> Metadata:
         "IPTC and Photoshop data": _IPTC in tags or _PHOTOSHOP in tags,
         "the microscope's metadata": tiff.is_lsm or tiff.is_stk or tiff.is_micromanager,
         "the coarser levels": any(series.is_pyramidal for series in tiff.series),
+        "the mask": any(series.keyframe.is_mask for series in tiff.series),
         "georeferencing": _GEO_KEYS in tags,
     }
     xmp = tags.valueof(exif.XMP)

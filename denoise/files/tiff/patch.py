@@ -6,71 +6,159 @@ tied to file offsets. So the file is copied and only its strips or tiles are rep
 
 import io
 import os
-import re
 import shutil
+import struct
 from collections import deque
-from collections.abc import Iterable, Sequence
-from html import escape
-from typing import IO, Any
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 import tifffile
 from tifffile import COMPRESSION, PHOTOMETRIC
 
 from ...blocks import boxes
+from ...header import Header, Pixels
+from ...sampling import Box
+from .. import exif, stale
 from ..convert import LOSSY_QUALITY
 from ..pyramid import shrunk
-from ..source import Pixels
-from ..stores import Box, RawArray, whole
+from ..source import Destination
+from ..stores import Masked, PixelMask, RawArray, whole, write_at
+from . import ome, refresh
 
-_CODECS = {
-    *("NONE", "LZW", "PACKBITS", "ADOBE_DEFLATE", "DEFLATE", "LZMA", "ZSTD", "LERC"),
-    *("JPEG", "JPEG2000", "JPEGXL", "PNG", "WEBP"),
-}
+_BYTEWISE = ("NONE", "LZW", "PACKBITS", "ADOBE_DEFLATE", "DEFLATE", "LZMA", "ZSTD")
+_CODECS = (*_BYTEWISE, "LERC", "JPEG", "JPEG2000", "JPEGXL", "PNG", "WEBP")
 _CLASSIC_LIMIT = 2**32
-COPIED = 1 << 22  # bytes at a time
+_COPIED = 1 << 22  # bytes at a time
 _BAND = 1 << 24  # values encoded at a time
 
 
+class Level(NamedTuple):
+    """One of tifffile's series, or a level of its pyramid, with the new pixels."""
+
+    series: Any
+    header: Header
+    pixels: Pixels | RawArray
+    written: bool = False
+    """They are in their place in the file already."""
+
+    def by_pages(self) -> Pixels | RawArray:
+        page = self.series.keyframe
+        return self.pixels.reshape(self.series.size // page.size, *page.shaped)
+
+
 def can_patch(series: Any) -> bool:
-    """Whether tifffile can encode pixels as this series stores them."""
+    """Whether we can encode pixels as this series stores them."""
     return series.transform is None and all(
         any(page.compression == getattr(COMPRESSION, name) for name in _CODECS)
         and page.fillorder == 1
-        and page.bitspersample == 8 * series.dtype.itemsize
+        and (page.bitspersample == 8 * series.dtype.itemsize or _can_pack(page))
         and not page.is_ndpi
         for page in (level.keyframe for level in series.levels)
     )
 
 
-def patch(tiff: Any, changes: Sequence[tuple[Any, Pixels]], file: IO[bytes], name: str) -> None:
-    """Copy `tiff` to `file`, which will be called `name`, with new pixels for the given series."""
-    tiff.filehandle.seek(0)
-    shutil.copyfileobj(tiff.filehandle, file, COPIED)
-    encoded = []
-    for series, pixels in changes:
+def _can_pack(page: Any) -> bool:
+    """Its strips are then compressed as plain bytes."""
+    bytewise = any(page.compression == getattr(COMPRESSION, name) for name in _BYTEWISE)
+    return page.bitspersample in range(9, 16) and bytewise and page.predictor == 1 and not page.is_tiled
+
+
+def _packed(band: Pixels, bits: int) -> Pixels:
+    rows = np.unpackbits(band.astype(">u2", order="C").view(np.uint8)).reshape(*band.shape[:2], -1, 16)
+    return np.packbits(rows[..., 16 - bits :].reshape(*band.shape[:2], -1), axis=-1)[..., None]
+
+
+def copy(tiff: Any, changes: Sequence[Level], masks: Mapping[int, PixelMask], file: IO[bytes]) -> list[Level]:
+    """Copy `tiff` to `file`, and return each level of the changed series for `finish`."""
+    levels = []
+    for index, (series, header, pixels, _) in enumerate(changes):
+        assert isinstance(pixels, np.ndarray)
+        full = Masked(pixels, [masks[index]]) if index in masks else None
         for level in series.levels:  # A pyramid's coarse levels are what a viewer shows first.
-            same = pixels.size == level.size
-            pixels = pixels.reshape(level.shape) if same else shrunk(pixels, level.shape, whole(level.shape))
-            if level.dataoffset is not None:
-                file.seek(level.dataoffset)
-                stored = np.ascontiguousarray(pixels, pixels.dtype.newbyteorder(tiff.byteorder))
-                file.write(stored.reshape(-1).view(np.uint8).data)
+            if pixels.size == level.size:
+                pixels = pixels.reshape(level.shape)
             else:
-                encoded.append((level, pixels))
-    finish(tiff, encoded, file, name)
+                pixels = shrunk(full or pixels, level.shape, whole(level.shape), header.marks)
+            levels.append(Level(level, header, pixels))
+    copy_around(tiff, file, [level.series for level in levels])
+    return levels
 
 
-def finish(tiff: Any, levels: Sequence[tuple[Any, Pixels | RawArray]], file: IO[bytes], name: str) -> None:
-    """In a copy of `tiff`, replace the strips or tiles of these levels, and the file's own name."""
-    pages = [
-        (page, pixels.reshape(len(level), *level.keyframe.shaped), index)
-        for level, pixels in levels
-        for index, page in enumerate(level)
-    ]
+def is_raw(series: Any) -> bool:
+    """Whether its values lie in the file one after another, as they are."""
+    return series.dataoffset is not None and series.keyframe.bitspersample == 8 * series.dtype.itemsize
+
+
+def copy_around(tiff: Any, new: IO[bytes], levels: Sequence[Any]) -> None:
+    """Copy all but the raw ones of these levels, which are about to be filled."""
+    old = tiff.filehandle
+    old.seek(0)
+    for start, size in sorted((level.dataoffset, level.nbytes) for level in levels if is_raw(level)):
+        while piece := old.read(min(max(start - old.tell(), 0), _COPIED)):
+            new.write(piece)
+        old.seek(new.seek(start + size))
+    shutil.copyfileobj(old, new, _COPIED)
+
+
+def finish(tiff: Any, levels: Sequence[Level], file: IO[bytes], path: Path, to: Destination) -> list[str]:
+    """In a copy of the TIFF at `path`, write these levels, and renew what describes them. Returns notes."""
+    notes, removed = list[str](), list[str]()
+    first, levels = levels[0], list(levels)
+    for series in refresh.previews(tiff, [level.series for level in levels]):
+        small = refresh.preview_of(first.by_pages(), series, first.header) if can_patch(series) else None
+        if small is None:
+            notes.append("the embedded preview could not be made anew, and still shows the input")
+        else:
+            levels.append(Level(series, first.header, small))
+    for level in levels:
+        if is_raw(level.series) and not level.written:
+            assert isinstance(level.pixels, np.ndarray)
+            write_at(
+                file, level.series.dataoffset, level.pixels, level.series.dtype.newbyteorder(tiff.byteorder)
+            )
+    tags = _replace_segments(tiff, [level for level in levels if not is_raw(level.series)], file)
+
+    described = []
+    for level in levels:
+        # Most stacks have such tags on their first page alone, and parsing all the others would be slow.
+        pages = [level.series.keyframe]
+        if len(level.series) > 1 and refresh.WATCHED & set(level.series[1].aspage().tags.keys()):
+            pages = [page.aspage() for page in level.series]
+        for index, page in enumerate(pages):
+            planes = level.by_pages()
+            covered = slice(index, index + 1) if len(pages) > 1 else slice(0, planes.shape[0])
+            tags += [
+                (tag.offset, *new)
+                for tag, *new in refresh.new_ranges(page.tags, planes, covered, level.header)
+            ]
+            for tag in (page.tags[code] for code in refresh.WATCHED if code in page.tags):
+                if (
+                    new := refresh.fresh_value(tag.code, old := refresh.raw_value(tiff, tag), removed)
+                ) != old:
+                    tags.append((tag.offset, new))
+            described.append(page)
+    if (page := tiff.pages.first).is_ome:
+        tags.append(
+            (page.tags[exif.DESCRIPTION].offset, ome.renewed(page.description, path, to, notes).encode())
+        )
+    _overwrite(file, tags)
+    for page in described:  # last, as the tags after a removed one move up
+        removed += [what for code, what in refresh.GONE.items() if code in page.tags]
+        with suppress(struct.error, OverflowError):
+            exif.Entries(file, page.offset).remove(refresh.GONE)
+            removed += ["identifiers"] * exif.remove_unique_id(file, page.offset)
+    return notes + stale.note_on(removed)
+
+
+def _replace_segments(tiff: Any, levels: Sequence[Level], file: IO[bytes]) -> list[tuple[Any, ...]]:
+    """Write the strips or tiles. Returns the tags that list them: the place, value and type of each."""
+    pages = [(page, level.by_pages(), index) for level in levels for index, page in enumerate(level.series)]
     old = (span for page, *_ in pages for span in zip(page.dataoffsets, page.databytecounts, strict=True))
-    space = _FreeSpace(file, old)
-    tags: list[tuple[int, Any]] = []  # Each tag's place in the file, and its new value.
+    space, offset_type = _FreeSpace(file, old), "Q" if tiff.is_bigtiff else "I"
+    tags: list[tuple[Any, ...]] = []
     for page, planes, index in pages:
         offsets, counts = [], []
         for box in _bands(page.keyframe):
@@ -81,27 +169,21 @@ def finish(tiff: Any, levels: Sequence[tuple[Any, Pixels | RawArray]], file: IO[
         own = page.aspage().tags
         for kind in ("Strip", "Tile"):
             if kind + "Offsets" in own:
-                tags.append((own[kind + "Offsets"].offset, offsets))
-                tags.append((own[kind + "ByteCounts"].offset, counts))
+                tags.append((own[kind + "Offsets"].offset, offsets, offset_type))
+                tags.append((own[kind + "ByteCounts"].offset, counts, offset_type))
     space.clear_rest()
     if pages and not tiff.is_bigtiff and file.seek(0, os.SEEK_END) >= _CLASSIC_LIMIT:
         raise ValueError("the result outgrows a classic TIFF's 4 GB; convert the input to BigTIFF")
-    if tiff.is_ome and "FileName=" in (xml := tiff.ome_metadata):
-        # Bio-Formats follows this name, and would open the input instead.
-        xml = re.sub(r"FileName=\"[^\"]*", lambda _: f'FileName="{escape(name)}', xml)
-        tags.append((tiff.pages.first.tags["ImageDescription"].offset, xml.encode()))
-    _overwrite(file, tags)
+    return tags
 
 
-def _overwrite(file: IO[bytes], tags: Sequence[tuple[int, Any]]) -> None:
+def _overwrite(file: IO[bytes], tags: Sequence[tuple[Any, ...]]) -> None:
     if not tags:
         return
     file.seek(0)
     with tifffile.TiffFile(file, name="copy.tif", is_lsm=False) as copy:
-        offset_type = "Q" if copy.is_bigtiff else "I"
-        for offset, value in tags:
-            tag = tifffile.TiffTag.fromfile(copy, offset=offset)
-            tag.overwrite(value, dtype=None if isinstance(value, bytes) else offset_type)
+        for offset, value, *kind in tags:
+            tifffile.TiffTag.fromfile(copy, offset=offset).overwrite(value, dtype=next(iter(kind), None))
 
 
 def _bands(page: Any) -> list[Box]:
@@ -115,6 +197,8 @@ def _bands(page: Any) -> list[Box]:
 def _encode(band: Pixels, page: Any, byteorder: Any) -> list[bytes]:
     """The strips or tiles of (depth, length, width, samples), cut and compressed as the page's are."""
     options: dict[str, Any] = {"photometric": "minisblack"}
+    if page.bitspersample % 8:
+        band = _packed(band, page.bitspersample)
     if band.shape[-1] > 1:
         options["planarconfig"] = "contig"
     plane = band.squeeze(tuple(axis for axis in (0, 3) if band.shape[axis] == 1))

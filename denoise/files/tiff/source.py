@@ -1,10 +1,10 @@
 """Reading TIFF files, and choosing how to write one back."""
 
 import logging
-import re
 import struct
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 from typing import IO, Any
@@ -12,38 +12,44 @@ from typing import IO, Any
 import numpy as np
 import tifffile
 
+from inverse._memory import check_memory
+from inverse._safe_output import open_checked
+
+from ...header import Header, Pixels
+from .. import stale
 from ..exif import DESCRIPTION
-from ..formats import FormatError
-from ..source import Header, Levels, Pixels, Source, Target
-from ..stores import RawArray, Scratch, Store, extent, whole
-from . import patch
+from ..formats import RAW, FormatError
+from ..source import Destination, Levels, Metadata, Mistaken, Picture, Source, Target
+from ..stores import PixelMask, RawArray, Scratch, Store, extent, whole
+from . import ome, patch, recode
 from .header import header_of, is_indexed, metadata_of
-from .write import create, write
+from .write import Carried, create, write
 
 # tifffile logs damage and carries on; _check_whole turns what matters into errors.
 logging.getLogger("tifffile").addHandler(logging.NullHandler())
 
 _SIDE_PICTURES = {"thumbnail", "label", "macro"}
+_MOSAIC, _LINEAR_RAW = 32803, 34892  # as a photometric interpretation
 _WHOLE_PAGE = 1 << 27  # bytes; a larger page is decoded a strip or tile at a time
 
 
 class TiffSource(Source):
+    retypes = True
+
     def read_headers(self) -> None:
         self._options: dict[str, Any] = {}
-        with self.decoding(), self._open() as tiff:
-            xml = tiff.ome_metadata or ""
-        if len(set(re.findall(r"FileName=\"([^\"]*)", xml))) > 1 or "<BinaryOnly" in xml:
+        with self._open() as tiff, self.decoding():
+            xml, raw = tiff.ome_metadata or "", _is_camera_raw(tiff)
+        if raw:
+            raise Mistaken(RAW)
+        self.may_be_copied = not ome.files_in(xml)  # Bio-Formats would follow the names to the input.
+        if ome.is_set(xml):
             self._options = {"is_ome": False, "is_mmstack": False}
-            self.notes.append(
-                "one file of an OME set: its own planes are read, and its OME-XML is kept as "
-                "it is, with the names of the original files"
-            )
+            self.notes.append("one file of an OME set: its own planes are read")
         with self._open() as tiff:
             with self.decoding():  # tifffile parses pages when they are first used.
                 _check_chain(tiff)
                 self._indices = [i for i, s in enumerate(tiff.series) if not _is_side_picture(s)] or [0]
-                if tiff.pages.first.is_dng:
-                    raise FormatError("camera raw files are not supported; develop them first")
                 chosen = self._series(tiff)
                 for series in chosen:
                     _check_whole(tiff, series)
@@ -52,6 +58,8 @@ class TiffSource(Source):
                 self.metadata = metadata_of(tiff, chosen[0].keyframe)
                 self._patchable = all(patch.can_patch(s) and not is_indexed(tiff, s.keyframe) for s in chosen)
                 self.streams = all(map(_is_plain, chosen, self.headers))
+            with self.decoding():
+                self.masks = dict(_masks(tiff, self.headers))
 
     def _open(self) -> Any:
         with self.decoding():
@@ -79,21 +87,39 @@ class TiffSource(Source):
                 pixels = pixels * np.uint8(255 // (2**page.bitspersample - 1))
         return _flip_lab_signs(_reshaped(pixels, header.shape), header)
 
-    def rewrite(self, arrays: Sequence[Pixels], file: IO[bytes], name: str) -> list[str]:
-        if not self._patchable:
-            write(file, self.headers, self.metadata, arrays)
-            return [self._plain_note()]
-        with self._open() as tiff:
-            stored = map(_flip_lab_signs, arrays, self.headers)
-            patch.patch(tiff, list(zip(self._series(tiff), stored, strict=True)), file, name)
-        return []
+    def _recoded(self, to: Destination) -> list[Header] | None:
+        """The headers for a new file, unless the pixels can go into a copy of this one."""
+        if to.dtype is not None and any(to.dtype.name != header.dtype.name for header in self.headers):
+            return [replace(header, dtype=to.dtype, white=None) for header in self.headers]
+        return None if self._patchable else self.headers
 
-    def _plain_note(self) -> str:
-        lost = ", ".join((*self.metadata.private, "any private tags"))
-        return (
-            "its palette, bit depth or compression cannot hold the new values: written as "
-            f"plain {self.headers[0].dtype.name}; lost: {lost}"
-        )
+    def _carried(
+        self, headers: list[Header], to: Destination, notes: list[str]
+    ) -> tuple[Metadata, list[Carried]]:
+        removed: list[str] = []
+        with self._open() as tiff:
+            metadata = stale.fresh(self.metadata, removed)
+            metadata, tags = recode.carried(
+                tiff, self._series(tiff), headers, metadata, self.path, to, notes, removed
+            )
+        lost = f"; lost: {', '.join(metadata.private)}" * bool(metadata.private)
+        if headers is self.headers:
+            cause = "its palette, bit depth or compression cannot hold the new values"
+            notes.append(f"{cause}: written as plain {headers[0].dtype.name}{lost}")
+        elif lost:
+            notes.append(f"written anew as {headers[0].dtype.name}{lost}")
+        notes += stale.note_on(removed)
+        return metadata, tags
+
+    def rewrite(self, arrays: Sequence[Pixels], file: IO[bytes], to: Destination) -> list[str]:
+        stored = list(map(_flip_lab_signs, arrays, self.headers))
+        if headers := self._recoded(to):
+            metadata, tags = self._carried(headers, to, notes := list[str]())
+            write(file, *(Picture(*pair, metadata) for pair in zip(stored, headers)), carried=tags)
+            return notes
+        with self._open() as tiff:
+            changes = list(map(patch.Level, self._series(tiff), self.headers, stored))
+            return patch.finish(tiff, patch.copy(tiff, changes, self.masks, file), file, self.path, to)
 
     def stores(self, scratch: Scratch) -> list[Store]:
         if not self.streams:
@@ -104,10 +130,9 @@ class TiffSource(Source):
 
     @contextmanager
     def rewriting(self, target: Target) -> Iterator[list[Levels]]:
-        partial, name, scratch, notes = target
-        if not self._patchable:
-            notes.append(self._plain_note())
-            yield create(target, self.headers, self.metadata)
+        partial, to, scratch, notes = target
+        if headers := self._recoded(to):
+            yield create(target, headers, *self._carried(headers, to, notes))
             return
         with self._open() as tiff:
 
@@ -116,11 +141,38 @@ class TiffSource(Source):
 
             pyramids = [series.levels for series in self._series(tiff)]
             stores = [[store_for(level) for level in levels] for levels in pyramids]
-            _copy_around(self.path, partial, [store for store in chain(*stores) if store.path == partial])
+            with open_checked(partial) as file:
+                patch.copy_around(tiff, file, list(chain(*pyramids)))
+            for store in chain(*stores):
+                if store.path == partial:
+                    store.allocate()
             yield [list(levels) for levels in stores]
-            pairs = zip(chain(*pyramids), chain(*stores), strict=True)
-            with partial.open("r+b") as file:
-                patch.finish(tiff, [pair for pair in pairs if pair[1].path != partial], file, name)
+            filled = [
+                patch.Level(level, header, store, store.path == partial)
+                for header, levels, own in zip(self.headers, pyramids, stores, strict=True)
+                for level, store in zip(levels, own, strict=True)
+            ]
+            with open_checked(partial) as file:
+                notes += patch.finish(tiff, filled, file, self.path, to)
+
+
+def _is_camera_raw(tiff: Any) -> bool:
+    """Its first page is often an ordinary preview."""
+    if not len(tiff.pages):
+        return False
+    first = tiff.pages.first
+    pages = [first, *(first.pages or ())] if "Make" in first.tags else [first]
+    return first.is_dng or any(getattr(page, "photometric", 0) in (_MOSAIC, _LINEAR_RAW) for page in pages)
+
+
+def _masks(tiff: Any, headers: Sequence[Header]) -> Iterator[tuple[int, PixelMask]]:
+    """GDAL's pages that are 0 where there is no data."""
+    for series in (series for series in tiff.series if series.keyframe.is_mask):
+        for index, header in enumerate(headers):
+            if tuple(series.shape) == (header.length("Y"), header.length("X")):
+                check_memory("its mask", 2 * series.size, "mark missing data by a value instead")
+                shape = tuple(n if axis in "YX" else 1 for axis, n in zip(header.axes, header.shape))
+                yield index, PixelMask(series.asarray(), shape, valid=True)
 
 
 def _is_plain(series: Any, header: Header) -> bool:
@@ -131,21 +183,9 @@ def _is_plain(series: Any, header: Header) -> bool:
 
 
 def _in_place(tiff: Any, series: Any, path: Path) -> RawArray | None:
-    if series.dataoffset is None:
+    if not patch.is_raw(series):
         return None
     return RawArray(path, series.dataoffset, tuple(series.shape), series.dtype.newbyteorder(tiff.byteorder))
-
-
-def _copy_around(source: Path, target: Path, arrays: Sequence[RawArray]) -> None:
-    """Copy all but these arrays, which are about to be filled: the disk would write them twice."""
-    holes = sorted((array.offset, array.nbytes) for array in arrays)
-    with source.open("rb") as old, target.open("wb") as new:
-        for start, size in (*holes, (source.stat().st_size, 0)):
-            while piece := old.read(min(max(start - old.tell(), 0), patch.COPIED)):
-                new.write(piece)
-            new.seek(old.seek(start + size))
-    for array in arrays:
-        array.allocate()
 
 
 def _unpack(series: Any, scratch: Scratch) -> RawArray:
@@ -194,7 +234,7 @@ def _check_chain(tiff: Any) -> None:
 
 
 def _check_whole(tiff: Any, series: Any) -> None:
-    if series.dataoffset is not None:
+    if patch.is_raw(series):
         end = series.dataoffset + series.nbytes
     elif any(page is None for page in series):
         raise FormatError("the file is truncated: planes that its metadata lists are missing")

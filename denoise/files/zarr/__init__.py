@@ -1,1 +1,1 @@
-"""Zarr: `source` reads a store and copies it, `write` makes a new one, and `ngff` knows OME-Zarr."""
+"""Zarr: `source` reads and copies a store, `write` makes one, `array` is one array, `ngff` knows OME-Zarr."""

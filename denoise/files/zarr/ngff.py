@@ -4,14 +4,11 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from ...header import Header, micrometres_in
 from ..formats import FormatError
-from ..source import Header
 
 _LETTERS = {"z": "Z", "y": "Y", "x": "X", "t": "T", "time": "T", "c": "C", "channel": "C", "band": "C"}
 _LETTERS |= {"s": "S", "rgb": "S"}
-_PREFIXES = {"pico": 1e-6, "nano": 1e-3, "micro": 1.0, "milli": 1e3, "centi": 1e4, "": 1e6, "kilo": 1e9}
-_MICROMETRES = {f"{prefix}meter": size for prefix, size in _PREFIXES.items()}
-_MICROMETRES |= {"angstrom": 1e-4, "inch": 25400.0}
 _ORDER = "TCZYX"
 
 
@@ -43,10 +40,25 @@ def header_of(multiscale: Mapping[str, Any], array: Any) -> Header:
 
     owners = multiscale, multiscale["datasets"][0]
     scales = [t["scale"] for o in owners for t in o.get("coordinateTransformations") or () if "scale" in t]
-    units = [_MICROMETRES.get(axes[i].get("unit", "?")) for i in space]
+    units = [micrometres_in(axes[i].get("unit")) for i in space]
     sizes = [abs(math.prod(scale[i] for scale in scales)) * (unit or 1) for i, unit in zip(space, units)]
     spacing = {letters[i]: size for i, size in zip(space, sizes) if scales and 0 < size < math.inf}
     return Header(array.shape, array.dtype, "".join(letters), spacing=spacing, micrometres=all(units))
+
+
+def is_strided(multiscale: Mapping[str, Any], index: int) -> bool:
+    """Whether a level's first pixel lies on that of the image, and not amid the block that it stands for."""
+    first, own = (
+        [
+            t["translation"]
+            for t in multiscale["datasets"][i].get("coordinateTransformations") or ()
+            if "translation" in t
+        ]
+        for i in (0, index)
+    )
+    if own:
+        return own == first or not (first or any(own[0]))
+    return str(multiscale.get("type")).lower().startswith(("nearest", "stride", "subsampl"))
 
 
 def describe(header: Header, name: str) -> tuple[dict[str, Any], tuple[int, ...]] | None:
@@ -62,5 +74,8 @@ def describe(header: Header, name: str) -> tuple[dict[str, Any], tuple[int, ...]
     ]
     scale = {"type": "scale", "scale": [header.spacing.get(a, 1.0) for a in ordered]}
     datasets = [{"path": "0", "coordinateTransformations": [scale]}]
-    multiscale = {"name": name, "axes": entries, "datasets": datasets}
-    return {"ome": {"version": "0.5", "multiscales": [multiscale]}}, tuple(map(axes.index, ordered))
+    multiscale = {"name": header.name or name, "axes": entries, "datasets": datasets}
+    names = (
+        {"omero": {"channels": [{"label": label} for label in header.channels]}} if header.channels else {}
+    )
+    return {"ome": {"version": "0.5", "multiscales": [multiscale], **names}}, tuple(map(axes.index, ordered))

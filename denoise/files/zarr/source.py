@@ -1,25 +1,25 @@
 """Zarr arrays and OME-Zarr images. A result is a copy of the store with other chunks for its images."""
 
 import logging
-import os
 import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from itertools import pairwise
+from dataclasses import replace
+from itertools import pairwise, takewhile
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
-import numpy as np
 import zarr
 
-from inverse._safe_output import describe
-
-from ..formats import FormatError, first_few
+from ...header import Header, Pixels
+from .. import stale
+from ..folders import RECORD
+from ..formats import FormatError, first_few, store_at
 from ..npy import guessed_header
-from ..source import Header, Levels, Metadata, Pixels, Source, Target
-from ..stores import Box, Scratch, Store, whole
+from ..source import Levels, Metadata, Source, Target
+from ..stores import Scratch, Store, whole
 from . import ngff
+from .array import ZarrArray, marks_of, renew
 
 # zarr opens a group's members together, and asyncio would log the errors of all but the first.
 logging.getLogger("asyncio").addHandler(logging.NullHandler())
@@ -28,53 +28,23 @@ _METADATA = ("zarr.json", ".zarray", ".zattrs")
 _MALFORMED = (LookupError, TypeError, AttributeError)  # what attributes of another structure lead to
 
 
-@dataclass(frozen=True)
-class ZarrArray:
-    """Opened at each use, so that a worker which cannot see the folder fails, and does not make its own."""
-
-    path: Path
-    order: tuple[int, ...]
-    """Which of our axes each stored axis is."""
-    shape: tuple[int, ...]
-    chunks: tuple[int, ...]
-    files: tuple[int, ...]
-
-    @classmethod
-    def at(cls, path: Path, order: Sequence[int] = ()) -> Self:
-        array = zarr.open_array(path, mode="r")
-        order = tuple(order or range(array.ndim))
-        shapes = array.shape, array.chunks, array.shards or array.chunks
-        return cls(path.absolute(), order, *(tuple(s[i] for i in np.argsort(order)) for s in shapes))
-
-    def __getitem__(self, box: Box) -> np.ndarray:
-        array = zarr.open_array(self.path, mode="r")
-        try:
-            values = np.asarray(array[tuple(box[axis] for axis in self.order)])
-        except MemoryError:
-            raise
-        except Exception as error:  # Codecs meet damage with errors of every class.
-            raise FormatError(f"a chunk of the Zarr array cannot be read: {describe(error)}") from None
-        return values.transpose(np.argsort(self.order))
-
-    def __setitem__(self, box: Box, values: np.ndarray) -> None:
-        if not self.path.is_dir():  # Some versions of zarr would make it.
-            raise FileNotFoundError(2, os.strerror(2), str(self.path))
-        array = zarr.open_array(self.path, mode="r+")
-        array[tuple(box[axis] for axis in self.order)] = values.transpose(self.order)
-
-
 class ZarrSource(Source):
-    streams = True
+    streams = retypes = True
 
     def read_headers(self) -> None:
         with self.decoding():
             nodes = dict(_walk(zarr.open(self.path, mode="r"), ""))
-            labels = "image-label" in ngff.attributes(nodes[""])
-        if labels or self.path.resolve().name == "labels":
+            own = self.path.resolve()
+            above = list(takewhile(store_at, own.parents))
+            groups = (nodes[""], *(zarr.open(group, mode="r") for group in above))
+            labels = any("image-label" in ngff.attributes(node) for node in groups)
+        labels = labels or any(folder.name == "labels" for folder in (own, *above[:-1]))
+        if labels and self.options.columns is not None:  # As they stand, they may serve as a mask.
             raise FormatError("it holds labels, which must not be smoothed")
         self.headers = []
         self._pyramids: list[list[str]] = []
         """For each header, the paths of its levels in the store."""
+        self._strided: set[str] = set()
         arrays = {name: node for name, node in nodes.items() if isinstance(node, zarr.Array)}
         for name, node in nodes.items():
             if name not in arrays and "labels" not in name.split("/"):
@@ -82,6 +52,10 @@ class ZarrSource(Source):
                     self._add_images(name, ngff.attributes(node), arrays)
         if not self.headers:
             self._add_plain(arrays)
+        with self.decoding(*_MALFORMED, ValueError):
+            self.headers = [
+                h.marked(marks_of(arrays[levels[0]])) for h, levels in zip(self.headers, self._pyramids)
+            ]
         others = sorted(set(arrays) - {level for levels in self._pyramids for level in levels})
         self._others = first_few(others)
         private = {
@@ -96,6 +70,7 @@ class ZarrSource(Source):
             levels = [Path(name, level["path"]).as_posix() for level in multiscale["datasets"]]
             if missing := [level for level in levels if level not in arrays]:
                 raise FormatError(f"its metadata lists the array {missing[0]}, which is not in the store")
+            self._strided |= {level for i, level in enumerate(levels) if i and ngff.is_strided(multiscale, i)}
             for finer, level in pairwise(levels):
                 old, new = arrays[finer].shape, arrays[level].shape
                 if len(old) != len(new) or not all(0 < n <= o for o, n in zip(old, new)):
@@ -137,7 +112,13 @@ class ZarrSource(Source):
         _copy(self.path, target.path, {self.path / level for levels in self._pyramids for level in levels})
         if self._others:
             target.notes.append(f"copied unchanged: {self._others}")
-        yield [[ZarrArray.at(target.path / level) for level in levels] for levels in self._pyramids]
+        removed: list[str] = []
+        renew(target.path, [level for levels in self._pyramids for level in levels], target.to.dtype, removed)
+        target.notes.extend(stale.note_on(removed))
+        yield [
+            [replace(ZarrArray.at(target.path / level), strided=level in self._strided) for level in levels]
+            for levels in self._pyramids
+        ]
 
 
 def _walk(node: Any, name: str) -> Iterator[tuple[str, Any]]:
@@ -154,5 +135,5 @@ def _copy(source: Path, target: Path, emptied: set[Path]) -> None:
     for path in metadata if source in emptied else source.iterdir():
         if path.is_dir():
             _copy(path, target / path.name, emptied)
-        else:
+        elif path.name != RECORD:
             shutil.copyfile(path, target / path.name)

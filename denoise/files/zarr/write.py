@@ -7,16 +7,17 @@ from typing import Any
 import zarr
 from zarr.codecs import BloscCodec
 
-from ..source import Capacity, Header, Levels, Metadata, Target, Writer
+from ...header import Header
+from ..source import Capacity, Levels, Metadata, Target, Writer
 from . import ngff
-from .source import ZarrArray
+from .array import ZarrArray
 
 _SIDES = {1: 1 << 18, 2: 512, 3: 64}  # of a new array's chunks, by the number of its axes of space
 
 
 def create(target: Target, headers: Sequence[Header], metadata: Metadata) -> list[Levels]:
     """A new store: OME-Zarr if its name or the voxel sizes call for it."""
-    path, name, _, notes = target
+    path, name, notes = target.path, target.to.path.name, target.notes
     wanted = name.lower().endswith(".ome.zarr") or any(header.spacing for header in headers)
     if len(headers) == 1:
         return [[_create_image(path, name, headers[0], wanted, notes)]]
@@ -25,7 +26,7 @@ def create(target: Target, headers: Sequence[Header], metadata: Metadata) -> lis
     return [[_create_image(path / str(i), name, header, wanted, notes)] for i, header in enumerate(headers)]
 
 
-WRITER = Writer(None, Capacity(blocks=()), create)
+WRITER = Writer(None, Capacity(blocks=(), marks=True, calibration=True), create)
 
 
 def _create_image(path: Path, name: str, header: Header, ome: bool, notes: list[str]) -> ZarrArray:
@@ -47,6 +48,8 @@ def _create_image(path: Path, name: str, header: Header, ome: bool, notes: list[
         dtype=header.dtype.newbyteorder("="),
         chunks=tuple(chunks[i] for i in order),
         compressors=BloscCodec(cname="zstd", clevel=1, shuffle="shuffle"),
+        fill_value=header.marks[0] if header.marks else 0,
+        attributes={"missing_value": header.marks[0]} if header.marks else None,
         dimension_names=[axes[i].lower() for i in order] if named else None,
     )
     return ZarrArray.at(path, order)

@@ -19,12 +19,12 @@ from inverse.penalties import Tukey
 
 from ..._arrays import Field
 from ...noise import NoiseModel
-from ...report import Outcome
+from ...report import Outcome, relay
 from ...sampling import Sample
 from ..base import Method, Options
 from ..surroundings import cell_side, confine
 from .diffusivity import Diffusivity, diffusivity_for
-from .flow import MOST_STEPS, Flow, backend_for, outcome_of, watcher
+from .flow import MOST_STEPS, Flow, backend_for, outcome_of
 from .grid import off_grid
 from .published import Published
 from .trial import Trial
@@ -80,15 +80,20 @@ class Diffusion(Method):
         steps, units = self.outcome.history["step"].tolist(), self._diffusivity.units
         recorded = Rule(lambda now: steps[now.k], frozenset(), frozenset())
         flow = _Replay(backend_for(worth_compiling(self._size)), self._diffusivity, self._durations, block)
-        result = descend(flow, recorded, max_iter=len(steps), callback=watcher(callback, block, units))
+
+        def finished(x: np.ndarray) -> np.ndarray:
+            values = off_grid(units, x, block.squeezed()[0])
+            if self._mixes or values.min() < block.low or values.max() > block.high:  # long steps overshoot
+                confine(values, *block.squeezed())
+            return values
+
+        watcher = relay(callback, lambda x: finished(x.copy()))
+        result = descend(flow, recorded, max_iter=len(steps), callback=watcher)
         del flow  # and its spare array, before the result is allocated
         outcome = self.outcome
         if result.iterations < len(steps):
             outcome = replace(outcome, iterations=result.iterations, reason=Reason.CALLBACK)
-        values = off_grid(units, result.x, block.squeezed()[0])
-        if self._mixes or values.min() < block.low or values.max() > block.high:  # long steps may overshoot
-            confine(values, *block.squeezed())
-        return values, outcome
+        return finished(result.x), outcome
 
 
 class _Replay(Flow):

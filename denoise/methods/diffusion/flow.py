@@ -6,14 +6,12 @@ from types import ModuleType
 import numpy as np
 
 from inverse.descent import Result
-from inverse.descent.loop import Callback, Problem, Quotient
+from inverse.descent.loop import Problem, Quotient
 from inverse.penalties import LeastSquares, Penalty
 
-from ..._arrays import Field
-from ...report import Outcome, relay
-from ...units import Units
+from ...report import Outcome
 from . import reference
-from .grid import Grid, off_grid
+from .grid import Grid
 from .reference import Sums
 
 MOST_STEPS = 10_000  # unless the user says otherwise; only a run that cannot settle comes near it
@@ -26,12 +24,6 @@ def backend_for(compiled: bool) -> ModuleType:
     from . import kernels
 
     return kernels
-
-
-def watcher(callback: Callback | None, image: Field, units: Units) -> Callback | None:
-    """Converting an iterate costs more than a step, so that waits until the callback looks."""
-    raw = image.squeezed()[0]
-    return relay(callback, lambda x: image.cast(off_grid(units, x.copy(), raw)), {"step": 1}, late=True)
 
 
 def outcome_of(result: Result, steps: int, penalty: Penalty, gamma: float, unit: float) -> Outcome:

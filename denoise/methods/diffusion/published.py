@@ -11,9 +11,9 @@ from inverse.descent.stopping import below
 from inverse.penalties import TV, LeastSquares, Penalty
 
 from ..._arrays import Field
-from ...report import Outcome
+from ...report import Outcome, relay
 from ..base import Method
-from .flow import LEAST_GAMMA, MOST_STEPS, Flow, backend_for, outcome_of, watcher
+from .flow import LEAST_GAMMA, MOST_STEPS, Flow, backend_for, outcome_of
 from .grid import Grid, off_grid
 
 _TV_SHARE = 0.1  # of Huber's γ: enough to keep the diffusivity finite
@@ -26,13 +26,14 @@ class Published(Method):
     def apply(self, block: Field, callback: Callback | None = None) -> tuple[np.ndarray, Outcome]:
         options, units = self.options, block.units
         flow = PublishedFlow(backend_for(block.raw.size > _MOST_IN_NUMPY), block, options.penalty)
+        scales = {"step": 1, "residual": units.unit}
         result = descend(
             flow,
             method_for(options.step).rule,
             [below("change", (options.tol or 0.0) / options.strength)],
             max_iter=MOST_STEPS if options.max_iter is None else options.max_iter,
             rng=options.rng,
-            callback=watcher(callback, block, units),
+            callback=relay(callback, lambda x: off_grid(units, x.copy(), block.squeezed()[0]), scales),
         )
         outcome = outcome_of(result, result.iterations, options.penalty, flow.gamma, block.unit)
         del flow  # and its spare arrays, before the result is allocated
@@ -78,5 +79,9 @@ class PublishedFlow(Flow):
         self._adapt()
 
     def record(self) -> dict[str, float]:
-        misfit = math.sqrt(max(self._squared_misfit, 0) / (self.grid.cells * len(self.x)))
-        return {"limit": self.limit * self.tick, "change": self._change, "misfit": misfit}
+        squares = max(self._squared_misfit, 0)
+        sizes = {
+            "misfit": math.sqrt(squares / (self.grid.cells * len(self.x))),
+            "residual": math.sqrt(squares),
+        }
+        return {"limit": self.limit * self.tick, "change": self._change, **sizes}

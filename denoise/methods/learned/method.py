@@ -94,7 +94,7 @@ class Learned(Method):
 
     def apply(self, block: Field, callback: Callback | None = None) -> tuple[np.ndarray, Outcome]:
         stages = _Stages(self, *block.squeezed(), block.dtype)
-        watcher = relay(callback, lambda _: block.cast(stages.result()), {"step": 1}, late=True)
+        watcher = relay(callback, lambda _: stages.result())
         run = descend(stages, constant(1), max_iter=self.outcome.iterations, callback=watcher)
         outcome = replace(self.outcome, history=run.history)
         if run.iterations < outcome.iterations:

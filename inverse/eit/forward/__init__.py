@@ -11,16 +11,19 @@ from ..._checks import count
 from ..survey import LEAST_CELLS, Survey
 from .grid import Box
 from .ground import Ground
-from .network import Discretisation, row_products
+from .network import Discretisation, check_room, row_products
 from .tank import Tank
 
 _DISCRETISATIONS = {"outline": Tank, "prism": Tank, "half-space": Ground, "box": Box}
+_MOST_CELLS = 100_000  # far beyond any memory; below it the need can be reckoned at no cost
 COSTLY_INNER = 3  # inner steps in each outer one, where every Jacobian product costs PDE solves
 
 
 def discretise(survey: Survey, cells: int | None = None) -> Discretisation:
     """The mesh or grid for the survey's geometry, with `cells` across its longest side."""
     cells = None if cells is None else count("cells", cells, least=LEAST_CELLS)
+    if cells and cells > _MOST_CELLS:
+        raise ValueError(f"cells must be at most {_MOST_CELLS:,}, not {cells}")
     return _DISCRETISATIONS[survey.geometry](survey, cells)
 
 
@@ -40,6 +43,7 @@ class Experiment:
         electrodes, patterns = survey.currents.shape
         self._closed = survey.geometry != "half-space"
         self.reciprocal = domain.calibration is not None or electrodes <= patterns * (2 * inner + 1)
+        check_room(domain.ports.shape[0], electrodes if self.reciprocal else patterns, jacobian=inner > 0)
         pattern, channel = np.nonzero(self.measured)
         if self.reciprocal:
             self.driven = np.flatnonzero(survey.currents[:, np.unique(pattern)].any(axis=1))

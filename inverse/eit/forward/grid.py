@@ -13,7 +13,7 @@ from ...descent.loop import descend
 from ...descent.rules import SD
 from ...descent.stopping import below
 from ..survey import Survey
-from .network import SCREENING, Discretisation, Network, Solve, row_products
+from .network import SCREENING, Discretisation, Network, Solve, check_room, row_products
 
 _BLOCK = 2**17  # numbers in one block of right-hand sides: the iteration then stays in the cache
 _STRIP = 1024  # rows and columns that are transposed at once, for the cache too
@@ -178,6 +178,7 @@ class Box(RectilinearGrid):
         corners = survey.electrodes if survey.boundary is None else survey.boundary
         low, high = corners.min(axis=0), corners.max(axis=0)
         counts = np.round((cells or _BOX_CELLS) * (high - low) / (high - low).max()).astype(int)
+        check_room(np.prod(counts + 1.0), min(survey.currents.shape))
         axes = [GridAxis(np.linspace(a, b, max(n, _FEWEST_CELLS) + 1)) for a, b, n in zip(low, high, counts)]
         super().__init__(axes, survey.electrodes, [axis.mean @ axis.nodes for axis in axes])
         self.radius = float(np.prod(high - low) ** (1 / 3) / 2)

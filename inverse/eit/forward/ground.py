@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 from ..survey import Survey
 from .extrusion import extrude, wavenumbers
 from .grid import FastPoisson, GridAxis, RectilinearGrid, kron
-from .network import SCREENING, Discretisation, Solve
+from .network import SCREENING, Discretisation, Solve, check_room
 
 _REMOTE = 10  # spacings from any other: such an electrode takes part, but does not stretch the picture
 _SPECK = 0.75  # spacings; nothing smaller is resolved
@@ -53,11 +53,12 @@ class Ground(RectilinearGrid):
         cost = len(electrodes) * (_PROFILE_COST if self.profile else 1)
         while True:
             axes = _axes(electrodes, low, high, levels, size, reach)
-            work = np.prod([len(axis.nodes) for axis in axes]) * cost
+            work = np.prod([len(axis.nodes) for axis in axes], dtype=float) * cost
             allowed = _BUDGET * (1 if size < 2 * fine else _RELUCTANCE)
             if cells or work <= allowed or size > (high - low).max() / _COARSEST:
                 break
             size *= 2 if size < spacing else _COARSENING
+        check_room(work / len(electrodes), len(electrodes))
         pixel = size / 2 if self.profile or size >= spacing else size
         counts = np.ceil((high - low) / pixel - 1e-6).astype(int)
         pixels = [end - pixel * np.arange(count - 0.5, 0, -1) for end, count in zip(high, counts)]

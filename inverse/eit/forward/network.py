@@ -8,10 +8,13 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from ..._memory import check_memory
+
 Solve = Callable[[np.ndarray], np.ndarray]
 
 # Level-set updates are smoothed by (−Δ + SCREENING / radius²)⁻², which reaches a quarter of a radius.
 SCREENING = 20.0
+_NODE_BYTES, _FIELD_BYTES = 900, 35  # a node, and a node and source: measured on tanks, profiles and volumes
 
 
 @dataclass(frozen=True)
@@ -27,10 +30,21 @@ class Network:
         return (self.drops.T @ (conductances @ self.drops)).tocsr()
 
 
+def check_room(nodes: float, sources: int, *, jacobian: bool = False) -> None:
+    """Refuse a mesh or a grid that the memory cannot hold with its fields."""
+    needed = nodes * (_NODE_BYTES + _FIELD_BYTES * (1 + jacobian) * sources)
+    check_memory(f"cells: a model of {nodes:.2g} nodes with {sources} sources", needed, "ask for fewer cells")
+
+
 def factorise(matrix: sparse.sparray) -> Solve:
     """A direct solver for a symmetric positive definite matrix."""
     options = {"SymmetricMode": True}
-    return splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options).solve
+    try:
+        return splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options).solve
+    except RuntimeError as error:
+        if "alloc" in str(error).lower():  # SuperLU's way of saying so
+            raise MemoryError from None
+        raise
 
 
 class Discretisation:

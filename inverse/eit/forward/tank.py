@@ -9,7 +9,7 @@ from scipy.spatial import cKDTree
 from ..survey import Survey, SurveyError
 from .extrusion import extrude, wavenumbers
 from .mesh import triangulate
-from .network import SCREENING, Discretisation, Network, Solve, factorise
+from .network import SCREENING, Discretisation, Network, Solve, check_room, factorise
 from .outline import Outline
 
 _PIXELS = 256  # as KTC2023's pictures have
@@ -42,6 +42,7 @@ class Tank(Discretisation):
             gaps = np.diff(np.sort(arcs), append=arcs.min() + self.outline.length)
             widths = np.full(count, min(gaps.min() / 2, _NAIL * gaps.mean()))
         size = 2 * self.radius / (cells or _CELLS[survey.geometry])
+        check_room(self.outline.area / size**2, min(survey.currents.shape))
         self.mesh = mesh = triangulate(self.outline, electrodes, widths, size)
         self.nodes = mesh.nodes
         nodes, triangles = len(mesh.nodes), len(mesh.triangles)

@@ -13,6 +13,7 @@ import numpy as np
 from ...descent import Reason, Result, constant
 from ...descent.loop import Callback, Halt, Seed, descend
 from ...descent.names import Step
+from ...descent.result import show_late
 from ...descent.stopping import History
 from ...gauss_newton import GaussNewton, inverse_gram
 from ..bodies import KINDS, add_faint_bodies, clean, pixel_size
@@ -60,7 +61,12 @@ def find_shapes(
 
     def attempt(kind: str | None) -> tuple[Result, ShapeSearch]:
         search = ShapeSearch(experiment, misfit, kind, **options)
-        return descend(search, constant(1.0), [search.stop], max_iter=max_iter, callback=callback), search
+        watch = (
+            (lambda state: show_late(callback, search.labels, state.iteration, state.values))
+            if callable(callback)
+            else callback
+        )
+        return descend(search, constant(1.0), [search.stop], max_iter=max_iter, callback=watch), search
 
     run, search = attempt(kind)
     survey, settled = experiment.survey, run.reason in (Reason.NOISE_LEVEL, Reason.STALLED)
@@ -115,8 +121,13 @@ class ShapeSearch(GaussNewton):
         self._floor = max(misfit.noise_floor, share * rms(self.residual.values))
 
     def record(self) -> dict[str, float]:
-        misfit = self.misfit.size(self.residual)
-        return {"misfit": misfit, "pde_solves": self._experiment.solves, "width": self.model.width}
+        misfit, residual = self.misfit.size(self.residual), float(np.linalg.norm(self.residual.values))
+        return {
+            "misfit": misfit,
+            "residual": residual,
+            "pde_solves": self._experiment.solves,
+            "width": self.model.width,
+        }
 
     def stop(self, history: History) -> Reason | None:
         """The noise level ends a run only once the shapes are sharp: a blurred image fits too soon."""

@@ -1,4 +1,5 @@
 import json
+import re
 from contextlib import nullcontext
 from types import SimpleNamespace
 
@@ -21,6 +22,7 @@ def command(tmp_path, monkeypatch, capsys):
         except SystemExit as stop:
             code = stop.code
         out, err = capsys.readouterr()
+        err = re.sub("note: compiling .*\n", "", err)  # Whichever test comes first would hear of it.
         assert code == status, err
         assert "unexpected" not in err
         records = [json.loads(row) for row in out.splitlines()] if "--json" in words else None

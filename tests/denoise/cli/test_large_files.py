@@ -1,5 +1,6 @@
 """Files that do not fit in memory must come out as they would have if they did."""
 
+import re
 import sys
 from pathlib import Path
 
@@ -29,7 +30,14 @@ def no_memory(monkeypatch):
 def tags(path):
     moving = ("Offsets", "ByteCounts")
     with tifffile.TiffFile(path) as tiff:
-        return [{t.name: repr(t.value) for t in p.tags if not t.name.endswith(moving)} for p in tiff.pages]
+        return [
+            {
+                t.name: re.sub(r"urn:uuid:[-\w]*", "", repr(t.value))
+                for t in p.tags
+                if not t.name.endswith(moving)
+            }
+            for p in tiff.pages
+        ]
 
 
 IMAGEJ = {"imagej": True, "resolution": (2, 2), "metadata": {"axes": "ZCYX", "spacing": 2, "unit": "um"}}

@@ -41,6 +41,10 @@ def test_pngsuite_survives_being_encoded_again(shared_data, rewrite):
         if after.dtype == np.uint8 and path.stem != "tbbn0g04":  # Pillow misreads that one's colour key.
             assert np.array_equal(displayed(path, "RGBA"), displayed(out, "RGBA")), path.name
         kept = [[chunk for chunk in chunks(file) if chunk[0] not in layout] for file in (path, out)]
+        if path.stem == "exif2c08":  # It has a thumbnail, which goes.
+            (_, old), (_, new) = kept[0].pop(0), kept[1].pop(0)
+            assert b"\xff\xd8" in old and b"\xff\xd8" not in new
+            assert dict(Image.open(out).getexif()) == dict(Image.open(path).getexif())
         assert kept[0] == kept[1], path.name
 
 

@@ -1,3 +1,5 @@
+import re
+
 import imagecodecs
 import matplotlib
 import numpy as np
@@ -13,11 +15,14 @@ def noise(shape, dtype=np.uint16, seed=0):
 
 
 def tags_of(path):
+    """All but those that must change: where the pixels lie, and the file's identity."""
+
+    def shown(tag):
+        return re.sub(r"urn:uuid:[-\w]*", "", repr(tag.value))
+
     moved = {"StripOffsets", "StripByteCounts", "TileOffsets", "TileByteCounts"}
     with tifffile.TiffFile(path) as tiff:
-        pages = [
-            [(t.code, repr(t.value)) for t in p.aspage().tags if t.name not in moved] for p in tiff.pages
-        ]
+        pages = [[(t.code, shown(t)) for t in p.aspage().tags if t.name not in moved] for p in tiff.pages]
         return tiff.byteorder, tiff.is_bigtiff, pages
 
 

@@ -10,7 +10,7 @@ from scipy.ndimage import gaussian_filter
 from skimage import data
 
 from denoise import blocks, denoise, estimate_noise
-from denoise.api import sampled
+from denoise.blocks import sampled
 from denoise.cli import denoise_main
 from denoise.methods import METHODS, Options, plan_for
 from denoise.methods.learned import model
@@ -147,7 +147,8 @@ def test_faint_stars_keep_their_flux():
 
 @pytest.mark.parametrize("mean", [0.02, 0.3, 2, 50])
 def test_bare_photon_noise_is_no_field_of_stars(mean):
-    assert not denoise(np.random.default_rng(0).poisson(mean, (256, 256)), full_output=True)[1].notes
+    counts = np.random.default_rng(0).poisson(mean, (256, 256))
+    assert not denoise(counts, dtype=float, full_output=True)[1].notes
 
 
 def test_a_photograph_is_no_field_of_stars(cameraman):

@@ -1,20 +1,21 @@
 """One noise model for all the frames of a time-lapse. With an estimate for each, the result would flicker."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from ..api import sampled
-from ..files.parts import joint_axes, series_of, space_axes
-from ..files.source import Header
-from ..files.stores import Box
-from ..methods import split_if_bayer
-from ..noise import NoiseModel
-from ..noise.estimate import noise_model
-from ..sampling import Sample
+from ._arrays import ChannelAxis, NoValidPixel
+from .blocks import sampled
+from .header import Header
+from .methods import split_if_bayer
+from .noise import NoiseModel
+from .noise.estimate import noise_model
+from .parts import joint_axes, series_of, space_axes
+from .sampling import Box, Sample
 
-Frame = tuple[Any, int | None, Any]
+Frame = tuple[Any, ChannelAxis, Any]
 """An image, its channel axis and its mask."""
 
 _FRAMES = 8  # spread over the series, so that they show how it bleaches
@@ -22,7 +23,7 @@ _AGREEMENT = 1.3  # a frame's own estimate scatters less; beyond it, the exposur
 
 
 def _sample(frame: Frame, sigma: float | None) -> Sample:
-    _, sample = sampled(*frame, None)
+    _, sample = sampled(*frame)
     return split_if_bayer(sample, sigma)
 
 
@@ -44,7 +45,10 @@ def shared_models(
             for a, n, i in zip(header.axes, header.shape, index)
         ]
         frames = (frame_in((*box[:time], slice(t, t + 1), *box[time + 1 :])) for t in times)
-        samples = [_sample(frame, sigma) for frame in frames if frame]
+        samples = []
+        for frame in filter(None, frames):
+            with suppress(NoValidPixel):
+                samples.append(_sample(frame, sigma))
         if samples:
             models[series_of(header, index)] = _pooled(
                 [s for s in samples if s.shape == samples[0].shape], sigma

@@ -1,0 +1,34 @@
+"""A decoder for pydicom, for the kinds of JPEG that hospitals use most. Its own for them is under the GPL."""
+
+from typing import Any
+
+import numpy as np
+from pydicom import uid
+from pydicom.pixels import get_decoder
+
+_JPEG_LS = (uid.JPEGLSLossless, uid.JPEGLSNearLossless)
+DECODER_DEPENDENCIES = dict.fromkeys(
+    (uid.JPEGLossless, uid.JPEGLosslessSV1, uid.JPEGExtended12Bit, *_JPEG_LS), ("imagecodecs",)
+)
+
+
+def is_available(syntax: str) -> bool:
+    return syntax in DECODER_DEPENDENCIES
+
+
+def decode(frame: bytes, runner: Any) -> bytes:
+    import imagecodecs
+
+    if runner.transfer_syntax in _JPEG_LS:
+        pixels = imagecodecs.jpegls_decode(frame)
+    else:  # Colours stay as they are stored, as pydicom converts them.
+        colour = {"colorspace": "RGB", "outcolorspace": "RGB"} if runner.samples_per_pixel == 3 else {}
+        pixels = imagecodecs.jpeg_decode(frame, **colour)  # type: ignore[arg-type]
+    if runner.samples_per_pixel > 1:
+        runner.set_option("planar_configuration", int(pixels.shape[-1] != runner.samples_per_pixel))
+    return np.asarray(pixels, f"<u{runner.bits_allocated // 8}").tobytes()
+
+
+def register() -> None:
+    for syntax in DECODER_DEPENDENCIES:
+        get_decoder(syntax).add_plugin("denoise-inverse", (__name__, "decode"))

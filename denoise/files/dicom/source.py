@@ -1,0 +1,152 @@
+"""One DICOM file, or the slices of a series as one volume."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from dataclasses import replace
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import pydicom
+from pydicom import uid
+from pydicom.pixels import apply_color_lut
+
+from ...header import Header, Pixels
+from .. import stale
+from ..formats import FormatError
+from ..scaling import Scaling
+from ..source import Destination, Metadata, Source
+from . import codecs, series
+from .series import Frame, frame_count
+from .write import derive
+
+logging.getLogger("pydicom").addHandler(logging.NullHandler())
+codecs.register()
+
+_PALETTE = "PALETTE COLOR"
+_MOST_FRAMES = 10**6
+_MILLIMETRE = 1e3  # micrometres
+
+
+class DicomSource(Source):
+    may_be_copied = False  # Two files must not share a UID.
+
+    @classmethod
+    def sets_among(cls, paths: Sequence[Path]) -> list[list[Path]]:
+        return series.sorted_into_series(paths)
+
+    @contextmanager
+    def _reading(self, path: Path) -> Iterator[None]:
+        try:
+            with self.decoding():
+                yield
+        except FormatError as error:
+            raise (
+                error if path == self.path else FormatError(f"in its series, {path.name}: {error}")
+            ) from None
+
+    def read_headers(self) -> None:
+        self._frames: list[Frame] = []
+        self._scalings: list[Scaling] = []
+        for path in self.members:
+            with self._reading(path):
+                data = series.read_head(path)
+                _check(data, self.options.columns is None)
+                frames = [Frame(data, number) for number in range(frame_count(data))]
+                self._frames += frames
+                self._scalings += map(_scaling, frames)
+        with self.decoding(TypeError, ValueError, IndexError):  # from a value of the wrong kind or count
+            self._describe(self._frames[0])
+
+    def _describe(self, first: Frame) -> None:
+        data, (outer, gap) = first.data, series.layout(self._frames)
+        coloured = data.SamplesPerPixel == 3 or data.PhotometricInterpretation == _PALETTE
+        sizes = outer | {"Y": int(data.Rows), "X": int(data.Columns)} | ({"S": 3} if coloured else {})
+        colour: Any = (
+            "RGB" if coloured else "inverted" if data.PhotometricInterpretation == "MONOCHROME1" else "grey"
+        )
+        dtype = np.result_type(*{scaling.dtype for scaling in self._scalings})
+        header = Header(tuple(sizes.values()), dtype, "".join(sizes), colour, guessed="Q" in sizes)
+        pitch = first.get("PixelSpacing", "PixelMeasuresSequence") or data.get("ImagerPixelSpacing") or (0, 0)
+        millimetres = {"Z": gap, "Y": pitch[0], "X": pitch[1]}
+        header = header.calibrated(millimetres, _MILLIMETRE)
+        header = replace(header, seconds=float(data.get("FrameTime") or 0) / 1000 or None)
+        if (padding := _padding(data, self._scalings[0])) is not None:
+            header = header.marked(
+                each.physical(np.array([padding], each.stored))[0] for each in set(self._scalings)
+            )
+        self.headers = [header]
+        millimetres["Z"] = gap or data.get("SliceThickness")
+        affine = series.affine(self._frames, header.length("Z"), millimetres)
+        self.metadata = Metadata(private=("the DICOM header",), affine=affine)
+
+    def _files(self) -> Iterator[tuple[Path, Any, Pixels, range]]:
+        """Each file, its data set, its stored frames, and their places among all."""
+        start = 0
+        for path in self.members:
+            with self._reading(path):
+                data = pydicom.dcmread(path, force=True)
+                if "TransferSyntaxUID" not in data.file_meta:
+                    implicit = data.original_encoding[0]
+                    data.file_meta.TransferSyntaxUID = (
+                        uid.ImplicitVRLittleEndian if implicit else uid.ExplicitVRLittleEndian
+                    )
+                stored = data.pixel_array
+                if data.PhotometricInterpretation == _PALETTE:
+                    stored = apply_color_lut(stored, data)[..., :3]
+                header, count = self.headers[0], frame_count(data)
+                stored = stored.reshape(count, *header.shape[header.axes.index("Y") :])
+            yield path, data, stored, range(start, start := start + count)
+
+    def read(self) -> list[Pixels]:
+        header = self.headers[0]
+        frames = np.empty((len(self._frames), *header.shape[header.axes.index("Y") :]), header.dtype)
+        for _, _, stored, places in self._files():
+            for place, frame in zip(places, stored, strict=True):
+                frames[place] = self._scalings[place].physical(frame)
+        return [frames.reshape(header.shape)]
+
+    def rewrite(self, arrays: Sequence[Pixels], file: IO[bytes], to: Destination) -> list[str]:
+        frames = arrays[0].reshape(len(self._frames), *arrays[0].shape[self.headers[0].axes.index("Y") :])
+        notes, removed, new_series = list[str](), list[str](), uid.generate_uid(prefix=None)
+        for path, data, old, places in self._files():
+            padding, lost = _padding(data, self._scalings[places[0]]), list[str]()
+            new = [self._scalings[i].to_stored(frames[i], was, lost, padding) for i, was in zip(places, old)]
+            # An empty slice at a volume's end has nothing but rounding in it.
+            notes += lost if len(self.members) == 1 or path == self.members[len(self.members) // 2] else []
+            notes += derive(data, np.stack(new), new_series, removed)
+            with nullcontext(file) if path == self.path else to.open(to.output_for(path)) as stream:
+                data.save_as(stream, enforce_file_format=True)
+        return notes + stale.note_on(removed)
+
+
+def _check(data: Any, as_it_stands: bool) -> None:
+    if not data.get("Rows"):
+        raise FormatError("the DICOM file is damaged, or holds no image")
+    if data.get("Modality") == "SEG" and not as_it_stands:
+        raise FormatError("it holds labels, which must not be smoothed")
+    if data.SamplesPerPixel not in (1, 3) or data.BitsAllocated not in (1, 8, 16, 32, 64):
+        raise FormatError(
+            f"DICOM with {data.SamplesPerPixel} samples of {data.BitsAllocated} bits is not supported"
+        )
+    if frame_count(data) > _MOST_FRAMES:
+        raise FormatError(f"it claims {frame_count(data):,} frames, and the limit is {_MOST_FRAMES:,}")
+
+
+def _scaling(frame: Frame) -> Scaling:
+    data = frame.data
+    if data.PhotometricInterpretation == _PALETTE:
+        return Scaling(apply_color_lut(np.zeros(1, np.uint8), data).dtype)
+    kind = {0: "u", 1: "i", None: "f"}[data.get("PixelRepresentation")]
+    slope, intercept = (
+        frame.get(f"Rescale{key}", "PixelValueTransformationSequence") for key in ("Slope", "Intercept")
+    )
+    stored = np.dtype(f"{kind}{max(data.BitsAllocated // 8, 1)}")
+    return Scaling(stored, float(slope or 1), float(intercept or 0), data.get("BitsStored"))
+
+
+def _padding(data: Any, scaling: Scaling) -> int | None:
+    """The stored value outside the scanned field. Writers differ on whether it is signed."""
+    value = data.get("PixelPaddingValue")
+    return np.array(value).astype(scaling.stored).item() if isinstance(value, int) else None

@@ -1,0 +1,77 @@
+"""Turning a DICOM data set into a derived one, as PS3.3 C.7.6.1 asks."""
+
+from datetime import datetime
+from typing import Any
+
+from pydicom import Dataset, uid
+
+from ...header import Pixels
+from .. import stale
+from ..source import Capacity, Writer
+
+_STALE = {
+    "IconImageSequence": stale.PREVIEW,
+    **dict.fromkeys(("DigitalSignaturesSequence", "MACParametersSequence"), "signatures"),
+    **dict.fromkeys(("SmallestImagePixelValue", "LargestImagePixelValue", "HistogramSequence"), "statistics"),
+    **dict.fromkeys(("SmallestPixelValueInSeries", "LargestPixelValueInSeries"), "statistics"),
+}
+_OF_THE_OLD_FILE = ("ExtendedOffsetTable", "ExtendedOffsetTableLengths", "InstanceCreatorUID")
+_PALETTE_TAGS = range(0x00281101, 0x00281224)
+_FLOATS = {4: "FloatPixelData", 8: "DoubleFloatPixelData"}
+
+# Only a DICOM source has the patient and the study that a file needs.
+WRITER = Writer(None, Capacity(types=()))
+
+
+def derive(data: Any, frames: Pixels, series: str, removed: list[str]) -> list[str]:
+    """Give it these stored values, and an identity of its own in the new `series`. Returns notes."""
+    source = Dataset()
+    source.ReferencedSOPClassUID, source.ReferencedSOPInstanceUID = data.SOPClassUID, data.SOPInstanceUID
+    data.SourceImageSequence = [source]
+    data.SOPInstanceUID = data.file_meta.MediaStorageSOPInstanceUID = uid.generate_uid(prefix=None)
+    data.SeriesInstanceUID = series
+    data.ImageType = _derived(data.get("ImageType"))
+    for groups in (
+        *data.get("SharedFunctionalGroupsSequence", ()),
+        *data.get("PerFrameFunctionalGroupsSequence", ()),
+    ):
+        for item in (
+            item for group in groups if group.VR == "SQ" for item in group.value if "FrameType" in item
+        ):
+            item.FrameType = _derived(item.FrameType)
+    data.DerivationDescription = "Noise or blur reduced by denoise-inverse"
+    data.InstanceCreationDate, data.InstanceCreationTime = f"{datetime.now():%Y%m%d %H%M%S}".split()
+    data.preamble = None  # It may be a TIFF header that points to the old pixels.
+    removed += [what for key, what in _STALE.items() if key in data]
+    for key in filter(data.__contains__, (*_STALE, *_OF_THE_OLD_FILE)):
+        del data[key]
+    return _set_pixels(data, frames)
+
+
+def _derived(kinds: Any) -> list[str]:
+    kinds = [kinds] if isinstance(kinds, str) else list(kinds or ())
+    return ["DERIVED", *(kinds[1:] or ["SECONDARY"])]
+
+
+def _set_pixels(data: Any, frames: Pixels) -> list[str]:
+    notes, syntax = [], data.file_meta.TransferSyntaxUID
+    if syntax.is_compressed:
+        data.file_meta.TransferSyntaxUID = uid.ExplicitVRLittleEndian
+        notes.append(f"written without its compression, {syntax.name}")
+    if data.PhotometricInterpretation == "PALETTE COLOR":
+        for tag in [tag for tag in data.keys() if tag in _PALETTE_TAGS]:  # noqa: SIM118
+            del data[tag]
+        data.BitsStored = 8 * frames.itemsize
+        data.HighBit, data.PixelRepresentation = data.BitsStored - 1, 0
+        notes.append("the palette cannot hold the new colours: written as full colour")
+    if frames.ndim == 4:
+        data.PhotometricInterpretation, data.SamplesPerPixel, data.PlanarConfiguration = "RGB", 3, 0
+    data.BitsAllocated = 8 * frames.itemsize
+    values = frames.astype(
+        frames.dtype.newbyteorder("<" if syntax.is_little_endian else ">"), copy=False
+    ).tobytes()
+    if frames.dtype.kind == "f":
+        setattr(data, _FLOATS[frames.itemsize], values)
+    else:
+        data.add_new("PixelData", "OB" if frames.itemsize == 1 else "OW", values + bytes(len(values) % 2))
+    return notes

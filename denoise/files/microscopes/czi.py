@@ -1,0 +1,70 @@
+"""Zeiss CZI, through pylibCZIrw. It joins a mosaic's tiles, and leaves out the pyramid."""
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from pylibCZIrw import czi
+
+from ...header import Header, Pixels
+from .scenes import Acquisition, Place, SceneSource
+
+_TYPES = {
+    "Gray8": "u1",
+    "Gray16": "u2",
+    "Gray32Float": "f4",
+    "Bgr24": "u1",
+    "Bgr48": "u2",
+    "Bgr96Float": "f4",
+}
+_BAND = 1 << 26  # pixels; a slide's plane may not fit in memory
+
+
+def _elements(root: Any, path: str) -> list[Any]:
+    """What lies at this path in the XML, which comes as nested dictionaries."""
+    found = reduce(lambda node, key: node.get(key) if isinstance(node, dict) else None, path.split("/"), root)
+    return [each for each in (found if isinstance(found, list) else [found]) if each]
+
+
+class CziSource(SceneSource):
+    def open(self) -> AbstractContextManager[Any]:
+        return czi.open_czi(str(self.path))
+
+    def scenes(self, file: Any) -> Iterator[Acquisition]:
+        (root,) = _elements(file.metadata, "ImageDocument/Metadata") or [{}]
+        (axes,) = _elements(root, "Information/Image/Dimensions") or [{}]
+        distances = {item["@Id"]: item.get("Value") for item in _elements(root, "Scaling/Items/Distance")}
+        micrometres = {axis: 1e6 * float(distances.get(axis) or 0) for axis in "ZYX"}
+        channels = [item.get("@Name") or item.get("@Id", "") for item in _elements(axes, "Channels/Channel")]
+        names = {
+            int(item.get("@Index", -1)): item.get("@Name", "") for item in _elements(axes, "S/Scenes/Scene")
+        }
+        seconds = next(map(float, _elements(axes, "T/Positions/Interval/Increment")), None)
+        bounds, kinds = file.total_bounding_box_no_pyramid, file.pixel_types
+        self._starts = {axis: start for axis, (start, _) in bounds.items() if axis not in "YX"}
+        order = sorted(self._starts, key="TCZ".find)
+        sizes = {axis: bounds[axis][1] - bounds[axis][0] for axis in order}
+        areas = file.scenes_bounding_rectangle_no_pyramid or {None: file.total_bounding_rectangle_no_pyramid}
+        for index, area in sorted(areas.items()):
+            name = names.get(index) or (f"scene {index + 1}" if len(areas) > 1 else "")
+            mixed = len(set(kinds.values())) > 1  # Each channel is then a series.
+            for channel, kind in list(kinds.items())[: None if mixed else 1]:
+                plane = {"Y": area.h, "X": area.w} | ({"S": 3} if kind.startswith("Bgr") else {})
+                own, fixed = ({"C": 1}, {"C": channel}) if mixed else ({}, {})
+                labels = channels[channel : channel + 1] if mixed else channels
+                dtype = np.dtype(_TYPES[kind])
+                yield Acquisition(
+                    (index, area), name, sizes | own | plane, dtype, micrometres, labels, seconds, fixed
+                )
+
+    def bands(self, header: Header) -> list[slice]:
+        height, step = header.length("Y"), max(_BAND // header.length("X"), 1)
+        return [slice(start, min(start + step, height)) for start in range(0, height, step)]
+
+    def plane(self, file: Any, scene: Acquisition, place: Place, rows: slice) -> Pixels:
+        index, area = scene.key
+        at = {axis: start + place.get(axis, 0) for axis, start in self._starts.items()}
+        region = (area.x, area.y + rows.start, area.w, rows.stop - rows.start)
+        return file.read(region, at, index)[..., ::-1]  # Its colours are blue, green and red.

@@ -1,0 +1,56 @@
+"""Leica LIF, through liffile."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
+from typing import Any
+
+import liffile
+import numpy as np
+
+from ...header import Pixels
+from ..formats import first_few
+from .scenes import Acquisition, Place, SceneSource
+
+# It logs oddities in the XML, and real faults are exceptions.
+logging.getLogger("liffile").addHandler(logging.NullHandler())
+
+_WAVELENGTHS = ("λ", "Λ")  # of emission and of excitation
+
+
+def _step(image: Any, axis: str) -> float | None:
+    values = image.coords.get(axis, ())
+    return abs(float(values[-1] - values[0])) / (len(values) - 1) if len(values) > 1 else None
+
+
+class LifSource(SceneSource):
+    def open(self) -> AbstractContextManager[Any]:
+        return liffile.LifFile(self.path)
+
+    def scenes(self, file: Any) -> Iterator[Acquisition]:
+        others = []
+        for index, image in enumerate(file.images):
+            own = [axis for axis in image.sizes if axis != "S"]
+            if image.is_flim or len(own) < 2:
+                others.append(image.name)
+                continue
+            # A frame is the last two axes, even of an xz scan. A sweep of wavelengths stands for channels.
+            names = dict(zip(own[-2:], "YX"))
+            names |= {axis: axis.lower() for axis in own[:-2] if axis in ("Y", "X")}
+            channels = [item.get("LUTName", "") for item in image.xml_element.iter("ChannelDescription")]
+            if "C" not in own and (sweep := next((a for a in own[:-2] if a in _WAVELENGTHS), None)):
+                names[sweep], channels = "C", [f"{1e9 * metres:.6g} nm" for metres in image.coords[sweep]]
+            names = {axis: names.get(axis, axis) for axis in image.sizes}
+            micrometres = {
+                names[axis]: 1e6 * (_step(image, axis) or 0) for axis in own if axis in tuple("ZYX")
+            }
+            sizes = {names[axis]: n for axis, n in image.sizes.items()}
+            seconds = _step(image, "T") if "T" in sizes else None
+            key = index, {ours: theirs for theirs, ours in names.items()}
+            yield Acquisition(key, image.path, sizes, np.dtype(image.dtype), micrometres, channels, seconds)
+        if others:
+            self.notes.append(f"lost: what is no image, such as lifetime data: {first_few(others)}")
+
+    def plane(self, file: Any, scene: Acquisition, place: Place, rows: slice) -> Pixels:
+        index, names = scene.key
+        return file.images[index].frame(**{names[axis]: i for axis, i in place.items()})

@@ -1,0 +1,112 @@
+"""NIfTI, through nibabel. Its first axis varies fastest, so ours are its own in reverse."""
+
+import logging
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import IO, Any
+
+import nibabel
+import numpy as np
+
+from inverse._safe_output import UserError
+
+from ..header import Header, Pixels
+from .formats import FormatError
+from .packing import check_length, packed
+from .scaling import Scaling
+from .source import Capacity, Destination, Metadata, Picture, Source, Writer, check_real
+
+# It logs each oddity that it mends in a header.
+logging.getLogger("nibabel.global").setLevel(logging.CRITICAL + 1)
+
+_MICROMETRES = {"meter": 1e6, "mm": 1e3, "micron": 1.0}
+_SECONDS = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6}
+_LABELS = (1002, 1003)  # intent codes
+_TYPES = ("uint8", "int8", "uint16", "int16", "uint32", "int32", "uint64", "int64", "float32", "float64")
+_SHORT = 2**15  # sides from here on need NIfTI-2
+
+
+class NiftiSource(Source):
+    retypes = True
+    _image: Any
+
+    def read_headers(self) -> None:
+        with self.decoding():
+            self._image = nibabel.load(self.path, mmap=False)
+            own, data = self._image.header, self._image.dataobj
+            space, time = own.get_xyzt_units()
+        if int(own["intent_code"]) in _LABELS and self.options.columns is not None:
+            raise FormatError("it holds labels, which must not be smoothed")
+        shape, samples = tuple(map(int, data.shape[::-1])), len(data.dtype.names or ())
+        if self.format.writer:  # A pair's values are in its other file.
+            check_length(self.path, data.offset + math.prod(shape) * data.dtype.itemsize)
+        axes = "XYZTCCC"[: len(shape)][::-1]
+        if samples:
+            self._scaling = Scaling(np.dtype(np.uint8))
+            alpha: Any = "straight" if samples == 4 else None
+            header = Header((*shape, samples), self._scaling.dtype, axes + "S", "RGB", samples - 3, alpha)
+        else:
+            self._scaling = Scaling(check_real(data.dtype), float(data.slope), float(data.inter))
+            header = Header(shape, self._scaling.dtype, axes)
+        zooms = dict(zip("XYZT", map(float, own.get_zooms())))
+        header = header.calibrated({axis: zooms.get(axis) for axis in "ZYX"}, _MICROMETRES.get(space))
+        self.headers = [replace(header, seconds=zooms.get("T", 0) * _SECONDS.get(time, 0) or None)]
+        affine = self._image.affine * np.array([[_MICROMETRES.get(space, 1e3) / 1e3]] * 3 + [[1]])
+        self.metadata = Metadata(private=("the NIfTI header",), affine=affine)
+
+    def _stored(self) -> Pixels:
+        with self.decoding():
+            stored = np.asarray(self._image.dataobj.get_unscaled()).T
+        return stored.view(np.uint8).reshape(self.headers[0].shape) if stored.dtype.names else stored
+
+    def read(self) -> list[Pixels]:
+        return [self._scaling.physical(self._stored())]
+
+    def rewrite(self, arrays: Sequence[Pixels], file: IO[bytes], to: Destination) -> list[str]:
+        (pixels,), own, notes = arrays, self._image.header.copy(), list[str]()
+        scaling = self._scaling if to.dtype is None else Scaling(to.dtype)
+        if "S" in self.headers[0].axes:
+            if pixels.dtype != np.uint8:
+                raise UserError("NIfTI holds colour only as uint8; write .tif")
+            pixels = np.ascontiguousarray(pixels).view(own.get_data_dtype())[..., 0]
+        else:
+            own.set_data_dtype(scaling.stored)
+            pixels = pixels if scaling.is_plain else scaling.to_stored(pixels, self._stored(), notes)
+        image = type(self._image)(
+            pixels.T, None, own
+        )  # Without an affine, the header's two stay as they are.
+        if not pixels.dtype.names:
+            image.header.set_slope_inter(scaling.slope, scaling.intercept)
+        if "glmax" in own:  # Analyze's statistics
+            image.header["glmax"] = image.header["glmin"] = 0
+        with packed(file, to.path.name) as stream:
+            image.to_stream(stream)
+        return notes
+
+
+def write(file: IO[bytes], picture: Picture) -> None:
+    header, pixels = picture.header, picture.pixels
+    axes = header.axes if "Z" in header.axes else "Z".join(header.axes.rsplit("Q", 1))
+    for axis in "ZYX":
+        if axis not in axes:
+            axes, pixels = axis + axes, pixels[None]
+    if len(axes) > 3 and not set("TQ") & set(axes):  # Its fourth axis is always time.
+        axes, pixels = "T" + axes, pixels[None]
+    pixels = pixels.transpose(sorted(range(len(axes)), key=lambda i: "XYZTQC".index(axes[i])))
+    affine, known = picture.metadata.affine, header.micrometres
+    if affine is None:
+        affine = np.diag(
+            [header.spacing[a] / (1e3 if known else 1) if a in header.spacing else 1.0 for a in "XYZ"] + [1.0]
+        )
+    kind = nibabel.Nifti1Image if max(pixels.shape) < _SHORT else nibabel.Nifti2Image
+    image = kind(pixels, affine, dtype=pixels.dtype)
+    image.header.set_xyzt_units("mm" if known else "unknown", "sec" if header.seconds else "unknown")
+    image.header["pixdim"][4] = header.seconds or 1
+    with packed(file, picture.name) as stream:
+        image.to_stream(stream)
+
+
+WRITER = Writer(
+    write, Capacity(colours=("grey",), blocks=(), dimensions=(1, 2, 3, 4, 5), types=_TYPES, calibration=True)
+)

@@ -1,0 +1,126 @@
+"""The remaining pictures, through imageio; and Netpbm and JPEG 2000, whose depth that would cut."""
+
+import io
+from dataclasses import replace
+from typing import IO, Any
+
+import imageio.v3 as imageio
+import numpy as np
+from PIL import Image, UnidentifiedImageError
+
+from inverse._memory import check_memory
+
+from ..header import Header, Pixels
+from .formats import FormatError, usual_suffixes
+from .source import Capacity, Metadata, Picture, Source, Writer, flat_header
+
+_NOT_PICTURES = {
+    "EPS",
+    "BUFR",
+    "GRIB",
+    "HDF5",
+    "MPEG",
+    "WMF",
+}  # Pillow knows them, but has no decoder of its own
+_DECODER_COPIES = 8  # of the 8-bit picture: OpenJPEG works in 32 bits
+_DEEP = {"I;16": np.uint16, "I;16L": np.uint16, "I;16B": np.uint16, "I": np.int32, "F": np.float32}
+
+
+class ImageioSource(Source):
+    def read_headers(self) -> None:
+        Image.MAX_IMAGE_PIXELS = None  # The free memory sets the limit instead.
+        unknown = FormatError(f"not an image or a table that can be read ({', '.join(usual_suffixes())})")
+        with self.decoding():
+            try:
+                image = Image.open(self.path)
+            except UnidentifiedImageError:
+                if self.format.signature:
+                    raise
+                raise unknown from None
+        with image:
+            if image.format in _NOT_PICTURES:
+                raise unknown
+            if not self.format.signature:
+                self.format = replace(self.format, name=str(image.format))
+            with self.decoding():
+                self.headers = [self._header(image)]
+            self.metadata = Metadata(
+                image.info.get("icc_profile"), private=("its timing",) * (self._frames > 1)
+            )
+
+    def _header(self, image: Any) -> Header:
+        # Photoshop's frames are its layers, and the picture is their sum.
+        self._frames = 1 if image.format == "PSD" else getattr(image, "n_frames", 1)
+        self._tile = image.tile[0] if image.tile else None
+        if image.mode in _DEEP:
+            self._mode, header = None, flat_header(image.height, image.width, _DEEP[image.mode], "grey")
+        else:
+            grey, alpha = image.mode in ("1", "L", "LA"), image.has_transparency_data
+            self._mode = ("L" if grey else "RGB") + "A" * alpha
+            header = flat_header(image.height, image.width, np.uint8, "grey" if grey else "RGB", alpha=alpha)
+        if self._frames == 1:
+            return header
+        return replace(header, shape=(self._frames, *header.shape), axes="T" + header.axes)
+
+    def read(self) -> list[Pixels]:
+        index: Any = ... if self._frames > 1 else 0
+        header = self.headers[0]
+        with self.decoding():
+            pixels = imageio.imread(self.path.read_bytes(), plugin="pillow", index=index, mode=self._mode)
+            return [np.array(pixels, header.dtype).reshape(header.shape)]
+
+
+class NetpbmSource(ImageioSource):
+    """Pillow would stretch the values to fill 8 or 16 bits, and cut colour to 8."""
+
+    def _header(self, image: Any) -> Header:
+        header, (codec, _, _, arguments) = super()._header(image), image.tile[0]
+        top = 65535 if image.mode == "I" else 255
+        top = arguments[-1] if codec != "raw" and image.mode != "1" else top
+        dtype = np.dtype(np.uint16 if top > 255 else np.uint8)
+        return replace(header, dtype=dtype, white=None if top in (255, 65535) else top)
+
+    def read(self) -> list[Pixels]:
+        header = self.headers[0]
+        if not header.white and (header.dtype == np.uint8 or "S" not in header.axes):
+            return super().read()
+        assert self._tile
+        data, count = self.path.read_bytes()[self._tile[2] :], header.nbytes // header.dtype.itemsize
+        with self.decoding():
+            if self._tile[0] == "ppm_plain":
+                values = np.array(
+                    [int(w) for line in io.BytesIO(data) for w in line.partition(b"#")[0].split()]
+                )
+            else:
+                values = np.frombuffer(data, header.dtype.newbyteorder(">"), count)
+            return [values[:count].astype(header.dtype).reshape(header.shape)]
+
+
+def write_netpbm(file: IO[bytes], picture: Picture) -> None:
+    pixels, header = picture.pixels, picture.header
+    top = header.white or np.iinfo(pixels.dtype).max
+    file.write(f"P{6 if pixels.ndim == 3 else 5}\n{pixels.shape[1]} {pixels.shape[0]}\n{top}\n".encode())
+    file.write(pixels.astype(pixels.dtype.newbyteorder(">")).tobytes())
+
+
+NETPBM = Writer(write_netpbm, Capacity(16, alpha=False, blocks=()))
+
+
+class Jpeg2000Source(ImageioSource):
+    def read_headers(self) -> None:
+        import imagecodecs
+
+        super().read_headers()
+        check_memory("it", _DECODER_COPIES * self.headers[0].nbytes, "crop it")
+        with self.decoding():  # Only the decoder tells the depth of colour.
+            self._pixels = pixels = imagecodecs.jpeg2k_decode(self.path.read_bytes())
+        samples = pixels.shape[2] if pixels.ndim == 3 else 1
+        if samples > 4:
+            raise FormatError(f"a JPEG 2000 file with {samples} components is not supported")
+        colour: Any = "RGB" if samples > 2 else "grey"
+        self.headers = [
+            flat_header(len(pixels), pixels.shape[1], pixels.dtype, colour, alpha=samples in (2, 4))
+        ]
+
+    def read(self) -> list[Pixels]:
+        return [self._pixels]

@@ -1,0 +1,102 @@
+"""What an array means: its axes, colours and calibration, and which way up it is displayed."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .casting import holds
+
+Pixels = NDArray[Any]
+# "inverted" is grey with 0 for white; "channels" are samples that each measure something else.
+Colour = Literal["grey", "inverted", "RGB", "CMYK", "Lab", "YCbCr", "channels"]
+
+# By EXIF orientation, the axes to mirror to stand the picture upright; from 5 on it is then transposed.
+_MIRRORED = {2: "X", 3: "YX", 4: "Y", 5: "", 6: "Y", 7: "YX", 8: "X"}
+_PREFIXES = {"p": 1e-6, "n": 1e-3, "u": 1.0, "m": 1e3, "c": 1e4, "": 1e6, "k": 1e9}
+_SPELLED = {"pico": "p", "nano": "n", "micro": "u", "milli": "m", "centi": "c", "": "", "kilo": "k"}
+_MICROMETRES = {f"{prefix}m": size for prefix, size in _PREFIXES.items()}
+_MICROMETRES |= {
+    word + metre: _PREFIXES[prefix] for word, prefix in _SPELLED.items() for metre in ("meter", "metre")
+}
+_MICROMETRES |= dict.fromkeys(("µm", "μm", "micron", "\\u00b5m"), 1.0)
+_MICROMETRES |= {"å": 1e-4, "angstrom": 1e-4, "inch": 25400.0}
+
+
+def micrometres_in(unit: object) -> float | None:
+    """None for a unit that is not one of length, or not known."""
+    name = str(unit).lower()
+    return _MICROMETRES.get(name.removesuffix("s") if len(name) > 4 else name)
+
+
+@dataclass(frozen=True)
+class Header:
+    """The meaning of one array, known without decoding it."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    axes: str
+    """A letter an axis: Z, Y, X space; S a pixel's samples; T, C independent; Q unlabelled."""
+    colour: Colour = "grey"
+    extras: int = 0
+    """How many samples at the end of S are not colour: alpha first, if there is one."""
+    alpha: Literal["straight", "premultiplied"] | None = None
+    spacing: Mapping[str, float] = field(default_factory=dict)
+    """The voxel's size along those axes that are calibrated, in one unit."""
+    marks: tuple[float, ...] = ()
+    """The values that stand for a missing pixel."""
+    guessed: bool = False
+    """The file does not say what `axes` says."""
+    micrometres: bool = False
+    """That is the unit of `spacing`."""
+    across: str = ""
+    """The axis of time, if it is to be smoothed along as well."""
+    white: int | None = None
+    """The largest value, where that is less than the type's, as with 12 bits in a word of 16."""
+    name: str = ""
+    """Of the scene or series."""
+    channels: tuple[str, ...] = ()
+    """The names along C."""
+    seconds: float | None = None
+    """From one time point to the next."""
+
+    @property
+    def nbytes(self) -> int:
+        return math.prod(self.shape) * self.dtype.itemsize
+
+    def length(self, axis: str) -> int:
+        return self.shape[self.axes.index(axis)] if axis in self.axes else 1
+
+    def marked(self, values: Iterable[Any]) -> "Header":
+        """With those of these marks too that its type can hold. NaN and infinity need none."""
+        marks = (np.array(v, self.dtype).item() for v in values if v is not None and holds(self.dtype, v))
+        return replace(self, marks=tuple(dict.fromkeys((*self.marks, *marks))))
+
+    def calibrated(self, sizes: Mapping[str, Any], unit: float | None) -> "Header":
+        """With the voxel sizes that make sense, given in a `unit` of so many micrometres, if known."""
+        found = {axis: abs(float(size or 0)) * (unit or 1) for axis, size in sizes.items()}
+        # Headers hold single precision, which would turn 0.1 into 0.10000000149.
+        spacing = {
+            a: float(f"{size:.7g}") for a, size in found.items() if a in self.axes and 0 < size < math.inf
+        }
+        return replace(self, spacing=spacing, micrometres=bool(unit and spacing))
+
+
+def upright(pixels: Pixels, axes: str, orientation: int) -> Pixels:
+    """A view of the pixels as a viewer displays them."""
+    if orientation not in _MIRRORED or not {"Y", "X"} <= set(axes):
+        return pixels
+    view = np.flip(pixels, tuple(map(axes.index, _MIRRORED[orientation])))
+    return view.swapaxes(axes.index("Y"), axes.index("X")) if is_sideways(orientation) else view
+
+
+def as_stored(pixels: Pixels, axes: str, orientation: int) -> Pixels:
+    """The inverse of `upright`. Only the quarter turns are not their own."""
+    return upright(pixels, axes, {6: 8, 8: 6}.get(orientation, orientation))
+
+
+def is_sideways(orientation: int) -> bool:
+    return 5 <= orientation <= 8

@@ -1,0 +1,65 @@
+"""The types of the public functions' arguments, for editors and type checkers."""
+
+from collections.abc import Sequence
+from typing import Any, Literal, Protocol, TypedDict, TypeVar
+
+from numpy.typing import DTypeLike
+
+from inverse.descent.loop import Callback, Seed
+from inverse.descent.names import Step
+from inverse.penalties import Penalty
+
+from ._arrays import ChannelAxis
+from .noise import NoiseModel
+
+DenoiseMethod = Literal["learned", "diffusion", "irls", "hybrid"]
+DeblurMethod = Literal["irls", "descent"]
+PenaltyName = Literal["huber", "tv", "ls", "tukey"]
+Boundary = Literal["unknown", "periodic", "reflect"]
+
+
+class _Collection(Protocol):
+    def __dask_graph__(self) -> Any: ...
+
+
+class _Labelled(Protocol):
+    @property
+    def coords(self) -> Any: ...
+
+
+Kept = TypeVar("Kept", bound=_Collection)  # a Dask array or a DataArray, which comes back as one
+KeptLabels = TypeVar("KeptLabels", bound=_Labelled)
+
+
+class FrameOptions(TypedDict, total=False):
+    mask: Any
+    rng: Seed
+    callback: Callback | None
+
+
+class _Shared(FrameOptions, total=False):
+    sigma: float | NoiseModel | None
+    strength: float
+    step: Step | None
+    tol: float | None
+    gamma: float | None
+    max_iter: int | None
+    axes: str | None
+    channel_axis: ChannelAxis
+    spacing: Sequence[float] | None
+    dtype: DTypeLike | None
+
+
+class DenoiseOptions(_Shared, total=False):
+    method: DenoiseMethod | None
+    penalty: PenaltyName | Penalty | None
+    hot_pixels: bool | None
+    colour_strength: float
+
+
+class DeblurOptions(_Shared, total=False):
+    method: DeblurMethod
+    penalty: PenaltyName | Penalty
+    boundary: Boundary
+    nonnegative: bool
+    beta: float | None

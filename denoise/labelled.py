@@ -1,0 +1,96 @@
+"""xarray's `DataArray`: axes from its dimensions, spacing from its coordinates, and its missing data."""
+
+import sys
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ._arrays import channel_axis_of
+from .header import micrometres_in
+from .parts import SPACE
+
+_NAMES = {
+    "Z": "z depth plane slice pln",
+    "Y": "y lat latitude row northing",
+    "X": "x lon longitude col column easting",
+    "T": "t time frame",
+    "C": "c channel band wavelength",
+    "S": "s rgb rgba color colour",
+}
+LETTERS = {name: letter for letter, names in _NAMES.items() for name in names.split()}
+MARKS = ("_FillValue", "missing_value")  # the CF conventions' attributes
+STATISTICS = ("actual_range",)
+_PACKING = ("dtype", "scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
+
+
+def is_labelled(image: Any) -> bool:
+    xarray = sys.modules.get("xarray")
+    return xarray is not None and isinstance(image, xarray.DataArray)
+
+
+def axes_of(names: Sequence[object], shape: Sequence[int]) -> str:
+    """A letter for each dimension. Those with unknown names are taken as in a bare array, if need be."""
+    letters = [LETTERS.get(str(name).lower(), "?") for name in names]
+    for i, letter in enumerate(letters):
+        if letter == "S" and shape[i] not in (3, 4):
+            letters[i] = "C"
+        elif letter in "ZYXS" and letter in letters[:i]:
+            letters[i] = "?"
+    unknown = [i for i, letter in enumerate(letters) if letter == "?"]
+    if not set(letters) & set(SPACE):
+        if len(unknown) < 2 and "T" in letters:  # signals in time
+            unknown = [letters.index("T")]
+        elif not unknown:
+            unknown = [len(letters) - 1]
+        elif "S" not in letters and len(unknown) > 2 and channel_axis_of((1, 1, shape[unknown[-1]]), "auto"):
+            letters[unknown.pop()] = "S"
+        for i, letter in zip(unknown[::-1], SPACE[::-1]):
+            letters[i] = letter
+    return "".join(letters).replace("?", "C")
+
+
+def _spacing(image: Any, axes: str) -> list[float] | None:
+    """None unless every axis of space has numbers for coordinates, in units that can be compared."""
+    sizes, units = [], []
+    for name, axis in zip(image.dims, axes.upper()):
+        if axis not in SPACE or image.sizes[name] == 1:
+            sizes += [np.nan] * (axis in SPACE)
+            continue
+        if name not in image.coords or image[name].dtype.kind not in "uif":
+            return None
+        unit = str(image[name].attrs.get("units", "")).partition("_")[0]  # as in degrees_north
+        scale = micrometres_in(unit)
+        sizes.append(float(np.median(np.abs(np.diff(image[name].values.astype(float))))) * (scale or 1))
+        units.append("length" if scale else unit)
+        if not 0 < sizes[-1] < np.inf:
+            return None
+    if len(set(units)) != 1 or np.nanmax(sizes) < 1.001 * np.nanmin(sizes):
+        return None
+    return np.nan_to_num(sizes, nan=np.nanmin(sizes)).tolist()
+
+
+def restore_labelled(function: Callable[..., Any], image: Any, **options: Any) -> Any:
+    """`function(image.data, **options)` with what the labels say filled in, and labelled again."""
+    if is_labelled(mask := options["mask"]):
+        if not set(mask.dims) <= set(image.dims):
+            raise ValueError(f"mask has the dimensions {mask.dims}, but the image has {image.dims}")
+        options["mask"] = mask.variable.set_dims(dict(image.sizes)).data
+    if options["channel_axis"] == "auto":
+        options["axes"] = options["axes"] or axes_of(image.dims, image.shape)
+        if options["spacing"] is None and isinstance(options["axes"], str):
+            options["spacing"] = _spacing(image, options["axes"])
+    data = image.data
+    if marks := [mark for key in MARKS for mark in np.ravel(image.attrs.get(key, ())) if np.isfinite(mark)]:
+        module = np if isinstance(data, np.ndarray) else sys.modules["dask.array"]
+        data = module.ma.masked_array(data, module.isin(data, np.array(marks).astype(data.dtype)))
+
+    def labelled(values: Any) -> Any:
+        result = image.copy(data=module.ma.getdata(values) if marks else values)
+        result.attrs = {key: value for key, value in result.attrs.items() if key not in STATISTICS}
+        if options["dtype"] is not None:  # or saving would pack it into the old type again
+            result.encoding = {key: value for key, value in result.encoding.items() if key not in _PACKING}
+        return result
+
+    result = function(data, **options)
+    return (labelled(result[0]), result[1]) if options["full_output"] else labelled(result)

@@ -1,0 +1,43 @@
+"""How much memory there is, and refusing work that would not fit."""
+
+import math
+import os
+import re
+from contextlib import suppress
+from pathlib import Path
+
+from ._safe_output import UserError
+
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def _reported(file: str, key: str) -> int | None:
+    with suppress(OSError, IndexError):
+        return 1024 * int(re.findall(rf"{key}:\s*(\d+)", Path(file).read_text())[0])
+    return None
+
+
+def available() -> float:
+    """The bytes that this process can hope for; infinite where the system does not say."""
+    limits = [_reported("/proc/meminfo", "MemAvailable") or math.inf]
+    with suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for name in _CONTAINER_LIMITS:
+        with suppress(OSError, ValueError):
+            limits.append(int(Path(name).read_text()))
+    with suppress(ImportError):
+        import resource
+
+        if (cap := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:  # It counts the loaded libraries too.
+            limits.append(max(cap - (_reported("/proc/self/status", "VmSize") or 0), 1))
+    return min(limit for limit in limits if limit > 0)
+
+
+def shortage(needed: float, free: float) -> str:
+    shown = f"{needed / 1e9:,.1f}" if needed < 1e18 else f"{needed / 1e9:.1e}"
+    return f"needs about {shown} GB of memory, and {free / 1e9:.1f} GB is free"
+
+
+def check_memory(what: str, needed: float, advice: str) -> None:
+    if needed > (free := available()):
+        raise UserError(f"{what} {shortage(needed, free)}; {advice}")
