@@ -81,7 +81,8 @@ class AvifSource(PillowSource):
 
 
 def write_avif(file: IO[bytes], picture: Picture) -> None:
-    save(file, picture, "AVIF", quality=LOSSY_QUALITY, subsampling="4:4:4", speed=_SPEED)
+    chroma = "4:0:0" if picture.header.colour == "grey" else "4:4:4"
+    save(file, picture, "AVIF", quality=LOSSY_QUALITY, subsampling=chroma, speed=_SPEED)
 
 
 AVIF = Writer(write_avif, Capacity(8, grey_alpha=False, blocks=("icc", "exif", "xmp"), side=32768))

@@ -19,8 +19,8 @@ from . import exif
 from .formats import FormatError
 from .source import Metadata, Source, flat_header
 
-_COMPLAINT = re.compile(rb"unknown file: (.*)\n")
-_MOST_PERIOD = 6
+_COMPLAINT = re.compile(rb"unknown file: .*\n")
+_BAYER = 2  # the period; X-Trans's 36 phases are too sparse to denoise
 _SIDEWAYS = 4  # a bit of LibRaw's `flip`
 _stderr = threading.Lock()
 
@@ -39,10 +39,8 @@ def _complaints() -> Iterator[None]:
             caught.seek(0)
             if rest := _COMPLAINT.sub(b"", text := caught.read()):
                 os.write(2, rest)
-            if damage := _COMPLAINT.search(text):
-                raise FormatError(
-                    f"the camera raw file is damaged or truncated: {damage[1].decode().lower()}"
-                )
+            if _COMPLAINT.search(text):
+                raise FormatError("the camera raw file is damaged or truncated")
 
 
 class CameraSource(Source):
@@ -52,30 +50,27 @@ class CameraSource(Source):
                 try:
                     self._raw = raw = rawpy.imread(file)
                     self._mosaic = raw.raw_image_visible
-                except rawpy.LibRawError as error:
-                    cause = b" ".join(a for a in error.args if isinstance(a, bytes)).decode().lower()
+                except rawpy.LibRawError:
                     raise FormatError(
-                        f"the camera raw file is damaged, or from an unknown camera: {cause or error}"
+                        "the camera raw file is damaged, or from a camera that LibRaw does not know"
                     ) from None
             file.seek(0)
             is_tiff = file.read(2) in (b"II", b"MM")
             block = exif.description_of(file) if is_tiff else None
         self.metadata = Metadata(exif=block, private=("the maker's own data",) if block else ("EXIF",))
-        self.develops = not self.options.developed
-        self.headers = [self._header()] if self.develops else self.results
+        self.develops = not self.options.developed and self._period <= _BAYER
+        if not (self.develops or self.options.developed):
+            self.notes.append("its colour filters are not in Bayer's pattern, so it is developed first")
+        sizes = raw.sizes
+        shape = (sizes.width, sizes.height) if sizes.flip & _SIDEWAYS else (sizes.height, sizes.width)
+        if sizes.pixel_aspect != 1 or raw.raw_image_visible.shape[:2] != (sizes.height, sizes.width):
+            shape = self._developed().shape[:2]  # LibRaw stretches or turns these.
+        self._result = flat_header(shape[0], shape[1], np.uint16, "RGB" if raw.num_colors > 1 else "grey")
+        self.headers = [self._header() if self.develops else self._result]
 
     @property
     def results(self) -> list[Header]:
-        sizes = self._raw.sizes
-        if (
-            self._raw.raw_type == rawpy.RawType.Flat
-            and sizes.pixel_aspect == 1
-            and self._period <= _MOST_PERIOD
-        ):
-            shape = (sizes.width, sizes.height) if sizes.flip & _SIDEWAYS else (sizes.height, sizes.width)
-        else:  # LibRaw turns or stretches these.
-            shape = self._developed().shape[:2]
-        return [flat_header(*shape, np.uint16, "RGB" if self._raw.num_colors > 1 else "grey")]
+        return [self._result]
 
     @property
     def _period(self) -> int:
