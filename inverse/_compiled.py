@@ -7,7 +7,6 @@ here release the GIL instead, and run on bands of the array in an ordinary pool.
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from itertools import pairwise
@@ -20,7 +19,7 @@ _MOST_WORK = 1 << 24  # elements; Ctrl-C is seen between bands
 _least_compiled = ContextVar("least_compiled", default=1 << 11)  # elements; NumPy is as quick on fewer
 _local = threading.local()
 _waiting: list[Callable[[], None]] = []
-_pools: dict[int, ThreadPoolExecutor] = {}  # by process: a forked child has its parent's pool but no threads
+_pools: dict[int, Any] = {}  # by process: a forked child has its parent's pool but no threads
 
 
 _REORDER = {"reassoc", "contract", "arcp", "nsz"}
@@ -105,6 +104,8 @@ def in_threads(work: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
     if helpers < 1:
         return [work(item) for item in items]
     if os.getpid() not in _pools:
+        from concurrent.futures import ThreadPoolExecutor  # late, as it imports logging
+
         _pools[os.getpid()] = ThreadPoolExecutor(256, "denoise")  # it starts threads only as needed
     # A cancelled `drain` stays in the pool until a thread wakes, so it must be left holding no array.
     results: dict[int, T] = {}

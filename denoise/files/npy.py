@@ -15,7 +15,7 @@ from ..header import Header, Pixels
 from .columns import choose_columns
 from .formats import FormatError
 from .source import Capacity, Destination, Levels, Metadata, Source, Target, Writer, check_real
-from .stores import RawArray, Scratch, Store
+from .stores import RawArray, Scratch, Store, write_at
 
 _TABLE_WIDTH = 8  # a 2D array no wider is as likely to be a table as an image
 
@@ -68,7 +68,7 @@ class NpySource(Source):
             whole = np.load(self.path)
             for key, column in zip(self._keys, arrays, strict=True):
                 whole[key] = column
-        np.save(file, whole)
+        _save(file, whole)
         return []
 
     def stores(self, scratch: Scratch) -> list[Store]:
@@ -79,6 +79,16 @@ class NpySource(Source):
         yield [[_create(target.path, self.headers[0], self._stored.fortran)]]
 
 
+def _save(file: IO[bytes], values: Pixels) -> None:
+    """`np.save` would copy the values, as our files hide their descriptors."""
+    if values.dtype.names:  # Their header may need a later version.
+        np.save(file, values)
+        return
+    fields = npy_format.header_data_from_array_1_0(values)
+    npy_format.write_array_header_1_0(file, fields)
+    write_at(file, file.tell(), values.T if fields["fortran_order"] else values, values.dtype)
+
+
 def _create(path: Path, header: Header, fortran: bool = False) -> RawArray:
     fields = {"descr": npy_format.dtype_to_descr(header.dtype), "fortran_order": fortran}
     with path.open("wb") as file:
@@ -87,7 +97,7 @@ def _create(path: Path, header: Header, fortran: bool = False) -> RawArray:
 
 
 WRITER = Writer(
-    lambda file, picture: np.save(file, picture.pixels),
+    lambda file, picture: _save(file, picture.pixels),
     Capacity(blocks=(), axis_labels=False),
     lambda target, headers, metadata: [[_create(target.path, headers[0])]],
 )

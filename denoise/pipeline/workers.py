@@ -1,9 +1,7 @@
 """Running a Dask graph on this machine's threads or on a cluster, and hearing of each result."""
 
-import logging
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any
 
@@ -23,6 +21,8 @@ class Threads:
         self._count, self._cancelled = count, cancelled
 
     def run(self, graph: Graph, keys: Sequence[Any], receive: Callable[[Any], Any]) -> None:
+        from concurrent.futures import ThreadPoolExecutor
+
         from dask.local import get_async
 
         wanted = set(keys)
@@ -46,6 +46,8 @@ class Cluster:
         self._client, self._cancelled = client, cancelled
 
     def run(self, graph: Graph, keys: Sequence[Any], receive: Callable[[Any], Any]) -> None:
+        from concurrent.futures import CancelledError
+
         from distributed import KilledWorker, as_completed
 
         client = self._client
@@ -82,6 +84,8 @@ def connect(address: str | None, cancelled: threading.Event, listener: Listener)
         yield None
         return
     extras.DISTRIBUTED.check("--scheduler")
+    import logging
+
     from distributed import Client
     from distributed.comm import get_address_host_port
 
