@@ -1,6 +1,7 @@
 """Results in another type: rounded, clipped, and judged for the signal that this loses."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -68,6 +69,19 @@ def to_type(values: np.ndarray, dtype: np.dtype[Any], *, spare: bool = False) ->
         spare = True
     with np.errstate(invalid="ignore"):  # NaN, where a mask will hide it
         return values.astype(dtype, order="C", copy=not spare)
+
+
+def keep_off(result: np.ndarray, data: np.ndarray, marks: Sequence[float]) -> np.ndarray:
+    """A result that lands on a mark would go missing, so it takes the next value towards its `data`."""
+    low, high = limits(result.dtype)
+    for mark in marks:
+        landed = (result == mark) & (data != mark)
+        up = (data[landed] > mark) & (mark < high) | (mark == low)
+        if result.dtype.kind == "f":
+            result[landed] = np.nextafter(result[landed], np.where(up, high, low).astype(result.dtype))
+        else:
+            result[landed] = np.where(up, min(mark + 1, high), max(mark - 1, low))
+    return result
 
 
 def losses(

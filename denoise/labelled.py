@@ -2,12 +2,14 @@
 
 import sys
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from ._arrays import channel_axis_of
-from .header import micrometres_in
+from .casting import checked_type, holds, keep_off
+from .header import Header, micrometres_in
 from .parts import SPACE
 
 _NAMES = {
@@ -38,7 +40,9 @@ def axes_of(names: Sequence[object], shape: Sequence[int]) -> str:
         elif letter in "ZYXS" and letter in letters[:i]:
             letters[i] = "?"
     unknown = [i for i, letter in enumerate(letters) if letter == "?"]
-    if not set(letters) & set(SPACE):
+    if len(unknown) > 1 and set(letters) & set(SPACE) == {"Z"}:  # a model's grid, under any names
+        letters[unknown[-2]], letters[unknown[-1]] = "Y", "X"
+    elif not set(letters) & set(SPACE):
         if len(unknown) < 2 and "T" in letters:  # signals in time
             unknown = [letters.index("T")]
         elif not unknown:
@@ -70,6 +74,23 @@ def _spacing(image: Any, axes: str) -> list[float] | None:
     return np.nan_to_num(sizes, nan=np.nanmin(sizes)).tolist()
 
 
+def _marks(image: Any, dtype: np.dtype | None) -> list[float]:
+    found = []
+    for mark in (mark for key in MARKS for mark in np.ravel(image.attrs.get(key, ()))):
+        with suppress(TypeError, ValueError):  # It may be None, or a word.
+            found.append(float(mark))
+    marks = list(Header(image.shape, image.dtype, "").marked(found).marks)
+    if lost := [
+        mark for mark in marks if dtype and not (holds(dtype, mark) and dtype.type(mark).item() == mark)
+    ]:
+        raise ValueError(f"dtype {dtype} cannot hold {lost[0]:g}, which marks missing data")
+    return marks
+
+
+def _unmasked(result: np.ndarray, data: np.ndarray, marks: Sequence[float]) -> np.ndarray:
+    return keep_off(np.array(np.ma.getdata(result)), data, marks)
+
+
 def restore_labelled(function: Callable[..., Any], image: Any, **options: Any) -> Any:
     """`function(image.data, **options)` with what the labels say filled in, and labelled again."""
     if is_labelled(mask := options["mask"]):
@@ -80,13 +101,21 @@ def restore_labelled(function: Callable[..., Any], image: Any, **options: Any) -
         options["axes"] = options["axes"] or axes_of(image.dims, image.shape)
         if options["spacing"] is None and isinstance(options["axes"], str):
             options["spacing"] = _spacing(image, options["axes"])
-    data = image.data
-    if marks := [mark for key in MARKS for mark in np.ravel(image.attrs.get(key, ())) if np.isfinite(mark)]:
-        module = np if isinstance(data, np.ndarray) else sys.modules["dask.array"]
-        data = module.ma.masked_array(data, module.isin(data, np.array(marks).astype(data.dtype)))
+    psf: Any = options.get("psf")
+    if is_labelled(psf) and set(psf.dims) <= set(image.dims):
+        options["psf"] = psf.transpose(*(name for name in image.dims if name in psf.dims)).values
+    data, marks = image.data, _marks(image, checked_type(options["dtype"]))
+    module = np if isinstance(data, np.ndarray) else sys.modules["dask.array"]
+    if marks:
+        data = module.ma.masked_array(data, module.isin(data, np.array(marks, data.dtype)))
 
     def labelled(values: Any) -> Any:
-        result = image.copy(data=module.ma.getdata(values) if marks else values)
+        if marks and module is np:
+            values = _unmasked(values, image.data, marks)
+        elif marks:
+            plain = np.empty((0,) * image.ndim, values.dtype)
+            values = module.map_blocks(_unmasked, values, image.data, marks=marks, meta=plain)
+        result = image.copy(data=values)
         result.attrs = {key: value for key, value in result.attrs.items() if key not in STATISTICS}
         if options["dtype"] is not None:  # or saving would pack it into the old type again
             result.encoding = {key: value for key, value in result.encoding.items() if key not in _PACKING}

@@ -10,7 +10,7 @@ import numpy as np
 from inverse._compiled import in_threads, thread_count
 
 from ._arrays import as_type
-from .casting import full_scale, limits, losses, to_type
+from .casting import full_scale, keep_off, losses, to_type
 from .header import Header, Pixels, is_sideways, upright
 from .sampling import Box
 
@@ -187,22 +187,10 @@ class Part:
             result = to_type(result * opacity, target.dtype)
         if white and target.dtype == self.values.dtype:
             result = np.minimum(result, np.maximum(self.values, white))
-        for mark in self.header.marks:
-            self._keep_off(mark, result)
+        keep_off(result, self.values, self.header.marks)
         changed = not np.array_equal(target, result, equal_nan=target.dtype.kind == "f")
         target[...] = result
         return changed
-
-    def _keep_off(self, mark: float, result: Pixels) -> None:
-        """Data that lands on a mark would go missing, so it takes the next value towards its own."""
-        landed = (result == mark) & (self.values != mark)
-        if landed.any():
-            low, high = limits(result.dtype)
-            up = (self.values[landed] > mark) & (mark < high) | (mark == low)
-            if result.dtype.kind == "f":
-                result[landed] = np.nextafter(result[landed], np.where(up, high, low).astype(result.dtype))
-            else:
-                result[landed] = np.where(up, min(mark + 1, high), max(mark - 1, low))
 
     def lost_in_update(self, result: Pixels) -> tuple[str, ...]:
         """Warnings of the signal that lies beyond the header's white."""

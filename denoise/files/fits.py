@@ -1,5 +1,6 @@
 """FITS, through Astropy. Every image in the file is restored, and all else is carried over."""
 
+import gzip
 import re
 from collections.abc import Sequence
 from types import SimpleNamespace
@@ -11,8 +12,8 @@ from astropy.io import fits
 from .._arrays import no_data
 from ..header import Header, Pixels
 from . import stale
-from .formats import first_few
-from .packing import check_length, packed
+from .formats import FormatError, first_few
+from .packing import is_packed, packed
 from .scaling import Scaling
 from .source import Capacity, Destination, Metadata, Picture, Source, Writer
 
@@ -22,6 +23,7 @@ _AUXILIARY = re.compile(
     r"|TIME|AREA|EXP\w*|PSF|WCSDVARR|D2IMARR)([_.].*)?"
 )
 _STATISTICS = ("DATAMEAN", "DATARMS", "DATAMD5", "IRAF-MIN", "IRAF-MAX", "GOODMIN", "GOODMAX", "GOODMEAN")
+_BLOCK = 2880  # bytes
 _TYPES = ("uint8", "int8", "uint16", "int16", "uint32", "int32", "uint64", "int64", "float32", "float64")
 
 
@@ -35,7 +37,7 @@ class FitsSource(Source):
     def read_headers(self) -> None:
         with self._open() as units, self.decoding():
             last = units.fileinfo(len(units) - 1)
-            check_length(self.path, last["datLoc"] + (0 if _is_tiled(units[-1]) else units[-1].size))
+            self._check_end(last["datLoc"], last["datSpan"])
             images = [i for i, unit in enumerate(units) if unit.is_image and unit.shape and all(unit.shape)]
             self._chosen = [i for i in images if not _AUXILIARY.fullmatch(units[i].name.upper())] or images
             if kept := [units[i].name for i in images if i not in self._chosen]:
@@ -44,6 +46,15 @@ class FitsSource(Source):
             self.headers = [_header(units[i], scaling) for i, scaling in zip(self._chosen, self._scalings)]
             others = len(units) > len(self._chosen) + (not units[0].shape)
         self.metadata = Metadata(private=("the FITS header", *["its other extensions"] * others))
+
+    def _check_end(self, start: int, size: int) -> None:
+        """Astropy stops in silence at an extension that is cut. Some writers leave out the last padding."""
+        with (gzip.open if is_packed(self.path) else open)(self.path, "rb") as file:
+            file.seek(start + max(size - _BLOCK, 0))
+            rest = file.read(2 * _BLOCK)
+        following = rest[min(size, _BLOCK) :][:8]
+        if (size and not rest) or (following and b"XTENSION".startswith(following)):
+            raise FormatError("the file is truncated")
 
     def read(self) -> list[Pixels]:
         with self._open() as units, self.decoding():

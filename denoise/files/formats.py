@@ -116,11 +116,12 @@ FORMATS = [
     ),
     Format(
         "NIfTI pair",
-        ".hdr",
+        ".hdr .hdr.gz",
         rb".{344}ni1\0|....ni2\0",
         "nifti:NiftiSource",
         needs=extras.NIFTI,
         into=".nii",
+        by_name=True,
         label="NIfTI",
     ),
     Format(

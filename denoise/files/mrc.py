@@ -20,6 +20,7 @@ from .stores import RawArray, Scratch, Store, write_at
 
 _ANGSTROM = 1e-4  # micrometres
 _STACK = 0  # as a space group: images, and not a volume
+_IMOD, _IMOD_FLAGS = 1146047817, 152  # its stamp, and the byte at which that and its flags stand
 _MEASURED = 1 << 17  # values at a time, which stay in the cache
 _TYPES = ("int8", "uint16", "int16", "float16", "float32")
 
@@ -37,6 +38,9 @@ class MrcSource(Source):
                 tuple(map(int, utils.data_shape_from_header(own))),
             )
             cell = [float(own.cella[axis]) / (int(own["m" + axis]) or math.inf) for axis in "xyz"]
+        stamp, flags = np.frombuffer(own.tobytes(), own.mode.dtype, 2, _IMOD_FLAGS)
+        if own.mode == 0 and stamp == _IMOD and not flags & 1:  # Its older files have unsigned bytes.
+            stored = np.dtype(np.uint8)
         self._stored = RawArray(self.path.absolute(), own.nbytes + int(own.nsymbt), shape, stored)
         check_length(self.path, self._stored.offset + self._stored.nbytes)
         # Sections, rows and columns may each run along any axis of the cell.
@@ -51,7 +55,7 @@ class MrcSource(Source):
 
     def read(self) -> list[Pixels]:
         with self.decoding(), mrcfile.open(self.path, permissive=True) as mrc:
-            pixels = mrc.data.view()
+            pixels = mrc.data.view(self._stored.dtype)
         pixels.flags.writeable = True
         return [pixels]
 
@@ -78,7 +82,8 @@ class MrcSource(Source):
         own.dmin, own.dmax, own.dmean, own.rms = (
             statistics if np.isfinite(statistics).all() else (0, -1, -2, -1)
         )
-        own.mode = utils.mode_from_dtype(pixels.dtype)
+        if pixels.dtype.name != self._stored.dtype.name:
+            own.mode = utils.mode_from_dtype(pixels.dtype)
         return (own.tobytes() + self._extended).ljust(self._stored.offset, b"\0")
 
     def rewrite(self, arrays: Sequence[Pixels], file: IO[bytes], to: Destination) -> list[str]:

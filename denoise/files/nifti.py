@@ -22,7 +22,7 @@ logging.getLogger("nibabel.global").setLevel(logging.CRITICAL + 1)
 
 _MICROMETRES = {"meter": 1e6, "mm": 1e3, "micron": 1.0}
 _SECONDS = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6}
-_LABELS = (1002, 1003)  # intent codes
+_LABELS, _CIFTI = (1002, 1003), range(3000, 3100)  # intent codes
 _TYPES = ("uint8", "int8", "uint16", "int16", "uint32", "int32", "uint64", "int64", "float32", "float64")
 _SHORT = 2**15  # sides from here on need NIfTI-2
 
@@ -33,11 +33,14 @@ class NiftiSource(Source):
 
     def read_headers(self) -> None:
         with self.decoding():
-            self._image = nibabel.load(self.path, mmap=False)
+            self._image = self._load()
             own, data = self._image.header, self._image.dataobj
+            own = own if self.format.writer else nibabel.Nifti1Header.from_header(own, check=False)
             space, time = own.get_xyzt_units()
         if int(own["intent_code"]) in _LABELS and self.options.columns is not None:
             raise FormatError("it holds labels, which must not be smoothed")
+        if int(own["intent_code"]) in _CIFTI:
+            raise FormatError("this is CIFTI, which holds values on surfaces, and no image")
         shape, samples = tuple(map(int, data.shape[::-1])), len(data.dtype.names or ())
         if self.format.writer:  # A pair's values are in its other file.
             check_length(self.path, data.offset + math.prod(shape) * data.dtype.itemsize)
@@ -54,6 +57,14 @@ class NiftiSource(Source):
         self.headers = [replace(header, seconds=zooms.get("T", 0) * _SECONDS.get(time, 0) or None)]
         affine = self._image.affine * np.array([[_MICROMETRES.get(space, 1e3) / 1e3]] * 3 + [[1]])
         self.metadata = Metadata(private=("the NIfTI header",), affine=affine)
+
+    def _load(self) -> Any:
+        if not self.format.writer:  # The second file of a pair is found by its name.
+            return nibabel.load(self.path, mmap=False)
+        with nibabel.openers.ImageOpener(str(self.path)) as file:
+            second = nibabel.Nifti2Header.may_contain_header(file.read(540))
+        kind: Any = nibabel.Nifti2Image if second else nibabel.Nifti1Image
+        return kind.from_file_map({"image": nibabel.FileHolder(str(self.path))}, mmap=False)
 
     def _stored(self) -> Pixels:
         with self.decoding():

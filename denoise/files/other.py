@@ -41,7 +41,7 @@ class ImageioSource(Source):
             if image.format in _NOT_PICTURES:
                 raise unknown
             if not self.format.signature:
-                self.format = replace(self.format, name=str(image.format))
+                self.format = replace(self.format, name="PFM" if image.format == "PPM" else str(image.format))
             with self.decoding():
                 self.headers = [self._header(image)]
             self.metadata = Metadata(
@@ -51,7 +51,7 @@ class ImageioSource(Source):
     def _header(self, image: Any) -> Header:
         # Photoshop's frames are its layers, and the picture is their sum.
         self._frames = 1 if image.format == "PSD" else getattr(image, "n_frames", 1)
-        self._tile = image.tile[0] if image.tile else None
+        self._tile, self._cmyk = image.tile[0] if image.tile else None, image.mode == "CMYK"
         if image.mode in _DEEP:
             self._mode, header = None, flat_header(image.height, image.width, _DEEP[image.mode], "grey")
         else:
@@ -72,6 +72,19 @@ class ImageioSource(Source):
 
 class NetpbmSource(ImageioSource):
     """Pillow would stretch the values to fill 8 or 16 bits, and cut colour to 8."""
+
+    def read_headers(self) -> None:
+        super().read_headers()
+        assert self._tile
+        codec, _, start, _ = self._tile
+        with self.path.open("rb") as file:
+            comments = b"#" in file.read(start)
+            file.seek(self.headers[0].nbytes, io.SEEK_CUR)
+            private = {
+                "its comments": comments,
+                "its further pictures": codec != "ppm_plain" and b"P" in file.read(3),
+            }
+        self.metadata = Metadata(private=tuple(filter(private.get, private)))
 
     def _header(self, image: Any) -> Header:
         header, (codec, _, _, arguments) = super()._header(image), image.tile[0]
@@ -117,9 +130,11 @@ class Jpeg2000Source(ImageioSource):
         samples = pixels.shape[2] if pixels.ndim == 3 else 1
         if samples > 4:
             raise FormatError(f"a JPEG 2000 file with {samples} components is not supported")
-        colour: Any = "RGB" if samples > 2 else "grey"
+        colour: Any = "CMYK" if self._cmyk else "RGB" if samples > 2 else "grey"
         self.headers = [
-            flat_header(len(pixels), pixels.shape[1], pixels.dtype, colour, alpha=samples in (2, 4))
+            flat_header(
+                len(pixels), pixels.shape[1], pixels.dtype, colour, alpha=samples in (2, 4) and not self._cmyk
+            )
         ]
 
     def read(self) -> list[Pixels]:

@@ -83,6 +83,7 @@ class Output:
         if format.is_store:
             check_replaceable(path)
         users_axes = source.format.holds == "arrays" or format.is_store
+        users_axes = users_axes or (self._converts and all(header.guessed for header in source.results))
         first, *others = (_in_type(header, dtype) for header in (headers if users_axes else source.results))
         if first.colour == "RGB" and first.length("S") - first.extras == 4:
             first = replace(first, extras=1, alpha="straight")

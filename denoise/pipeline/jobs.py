@@ -80,7 +80,10 @@ def _named_output(
     if len(named) > 1 or is_folder(named[0]):
         format = format_named(output)
         if len(inputs) > 1 or len(files) == 1 or (format and format.has_sets):
-            raise UserError(f"{output}: several inputs need a folder for their outputs, not a file")
+            apart = f"; {min(inputs, key=len)[0].path} is not in the series" * (
+                len(inputs) > 1 < max(map(len, inputs))
+            )
+            raise UserError(f"{output}: several inputs need a folder for their outputs, not a file{apart}")
     _check_name(output, files[0].path, extension)
     return [output] * len(files)
 
@@ -121,7 +124,8 @@ def _suffix_instead(path: Path, task: Task) -> str | None:
             candidates.append(".tif")
         if len(candidates) > 1:
             source = open_source(path)
-            for suffix in candidates:
+            plain = all(header.dtype.name in ("uint8", "uint16") for header in source.results)
+            for suffix in (each for each in candidates if plain or each != ".png"):
                 with suppress(UserError):
                     check_holds(
                         format_named(Path(f"name{suffix}")) or format, source, source.results, task.dtype

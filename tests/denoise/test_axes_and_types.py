@@ -124,6 +124,7 @@ def test_a_data_array_comes_back_as_one(function):
     [
         (("time", "lat", "lon"), (2, 30, 34), "TYX"),
         (("band", "y", "x"), (3, 30, 34), "CYX"),
+        (("depth", "nj", "ni"), (9, 30, 34), "ZYX"),
         (("time",), (99,), "X"),
         (("time", "station"), (99, 2), "XC"),
         (None, (30, 34, 3), "YXS"),
@@ -146,6 +147,24 @@ def test_a_data_arrays_fill_value_is_missing_data(lazy):
     image = xarray.DataArray(values, dims=("y", "x"), attrs={"_FillValue": -99})
     result = denoise(image.chunk(20) if lazy else image)
     assert bool(result.chunks) == lazy and np.abs(result.values - denoise(values, mask=holes)).max() <= 1
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_a_data_arrays_marks_keep_their_meaning(lazy):
+    xarray = pytest.importorskip("xarray")
+    values = np.random.default_rng(0).normal(-5, 5, (40, 40)).round().astype("i2")
+    image = xarray.DataArray(values, attrs={"_FillValue": -5, "missing_value": "NA"})
+    image = image.chunk(20) if lazy else image
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        assert np.array_equal(denoise(image) == -5, values == -5)
+    with pytest.raises(ValueError, match="cannot hold -5"):
+        denoise(image, dtype="u1")
+
+
+def test_a_labelled_psf_is_aligned_by_name():
+    xarray = pytest.importorskip("xarray")
+    image, psf = (xarray.DataArray(a, dims=("y", "x")) for a in (noisy(30, 34), np.ones((1, 7))))
+    assert np.array_equal(deblur(image, psf.T), deblur(image.values, psf.values))
 
 
 TYPES = st.sampled_from(

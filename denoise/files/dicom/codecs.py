@@ -7,8 +7,9 @@ from pydicom import uid
 from pydicom.pixels import get_decoder
 
 _JPEG_LS = (uid.JPEGLSLossless, uid.JPEGLSNearLossless)
+_JPEG_2000 = (uid.JPEG2000, uid.JPEG2000Lossless, uid.HTJ2K, uid.HTJ2KLossless, uid.HTJ2KLosslessRPCL)
 DECODER_DEPENDENCIES = dict.fromkeys(
-    (uid.JPEGLossless, uid.JPEGLosslessSV1, uid.JPEGExtended12Bit, *_JPEG_LS), ("imagecodecs",)
+    (uid.JPEGLossless, uid.JPEGLosslessSV1, uid.JPEGExtended12Bit, *_JPEG_LS, *_JPEG_2000), ("imagecodecs",)
 )
 
 
@@ -21,6 +22,8 @@ def decode(frame: bytes, runner: Any) -> bytes:
 
     if runner.transfer_syntax in _JPEG_LS:
         pixels = imagecodecs.jpegls_decode(frame)
+    elif runner.transfer_syntax in _JPEG_2000:
+        pixels = imagecodecs.jpeg2k_decode(frame)
     else:  # Colours stay as they are stored, as pydicom converts them.
         colour = {"colorspace": "RGB", "outcolorspace": "RGB"} if runner.samples_per_pixel == 3 else {}
         pixels = imagecodecs.jpeg_decode(frame, **colour)  # type: ignore[arg-type]

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pydicom
 
-_SAME_PLACE = 2  # decimals of a millimetre
+_SAME_PLACE, _EVEN = 2, 0.03  # decimals of a millimetre; and what rounding to those does to a gap
 _ALIKE = (
     "SeriesInstanceUID",
     "Rows",
@@ -104,7 +104,7 @@ def layout(frames: Sequence[Frame]) -> tuple[dict[str, int], float | None]:
         first = np.array(depths[:places], float)
         gaps = np.diff(first)
         if depths == depths[:places] * (count // places) and ((gaps > 0).all() or (gaps < 0).all()):
-            even = np.ptp(gaps) <= 3 * 10.0**-_SAME_PLACE
+            even = np.ptp(gaps) <= _EVEN
             times = {"T": count // places} if count > places else {}
             return times | {"Z": places}, abs(float(gaps.mean() if even else np.median(gaps)))
     if "FrameTime" in data or "FrameTimeVector" in data:
@@ -112,6 +112,21 @@ def layout(frames: Sequence[Frame]) -> tuple[dict[str, int], float | None]:
     if "SliceVector" in data and data.get("SpacingBetweenSlices"):  # nuclear medicine's tomograms
         return {"Z": count}, abs(float(data.SpacingBetweenSlices))
     return {"T" if None not in depths and len(set(depths)) == 1 else "Q": count}, None
+
+
+def irregularity(frames: Sequence[Frame], axes: str) -> str | None:
+    """A note on slices that make no even stack."""
+    depths = Counter(frame.depth for frame in frames if frame.depth is not None)
+    if len(depths) < 2:
+        return None
+    if len(set(depths.values())) > 1:
+        ((depth, count),) = depths.most_common(1)
+        return f"{count} slices lie at {depth:g} mm, and fewer elsewhere; is one there twice?"
+    gaps = np.diff(sorted(depths))
+    if "Z" in axes and np.ptp(gaps) > _EVEN:
+        apart = f"{gaps.min():.3g} to {gaps.max():.3g} mm apart"
+        return f"the slices are {apart} (is one missing?); only DICOM keeps their positions"
+    return None
 
 
 def affine(frames: Sequence[Frame], slices: int, millimetres: dict[str, Any]) -> np.ndarray | None:

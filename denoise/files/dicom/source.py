@@ -17,6 +17,7 @@ from .. import stale
 from ..formats import FormatError
 from ..scaling import Scaling
 from ..source import Destination, Metadata, Source
+from ..stores import PixelMask
 from . import codecs, series
 from .series import Frame, frame_count
 from .write import derive
@@ -77,6 +78,7 @@ class DicomSource(Source):
                 each.physical(np.array([padding], each.stored))[0] for each in set(self._scalings)
             )
         self.headers = [header]
+        self.notes += filter(None, [series.irregularity(self._frames, header.axes)])
         millimetres["Z"] = gap or data.get("SliceThickness")
         affine = series.affine(self._frames, header.length("Z"), millimetres)
         self.metadata = Metadata(private=("the DICOM header",), affine=affine)
@@ -102,7 +104,12 @@ class DicomSource(Source):
     def read(self) -> list[Pixels]:
         header = self.headers[0]
         frames = np.empty((len(self._frames), *header.shape[header.axes.index("Y") :]), header.dtype)
-        for _, _, stored, places in self._files():
+        padded = np.zeros(frames.shape, bool)  # It takes no memory until it is used.
+        for _, data, stored, places in self._files():
+            ends = [_padding(data, self._scalings[places[0]], key) for key in ("Value", "RangeLimit")]
+            if ends[0] is not None and ends[1] is not None:
+                padded[places] = (stored >= min(ends[0], ends[1])) & (stored <= max(ends[0], ends[1]))
+                self.masks = {0: PixelMask(padded.reshape(header.shape), header.shape)}
             for place, frame in zip(places, stored, strict=True):
                 frames[place] = self._scalings[place].physical(frame)
         return [frames.reshape(header.shape)]
@@ -115,7 +122,8 @@ class DicomSource(Source):
             new = [self._scalings[i].to_stored(frames[i], was, lost, padding) for i, was in zip(places, old)]
             # An empty slice at a volume's end has nothing but rounding in it.
             notes += lost if len(self.members) == 1 or path == self.members[len(self.members) // 2] else []
-            notes += derive(data, np.stack(new), new_series, removed)
+            with self._reading(path):  # Its elements are parsed only now.
+                notes += derive(data, np.stack(new), new_series, removed)
             with nullcontext(file) if path == self.path else to.open(to.output_for(path)) as stream:
                 data.save_as(stream, enforce_file_format=True)
         return notes + stale.note_on(removed)
@@ -146,7 +154,7 @@ def _scaling(frame: Frame) -> Scaling:
     return Scaling(stored, float(slope or 1), float(intercept or 0), data.get("BitsStored"))
 
 
-def _padding(data: Any, scaling: Scaling) -> int | None:
+def _padding(data: Any, scaling: Scaling, key: str = "Value") -> int | None:
     """The stored value outside the scanned field. Writers differ on whether it is signed."""
-    value = data.get("PixelPaddingValue")
+    value = data.get(f"PixelPadding{key}")
     return np.array(value).astype(scaling.stored).item() if isinstance(value, int) else None

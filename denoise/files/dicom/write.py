@@ -25,9 +25,13 @@ WRITER = Writer(None, Capacity(types=()))
 
 def derive(data: Any, frames: Pixels, series: str, removed: list[str]) -> list[str]:
     """Give it these stored values, and an identity of its own in the new `series`. Returns notes."""
-    source = Dataset()
-    source.ReferencedSOPClassUID, source.ReferencedSOPInstanceUID = data.SOPClassUID, data.SOPInstanceUID
-    data.SourceImageSequence = [source]
+    list(data.iterall())  # Elements that were never read would be written as they stand, even if misencoded.
+    kind = data.get("SOPClassUID") or data.file_meta.get("MediaStorageSOPClassUID")
+    data.SOPClassUID = kind or uid.SecondaryCaptureImageStorage
+    if data.get("SOPInstanceUID"):
+        source = Dataset()
+        source.ReferencedSOPClassUID, source.ReferencedSOPInstanceUID = data.SOPClassUID, data.SOPInstanceUID
+        data.SourceImageSequence = [source]
     data.SOPInstanceUID = data.file_meta.MediaStorageSOPInstanceUID = uid.generate_uid(prefix=None)
     data.SeriesInstanceUID = series
     data.ImageType = _derived(data.get("ImageType"))

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from pylibCZIrw import czi
 
+from inverse._memory import check_memory
+
 from ...header import Header, Pixels
 from .scenes import Acquisition, Place, SceneSource
 
@@ -19,6 +21,7 @@ _TYPES = {
     "Bgr48": "u2",
     "Bgr96Float": "f4",
 }
+_GLANCE = 512  # pixels across, at which a mosaic is searched for gaps
 _BAND = 1 << 26  # pixels; a slide's plane may not fit in memory
 
 
@@ -58,6 +61,18 @@ class CziSource(SceneSource):
                 yield Acquisition(
                     (index, area), name, sizes | own | plane, dtype, micrometres, labels, seconds, fixed
                 )
+
+    def uncovered(self, file: Any, scene: Acquisition) -> Pixels | None:
+        index, area = scene.key
+
+        def gaps(zoom: float) -> Pixels:
+            dark, light = (file.read(area, self._starts, index, zoom, "Gray8", (v, v, v)) for v in (0, 1))
+            return (dark != light)[..., 0]
+
+        if not gaps(min(_GLANCE / max(area.w, area.h), 1.0)).any():
+            return None
+        check_memory("the mask of its mosaic", 4 * area.w * area.h, "export its tiles")
+        return None if (found := gaps(1.0)).all() else found
 
     def bands(self, header: Header) -> list[slice]:
         height, step = header.length("Y"), max(_BAND // header.length("X"), 1)

@@ -11,7 +11,7 @@ import numpy as np
 from ...header import Header, Pixels
 from ...sampling import Box
 from ..source import Metadata, Source, check_real
-from ..stores import Scratch, Store, whole
+from ..stores import PixelMask, Scratch, Store, whole
 
 Place = Mapping[str, int]
 """An index along each axis that lies outside a plane."""
@@ -62,6 +62,10 @@ class SceneSource(Source):
     def plane(self, file: Any, scene: Acquisition, place: Place, rows: slice) -> Pixels:
         """These rows of a plane."""
 
+    def uncovered(self, file: Any, scene: Acquisition) -> Pixels | None:
+        """The pixels of a plane that lie between a mosaic's tiles, if there are any."""
+        return None
+
     def bands(self, header: Header) -> list[slice]:
         """The rows to read at a time."""
         return [slice(0, header.length("Y"))]
@@ -75,7 +79,10 @@ class SceneSource(Source):
     def _filled(self, new: Callable[[tuple[int, ...], np.dtype[Any]], Any]) -> list[Any]:
         stores = [new(header.shape, header.dtype) for header in self.headers]
         with self.decoding(), self.open() as file:
-            for store, scene, header in zip(stores, self._series, self.headers, strict=True):
+            for number, (store, scene, header) in enumerate(zip(stores, self._series, self.headers)):
+                if (gaps := self.uncovered(file, scene)) is not None:
+                    shape = tuple(n if axis in "YX" else 1 for axis, n in scene.sizes.items())
+                    self.masks = {**self.masks, number: PixelMask(gaps, shape)}
                 outer = header.axes.index("Y")
                 for index, rows in (
                     (i, r) for i in np.ndindex(header.shape[:outer]) for r in self.bands(header)

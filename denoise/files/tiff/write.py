@@ -96,7 +96,7 @@ def _lay_out(
 
 
 def _ome_holds(header: Header) -> bool:
-    axes = header.axes
+    axes = header.axes.replace("Q", "T")
     return bool(
         header.dtype.name in TYPES and re.fullmatch("[TCZ]*YXS?", axes) and len(set(axes)) == len(axes)
     )
@@ -110,7 +110,7 @@ def _value_tags(header: Header) -> list[Any]:
 
 
 def _ome_fields(header: Header) -> dict[str, Any]:
-    fields: dict[str, Any] = {"axes": header.axes}
+    fields: dict[str, Any] = {"axes": header.axes.replace("Q", "T")}
     if header.micrometres:
         fields |= {f"PhysicalSize{axis}": size for axis, size in header.spacing.items()}
     if header.name:

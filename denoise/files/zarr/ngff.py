@@ -5,10 +5,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ...header import Header, micrometres_in
+from ...labelled import LETTERS
 from ..formats import FormatError
 
-_LETTERS = {"z": "Z", "y": "Y", "x": "X", "t": "T", "time": "T", "c": "C", "channel": "C", "band": "C"}
-_LETTERS |= {"s": "S", "rgb": "S"}
 _ORDER = "TCZYX"
 
 
@@ -19,7 +18,7 @@ def attributes(group: Any) -> Mapping[str, Any]:
 
 def named_axes(names: Sequence[Any] | None) -> str | None:
     """Letters for the names of a plain array's axes, if all of them are understood."""
-    axes = "".join(_LETTERS.get(str(name).lower(), "?") for name in names or ())
+    axes = "".join(LETTERS.get(str(name).lower(), "?") for name in names or ())
     return axes if "?" not in axes and set(axes) & set("ZYX") and len(set(axes)) == len(axes) else None
 
 
@@ -27,7 +26,7 @@ def header_of(multiscale: Mapping[str, Any], array: Any) -> Header:
     axes = [{"name": a} if isinstance(a, str) else a for a in multiscale.get("axes", "tczyx"[-array.ndim :])]
     if len(axes) != array.ndim:
         raise FormatError(f"its metadata names {len(axes)} axes, but the image has the shape {array.shape}")
-    named = [_LETTERS.get(axis["name"].lower(), "T") for axis in axes]
+    named = [LETTERS.get(axis["name"].lower(), "T") for axis in axes]
     space = [i for i, axis in enumerate(axes) if axis.get("type", named[i] in "ZYX" and "space") == "space"]
     if not 1 <= len(space) <= 3:
         raise FormatError(f"its metadata names {len(space)} axes of space, and there must be 1 to 3")

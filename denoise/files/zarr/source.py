@@ -60,6 +60,9 @@ class ZarrSource(Source):
         self._others = first_few(others)
         private = {
             "its attributes": any(node.attrs for node in nodes.values()),
+            "the scale of its packed values": any(
+                "scale_factor" in arrays[each[0]].attrs for each in self._pyramids
+            ),
             "the coarser levels": any(len(levels) > 1 for levels in self._pyramids),
             f"the other arrays ({self._others})": others,
         }

@@ -49,6 +49,27 @@ def test_czi_colour_is_red_first(command):
     assert Image.open("o.png").getpixel((0, 0)) == (3, 2, 1)
 
 
+def test_the_gaps_of_a_czi_mosaic_are_no_data(command, same, volume):
+    czi = pytest.importorskip("pylibCZIrw.czi")
+    whole = volume((80, 80)) * np.kron(np.eye(2, dtype="u2"), np.ones((40, 40), "u2"))
+    with czi.create_czi("a.czi") as file:
+        for start in 0, 40:
+            file.write(whole[start : start + 40, start : start + 40, None].copy(), (start, start))
+    command("denoise a.czi -o o.npy")
+    same(np.load("o.npy"), denoise(whole, mask=whole == 0))
+
+
+def test_cmyk_floats_and_further_pictures(command, noisy):
+    Image.fromarray(noisy).convert("CMYK").save("a.jp2")
+    command("denoise a.jp2 --strength 0")
+    assert np.array_equal(Image.open("a_denoised.png").convert("L"), noisy)
+    Image.fromarray(noisy / np.float32(7)).save("b.pfm")
+    command("denoise b.pfm --strength 0")
+    assert np.array_equal(tifffile.imread("b_denoised.tif"), noisy / np.float32(7))
+    Path("c.pgm").write_bytes(2 * (b"P5 80 96 255 " + noisy.tobytes()))
+    assert "lost: its further pictures" in command("denoise c.pgm").err
+
+
 def raw_file(path, mosaic, pattern=((0, 1), (1, 2)), orientation=1):
     tags = [
         (50706, "B", 4, (1, 4, 0, 0)),

@@ -286,3 +286,60 @@ def test_a_folder_passes_over_other_files_with_these_suffixes(command, photo, vo
     shutil.copy("in/cells.lsm", "in/slide.svs")
     command("denoise in -o out")
     assert sorted(path.suffix for path in Path("out").iterdir()) == [".lsm", ".map", ".png", ".svs"]
+
+
+@pytest.mark.parametrize("name", ["a.fits", "a.fits.gz"])
+def test_fits_cut_between_its_images(command, volume, name):
+    data = volume((40, 36))
+    fits.HDUList([fits.PrimaryHDU(data), fits.ImageHDU(data), fits.ImageHDU(data)]).writeto(name)
+    whole = Path(name).read_bytes()
+    for share in 0.4, 0.5, 0.7, 0.9, 0.99:
+        Path(name).write_bytes(whole[: int(share * len(whole))])
+        assert "truncated" in command("denoise", name, status=1).err
+
+
+def test_a_missing_or_doubled_slice_is_told(command, scan):
+    names, _ = scan
+    shutil.move(names[4], "aside")
+    assert "1.5 to 3 mm apart" in command("denoise scan -o o.nii --strength 0").err
+    for name in names[4], "scan/copy":
+        shutil.copy("aside", name)
+    assert "there twice" in command("denoise scan -o o.nii --strength 0").err
+
+
+def test_a_range_of_padding_and_absent_uids(command, volume):
+    data = volume((60, 70))
+    data[:8] = np.arange(70)
+    written = dicom("a.dcm", data, PixelPaddingValue=69, PixelPaddingRangeLimit=0)
+    del written.SOPClassUID, written.SOPInstanceUID
+    written.save_as("a.dcm")
+    command("denoise a.dcm -o o.dcm")
+    assert near(pydicom.dcmread("o.dcm").pixel_array, denoise(data, mask=data < 70))
+
+
+def test_imods_unsigned_bytes(command, noisy):
+    with mrcfile.new("a.mrc", noisy.view("i1")) as mrc:
+        mrc.voxel_size = 5
+    whole = Path("a.mrc").read_bytes()
+    Path("a.mrc").write_bytes(whole[:152] + b"IMOD" + bytes(4) + whole[160:])
+    command("denoise a.mrc -o o.mrc")
+    assert near(mrcfile.read("o.mrc").view("u1"), denoise(noisy))
+
+
+def test_a_stack_keeps_its_pixel_size_in_a_tiff(command, volume):
+    with mrcfile.new("a.mrc", volume((3, 30, 34))) as mrc:
+        mrc.set_image_stack()
+        mrc.voxel_size = 20
+    command("denoise a.mrc -o o.tif")
+    assert 'PhysicalSizeX="0.002"' in tifffile.tiffcomment("o.tif")
+    command("denoise a.mrc -o o.tif --axes ZYX")
+    assert 'PhysicalSizeZ="0.002"' in tifffile.tiffcomment("o.tif")
+
+
+def test_nifti_under_another_name_and_analyze(command, volume):
+    data = volume((12, 30, 34)).astype("i2")
+    Path("a.bak").write_bytes(nibabel.Nifti1Image(data.T, AFFINE).to_bytes())
+    nibabel.AnalyzeImage(data.T, np.eye(4)).to_filename("b.hdr")
+    for name in "a.bak", "b.hdr":
+        command(f"denoise {name} -o o.npy --strength 0")
+        assert np.array_equal(np.load("o.npy"), data)
