@@ -16,6 +16,7 @@ Colour = Literal["grey", "inverted", "RGB", "CMYK", "Lab", "YCbCr", "channels"]
 
 # By EXIF orientation, the axes to mirror to stand the picture upright; from 5 on it is then transposed.
 _MIRRORED = {2: "X", 3: "YX", 4: "Y", 5: "", 6: "Y", 7: "YX", 8: "X"}
+_IMMERSIONS = {"air": 1.0, "dry": 1.0, "water": 1.333, "glycerol": 1.47, "oil": 1.515}
 _PREFIXES = {"p": 1e-6, "n": 1e-3, "u": 1.0, "m": 1e3, "c": 1e4, "": 1e6, "k": 1e9}
 _SPELLED = {"pico": "p", "nano": "n", "micro": "u", "milli": "m", "centi": "c", "": "", "kilo": "k"}
 _MICROMETRES = {f"{prefix}m": size for prefix, size in _PREFIXES.items()}
@@ -62,6 +63,11 @@ class Header:
     """The names along C."""
     seconds: float | None = None
     """From one time point to the next."""
+    aperture: float | None = None
+    immersion: float | None = None
+    """Its refractive index."""
+    emission: tuple[float | None, ...] = ()
+    """Each channel's wavelength, in nanometres."""
 
     @property
     def nbytes(self) -> int:
@@ -74,6 +80,20 @@ class Header:
         """With those of these marks too that its type can hold. NaN and infinity need none."""
         marks = (np.array(v, self.dtype).item() for v in values if v is not None and holds(self.dtype, v))
         return replace(self, marks=tuple(dict.fromkeys((*self.marks, *marks))))
+
+    def seen_through(self, aperture: Any, immersion: Any, emission: Iterable[Any]) -> "Header":
+        """With those of the optics that are positive numbers."""
+
+        def positive(value: Any) -> float | None:
+            try:
+                return float(value) if 0 < float(value) < math.inf else None
+            except (TypeError, ValueError):
+                return None
+
+        index = positive(immersion) or _IMMERSIONS.get(str(immersion).lower())
+        return replace(
+            self, aperture=positive(aperture), immersion=index, emission=tuple(map(positive, emission))
+        )
 
     def calibrated(self, sizes: Mapping[str, Any], unit: float | None) -> "Header":
         """With the voxel sizes that make sense, given in a `unit` of so many micrometres, if known."""

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, Literal, Protocol, TypedDict, TypeVar
 
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from inverse.descent.loop import Callback, Seed
 from inverse.descent.names import Step
@@ -13,7 +13,8 @@ from ._arrays import ChannelAxis
 from .noise import NoiseModel
 
 DenoiseMethod = Literal["learned", "diffusion", "irls", "hybrid"]
-DeblurMethod = Literal["irls", "descent"]
+DeblurMethod = Literal["learned", "poisson", "irls", "descent"]
+Psf = ArrayLike | str | None
 PenaltyName = Literal["huber", "tv", "ls", "tukey"]
 Boundary = Literal["unknown", "periodic", "reflect"]
 
@@ -22,13 +23,7 @@ class _Collection(Protocol):
     def __dask_graph__(self) -> Any: ...
 
 
-class _Labelled(Protocol):
-    @property
-    def coords(self) -> Any: ...
-
-
 Kept = TypeVar("Kept", bound=_Collection)  # a Dask array or a DataArray, which comes back as one
-KeptLabels = TypeVar("KeptLabels", bound=_Labelled)
 
 
 class FrameOptions(TypedDict, total=False):
@@ -58,8 +53,8 @@ class DenoiseOptions(_Shared, total=False):
 
 
 class DeblurOptions(_Shared, total=False):
-    method: DeblurMethod
-    penalty: PenaltyName | Penalty
+    method: DeblurMethod | None
+    penalty: PenaltyName | Penalty | None
     boundary: Boundary
     nonnegative: bool
     beta: float | None

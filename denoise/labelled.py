@@ -69,7 +69,7 @@ def _spacing(image: Any, axes: str) -> list[float] | None:
         units.append("length" if scale else unit)
         if not 0 < sizes[-1] < np.inf:
             return None
-    if len(set(units)) != 1 or np.nanmax(sizes) < 1.001 * np.nanmin(sizes):
+    if len(set(units)) != 1 or (units[0] != "length" and np.nanmax(sizes) < 1.001 * np.nanmin(sizes)):
         return None
     return np.nan_to_num(sizes, nan=np.nanmin(sizes)).tolist()
 

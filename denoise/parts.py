@@ -83,6 +83,17 @@ def series_of(header: Header, index: Sequence[int]) -> str:
     )
 
 
+def channel_of(header: Header, series: str) -> int:
+    """The index along C of the parts in a series."""
+    joint, time = joint_axes(header), header.axes.find("T")
+    axes = [
+        axis.replace("S", "C")
+        for place, axis in enumerate(header.axes)
+        if axis not in joint and place != time
+    ]
+    return int(series.strip("[]").split(",")[axes.index("C")]) if "C" in axes else 0
+
+
 def part_size(header: Header) -> int:
     """The number of values in each part."""
     return math.prod(map(header.length, joint_axes(header)))
@@ -139,6 +150,8 @@ class Part:
     """Like `values`: True where a mask covers them."""
     target: Pixels
     """Where the result goes: `values` itself, unless the type changes."""
+    spacing_given: bool
+    """By the user, and not by the header."""
 
     def mask(self) -> Pixels | None:
         """True at the pixels that hold no data, apart from NaN."""
@@ -211,7 +224,7 @@ def split(
 
     Updating a part updates `pixels`, or else the array that results go `into`.
     """
-    space, joint = space_axes(header), joint_axes(header)
+    space, joint, given = space_axes(header), joint_axes(header), spacing is not None
     if spacing is None and set(space) <= set(header.spacing):
         turned = dict(zip("YX", "XY")) if is_sideways(orientation) else {}
         spacing = [header.spacing.get(turned.get(axis, axis), 1.0) for axis in space]
@@ -244,5 +257,6 @@ def split(
             header=header,
             series=series_of(header, [starts.get(axis, 0) for axis in range(len(header.axes))]),
             hidden=view(mask, index) if isinstance(mask, np.ndarray) else None,
+            spacing_given=given,
             target=values if into is None else view(into, index),
         )

@@ -23,6 +23,7 @@ class Report:
     `misfit` is the RMS of result − data (for deblurring, of the blurred result − data). For diffusion,
     learned or not, `history` has "step" for each step, and "limit", "change" and "misfit" for each iterate
     from the first. `hot_pixels` counts those repaired, and `notes` say what the image was taken for.
+    `psf` is the kernel that `deblur` used.
     Where `axes` made several `parts`, each has its own; this is the longest run's, with RMS deviations.
     """
 
@@ -39,6 +40,7 @@ class Report:
     history: Mapping[str, np.ndarray] = field(default_factory=dict, repr=False)
     hot_pixels: int = 0
     notes: tuple[str, ...] = ()
+    psf: np.ndarray | None = field(default=None, repr=False)
     parts: tuple["Report", ...] = field(default=(), repr=False)
 
 

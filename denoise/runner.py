@@ -31,6 +31,7 @@ class Plan(ABC):
     """
 
     by_blocks = True
+    on_tiles = True  # it can be tried on the small tiles of a sample
     halo = 0
     grid = 1
     copies = USUAL_COPIES  # of a block, in floats, that `apply` holds at once
@@ -39,6 +40,10 @@ class Plan(ABC):
     @abstractmethod
     def apply(self, block: Field, callback: Callback | None = None) -> tuple[np.ndarray, Outcome]:
         """New floats in the image's units, as (channel, *space), and how it went."""
+
+    def settle(self, middle: Field) -> None:
+        """Fix on this part of a large image what the plan would otherwise find anew in each block."""
+        raise NotImplementedError
 
     def foresee(self, sample: Sample) -> Outcome:
         """How it will go, for a lazy result."""
@@ -94,7 +99,7 @@ def _foreseen_losses(plan: Plan, sample: Sample, dtype: np.dtype) -> tuple[str, 
         return ()
     field = Field(sample.wide, 0, long_axes=range(len(sample.shape)))
     faint = np.ptp(np.quantile(finite[::_SKIP], (0.25, 0.75))) < _FAINT
-    tried = faint and plan.outcome.iterations and not field.is_constant
+    tried = faint and plan.on_tiles and plan.outcome.iterations and not field.is_constant
     values = plan.apply(field)[0] if tried else field.raw
     return losses(values, field.raw, dtype, field.valid)
 

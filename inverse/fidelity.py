@@ -82,6 +82,11 @@ class Fidelity:
         binding = (~self.saturated | (residual >= 0)).astype(u.dtype)
         return residual, binding if self.weights is None else binding * self.weights
 
+    def misfit(self, u: np.ndarray) -> float:
+        """The weighted RMS of the residual."""
+        residual, weights = self.residual(u)
+        return (dot(residual, residual if weights is None else residual * weights) / self.count) ** 0.5
+
     def gram(self, p: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
         """AᵀWAp."""
         if weights is None and type(self.operator) is Blur:

@@ -21,7 +21,7 @@ LAYERS = [
     "inverse.descent inverse.noise_level inverse._memory",
     "inverse.operators inverse.penalties inverse.problems inverse.chaos inverse._shell",
     "inverse.fidelity inverse.gauss_newton",
-    "inverse.irls inverse.eit",
+    "inverse.irls inverse.eit inverse.poisson inverse.splitting",
     "inverse.__init__",
     "denoise.units denoise.casting",
     "denoise._arrays denoise.header",

@@ -9,8 +9,8 @@ from inverse.operators.blur import BOUNDARIES
 from inverse.penalties import PENALTY_NAMES
 
 from ..casting import checked_type
-from ..deblurring.api import METHODS as DEBLUR_METHODS
-from ..deblurring.psf import FORMS
+from ..deblurring.deblurrer import METHODS as DEBLUR_METHODS
+from ..deblurring.psf.formulas import FORMS
 from ..files.formats import FORMATS, one_of, suffix_for
 from ..files.masks import parsed_marks
 from ..methods import METHODS
@@ -30,11 +30,13 @@ _DENOISE_EXAMPLES = """\
                                          the published experiment, on a bundled picture
 """
 _DEBLUR_EXAMPLES = """\
-  deblur photo.png --psf gaussian:2      writes photo_deblurred.png
+  deblur photo.jpg                       finds the shake, and writes photo_deblurred.jpg
+  deblur photo.png --psf gaussian:2      a known blur
   deblur photo.png --psf motion:15,30    15 pixels of motion, at 30 degrees
   deblur scans/ --psf disk:3 -o sharp/   a whole folder; --skip-existing resumes
-  deblur stack.tif --psf bead.tif --nonnegative
-                                         a volume, with a measured PSF
+  deblur stack.tif --psf bead.tif        a volume, with a measured PSF
+  deblur stack.tif --psf widefield:1.4,520,1.515
+                                         from the NA, the emission in nm, and the immersion's index
 """
 
 
@@ -51,12 +53,12 @@ def _mark(text: str) -> str:
     return text
 
 
-def _parser(prog: str, description: str, examples: str, suffix: str, *, stores: bool) -> Parser:
+def _parser(prog: str, description: str, examples: str, suffix: str) -> Parser:
     parser = Parser(prog, description, examples)
-    parser.usage = "%(prog)s INPUT... " + "--psf PSF " * (prog == "deblur") + "[-o PATH] [options]"
+    parser.usage = "%(prog)s INPUT... " + "[--psf PSF] " * (prog == "deblur") + "[-o PATH] [options]"
     names = dict.fromkeys(f.label or f.name for f in FORMATS if not f.is_store)
     kinds = f"a folder, or a {one_of(list(names))} file"
-    kinds += f", or a {one_of([f.name for f in FORMATS if f.is_store])} store" * stores
+    kinds += f", or a {one_of([f.name for f in FORMATS if f.is_store])} store"
     parser.add_argument("inputs", nargs="+", metavar="INPUT", help=kinds)
     add_shared(parser, "--output", f"a file or a folder (default: NAME{suffix}.EXT beside the input)")
     _add_number(parser, "--strength", "X", "more smooths more; 0 changes nothing (default: 1)", zero=True)
@@ -77,6 +79,8 @@ def _parser(prog: str, description: str, examples: str, suffix: str, *, stores: 
     add("--column", action="append", help="a table's column, by name or by number from 1; may be repeated")
     add("--decimal", choices=("point", "comma"), help="a table's decimal mark, where it cannot be told")
     add("--format", type=checked(suffix_for), metavar="EXT", help="write this format (default: the input's)")
+    where = "work by chunks on the Dask cluster at tcp://HOST:8786; or 'threads', to do so on this machine"
+    add("--scheduler", metavar="ADDRESS", help=where)
     add("-r", "--recursive", action="store_true", help="take subfolders too")
     add("--skip-existing", action="store_true", help="leave out inputs whose output exists")
     return parser
@@ -96,7 +100,7 @@ def _solver_flags(parser: Parser, methods: Iterable[str], advice: str = "") -> A
 
 def denoise_parser() -> Parser:
     description = "Remove noise from images, volumes and signals. No parameters are needed."
-    parser = _parser("denoise", description, _DENOISE_EXAMPLES, Denoising.suffix, stores=True)
+    parser = _parser("denoise", description, _DENOISE_EXAMPLES, Denoising.suffix)
     add = parser.add_argument_group("what to remove").add_argument
     colour = "multiplies --strength for colour noise alone (default: 1)"
     add("--colour-strength", "--color-strength", type=number(zero=True), metavar="X", help=colour)
@@ -108,16 +112,20 @@ def denoise_parser() -> Parser:
     _add_number(
         group, "--noise", "F", "experiment: ADD noise of deviation F x mean|image|, remove it, and score"
     )
-    where = "work by chunks on the Dask cluster at tcp://HOST:8786; or 'threads', to do so on this machine"
-    parser.add_argument_group("large volumes").add_argument("--scheduler", metavar="ADDRESS", help=where)
     return parser
 
 
 def deblur_parser() -> Parser:
-    description = "Undo a known blur in images, volumes and signals."
-    parser = _parser("deblur", description, _DEBLUR_EXAMPLES, Deblurring.suffix, stores=False)
-    parser.add_argument("--psf", required=True, help=f"the blur: a file, {FORMS}")
-    group = _solver_flags(parser, DEBLUR_METHODS)
+    description = (
+        "Undo the blur in images, volumes and signals. Without --psf, camera shake or defocus is estimated."
+    )
+    parser = _parser("deblur", description, _DEBLUR_EXAMPLES, Deblurring.suffix)
+    blur = f"the blur: a file, {FORMS}. Without numbers, those read the metadata; repeat it for each channel"
+    parser.add_argument("--psf", action="append", help=blur)
+    parser.add_argument(
+        "--save-psf", metavar="PATH", help="write the PSF that was used (.tif, .npy, .png, .csv)"
+    )
+    group = _solver_flags(parser, DEBLUR_METHODS, " for pictures, poisson for photon counts, and else irls")
     group.add_argument("--boundary", choices=BOUNDARIES, help="the scene beyond the frame (default: unknown)")
     _add_number(group, "--beta", "B", "the penalty's weight, in the file's units (default: chosen)")
     _add_number(group, "--tol", "T", "stop when the relative change is below T")

@@ -9,6 +9,7 @@ from inverse._shell import aligned, notice, print_json, progress, say
 from inverse.descent import Reason
 
 from ..casting import LOSSES
+from ..deblurring.deblurrer import MISMATCH
 from ..pipeline import Job, Listener
 from ..pipeline.experiment import Scores
 from ..pipeline.request import Stage
@@ -29,7 +30,7 @@ class Terminal(Listener):
         self._prog, self._as_json = prog, as_json
 
     def note(self, text: str, path: Path | None = None) -> None:
-        line = f"{'warning' if text in LOSSES else 'note'}: {text}"
+        line = f"{'warning' if text in (*LOSSES, MISMATCH) else 'note'}: {text}"
         notice(f"{path}: {line}" if path else line)
 
     def progress(self, label: str, total: int | None = None, unit: str = "step") -> Stage:
@@ -63,7 +64,7 @@ class Terminal(Listener):
             failed, skipped = sum(bool(job.error) for job in jobs), sum(job.skipped for job in jobs)
             written = len(jobs) - failed - skipped
             notice(f"{self._prog}: {written} written, {skipped} skipped, {failed} failed")
-        learned = [job.seconds for job in jobs if any(run.report.method == "learned" for run in job.runs)]
+        learned = [job.seconds for job in jobs if any(run.report.step == "trained" for run in job.runs)]
         if sum(learned) > _LONG_RUN:
             self.note(_FASTER)
 
@@ -153,7 +154,11 @@ def _lines(job: Job, record: dict[str, Any]) -> str:
             found = run.report.noise or f"sigma {run.report.sigma:.4g}"
             rows.append(("noise", f"{run.label}: {found}" if run.label else str(found)))
     if "hot_pixels" in record:
-        rows.append(("repair", f"{_repaired(record)}; --no-hot-pixels keeps them"))
+        rows.append(
+            ("repair", f"{_repaired(record)}" + "; --no-hot-pixels keeps them" * (runs[0].report.psf is None))
+        )
+    if len(runs) == 1 and (psf := runs[0].report.psf) is not None:
+        rows.append(("PSF", " x ".join(map(str, psf.shape))))
     chosen = "".join(f", {name} {record[name]:.3g}" for name in ("gamma", "beta") if name in record)
     steps = "up to " * (len({run.report.iterations for run in runs}) > 1) + _steps(record)
     rows.append(("method", f"{record['method']}, {record['step']}{chosen}: {steps} ({record['reason']})"))

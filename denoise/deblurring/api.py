@@ -1,183 +1,90 @@
-"""`deblur`, and the `Deblurrer` that it prepares and applies once."""
+"""`deblur` and `estimate_psf`."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal, Unpack, overload
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
-from inverse import ConvergenceWarning
-from inverse._checks import choice, count, number, real_array
-from inverse.descent import Reason
-from inverse.descent.directions import Conjugate
+from inverse._checks import real_array
 from inverse.descent.loop import Callback, Seed
-from inverse.descent.names import Step, method_for
-from inverse.irls.lagged import Settings
-from inverse.operators import Blur
-from inverse.operators.base import as_shape
-from inverse.operators.stencil import Gradient
-from inverse.penalties import Penalty, penalty_for
+from inverse.descent.names import Step
+from inverse.penalties import Penalty
 
-from .._arrays import ChannelAxis, Field, channel_axis_of, spacing_of
+from .._arrays import ChannelAxis, Field, channel_axis_of
+from ..blocks import is_chunked, sampled
 from ..by_axes import Stack, header_for, spacing_for
-from ..casting import LOSSES, checked_type
-from ..hints import Boundary, DeblurMethod, DeblurOptions, FrameOptions, KeptLabels, PenaltyName
+from ..casting import checked_type
+from ..header import Header
+from ..hints import Boundary, DeblurMethod, DeblurOptions, Kept, PenaltyName, Psf
 from ..labelled import is_labelled, restore_labelled
-from ..noise.model import NoiseModel, checked_sigma
-from ..parts import joint_axes
-from ..report import Outcome, Report
+from ..noise.model import NoiseModel
+from ..parts import channel_of
+from ..report import Report
 from ..time_lapse import Frame
-from .prepare import prepare
-from .psf import axes_of_psf, fitted_to_psf, kernel_for
-from .solve import EarlyStop, GradientPrior, solve
+from .deblurrer import Deblurrer, delivered, quietly
+from .plans import middle_of
+from .psf.formulas import Estimated, axes_of_psf, fitted_to_psf, for_each_channel
 
-METHODS = {"irls": ("cg", 0.02, 100), "descent": ("lsd", 1e-4, 500)}  # the default step, tol and max_iter
-COPIES = 28  # of the image, in floats, that a run holds at once
+SHARP = "no blur was found, so the picture is left as it is; give a psf to sharpen it anyway"
 
 
-class Deblurrer:
-    """`deblur`, prepared once for a PSF and an image shape: ``Deblurrer(psf, shape)(frame)``.
+def _estimated(frame: Frame) -> np.ndarray | None:
+    """With an axis for each of the image's axes of space."""
+    from .blind.estimate import estimate
 
-    The arguments are those of `deblur`. They are checked, and the PSF's spectrum is computed, here and
-    not for each frame. A deblurrer can be pickled, and called from several threads at once. `psf` holds
-    the normalised kernel.
+    source, sample = sampled(*frame)
+    field = source if isinstance(source, Field) else middle_of(source, sample)
+    if (kernel := estimate(field)) is None:
+        return None
+    return np.expand_dims(kernel, [axis for axis, n in enumerate(field.raw.shape[1:]) if n == 1])
+
+
+def estimate_psf(image: Any, *, channel_axis: ChannelAxis = "auto", mask: Any = None) -> NDArray[np.float64]:
+    """The camera shake or defocus in a picture, as a kernel that sums to 1, with its mass at the centre.
+
+    The arguments are as for `deblur`. A sharp picture gives [[1]]. A blank or tiny one, a signal and a
+    volume raise `ValueError`.
     """
-
-    def __init__(
-        self,
-        psf: ArrayLike | str,
-        shape: Sequence[int],
-        *,
-        sigma: float | NoiseModel | None = None,
-        strength: float = 1.0,
-        penalty: PenaltyName | Penalty = "huber",
-        boundary: Boundary = "unknown",
-        method: DeblurMethod = "irls",
-        step: Step | None = None,
-        nonnegative: bool = False,
-        beta: float | None = None,
-        gamma: float | None = None,
-        tol: float | None = None,
-        max_iter: int | None = None,
-        channel_axis: ChannelAxis = "auto",
-        spacing: Sequence[float] | None = None,
-        dtype: DTypeLike | None = None,
-    ) -> None:
-        self.shape, self._dtype = as_shape(shape), checked_type(dtype)
-        self._channel_axis = channel_axis_of(self.shape, channel_axis)
-        space = tuple(n for axis, n in enumerate(self.shape) if axis != self._channel_axis)
-        self.psf = kernel_for(psf, space)
-        usual_step, usual_tol, most_steps = METHODS[choice("method", method, METHODS)]
-        step = usual_step if step is None else step
-        if method_for(step).direction is Conjugate and method == "descent" and nonnegative:
-            raise ValueError(
-                "the method 'descent' cannot be nonnegative with the step 'cg'; use 'lsd' or 'sd'"
-            )
-        if method == "descent" and not (beta is None and gamma is None):
-            raise ValueError("beta and gamma have no meaning for the method 'descent', which has no penalty")
-        self._blur = Blur(self.psf, space, boundary)
-        self._blur.responses(np.dtype(np.float32))
-        self._settings = Settings(
-            gradient=Gradient(spacing_of(spacing, len(space)), centred=True),
-            tol=usual_tol if tol is None else number("tol", tol, zero=True),
-            max_iter=most_steps if max_iter is None else count("max_iter", max_iter),
-            step=step,
-            watched=self._blur.frame,
-        )
-        self._method, self._sigma, self._nonnegative = method, checked_sigma(sigma), nonnegative
-        self._joint = nonnegative or beta is not None  # a bound or one β is for the channels as they are
-        penalty, beta = penalty_for(penalty, gamma), None if beta is None else number("beta", beta)
-        strength = number("strength", strength, zero=True)
-        self._solver = GradientPrior(strength, penalty, beta) if method == "irls" else EarlyStop(strength)
-
-    @overload
-    def __call__(
-        self, image: ArrayLike, *, full_output: Literal[False] = False, **options: Unpack[FrameOptions]
-    ) -> NDArray[Any]: ...
-    @overload
-    def __call__(
-        self, image: ArrayLike, *, full_output: Literal[True], **options: Unpack[FrameOptions]
-    ) -> tuple[NDArray[Any], Report]: ...
-    @overload
-    def __call__(self, image: ArrayLike, *, full_output: bool, **options: Unpack[FrameOptions]) -> Any: ...
-    def __call__(
-        self,
-        image: ArrayLike,
-        *,
-        mask: ArrayLike | None = None,
-        rng: Seed = None,
-        callback: Callback | None = None,
-        full_output: bool = False,
-    ) -> Any:
-        """Deblur one image of the prepared shape."""
-        return _delivered(*self._run(image, mask, rng, callback), full_output)
-
-    def _run(self, image: Any, mask: Any, rng: Seed, callback: Callback | None) -> tuple[Any, Report]:
-        if np.shape(image) != self.shape:
-            raise ValueError(f"image has the shape {np.shape(image)}, but this deblurrer is for {self.shape}")
-        field = Field(image, self._channel_axis, mask, result_type=self._dtype)
-        if not self._solver.strength or (field.is_constant and not (self._nonnegative and field.low < 0)):
-            result, outcome = field.unchanged(), Outcome(notes=field.lost_in_cast())
-            sigma, noise = float(self._sigma or 0.0), None
-        else:
-            floor = -field.offset / field.unit if self._nonnegative else None
-            settings, prior = replace(self._settings, rng=rng, floor=floor), self._method != "descent"
-            seen = prepare(field, self._blur, self._sigma, settings, prior=prior, joint=self._joint)
-            result, outcome = solve(seen, field, self._solver, settings, callback)
-            sigma, noise = seen.sigma, seen.noise
-        step = self._settings.step if isinstance(self._settings.step, str) else "custom"
-        return result, outcome.report(self._method, step, sigma, noise)
-
-
-def _delivered(result: Any, report: Report, full_output: bool) -> Any:
-    for note in report.notes:
-        if note in LOSSES:
-            warnings.warn(note, stacklevel=3)
-    if not report.converged and report.reason != Reason.CALLBACK:
-        message = f"deblur stopped after {report.iterations} steps without converging: {report.reason}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    return (result, report) if full_output else result
+    kernel = _estimated((image.data if is_labelled(image) else image, channel_axis, mask))
+    return np.ones((1, 1)) if kernel is None else kernel
 
 
 @overload
 def deblur(
-    image: KeptLabels,
-    psf: ArrayLike | str,
-    *,
-    full_output: Literal[False] = False,
-    **options: Unpack[DeblurOptions],
-) -> KeptLabels: ...  # type: ignore[overload-overlap]
+    image: Kept, psf: Psf = None, *, full_output: Literal[False] = False, **options: Unpack[DeblurOptions]
+) -> Kept: ...  # type: ignore[overload-overlap]
 @overload
 def deblur(
-    image: KeptLabels, psf: ArrayLike | str, *, full_output: Literal[True], **options: Unpack[DeblurOptions]
-) -> tuple[KeptLabels, Report]: ...  # type: ignore[overload-overlap]
+    image: Kept, psf: Psf = None, *, full_output: Literal[True], **options: Unpack[DeblurOptions]
+) -> tuple[Kept, Report]: ...  # type: ignore[overload-overlap]
 @overload
 def deblur(
     image: ArrayLike,
-    psf: ArrayLike | str,
+    psf: Psf = None,
     *,
     full_output: Literal[False] = False,
     **options: Unpack[DeblurOptions],
 ) -> NDArray[Any]: ...
 @overload
 def deblur(
-    image: ArrayLike, psf: ArrayLike | str, *, full_output: Literal[True], **options: Unpack[DeblurOptions]
+    image: ArrayLike, psf: Psf = None, *, full_output: Literal[True], **options: Unpack[DeblurOptions]
 ) -> tuple[NDArray[Any], Report]: ...
 @overload
 def deblur(
-    image: Any, psf: ArrayLike | str, *, full_output: bool = False, **options: Unpack[DeblurOptions]
+    image: Any, psf: Psf = None, *, full_output: bool = False, **options: Unpack[DeblurOptions]
 ) -> Any: ...
 def deblur(
     image: Any,
-    psf: ArrayLike | str,
+    psf: Psf = None,
     *,
     sigma: float | NoiseModel | None = None,
     strength: float = 1.0,
-    penalty: PenaltyName | Penalty = "huber",
+    penalty: PenaltyName | Penalty | None = None,
     boundary: Boundary = "unknown",
-    method: DeblurMethod = "irls",
+    method: DeblurMethod | None = None,
     step: Step | None = None,
     nonnegative: bool = False,
     beta: float | None = None,
@@ -193,23 +100,28 @@ def deblur(
     callback: Callback | None = None,
     full_output: bool = False,
 ) -> Any:
-    """Undo a known blur in a signal, image or volume, with the input's shape, type and units.
+    """Undo the blur in a signal, image or volume, and return it in its shape, type and units.
 
-    Minimises ½‖psf ∗ u − image‖² + β Σ ρ(|∇u|), with β chosen from the image. For images and the default
-    penalty, two last steps smooth along the edges. Integers are rounded and clipped; floats are not clipped.
+    Without a `psf`, a picture's camera shake or defocus is estimated first, and a sharp picture is left as it
+    is. The method and its weights are chosen from the image. Integers are rounded and clipped.
 
     Parameters
     ----------
-    image : 1 to 3 axes of space, and perhaps one of colour; or a `DataArray`, as for `denoise`.
+    image : 1 to 3 axes of space, and perhaps one of colour. Dask and xarray are taken as by `denoise`.
     psf : An array with the image's axes of space, centred on the sample ``n // 2`` of each as in
         `scipy.ndimage.convolve`; it is normalised to sum to 1. Or a formula, in pixels: "gaussian:2",
-        "gaussian:3,1,1", "disk:3", or "motion:15,30" (length, and degrees counter-clockwise).
+        "gaussian:3,1,1", "disk:3", or "motion:15,30" (length, and degrees counter-clockwise). Or a
+        microscope's optics: "widefield:1.4,520,1.515" or "confocal:1.4,520" (NA, emission in nm, and the
+        immersion's index), with `spacing` in micrometres. With `axes`, a list has one for each channel.
     sigma : The deviation of the noise, in the image's units, if it is white; or a `NoiseModel`, as for
         `denoise`. By default the noise is measured, with its correlation and its growth with intensity.
-    strength : Multiplies β: more is smoother, less is sharper and noisier. 0 returns the input.
+    strength : Multiplies the prior's weight: more is smoother, less is sharper. 0 returns the input.
     penalty : ρ, as "huber", "tv", "ls" or "tukey", or an object from `inverse.penalties`.
     boundary : What lies beyond the frame: "unknown" (right for any real picture), "periodic" or "reflect".
-    method : "irls", or "descent": gradient descent on the misfit alone, stopped at the noise level.
+    method : "irls" minimises ½‖psf ∗ u − image‖² + β Σ ρ(|∇u|). "learned" goes on from there with a trained
+        denoiser as the prior. "poisson" is for photon counts, and keeps their sum. "descent" is gradient
+        descent on the misfit alone, stopped at the noise level. By default the image decides; but `penalty`,
+        `step`, `beta`, `gamma`, `tol`, `max_iter` and `callback` ask for "irls".
     step : The step rule: of the inner solves ("cg" by default), or of the descent ("lsd" by default).
     nonnegative : Keep u ≥ 0. It sharpens sparse objects on a black ground.
     beta, gamma : Fix β, or the penalty's scale γ, in the image's units.
@@ -222,24 +134,49 @@ def deblur(
     dtype : The result's type, in the image's units. Rounding or clipping that loses signal warns.
     rng : The seed of random step rules.
     callback : Called with an `inverse.descent.State` after each outer step.
-    full_output : Return a `Report` as well.
+    full_output : Return a `Report` as well, whose `psf` is the one that was used.
     """
     arguments = dict(locals())
     if is_labelled(image):
         return restore_labelled(deblur, **arguments)
     options = {name: arguments[name] for name in Deblurrer.__init__.__kwdefaults__ or ()}
+    if not (is_chunked(image) or np.ma.isMaskedArray(image)):
+        image = real_array("image", image)
     if axes is None:
-        deblurrer = Deblurrer(psf, real_array("image", image).shape, **options)
-        return _delivered(*deblurrer._run(image, mask, rng, callback), full_output)
+        return delivered(*_deblur_part(psf, options, rng, (image, channel_axis, mask), callback), full_output)
 
-    image = image if np.ma.isMaskedArray(image) else real_array("image", image)
-    header = fitted_to_psf(header_for(image, axes, channel_axis), axes_of_psf(psf))
-    options["channel_axis"] = -1 if "S" in header.axes else None
+    header = header_for(image, axes, channel_axis)
+    header, psfs = for_each_channel(header, psf)
+    header = fitted_to_psf(header, axes_of_psf(psfs[0]))
     options["spacing"] = spacing_for(header, axes, spacing)
-    deblurrer = Deblurrer(psf, [header.length(axis) for axis in joint_axes(header)], **options)
-
-    def restore(series: str, frame: Frame, callback: Callback | None) -> tuple[Any, Report]:
-        return deblurrer._run(frame[0], frame[2], rng, callback)
-
+    restore = partial(_deblur_series, psfs, options, rng, header)
     stack, in_turn = Stack.of(image, header, mask), isinstance(rng, np.random.Generator)
-    return _delivered(*stack.restored(restore, checked_type(dtype), callback, in_turn=in_turn), full_output)
+    return delivered(*stack.restored(restore, checked_type(dtype), callback, in_turn=in_turn), full_output)
+
+
+def _deblur_series(
+    psfs: Sequence[Any],
+    options: dict[str, Any],
+    rng: Seed,
+    header: Header,
+    series: str,
+    frame: Frame,
+    callback: Callback | None = None,
+) -> tuple[Any, Report]:
+    return _deblur_part(psfs[channel_of(header, series) % len(psfs)], options, rng, frame, callback)
+
+
+def _deblur_part(
+    psf: Any, options: dict[str, Any], rng: Seed, frame: Frame, callback: Callback | None
+) -> tuple[Any, Report]:
+    image, channel_axis, mask = frame
+    options, notes = options | {"channel_axis": channel_axis}, list[str]()
+    if psf is None:
+        nothing = np.ones((1,) * (image.ndim - (channel_axis_of(image.shape, channel_axis) is not None)))
+        Deblurrer(nothing, image.shape, **options)  # refuses bad arguments before the long work
+        if not options["strength"] or (psf := _estimated(frame)) is None:
+            notes += [SHARP] * bool(options["strength"])
+            psf, options = nothing, options | {"strength": 0}
+        psf = Estimated(psf)
+    result, report = quietly(Deblurrer(psf, image.shape, **options), image, mask, rng, callback)
+    return result, replace(report, notes=(*notes, *report.notes))

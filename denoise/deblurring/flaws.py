@@ -4,6 +4,8 @@ import numpy as np
 
 _LEAST_PILE, _PILE_RATIO = 4, 3  # samples at the top, and times those one level lower: fewer may be chance
 _NOISY, _ABRUPT = 0.25, 0.7  # of a cut's first line: the samples that vary, and its share of the contrast
+_LEAST_BORDER, _PLAIN = 0.002, 0.02  # of the frame; and of a cut's pixels that may have the border's value
+_VARIED, _CLEAR = 5, 2  # values along a cut, and times their steps that it stands above the border
 _LEAST_PICTURE = 3  # widths of the PSF: less between plain bars is an object on a plain ground
 
 
@@ -58,3 +60,45 @@ def inside_bars(data: np.ndarray, reach: tuple[int, ...]) -> np.ndarray | None:
     picture = np.zeros(space, bool)
     picture[tuple(slice(*ends) for ends in kept)] = True
     return None if picture.all() else picture
+
+
+def picture_within(data: np.ndarray, reach: tuple[int, ...]) -> np.ndarray | None:
+    """What lies within a plain border of any shape, as rotating or deskewing leaves; or None."""
+    space = data.shape[1:]
+    long = [n > 1 for n in space]
+    if sum(long) < 2:
+        return None
+    corners = data[:, *np.ix_(*([0, n - 1] for n in space))].reshape(len(data), -1)
+    colours, counts = np.unique(corners, axis=1, return_counts=True)
+    if counts.max() < 2 ** (len(space) - sum(long) + 1):
+        return None
+    from scipy import ndimage
+
+    colour = colours[:, counts.argmax()].reshape(-1, *[1] * len(space))
+    same = (data == colour).all(axis=0)
+    labels, _ = ndimage.label(same)
+    outer = np.unique(labels[np.ix_(*([0, n - 1] for n in space))])
+    border = np.isin(labels, outer[outer > 0])
+    if not _LEAST_BORDER < border.mean() < 1 - _LEAST_BORDER:
+        return None
+
+    def grown(steps: int) -> np.ndarray:
+        return ndimage.maximum_filter(border, 2 * steps + 1)
+
+    # Interpolation mixes the first line with the border, so the second is judged.
+    depth = max(max(reach) // 2, 3) + 2
+    first, second, contrast = grown(1), grown(2), np.abs(data - colour.astype(np.float32)).mean(axis=0)
+    rim, deeper = second & ~first, grown(depth) & ~grown(depth - 1)
+    if (
+        not (rim.any() and deeper.any())
+        or same[rim].mean() > _PLAIN
+        or len(np.unique(contrast[rim])) < _VARIED
+    ):
+        return None
+    edge = np.median(contrast[first & ~border])
+    level = np.median(contrast[rim])
+    if level < _ABRUPT * np.median(contrast[deeper]) or level < _CLEAR * np.median(
+        np.abs(np.diff(contrast[rim]))
+    ):
+        return None
+    return ~border if edge > 0.95 * level else ~first

@@ -42,6 +42,23 @@ class Component(NamedTuple):
     choice: Choice
 
 
+class Known(NamedTuple):
+    """What was found in one part of an image, for its other parts. The choices are in the image's units."""
+
+    colours: Units
+    components: list[Component]
+    sigma: float
+    noise: NoiseModel | None
+    weighted: bool
+
+
+def _scaled(components: list[Component], factor: float) -> list[Component]:
+    return [
+        Component(channels, Choice(choice.quadratic, choice.edge_preserving * factor, choice.sigma * factor))
+        for channels, choice in components
+    ]
+
+
 @dataclass(frozen=True)
 class Observation:
     """A picture as a solver takes it. `data` and `start` hold the combinations that `colours` make."""
@@ -54,6 +71,10 @@ class Observation:
     components: list[Component]
     sigma: float  # in the image's own units
     noise: NoiseModel | None
+
+    def known(self, unit: float) -> Known:
+        weighted = self.weights is not None and self.weights is not self.whole.weights
+        return Known(self.colours, _scaled(self.components, unit), self.sigma, self.noise, weighted)
 
 
 def _completed(blur: Blur, data: np.ndarray, valid: np.ndarray | None) -> Fidelity:
@@ -141,6 +162,7 @@ def prepare(
     blur: Blur,
     sigma: float | NoiseModel | None,
     settings: Settings,
+    known: Known | None,
     *,
     prior: bool,
     joint: bool,
@@ -162,6 +184,13 @@ def prepare(
         mended = _mended(whole, x, gauge, settings)
         whole = _completed(blur, mended, valid)
         x = x if prior else whole.start()  # with no prior, a start that fits the data would be the result
+
+    if known:
+        model = known.noise if known.weighted else None
+        weights = _NoiseGauge(field, model, settings.gradient.scales).weights(whole, 0)[1] if model else valid
+        mended, x = mixed(known.colours.mixing, mended), mixed(known.colours.mixing, x)
+        components = _scaled(known.components, 1 / field.unit)
+        return Observation(whole, known.colours, mended, weights, x, components, known.sigma, known.noise)
 
     colours, groups = Units(np.eye(len(data))), [slice(None)]
     if prior and not joint and len(data) > 1:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
@@ -23,6 +24,18 @@ from ..units import mixed
 from .prepare import Observation
 
 _STEERED_STEPS = 2  # along the edges, after convergence; tuned on the benchmark data
+
+
+class Solver(Protocol):
+    def solve(
+        self,
+        term: Fidelity,
+        x: np.ndarray,
+        choice: Choice,
+        unit: float,
+        settings: Settings,
+        watch: Callback | None,
+    ) -> tuple[Result, float | None]: ...
 
 
 @dataclass(frozen=True)
@@ -106,11 +119,11 @@ class _NormalEquations(LinearSystem):
 def solve(
     seen: Observation,
     field: Field,
-    solver: GradientPrior | EarlyStop,
+    solver: Solver,
     settings: Settings,
     callback: Callback | None,
 ) -> tuple[np.ndarray, Outcome]:
-    """Solve for each component in turn. Returns the frame in the image's form, and how it went."""
+    """Solve for each component in turn. Returns the frame as floats in the image's units, and how it went."""
     whole, x, unmixing = seen.whole, seen.start, seen.colours.unmixing
 
     def view(_: np.ndarray) -> np.ndarray:
@@ -135,6 +148,4 @@ def solve(
     misfit = float(outcome.history["misfit"][-1])
     if seen.noise is not None or len(results) > 1:  # the records are weighted, or of one component
         misfit = residual_norm() / math.sqrt(whole.count)
-    sharp = view(x)
-    outcome = replace(outcome, misfit=misfit, notes=field.lost_in_cast(sharp))
-    return field.cast(sharp), outcome
+    return view(x), replace(outcome, misfit=misfit)

@@ -51,6 +51,8 @@ def list_jobs(request: Request, task: Task, listener: Listener) -> list[Job]:
     if folder and any(job.input.exists() for job in chosen):
         for parent in {output.parent for job in chosen for output in job.pairs().values()}:
             _make_folder(parent)
+    if request.save_psf:
+        _check_psf_file(Path(request.save_psf), chosen, protected, plot)
     if plot:
         check_output(plot, [*chosen[0].pairs(), *protected])
     return chosen
@@ -132,6 +134,16 @@ def _suffix_instead(path: Path, task: Task) -> str | None:
                     )
                     return suffix
     return candidates[0]
+
+
+def _check_psf_file(path: Path, jobs: Sequence[Job], protected: Sequence[Path], plot: Path | None) -> None:
+    if len(jobs) > 1:
+        raise UserError(f"--save-psf takes one input, and there are {len(jobs)}")
+    if not (format := format_named(path)) or not format.writer or format.is_store or format.has_sets:
+        raise UserError(f"{path}: a PSF cannot be saved as this; use .tif, .npy, .png or .csv")
+    if place(path) in map(place, filter(None, (plot, *jobs[0].pairs().values()))):
+        raise UserError(f"{path}: the PSF needs a name of its own")
+    check_output(path, [*jobs[0].pairs(), *protected])
 
 
 def _check_name(output: Path, input: Path, extension: str | None) -> None:

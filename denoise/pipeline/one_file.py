@@ -24,6 +24,7 @@ from ..parts import Part
 from ..report import Ticker
 from . import memory
 from .jobs import output_for
+from .psf import save_psf
 from .request import Count, Job, Listener, Request, Stage
 from .tasks import Run, Task
 from .workers import Cluster, Threads
@@ -76,6 +77,8 @@ class Pipeline:
             self._run_in_memory(source, output, job)
         job.notes += dict.fromkeys(note for run in job.runs for note in run.report.notes)
         job.seconds = time.perf_counter() - start
+        if request.save_psf and job.runs and (psf := job.runs[len(job.runs) // 2].report.psf) is not None:
+            save_psf(Path(request.save_psf), psf)
         if request.plot and job.runs:
             from .plot import draw
 

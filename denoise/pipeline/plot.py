@@ -39,9 +39,20 @@ def draw(path: Path, run: Run) -> None:
         _signals(top, before, after, titles)
     else:
         _images(top, before, after, titles, run.header)
+    if run.report.psf is not None:
+        side, bottom = np.ravel(np.array(bottom.subfigures(1, 2, width_ratios=(1, 3))))
+        _kernel(side.subplots(), run.report.psf)
     _history(bottom, run.report)
     with whole_stream(path) as file:
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=110)
+
+
+def _kernel(axes: Any, psf: Pixels) -> None:
+    if psf.ndim == 1:
+        axes.plot(psf)
+    else:  # The root shows the faint parts. A volume's is seen from the side.
+        axes.imshow(np.sqrt((psf.max(axis=1) if psf.ndim == 3 else psf).clip(0)), cmap="gray")
+    axes.set_title("PSF" + {1: "", 2: " (square root)", 3: " along z and x (square root)"}[psf.ndim])
 
 
 def _floats(values: Pixels) -> Pixels:

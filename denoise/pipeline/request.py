@@ -32,6 +32,7 @@ class Request:
     mask: str | Path | None = None
     missing: Sequence[float | str] = ()
     plot: str | Path | None = None
+    save_psf: str | Path | None = None
     scheduler: str | None = None
 
     def __post_init__(self) -> None:

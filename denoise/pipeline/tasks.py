@@ -14,11 +14,11 @@ from inverse.descent.loop import Callback
 
 from .. import deblur, denoise, methods, time_lapse
 from ..casting import checked_type, to_type
-from ..deblurring.api import COPIES
-from ..deblurring.psf import axes_of_psf, fitted_to_psf
+from ..deblurring.deblurrer import COPIES
+from ..deblurring.psf.formulas import axes_of_psf, fitted_to_psf, for_each_channel
 from ..header import Header, Pixels
 from ..noise import NoiseModel
-from ..parts import Part, space_axes
+from ..parts import Part, channel_of, space_axes
 from ..report import Report
 from ..sampling import Box
 from ..time_lapse import Frame
@@ -147,19 +147,40 @@ class Denoising(Task):
 
 
 class Deblurring(Task):
-    """`psf` is a file or a formula, and `options` are those of `deblur`."""
+    """`psf` is a file or a formula, or a list with one for each channel; without one it is estimated.
 
-    name, suffix, copies, needs_whole = "deblur", "_deblurred", COPIES, "deblur"
+    `options` are those of `deblur`.
+    """
 
-    def __init__(self, psf: str | Path, *, seed: int = 0, **options: Any) -> None:
-        kernel = read_psf(str(psf))
-        self._axes = axes_of_psf(kernel)
-        self.files = [] if isinstance(kernel, str) else [Path(psf)]
-        super().__init__(deblur, seed, psf=kernel, **options)
-        self.restore(np.zeros(2), psf=[1.0])
+    name, suffix, copies, needs_whole = "deblur", "_deblurred", COPIES, None
+    halo = 32
+
+    def __init__(
+        self, psf: str | Path | Sequence[str | Path] | None = None, *, seed: int = 0, **options: Any
+    ) -> None:
+        names = [psf] if isinstance(psf, str | Path) else psf or []
+        self._psfs = [read_psf(str(name)) for name in names]
+        self.files = [Path(name) for name, read in zip(names, self._psfs) if not isinstance(read.psf, str)]
+        super().__init__(deblur, seed, **options)
+        self.restore(np.zeros((16, 16)), psf=[[1.0]])
 
     def adapt(self, header: Header, notes: list[str]) -> Header:
-        fitted = fitted_to_psf(header, self._axes)
+        if not self._psfs:
+            return header
+        first = self._psfs[0]
+        if len(self._psfs) > 1:
+            header = for_each_channel(header, ["one"] * len(self._psfs))[0]
+        fitted = fitted_to_psf(
+            header, 3 if first.is_optics and header.spacing.get("Z") else axes_of_psf(first.psf)
+        )
         if len(space_axes(fitted)) < len(space_axes(header)):
             notes.append("the PSF is flat, so each slice is deblurred on its own")
         return fitted
+
+    def restore_part(self, part: Part, image: Any, mask: Any = None, **more: Any) -> tuple[Any, Report]:
+        if not self._psfs:
+            return super().restore_part(part, image, mask, **more)
+        channel, notes = channel_of(part.header, part.series), list[str]()
+        psf, spacing = self._psfs[channel % len(self._psfs)].for_part(part, channel, notes)
+        result, report = super().restore_part(replace(part, spacing=spacing), image, mask, psf=psf, **more)
+        return result, replace(report, notes=(*notes, *report.notes))

@@ -170,6 +170,11 @@ def alternate(first: Size, *others: Size) -> Rule:
     return _joined(partial(_in_turn, rules), rules)
 
 
+def nesterov_momentum(k: int) -> float:
+    """The share of the last move that step `k` carries on."""
+    return k / (k + 3)
+
+
 def primal_dual_steps(k: int) -> tuple[float, float]:
     """The dual and primal steps of sweep `k` in Zhu and Chan's method for TV, where ‖∇‖² ≤ 8.
 

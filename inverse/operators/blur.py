@@ -162,3 +162,55 @@ class Blur(Operator):
                 inside[n - after :] += x[before + n :][::-1]
                 x = inside.swapaxes(0, axis)
         return x
+
+
+class NearBlur(Operator):
+    """As `Blur` with an unknown boundary, for a scene that ends `margins` beyond the frame.
+
+    That suits a PSF with wide, faint wings, which may then be larger than the frame. It works in float32.
+    """
+
+    def __init__(self, psf: Array, shape: Shape, margins: Sequence[int]) -> None:
+        from scipy.fft import next_fast_len
+
+        self.output_shape = tuple(shape)
+        self.input_shape = tuple(n + 2 * m for n, m in zip(shape, margins))
+        self.frame = tuple(slice(m, m + n) for n, m in zip(shape, margins))
+        offsets = [np.arange(k) - k // 2 for k in psf.shape]
+        near = [np.abs(offset) < n + m for offset, n, m in zip(offsets, shape, margins)]
+        # What wraps round must miss the frame.
+        lengths = (
+            n + m + max(int(np.abs(o[keep]).max()), m) for n, m, o, keep in zip(shape, margins, offsets, near)
+        )
+        self._grid = tuple(next_fast_len(n, real=True) for n in lengths)
+        wrapped = np.zeros(self._grid, np.float32)
+        places = [offset[keep] % n for offset, keep, n in zip(offsets, near, self._grid)]
+        np.add.at(wrapped, np.ix_(*places), psf[np.ix_(*near)])
+        self._response = to_spectrum(wrapped, self._grid)
+        # The frame is moved to the grid's corner and back by the response itself.
+        for axis, (n, m) in enumerate(zip(self._grid, margins)):
+            turn = np.exp(2j * np.pi * m * np.arange(self._response.shape[axis]) / n).astype(np.complex64)
+            self._response *= turn.reshape(-1, *[1] * (len(shape) - axis - 1))
+        self._conjugate = self._response.conj()
+
+    def _filtered(self, x: Array, response: Array, shape: Shape) -> Array:
+        """An axis at a time, so that no line of mere padding is transformed."""
+        from scipy import fft
+
+        *outer, last = self._grid
+        workers = _workers(x.size)
+        spectrum = fft.rfft(x, last, workers=workers)
+        for axis in reversed(range(len(outer))):
+            spectrum = fft.fft(spectrum, outer[axis], axis, overwrite_x=True, workers=workers)
+        spectrum *= response
+        for axis in range(len(outer)):
+            spectrum = fft.ifft(spectrum, axis=axis, overwrite_x=True, workers=workers)[
+                corner(shape[: axis + 1])
+            ]
+        return fft.irfft(spectrum, last, workers=workers)[..., : shape[-1]]
+
+    def forward(self, x: Array) -> Array:
+        return self._filtered(x, self._response, self.output_shape)
+
+    def adjoint(self, y: Array) -> Array:
+        return self._filtered(y, self._conjugate, self.input_shape)

@@ -45,6 +45,10 @@ class CziSource(SceneSource):
             int(item.get("@Index", -1)): item.get("@Name", "") for item in _elements(axes, "S/Scenes/Scene")
         }
         seconds = next(map(float, _elements(axes, "T/Positions/Interval/Increment")), None)
+        emission = [item.get("EmissionWavelength") for item in _elements(axes, "Channels/Channel")]
+        lens, *_ = _elements(root, "Information/Instrument/Objectives/Objective") or [{}]
+        indices = _elements(root, "Information/Image/ObjectiveSettings/RefractiveIndex")
+        immersion = next(iter(indices), lens.get("Immersion"))
         bounds, kinds = file.total_bounding_box_no_pyramid, file.pixel_types
         self._starts = {axis: start for axis, (start, _) in bounds.items() if axis not in "YX"}
         order = sorted(self._starts, key="TCZ".find)
@@ -57,9 +61,18 @@ class CziSource(SceneSource):
                 plane = {"Y": area.h, "X": area.w} | ({"S": 3} if kind.startswith("Bgr") else {})
                 own, fixed = ({"C": 1}, {"C": channel}) if mixed else ({}, {})
                 labels = channels[channel : channel + 1] if mixed else channels
+                optics = lens.get("LensNA"), immersion, emission[channel : channel + 1] if mixed else emission
                 dtype = np.dtype(_TYPES[kind])
                 yield Acquisition(
-                    (index, area), name, sizes | own | plane, dtype, micrometres, labels, seconds, fixed
+                    (index, area),
+                    name,
+                    sizes | own | plane,
+                    dtype,
+                    micrometres,
+                    labels,
+                    seconds,
+                    optics,
+                    fixed,
                 )
 
     def uncovered(self, file: Any, scene: Acquisition) -> Pixels | None:

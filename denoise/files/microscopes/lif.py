@@ -46,8 +46,15 @@ class LifSource(SceneSource):
             }
             sizes = {names[axis]: n for axis, n in image.sizes.items()}
             seconds = _step(image, "T") if "T" in sizes else None
+            lens: Any = next(
+                (e.attrib for e in image.xml_element.iter() if "NumericalAperture" in e.attrib), {}
+            )
+            emission = 1e9 * image.coords["λ"] if names.get("λ") == "C" else ()
+            optics = lens.get("NumericalAperture"), lens.get("RefractionIndex"), list(emission)
             key = index, {ours: theirs for theirs, ours in names.items()}
-            yield Acquisition(key, image.path, sizes, np.dtype(image.dtype), micrometres, channels, seconds)
+            yield Acquisition(
+                key, image.path, sizes, np.dtype(image.dtype), micrometres, channels, seconds, optics
+            )
         if others:
             self.notes.append(f"lost: what is no image, such as lifetime data: {first_few(others)}")
 

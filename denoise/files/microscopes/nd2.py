@@ -21,10 +21,15 @@ class Nd2Source(SceneSource):
         micrometres = {axis: size * known for axis, size, known in zip("XYZ", file.voxel_size(), calibrated)}
         periods = [loop.parameters.periodMs / 1000 for loop in file.experiment if loop.type == "TimeLoop"]
         names = [channel.channel.name for channel in channels]
+        lens = channels[0].microscope if channels else None
+        emission = [channel.channel.emissionLambdaNm for channel in channels]
+        optics = lens and lens.objectiveNumericalAperture, lens and lens.immersionRefractiveIndex, emission
         self._loops = {axis: n for axis, n in file.sizes.items() if axis not in tuple("CYXS")}
         sizes = {axis: n for axis, n in file.sizes.items() if axis not in tuple("YXS")}
         sizes |= {axis: file.sizes.get(axis, 1) for axis in "YXS"}
-        yield Acquisition(None, "", sizes, file.dtype, micrometres, names, next(iter(periods), None) or None)
+        yield Acquisition(
+            None, "", sizes, file.dtype, micrometres, names, next(iter(periods), None) or None, optics
+        )
 
     def plane(self, file: Any, scene: Acquisition, place: Place, rows: slice) -> Pixels:
         index = np.ravel_multi_index(

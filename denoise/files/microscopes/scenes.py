@@ -28,6 +28,8 @@ class Acquisition:
     micrometres: Mapping[str, float | None]
     channels: Sequence[str] = ()
     seconds: float | None = None
+    optics: tuple[Any, Any, Sequence[Any]] = (None, None, ())
+    """The NA, the immersion, and each channel's emission in nanometres."""
     fixed: Place = field(default_factory=dict)
 
     def series(self) -> Iterator["Acquisition"]:
@@ -43,7 +45,7 @@ class Acquisition:
         axes, colour = "".join(self.sizes), "S" in self.sizes
         header = Header(tuple(self.sizes.values()), check_real(self.dtype), axes, "RGB" if colour else "grey")
         header = replace(header, name=self.name, channels=tuple(self.channels), seconds=self.seconds)
-        return header.calibrated(self.micrometres, 1.0)
+        return header.calibrated(self.micrometres, 1.0).seen_through(*self.optics)
 
 
 class SceneSource(Source):

@@ -76,7 +76,30 @@ def header_of(tiff: Any, series: Any, index: int) -> Header:
     spacing, micrometres = _spacing(tiff, page, index)
     guessed = any(axis == "Q" and length > 1 for axis, length in zip(axes, shape))
     header = Header(shape, dtype, axes, colour, extras, alpha, spacing, (), guessed, micrometres, white=white)
-    return header.marked([_number(page.tags.valueof(GDAL_NO_DATA))])
+    return _with_optics(header, tiff, index).marked([_number(page.tags.valueof(GDAL_NO_DATA))])
+
+
+def _with_optics(header: Header, tiff: Any, index: int) -> Header:
+    """From OME-XML, or from the lines that Bio-Formats leaves in ImageJ's "Info"."""
+    whole = own = tiff.ome_metadata or str((tiff.imagej_metadata or {}).get("Info", ""))
+    if images := re.findall(r"<(?:\w+:)?Image\s.*?</(?:\w+:)?Image>", whole, re.DOTALL):
+        own = images[min(index, len(images) - 1)]
+        used = re.search(r"<(?:\w+:)?ObjectiveSettings[^>]*\sID=(\S[^\"']*.)", own)
+        lenses = re.findall(r"<(?:\w+:)?Objective\s[^>]*>", whole)
+        whole = own + "".join(lens for lens in lenses if len(lenses) == 1 or (used and used[1] in lens))
+
+    def values(key: str, text: str) -> list[str]:
+        return re.findall(rf"\b{key}(?: #\d+)?\s*=\s*[\"']?([^\s\"']+)", text)
+
+    emission: list[Any] = values("EmissionWavelength", own)
+    if images:  # One for each channel, and in its own unit.
+        channels = re.findall(r"<(?:\w+:)?Channel\s[^>]*>", own)
+        found = ((values("EmissionWavelength", c), values("EmissionWavelengthUnit", c)) for c in channels)
+        emission = [v and (_number(v[0]) or 0) * 1e3 * (micrometres_in(*u or ["nm"]) or 0) for v, u in found]
+    immersion = values("RefractiveIndex", whole) + values("Immersion", whole)
+    return header.seen_through(
+        next(iter(values("LensNA", whole)), None), next(iter(immersion), None), emission
+    )
 
 
 def _number(value: Any) -> float | None:

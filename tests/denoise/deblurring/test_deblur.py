@@ -170,6 +170,18 @@ def test_missing_pixels_stay_and_do_not_spread(scene, photo):
     np.testing.assert_array_equal(masked, np.where(hole, 1e6, result))
 
 
+def test_saturated_lights_do_not_ring(scene):
+    lit = scene[0].copy()
+    lit[20:110:22, 20:110:22] = lit[21:110:22, 20:110:22] = 1000
+    data = (ndimage.convolve(lit, SHAKE) + noise(lit.shape)).clip(0, 255).round().astype(np.uint8)
+    far = ~ndimage.binary_dilation(lit > 255, iterations=2)
+    disguised = data + 0.3 * noise(data.shape)  # no pile at the top, so it is taken at face value
+    assert (
+        psnr(lit[far], deblur(data, SHAKE)[far])
+        > psnr(lit[far], deblur(disguised, SHAKE)[far].clip(0, 255)) + 3
+    )
+
+
 def test_clipped_highlights_do_not_ring(scene):
     truth, exposed = (1.6 * scene[0]).clip(0, 255), 1.6 * scene[1] + noise(scene[1].shape)
     clipped = exposed.clip(0, 255)
@@ -196,7 +208,7 @@ def test_a_prepared_deblurrer_equals_deblur_in_threads_and_after_pickling(photo)
 
 
 def test_the_reported_beta_reproduces_the_result(photo):
-    result, report = deblur(photo, SHAKE, full_output=True)
+    result, report = deblur(photo, SHAKE, method="irls", full_output=True)
     np.testing.assert_allclose(deblur(photo, SHAKE, beta=report.beta), result, atol=0.01)
 
 

@@ -1,22 +1,28 @@
 """Point-spread functions: from a formula or an array to a checked kernel that sums to 1."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
+from inverse._checks import real_array
 from inverse._memory import check_memory
 from inverse.operators.blur import checked_psf
 
-from ..header import Header
-from ..parts import space_axes
+from ...header import Header
+from ...parts import space_axes
+from .measured import tidied, within_stack
+from .optics import KINDS, Lens, Optics
 
-_NAMES = ("gaussian", "disk", "motion")
-FORMS = "gaussian:SIGMA, disk:RADIUS or motion:LENGTH,DEGREES"
+_NAMES = ("gaussian", "disk", "motion", *KINDS)
+FORMS = (
+    "gaussian:SIGMA, disk:RADIUS, motion:LENGTH,DEGREES, widefield:NA,NM[,INDEX] or confocal:NA,NM[,INDEX]"
+)
 _SUBSAMPLES = 16  # a pixel's side, for the share of it that a shape covers
+_FINEST, _COARSEST = 40, 100  # times the resolution: pixels beyond these are in another unit
 _KERNEL_BYTES = 32  # for each of its values, while it is checked and trimmed
 _TRUNCATE = 4  # deviations, at which SciPy's Gaussian filter ends too
 _LARGEST = {"disk": 1000, "motion": 5000}  # beyond them, drawing the kernel alone takes a gigabyte
@@ -72,8 +78,60 @@ class Formula(NamedTuple):
         return len(self.numbers) if self.name == "gaussian" and len(self.numbers) > 1 else None
 
 
-def axes_of_psf(psf: ArrayLike | str) -> int | None:
+class Estimated(NamedTuple):
+    """A kernel that we found ourselves, and that needs no putting in order."""
+
+    kernel: np.ndarray
+
+
+def lens_for(psf: Any, space: Sequence[int], spacing: Sequence[float] | None) -> Lens | None:
+    """The microscope that `psf` names, if it names one. It has the axes of `space` that are longer than 1."""
+    if not isinstance(psf, str) or not (formula := Formula.parse(psf)) or formula.name not in KINDS:
+        return None
+    if len(formula.numbers) not in (2, 3) or not all(map(math.isfinite, formula.numbers)):
+        raise ValueError(
+            f"psf {psf!r} needs the NA and the emission's wavelength in nm, as in {formula.name}:1.4,520"
+        )
+    try:
+        optics = Optics.checked(formula.name, *formula.numbers)
+    except ValueError as error:
+        raise ValueError(f"psf {psf!r}: {error}") from None
+    if len(space) < 2 or min(space[-2:]) < 2:
+        raise ValueError(f"psf {psf!r} is for an image or a stack of them, not for the shape {tuple(space)}")
+    if spacing is None:
+        raise ValueError(
+            f"psf {psf!r} needs the voxel's size in micrometres; give --spacing, or spacing= in Python"
+        )
+    lateral = optics.resolution[1]
+    if not all(lateral / _FINEST < size < lateral * _COARSEST for size in spacing[-2:]):
+        raise ValueError(
+            f"psf {psf!r} resolves {lateral:.2g} micrometres, so pixels of {spacing[-1]:g} cannot be right; "
+            "give the spacing in micrometres"
+        )
+    return Lens(optics, tuple(float(size) for size, n in zip(spacing, space) if n > 1))
+
+
+def for_each_channel(header: Header, psf: Any) -> tuple[Header, list[Any]]:
+    """One PSF, or those of a list that has one for each channel. Colours then count as channels."""
+    space = len(space_axes(header))
+    if not isinstance(psf, list | tuple) or not psf:
+        return header, [psf]
+    if not all(
+        isinstance(each, str) or (isinstance(each, np.ndarray) and each.ndim >= min(space, 2)) for each in psf
+    ):
+        return header, [psf]
+    if len(psf) > 1 and "C" not in header.axes and "S" in header.axes:
+        header = replace(header, colour="channels")
+    channels = header.length("C" if "C" in header.axes else "S")
+    if len(psf) not in (1, channels):
+        raise ValueError(f"there are {len(psf)} PSFs for {channels} channel{'s' * (channels > 1)}")
+    return header, list(psf)
+
+
+def axes_of_psf(psf: Any) -> int | None:
     """The number of axes of space that it is for, unless it suits any."""
+    if psf is None:
+        return None
     if not isinstance(psf, str):
         return np.ndim(psf)
     return formula.axes if (formula := Formula.parse(psf)) else None
@@ -111,7 +169,8 @@ def _from_formula(text: str, space: tuple[int, ...]) -> np.ndarray:
 
     if name == "gaussian":
         widths = numbers * (len(space) // len(numbers))
-        if all(_TRUNCATE * width <= n or n == 1 for width, n in zip(widths, space)):
+        # A stack may well be thinner than its PSF is deep.
+        if all(_TRUNCATE * width <= n or n == 1 for width, n in zip(widths[-2:], space[-2:])):
             size = math.prod(min(2 * _TRUNCATE * width + 1, n) for width, n in zip(widths, space))
             check_memory(f"psf {text!r}", _KERNEL_BYTES * size, "use a narrower one")
             return _gaussian(widths, space)
@@ -133,7 +192,17 @@ def _trimmed(psf: np.ndarray) -> np.ndarray:
     return psf
 
 
-def kernel_for(psf: ArrayLike | str, space: tuple[int, ...]) -> np.ndarray:
+def kernel_for(psf: Any, space: tuple[int, ...], notes: list[str], *, tidy: bool = True) -> np.ndarray:
     """The kernel that `psf` stands for, in an image whose axes of space have the shape `space`."""
-    kernel = _trimmed(checked_psf(_from_formula(psf, space) if isinstance(psf, str) else psf, space))
+    if isinstance(psf, str):
+        psf = _from_formula(psf, space)
+    elif isinstance(psf, Estimated):
+        psf = psf.kernel
+    elif tidy:
+        psf = given = real_array("psf", psf).astype(float)
+        psf = tidied(psf, notes) if psf.ndim == len(space) else psf
+        too_large = psf.ndim == len(space) and np.greater(psf.shape, space).any()
+        if (too_large or psf is not given) and np.isfinite(psf).all():
+            psf = within_stack(_trimmed(psf), space, notes)
+    kernel = _trimmed(checked_psf(psf, space))
     return kernel / kernel.sum()

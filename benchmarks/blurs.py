@@ -1,0 +1,48 @@
+"""Made-up camera shake, and made-up specimens for a microscope."""
+
+import numpy as np
+from scipy import ndimage
+
+
+def shake(length, seed):
+    """The path of a hand that drifts and trembles, `length` pixels across, and softened by a lens."""
+    rng = np.random.default_rng(seed)
+    velocity = ndimage.gaussian_filter1d(rng.normal(size=(2, 3000)), 120, mode="wrap")[:, :1000]
+    path = np.cumsum(velocity + 0.3 * velocity.std() * rng.normal(size=(2, 1)), axis=1)
+    path -= path.mean(axis=1, keepdims=True)
+    path *= length / np.ptp(path, axis=1).max()
+    reach = int(np.abs(path).max()) + 3
+    fine = np.histogram2d(*path, bins=3 * (2 * reach + 1), range=[(-reach - 0.5, reach + 0.5)] * 2)[0]
+    kernel = ndimage.gaussian_filter(fine, 1.2).reshape(2 * reach + 1, 3, -1, 3).sum(axis=(1, 3))
+    return kernel / kernel.sum()
+
+
+def specimen(kind, shape, aspect, seed):
+    """Filaments, spots or shells, up to 1 bright. A voxel is `aspect` times as deep as it is wide."""
+    rng, size = np.random.default_rng(seed), np.multiply(shape, (aspect, 1, 1))
+    volume, share = np.zeros(shape, np.float32), np.prod(shape) / 500_000
+
+    def mark(points, brightness):
+        index = np.rint(points / (aspect, 1, 1)).astype(int)
+        index = index[((index >= 0) & (index < shape)).all(axis=1)]
+        np.add.at(volume, tuple(index.T), brightness)
+
+    def inside():
+        return size * rng.uniform((0.2, 0, 0), (0.8, 1, 1))
+
+    for _ in range(round(share * {"filaments": 14, "spots": 120, "shells": 9}[kind]) or 1):
+        if kind == "filaments":
+            heading = ndimage.gaussian_filter1d(rng.normal(size=(600, 3)), 60, axis=0) * (0.3, 1, 1)
+            heading += 0.07 * rng.normal(size=3) * (0.2, 1, 1)
+            points = inside() + np.cumsum(
+                heading / np.linalg.norm(heading, axis=1, keepdims=True) / 4, axis=0
+            )
+        elif kind == "spots":
+            points = inside()[None]
+        else:
+            radius = rng.uniform(6, 14)
+            points = rng.normal(size=(int(300 * radius**2), 3))
+            points = inside() + radius * points / np.linalg.norm(points, axis=1, keepdims=True)
+        mark(points, rng.uniform(0.4, 1))
+    volume = ndimage.gaussian_filter(volume, (max(0.9 / aspect, 0.5), 0.9, 0.9))
+    return volume / volume.max()

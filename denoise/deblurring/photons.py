@@ -1,0 +1,256 @@
+"""The plan for photon noise: the image as counts, its background, its haze, and the prior's weight.
+
+All is settled on the image's middle, so that every block of a large stack is treated alike.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from inverse.descent import Reason, Result, State, constant
+from inverse.descent.loop import Callback, descend
+from inverse.descent.result import LateState
+from inverse.descent.vectors import norm
+from inverse.fidelity import Fidelity
+from inverse.irls.spectrum import choose_from_spectrum
+from inverse.operators.blur import Blur, NearBlur
+from inverse.poisson import RichardsonLucy
+
+from .._arrays import Field
+from ..noise import NoiseModel
+from ..report import Outcome, Ticker
+from ..runner import Plan
+from .flaws import saturated
+from .psf.measured import resampled
+from .psf.optics import Lens
+
+# These were tuned on made-up specimens.
+_COARSE_STEPS = 40  # momentum makes them worth some hundreds of plain ones
+# Stacks do best under Good's roughness, and images with steeper slopes of √u let off. By whether it is one:
+_ROUGHNESS, _EDGE = {False: 5, True: 30}, {False: math.inf, True: 0.15}
+_COARSE, _FEWEST, _MOST = 16, 12_000, 40_000  # voxels to one of the coarse problem; and how many that has
+_EXTENTS = 0.24 * 1.2 ** np.arange(6)  # of a wide-field PSF, that are tried
+_ROOM, _SLACK = 2, 0.5  # a PSF has too much haze if the deviance is so many times the least, and so much more
+_CLIFF, _FLOOR = 0.5, 0.15  # or if it digs the floor down to this share, where that was this much of the mean
+_UNDER = 0.9  # the background, as a share of the floor; too much would erase faint objects
+_MARGIN = 2  # widths of the PSF's core, over which the scene goes on beyond the frame
+
+
+def binned(values: np.ndarray, factors: Sequence[int]) -> np.ndarray:
+    """Means over cells of `factors`. NaN where a cell has no data."""
+    shape = [(n // f, f) for n, f in zip(values.shape, factors)]
+    cells = values[tuple(slice(n * f) for n, f in shape)].reshape([n for pair in shape for n in pair])
+    known, within = np.isfinite(cells), tuple(range(1, cells.ndim, 2))
+    with np.errstate(invalid="ignore"):
+        return (cells.sum(within, where=known) / known.sum(within)).astype(np.float32)
+
+
+def _core(psf: np.ndarray) -> np.ndarray:
+    """Its full widths at half its maximum."""
+    return np.ptp(np.argwhere(psf > psf.max() / 2), axis=0) + 1
+
+
+def _margins(psf: np.ndarray) -> list[int]:
+    return np.minimum(_MARGIN * _core(psf) + 1, np.array(psf.shape) // 2).tolist()
+
+
+class _Fit(NamedTuple):
+    """Of the coarse problem. `floor` is the level of the emptier places."""
+
+    deviance: float
+    floor: float
+
+
+def _fit(counts: np.ndarray, psf: np.ndarray) -> _Fit:
+    from scipy.ndimage import gaussian_filter
+
+    blur, valid = NearBlur(psf, counts.shape, _margins(psf)), np.isfinite(counts)
+    problem = RichardsonLucy(blur, np.where(valid, counts, 0), valid=None if valid.all() else valid)
+    u = descend(problem, constant(1), max_iter=_COARSE_STEPS).x[blur.frame]
+    return _Fit(problem.deviance(), float(np.quantile(gaussian_filter(u, 1)[valid], 0.25)))
+
+
+def _extent(counts: np.ndarray, psf_for: Callable[[float], np.ndarray], pooled: int) -> tuple[float, _Fit]:
+    """How far to draw a wide-field PSF: as far as the data have room for its haze.
+
+    Real haze ends with the specimen's depth and the lens's flaws. Too much of it digs moats around objects.
+    """
+    fits: list[_Fit] = []
+    mean = float(np.nanmean(counts))
+    for extent in _EXTENTS:
+        fit = _fit(counts, psf_for(extent))
+        if fits and fits[-1].floor > _FLOOR * mean and fit.floor < _CLIFF * fits[-1].floor:
+            break
+        fits.append(fit)
+    allowed = _ROOM * min(fits).deviance + _SLACK / pooled
+    return [pair for pair in zip(_EXTENTS, fits) if pair[1].deviance <= allowed][-1]
+
+
+def _factors(shape: Sequence[int], sizes: Sequence[float]) -> list[int]:
+    """Voxels to a coarse one along each axis. `sizes` are a voxel's, in widths of the PSF."""
+    factors, goal = [1] * len(shape), min(max(math.prod(shape) / _COARSE, _FEWEST), _MOST)
+    while math.prod(n // f for n, f in zip(shape, factors)) > goal:
+        free = [axis for axis, n in enumerate(shape) if n // (factors[axis] + 1) >= 4] or [
+            int(np.argmax(shape))
+        ]
+        factors[min(free, key=lambda axis: sizes[axis] * (factors[axis] + 1))] += 1
+    return factors
+
+
+class _Channel:
+    """One channel's way to counts, (value − `zero`) / `gain`, and all that its solve needs."""
+
+    def __init__(
+        self,
+        values: np.ndarray,
+        psf: np.ndarray | Lens,
+        shape: Sequence[int],
+        noise: NoiseModel,
+        scales: Sequence[float],
+    ) -> None:
+        """`values` are the middle of an image of `shape`, with NaN where it has no data."""
+        self.psf = psf.kernel(shape, _EXTENTS[0] if psf.is_hazy else 1) if isinstance(psf, Lens) else psf
+        factors = _factors(values.shape, (1 / _core(self.psf)).tolist())
+        coarse = binned(values, factors)
+        least, bright = np.nanquantile(coarse, (0.001, 0.99)).tolist()
+        if noise.is_poissonian and noise.gain > 0:
+            self.gain, variance = noise.gain, max(noise.gain * least + noise.offset, 0)
+        else:  # The noise is then taken to double its variance in the bright parts.
+            variance = max(noise.sigma, 1e-3 * (bright - least)) ** 2 or 1.0
+            self.gain = variance / max(bright - least, variance**0.5)
+        # Read noise counts as so many photons of background; but much of it would slow the steps.
+        self.zero = least - min(variance / self.gain, max(bright - least, 3 * variance**0.5))
+        dark = max(self.zero, min(least, 0))  # no light at all, as far as can be told
+        light = ((coarse - dark) / self.gain).clip(0)
+
+        if isinstance(psf, Lens) and psf.is_hazy:
+            extent, fit = _extent(
+                light, lambda e: resampled(psf.kernel(shape, e), factors), math.prod(factors)
+            )
+            self.psf = psf.kernel(shape, extent)
+        else:
+            fit = _fit(light, resampled(self.psf, factors))
+        floor = _UNDER * min(fit.floor, (least - dark) / self.gain)
+        self.background = floor + (dark - self.zero) / self.gain
+        self.start = max(float(np.nanmean(light)) - floor, 1e-6)
+        self.roughness = _ROUGHNESS[values.ndim == 2] * _linear_weight(values, self.psf, scales)
+
+
+def _linear_weight(values: np.ndarray, psf: np.ndarray, scales: Sequence[float]) -> float:
+    """β of the best linear filter. On √u it is the same, as the noise's variance grows with u."""
+    cuts = [max(k - n + 1, 0) // 2 for k, n in zip(psf.shape, values.shape)]
+    blur = Blur(psf[tuple(slice(cut, k - cut) for cut, k in zip(cuts, psf.shape))], values.shape)
+    valid, span = np.isfinite(values), float(np.nanmax(values) - np.nanmin(values)) or 1.0
+    data = np.where(valid, (values - np.nanmin(values)) / span, 0).astype(np.float32)[None]
+    return choose_from_spectrum(
+        Fidelity(blur, data, None if valid.all() else valid[None]), np.array(scales), None
+    ).quadratic
+
+
+class PhotonPlan(Plan):
+    """Richardson-Lucy for each channel. `psf` has only the axes that are longer than 1.
+
+    The light that it finds in the frame is scaled to the sum of the data: part of a wide PSF's misses the
+    frame, and that part depends on where the PSF is cut off.
+    """
+
+    copies = 7  # of a block; its halo and the transforms' margins make them some tens
+
+    def __init__(
+        self,
+        middle: Field,
+        shape: Sequence[int],
+        psf: np.ndarray | Lens,
+        noise: NoiseModel,
+        strength: float,
+        boundary: str,
+        steps: int,
+    ) -> None:
+        raw, valid = middle.squeezed()
+        values = (np.where(True if valid is None else valid, channel, np.nan) for channel in raw)
+        self._scales = [size**-2 for size in middle.spacing]
+        self._channels = [_Channel(each, psf, shape, noise, self._scales) for each in values]
+        self._strength, self._boundary = strength, boundary
+        self._shares: list[float] = []
+        self.psf = max((channel.psf for channel in self._channels), key=np.size)
+        self.halo = max(self.psf.shape) // 2 + 2 * max(_margins(self.psf))
+        self.outcome = Outcome(steps, Reason.NOISE_LEVEL)
+
+    def settle(self, middle: Field) -> None:
+        """Fix the scale of the light on this part, for all blocks."""
+        _, self.outcome, self._shares = self._solved(middle)
+
+    def apply(self, block: Field, callback: Callback | None = None) -> tuple[np.ndarray, Outcome]:
+        return self._solved(block, callback)[:2]
+
+    def _solved(
+        self, block: Field, callback: Callback | None = None
+    ) -> tuple[np.ndarray, Outcome, list[float]]:
+        raw, valid = block.squeezed()
+        result, clipped = raw.astype(block.dtype), saturated(raw, valid)
+        misfits, shares, outcome = [], [], self.outcome
+        for index in range(len(raw)):
+            run, misfit, share = self._one(
+                index, result, valid, None if clipped is None else clipped[index], callback
+            )
+            misfits.append(misfit / len(raw) ** 0.5)
+            shares.append(share)
+            outcome = replace(outcome, history=run.history, misfit=math.hypot(*misfits))
+            if run.reason == Reason.CALLBACK:
+                return result, replace(outcome, iterations=run.iterations, reason=run.reason), shares
+        return result, outcome, shares
+
+    def _one(
+        self,
+        index: int,
+        image: np.ndarray,
+        valid: np.ndarray | None,
+        clipped: np.ndarray | None,
+        callback: Callback | None,
+    ) -> tuple[Result, float, float]:
+        """Restore a channel of `image` in place. Returns its misfit and the scale of its light too."""
+        channel, shape, where = self._channels[index], image.shape[1:], True if valid is None else valid
+        psf, open_ended = channel.psf, self._boundary == "unknown"
+        blur = NearBlur(psf, shape, _margins(psf)) if open_ended else Blur(psf, shape, self._boundary)
+        measured = np.where(where, (image[index] - channel.zero) / channel.gain, 0).astype(np.float32)
+        roughness = self._strength * channel.roughness
+        problem = RichardsonLucy(
+            blur,
+            measured.clip(0),
+            channel.background,
+            roughness,
+            self._scales,
+            valid,
+            clipped,
+            channel.start,
+            _EDGE[len(shape) == 2],
+        )
+        light = float(np.mean(measured, where=where, dtype=float)) - channel.background
+
+        def share_of(u: np.ndarray) -> float:
+            if self._shares or clipped is not None:  # Clipped data have lost light.
+                return self._shares[index] if self._shares else 1.0
+            return max(light, 0) / float(np.mean(u[blur.frame], where=where, dtype=float))
+
+        def shown(u: np.ndarray) -> np.ndarray:
+            image[index] = u[blur.frame] * share_of(u) + channel.background
+            image[index] = image[index] * channel.gain + channel.zero
+            return image
+
+        def residual(u: np.ndarray) -> np.ndarray:
+            return np.where(where, problem.predicted(u) - measured, 0)
+
+        def watch(state: State) -> None:
+            assert callback
+            values = {"step": 1.0, "residual": channel.gain * norm(residual(state.x))}
+            callback(LateState(lambda: shown(state.x).copy(), state.iteration, values))
+
+        ticks = callback is None or isinstance(callback, Ticker)
+        run = descend(
+            problem, constant(1), max_iter=self.outcome.iterations, callback=callback if ticks else watch
+        )
+        shown(run.x)
+        return run, channel.gain * math.sqrt(np.mean(residual(run.x) ** 2, where=where)), share_of(run.x)

@@ -1,0 +1,151 @@
+"""Which method suits an image, and the plans that carry one out on the whole of it or on blocks."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from inverse.descent.loop import Callback
+from inverse.irls.lagged import Settings
+from inverse.operators import Blur
+
+from .._arrays import Field
+from ..blocks import Blocks, block_shape
+from ..methods import Learned
+from ..noise import NoiseModel
+from ..noise.hot_pixels import REACH, Search, threshold_for
+from ..report import Outcome
+from ..runner import Plan
+from ..sampling import Sample
+from .flaws import picture_within
+from .learned import LearnedPrior
+from .prepare import Known, prepare
+from .solve import EarlyStop, GradientPrior, solve
+
+MIDDLE = 1 << 23  # values of a large image on which a plan is settled
+_POINTS, _EMPTY = (
+    100,
+    0.05,
+)  # lights of so many deviations, on so flat a ground
+_DARK, _FEW = (
+    0.35,
+    300,
+)  # the ground's noise over the lights', and their photons, under which its skew matters
+_SHARP_PSF = 0.2  # of a plane's light in one pixel: a point then looks like a hot pixel
+_REACH = 2  # widths of the PSF, beyond which a block's cut is hardly felt
+
+
+def middle_of(image: Field | Blocks, sample: Sample) -> Field:
+    """The whole, or as near a cube around its centre as it allows, in floats if it is not the image itself."""
+    shape = sample.shape
+    if isinstance(image, Field) and sample.image_size <= MIDDLE:
+        return image
+    sides = block_shape(shape, [1] * len(shape), range(len(shape)), MIDDLE // len(sample.wide))
+    (values,) = sample.read([tuple(slice((n - m) // 2, (n - m) // 2 + m) for n, m in zip(shape, sides))])
+    space = image.raw.shape[1:] if isinstance(image, Field) else [image.image.shape[a] for a in image.axes]
+    lengths, spacing = iter(sides), iter(sample.spacing)
+    values = values.reshape(-1, *(next(lengths) if n > 1 else 1 for n in space))
+    return Field(values, 0, spacing=[next(spacing) if n > 1 else 1.0 for n in space])
+
+
+def method_for_image(sample: Sample, noise: NoiseModel | None, psf: np.ndarray, nonnegative: bool) -> str:
+    """`noise` is None where the user has declared it white."""
+    if noise is not None and noise.sigma and psf.min() >= 0 and len(sample.shape) > 1:
+        ground, most, top = np.nanquantile(sample.wide, (0.5, 0.9, 0.9999)).tolist()
+        points = top - ground > _POINTS * float(noise.deviation(ground)) and most - ground < _EMPTY * (
+            top - ground
+        )
+        photons = noise.is_poissonian and noise.gain > 0 and (noise.is_white or len(sample.shape) == 3)
+        dark = noise.deviation(ground) < _DARK * noise.deviation(top) and top - ground < _FEW * noise.gain
+        dark = dark and len(sample.wide) == 1
+        if (points and len(sample.wide) == 1) or (photons and (len(sample.shape) == 3 or dark)):
+            return "poisson"
+    # A bound does more for sparse objects than a trained prior does.
+    even = len(sample.shape) == 2 and max(sample.spacing) < 1.001
+    return "learned" if even and Learned.suits(sample.shape) and not nonnegative else "irls"
+
+
+@dataclass
+class LeastSquaresPlan(Plan):
+    """A Gaussian data term with a prior, or with an early stop. After `apply`, `known` has what it found."""
+
+    psf: np.ndarray
+    boundary: str
+    solver: GradientPrior | LearnedPrior | EarlyStop
+    settings: Settings
+    sigma: float | NoiseModel | None
+    nonnegative: bool
+    joint: bool
+    blur: Blur | None = None
+    """Kept from image to image of one shape."""
+    known: Known | None = None
+    settled: bool = False
+
+    copies = 16
+
+    def settle(self, middle: Field) -> None:
+        """Fix the noise and the weights on this part, for all blocks."""
+        self.outcome, self.settled, self.blur = self.apply(middle)[1], True, None
+        self.halo = _REACH * max(self.psf.shape) + Learned.halo * isinstance(self.solver, LearnedPrior)
+        self.grid = 32 if isinstance(self.solver, LearnedPrior) else 1  # the networks' patches
+
+    def apply(self, block: Field, callback: Callback | None = None) -> tuple[np.ndarray, Outcome]:
+        shape, blur = block.raw.shape[1:], self.blur
+        blur = blur if blur and blur.output_shape == shape else Blur(self.psf, shape, self.boundary)
+        floor = -block.offset / block.unit if self.nonnegative else None
+        settings, prior = (
+            replace(self.settings, floor=floor, watched=blur.frame),
+            not isinstance(self.solver, EarlyStop),
+        )
+        seen = prepare(
+            block,
+            blur,
+            self.sigma,
+            settings,
+            self.known if self.settled else None,
+            prior=prior,
+            joint=self.joint,
+        )
+        if not self.settled:
+            self.known = seen.known(block.unit)
+        return solve(seen, block, self.solver, settings, callback)
+
+
+class Mending(Plan):
+    """Before another plan, takes out what is no blur of any scene: hot pixels, and a plain border."""
+
+    on_tiles = False
+
+    def __init__(self, plan: Plan, sample: Sample, psf: np.ndarray, *, thorough: bool) -> None:
+        self.plan, self._reach, self._thorough = plan, psf.shape, thorough
+        plane = psf[np.unravel_index(psf.argmax(), psf.shape)[:-2]]
+        self._threshold = (
+            threshold_for(sample.narrow) if thorough and plane.max() < _SHARP_PSF * plane.sum() else None
+        )
+
+    def settle(self, middle: Field) -> None:
+        plan = self.plan
+        plan.settle(self._mended(middle)[0])
+        self.halo, self.grid, self.copies = plan.halo + REACH, plan.grid, plan.copies
+        self.outcome = replace(plan.outcome, iterations=max(plan.outcome.iterations, 1))
+
+    def _mended(self, block: Field) -> tuple[Field, int]:
+        if not self._thorough:
+            return block, 0
+        picture = picture_within(block.raw, self._reach)
+        if picture is not None and (block.valid is None or (picture & block.valid).any()):
+            block.valid = picture if block.valid is None else picture & block.valid
+        if self._threshold is None:
+            return block, 0
+        image, valid = block.squeezed()
+        places, values = Search(image, valid, block.dtype).find(self._threshold)
+        if not len(values):
+            return block, 0
+        repaired = image.copy()
+        repaired[places] = values if image.dtype.kind == "f" else np.rint(values)
+        return block.with_values(repaired), len(set(zip(*places[1:])))
+
+    def apply(self, block: Field, callback: Callback | None = None) -> tuple[np.ndarray, Outcome]:
+        mended, count = self._mended(block)
+        values, outcome = self.plan.apply(mended, callback)
+        block.valid = mended.valid
+        return values, replace(outcome, hot_pixels=count)

@@ -1,0 +1,1 @@
+"""PSFs: from `formulas`, from a microscope's `optics`, or `measured` and put in order."""
