@@ -33,6 +33,8 @@ _COARSE_STEPS = 40  # momentum makes them worth some hundreds of plain ones
 _ROUGHNESS, _EDGE = {False: 5, True: 30}, {False: math.inf, True: 0.15}
 _COARSE, _FEWEST, _MOST = 16, 12_000, 40_000  # voxels to one of the coarse problem; and how many that has
 _EXTENTS = 0.24 * 1.2 ** np.arange(6)  # of a wide-field PSF, that are tried
+# The haze of a bulky specimen is all of a piece, and a PSF that was cut off would leave ghosts of it in depth.
+_BULKY, _WHOLE, _SMOOTHER = 0.6, 4, 3  # its planes' likeness; its PSF's extent; and its roughness's factor
 _ROOM, _SLACK = 2, 0.5  # a PSF has too much haze if the deviance is so many times the least, and so much more
 _CLIFF, _FLOOR = 0.5, 0.15  # or if it digs the floor down to this share, where that was this much of the mean
 _UNDER = 0.9  # the background, as a share of the floor; too much would erase faint objects
@@ -71,6 +73,14 @@ def _fit(counts: np.ndarray, psf: np.ndarray) -> _Fit:
     problem = RichardsonLucy(blur, np.where(valid, counts, 0), valid=None if valid.all() else valid)
     u = descend(problem, constant(1), max_iter=_COARSE_STEPS).x[blur.frame]
     return _Fit(problem.deviance(), float(np.quantile(gaussian_filter(u, 1)[valid], 0.25)))
+
+
+def _likeness(stack: np.ndarray, apart: int) -> float:
+    """The correlation of planes that are so far apart. Bodies much wider than the PSF make it high."""
+    planes = np.nan_to_num(stack - np.nanmean(stack, axis=(1, 2), keepdims=True)).astype(float)
+    apart = min(max(apart, 1), len(stack) - 1)
+    upper, lower = planes[:-apart], planes[apart:]
+    return float((upper * lower).sum() / (math.sqrt((upper**2).sum() * (lower**2).sum()) or 1))
 
 
 def _extent(counts: np.ndarray, psf_for: Callable[[float], np.ndarray], pooled: int) -> tuple[float, _Fit]:
@@ -126,17 +136,22 @@ class _Channel:
         dark = max(self.zero, min(least, 0))  # no light at all, as far as can be told
         light = ((coarse - dark) / self.gain).clip(0)
 
-        if isinstance(psf, Lens) and psf.is_hazy:
+        bulky = (
+            isinstance(psf, Lens) and psf.is_hazy and _likeness(coarse, len(self.psf) // factors[0]) > _BULKY
+        )
+        if isinstance(psf, Lens) and psf.is_hazy and not bulky:
             extent, fit = _extent(
                 light, lambda e: resampled(psf.kernel(shape, e), factors), math.prod(factors)
             )
             self.psf = psf.kernel(shape, extent)
         else:
+            self.psf = psf.kernel(shape, _WHOLE) if isinstance(psf, Lens) and bulky else self.psf
             fit = _fit(light, resampled(self.psf, factors))
         floor = _UNDER * min(fit.floor, (least - dark) / self.gain)
         self.background = floor + (dark - self.zero) / self.gain
         self.start = max(float(np.nanmean(light)) - floor, 1e-6)
         self.roughness = _ROUGHNESS[values.ndim == 2] * _linear_weight(values, self.psf, scales)
+        self.roughness *= _SMOOTHER if bulky else 1
 
 
 def _linear_weight(values: np.ndarray, psf: np.ndarray, scales: Sequence[float]) -> float:

@@ -22,14 +22,10 @@ from .prepare import Known, prepare
 from .solve import EarlyStop, GradientPrior, solve
 
 MIDDLE = 1 << 23  # values of a large image on which a plan is settled
-_POINTS, _EMPTY = (
-    100,
-    0.05,
-)  # lights of so many deviations, on so flat a ground
-_DARK, _FEW = (
-    0.35,
-    300,
-)  # the ground's noise over the lights', and their photons, under which its skew matters
+# Photon noise counts for lights of so many deviations, on a ground that keeps within this share of them;
+_POINTS, _EMPTY = 100, 0.05
+# and in a picture whose ground has this share of the lights' noise, and whose lights have so few photons.
+_DARK, _FEW = 0.35, 300
 _SHARP_PSF = 0.2  # of a plane's light in one pixel: a point then looks like a hot pixel
 _REACH = 2  # widths of the PSF, beyond which a block's cut is hardly felt
 
@@ -104,6 +100,7 @@ class LeastSquaresPlan(Plan):
             self.known if self.settled else None,
             prior=prior,
             joint=self.joint,
+            lights=isinstance(self.solver, LearnedPrior),
         )
         if not self.settled:
             self.known = seen.known(block.unit)

@@ -33,6 +33,8 @@ _MOST_CORRELATION = 0.3  # above it the estimate's level function follows textur
 _SCENE_LAG = 4  # pixels: far enough for the scene's differences to outweigh the noise's
 _COLOUR_PIXELS = 1 << 17  # ample for a covariance of the channels
 _ROUGH_TOL, _ROUGH_STEPS = 0.01, 30  # of the solve that only predicts clipped and missing data
+_LIGHT_TOL, _LIGHT_STEPS, _LIGHT_BETA = 5e-4, 100, 0.3  # of the solves around lights; a share of β
+_LIGHT_AREA, _LIGHT_SHARE = 1 << 14, 0.05  # the pixels that those may take, or the share of the image
 
 
 class Component(NamedTuple):
@@ -133,7 +135,33 @@ class _NoiseGauge:
         return noise, data_weights(noise, intensity, field.valid)
 
 
-def _mended(term: Fidelity, x: np.ndarray, gauge: _NoiseGauge, settings: Settings) -> np.ndarray:
+def _find_lights(
+    term: Fidelity, x: np.ndarray, predicted: np.ndarray, beta: float, settings: Settings
+) -> None:
+    """Go on around small clipped lights, in place. They grow slowly, and too few pixels move to be noticed."""
+    from scipy import ndimage
+
+    blur, clipped = term.operator, term.saturated
+    assert isinstance(blur, Blur) and clipped is not None
+    if blur.boundary != "unknown":
+        return
+    near = ndimage.maximum_filter(clipped.any(axis=0), [2 * k + 1 for k in blur.psf.shape])
+    budget = max(_LIGHT_AREA, _LIGHT_SHARE * near.size)
+    for box in sorted(ndimage.find_objects(ndimage.label(near)[0]), key=lambda box: -clipped[:, *box].mean()):
+        if (size := near[box].size) <= budget and clipped[:, *box].sum() > 1:
+            budget -= size
+            local = Blur(blur.psf, near[box].shape)
+            weights = None if term.weights is None or term.weights[:, *box].all() else term.weights[:, *box]
+            part = Fidelity(local, term.data[:, *box], weights, clipped[:, *box])
+            start = x[:, *(slice(s.start, s.start + n) for s, n in zip(box, local.input_shape))]
+            longer = replace(settings, tol=_LIGHT_TOL, max_iter=_LIGHT_STEPS, watched=local.frame)
+            found = regularise(part, start.copy(), Huber(), beta, longer).x
+            predicted[:, *box], start[:, *local.frame] = part.forward(found), found[:, *local.frame]
+
+
+def _mended(
+    term: Fidelity, x: np.ndarray, gauge: _NoiseGauge, settings: Settings, lights: bool
+) -> np.ndarray:
     """The data, with the clipped and missing ones replaced by what a rough solve predicts. It moves `x`.
 
     Left as they are, they are no blur of any scene, so they would ring, and would pass for noise.
@@ -144,6 +172,8 @@ def _mended(term: Fidelity, x: np.ndarray, gauge: _NoiseGauge, settings: Setting
         chosen = gauge.choose(term, rows, level)
     rough = replace(settings, step="cg", tol=_ROUGH_TOL, max_iter=_ROUGH_STEPS)
     predicted = term.forward(regularise(term, x, Huber(), chosen.beta(Huber()), rough).x)
+    if lights and term.saturated is not None:
+        _find_lights(term, x, predicted, _LIGHT_BETA * chosen.beta(Huber()), rough)
     if term.weights is not None:
         data = np.where(term.weights, data, predicted)
     return data if term.saturated is None else np.where(term.saturated, np.maximum(data, predicted), data)
@@ -166,6 +196,7 @@ def prepare(
     *,
     prior: bool,
     joint: bool,
+    lights: bool,
 ) -> Observation:
     """A solver with a `prior` gets weights, and unless the channels must stay `joint`, each colour apart.
 
@@ -181,7 +212,7 @@ def prepare(
     whole = Fidelity(blur, data, valid, saturated(data, field.valid))
     x, mended = whole.start(), data
     if whole.saturated is not None or valid is not None:
-        mended = _mended(whole, x, gauge, settings)
+        mended = _mended(whole, x, gauge, settings, lights)
         whole = _completed(blur, mended, valid)
         x = x if prior else whole.start()  # with no prior, a start that fits the data would be the result
 

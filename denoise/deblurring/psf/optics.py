@@ -16,6 +16,7 @@ _AIRY = 0.61  # the first dark ring's radius, in wavelengths over the aperture; 
 _RINGS = {"widefield": 24, "confocal": 5}  # radii of that ring, across
 _DEPTHS = {"widefield": 12, "confocal": 4}  # distances to the first dark point on the axis, along it
 _USUAL = 0.4  # of those, for the methods that cannot tell how much haze the data have
+_FARTHEST = 128  # voxels
 _FINE = 5  # samples to the ring's radius, from which each voxel's share is averaged
 _MEDIA = (1.0, 1.333, 1.515)  # air, water and oil
 _MOST_SINE = 0.97  # no lens fills more of its half-space
@@ -114,7 +115,7 @@ class Lens:
 
     def kernel(self, shape: Sequence[int], extent: float = 1.0) -> np.ndarray:
         """Large enough to join any two voxels of an image of this shape, if the PSF reaches so far."""
-        return self.optics.kernel(self.voxel, [2 * n - 1 for n in shape], extent)
+        return self.optics.kernel(self.voxel, [2 * min(n, _FARTHEST) - 1 for n in shape], extent)
 
     def within(self, space: Sequence[int]) -> np.ndarray:
         """No larger than the image, with all its axes."""
