@@ -59,10 +59,19 @@ def levin(folder):
         psf, moved = kernels(folder)[int(kernel) - 1], ndimage.shift(truth, (dy, dx), mode="nearest")
         (known, seconds), (blind, longer) = timed(lambda: deblur(data, psf)), timed(lambda: deblur(data))  # noqa: B023
         scores = [psnr(moved[6:-6, 6:-6], a[6:-6, 6:-6]) for a in (deblur(data, psf, method="irls"), known)]
-        rows.append([*scores, at_best_shift(truth, blind, 6), longer / seconds])
-    header = ["Levin", "Its kernel, IRLS", "Its kernel", "Blind", "Blind's time, times the known's"]
+        rows.append(
+            [*scores, at_best_shift(truth, blind, 6), at_best_shift(blind * 1.0, truth, 15), longer / seconds]
+        )
+    header = [
+        "Levin",
+        "Its kernel, IRLS",
+        "Its kernel",
+        "Blind",
+        "Blind, the result moved",
+        "Blind's time, times the known's",
+    ]
     table(
-        header, [["mean", *np.mean(rows, 0)[:3], np.median(rows, 0)[3]], ["least", *np.min(rows, 0)[:3], ""]]
+        header, [["mean", *np.mean(rows, 0)[:4], np.median(rows, 0)[4]], ["least", *np.min(rows, 0)[:4], ""]]
     )
 
 

@@ -1,5 +1,6 @@
 """`deblur` and `estimate_psf`."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -11,6 +12,7 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 from inverse._checks import real_array
 from inverse.descent.loop import Callback, Seed
 from inverse.descent.names import Step
+from inverse.noise_level import white_noise_level
 from inverse.penalties import Penalty
 
 from .._arrays import ChannelAxis, Field, channel_axis_of
@@ -26,8 +28,9 @@ from ..report import Report
 from ..time_lapse import Frame
 from .deblurrer import Deblurrer, delivered, quietly
 from .plans import middle_of
-from .psf.formulas import Estimated, axes_of_psf, fitted_to_psf, for_each_channel
+from .psf.formulas import Estimated, axes_of_psf, fitted_to_psf, for_each_channel, kernel_for
 
+_KERNEL_ERROR, _MOST_CAUTION = 0.02, 3  # of the picture's deviation; tuned on real photographs
 SHARP = "no blur was found, so the picture is left as it is; give a psf to sharpen it anyway"
 
 
@@ -42,6 +45,16 @@ def _estimated(frame: Frame) -> np.ndarray | None:
     return np.expand_dims(kernel, [axis for axis, n in enumerate(field.raw.shape[1:]) if n == 1])
 
 
+def _caution(frame: Frame) -> float:
+    """A factor for the prior's weight. A kernel's error acts as noise, in step with the contrast."""
+    tiles = sampled(*frame)[1].wide
+    grey = tiles.mean(axis=0)
+    return min(
+        math.hypot(1, _KERNEL_ERROR * np.nanstd(grey) / (white_noise_level(grey) or math.inf)) ** 2,
+        _MOST_CAUTION,
+    )
+
+
 def estimate_psf(image: Any, *, channel_axis: ChannelAxis = "auto", mask: Any = None) -> NDArray[np.float64]:
     """The camera shake or defocus in a picture, as a kernel that sums to 1, with its mass at the centre.
 
@@ -49,7 +62,7 @@ def estimate_psf(image: Any, *, channel_axis: ChannelAxis = "auto", mask: Any = 
     volume raise `ValueError`.
     """
     kernel = _estimated((image.data if is_labelled(image) else image, channel_axis, mask))
-    return np.ones((1, 1)) if kernel is None else kernel
+    return np.ones((1, 1)) if kernel is None else kernel_for(Estimated(kernel), kernel.shape, [])
 
 
 @overload
@@ -177,6 +190,8 @@ def _deblur_part(
         if not options["strength"] or (psf := _estimated(frame)) is None:
             notes += [SHARP] * bool(options["strength"])
             psf, options = nothing, options | {"strength": 0}
+        else:
+            options["strength"] *= _caution(frame)
         psf = Estimated(psf)
     result, report = quietly(Deblurrer(psf, image.shape, **options), image, mask, rng, callback)
     return result, replace(report, notes=(*notes, *report.notes))

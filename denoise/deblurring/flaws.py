@@ -5,6 +5,7 @@ import numpy as np
 _LEAST_PILE, _PILE_RATIO = 4, 3  # samples at the top, and times those one level lower: fewer may be chance
 _NOISY, _ABRUPT = 0.25, 0.7  # of a cut's first line: the samples that vary, and its share of the contrast
 _LEAST_BORDER, _PLAIN = 0.002, 0.02  # of the frame; and of a cut's pixels that may have the border's value
+_MIXED = 0.1  # of a cut's first line that is dimmed, if interpolation has mixed it with the border
 _VARIED, _CLEAR = 5, 2  # values along a cut, and times their steps that it stands above the border
 _LEAST_PICTURE = 3  # widths of the PSF: less between plain bars is an object on a plain ground
 
@@ -95,10 +96,11 @@ def picture_within(data: np.ndarray, reach: tuple[int, ...]) -> np.ndarray | Non
         or len(np.unique(contrast[rim])) < _VARIED
     ):
         return None
-    edge = np.median(contrast[first & ~border])
     level = np.median(contrast[rim])
     if level < _ABRUPT * np.median(contrast[deeper]) or level < _CLEAR * np.median(
         np.abs(np.diff(contrast[rim]))
     ):
         return None
-    return ~border if edge > 0.95 * level else ~first
+    edge = first & ~border
+    mixed = contrast[edge] < _ABRUPT * ndimage.maximum_filter(contrast, 3)[edge]
+    return ~first if mixed.mean() > _MIXED else ~border

@@ -33,7 +33,7 @@ _COARSE_STEPS = 40  # momentum makes them worth some hundreds of plain ones
 _ROUGHNESS, _EDGE = {False: 5, True: 30}, {False: math.inf, True: 0.15}
 _COARSE, _FEWEST, _MOST = 16, 12_000, 40_000  # voxels to one of the coarse problem; and how many that has
 _EXTENTS = 0.24 * 1.2 ** np.arange(6)  # of a wide-field PSF, that are tried
-# The haze of a bulky specimen is all of a piece, and a PSF that was cut off would leave ghosts of it in depth.
+# A bulky specimen's haze is all of a piece, and a PSF that is cut off would leave ghosts of it in depth.
 _BULKY, _WHOLE, _SMOOTHER = 0.6, 4, 3  # its planes' likeness; its PSF's extent; and its roughness's factor
 _ROOM, _SLACK = 2, 0.5  # a PSF has too much haze if the deviance is so many times the least, and so much more
 _CLIFF, _FLOOR = 0.5, 0.15  # or if it digs the floor down to this share, where that was this much of the mean

@@ -22,9 +22,9 @@ from .prepare import Known, prepare
 from .solve import EarlyStop, GradientPrior, solve
 
 MIDDLE = 1 << 23  # values of a large image on which a plan is settled
-# Photon noise counts for lights of so many deviations, on a ground that keeps within this share of them;
+# Photon noise counts for lights of so many deviations, on a ground within this share of them;
 _POINTS, _EMPTY = 100, 0.05
-# and in a picture whose ground has this share of the lights' noise, and whose lights have so few photons.
+# and where the ground has this share of the lights' noise, and they have so few photons.
 _DARK, _FEW = 0.35, 300
 _SHARP_PSF = 0.2  # of a plane's light in one pixel: a point then looks like a hot pixel
 _REACH = 2  # widths of the PSF, beyond which a block's cut is hardly felt
@@ -46,7 +46,8 @@ def middle_of(image: Field | Blocks, sample: Sample) -> Field:
 def method_for_image(sample: Sample, noise: NoiseModel | None, psf: np.ndarray, nonnegative: bool) -> str:
     """`noise` is None where the user has declared it white."""
     if noise is not None and noise.sigma and psf.min() >= 0 and len(sample.shape) > 1:
-        ground, most, top = np.nanquantile(sample.wide, (0.5, 0.9, 0.9999)).tolist()
+        pairs = np.fmin(sample.wide[..., 1:], sample.wide[..., :-1])  # A hot pixel has no neighbour like it.
+        ground, most, top = np.nanquantile(pairs, (0.5, 0.9, 0.9999)).tolist()
         points = top - ground > _POINTS * float(noise.deviation(ground)) and most - ground < _EMPTY * (
             top - ground
         )
@@ -55,6 +56,8 @@ def method_for_image(sample: Sample, noise: NoiseModel | None, psf: np.ndarray, 
         dark = dark and len(sample.wide) == 1
         if (points and len(sample.wide) == 1) or (photons and (len(sample.shape) == 3 or dark)):
             return "poisson"
+    if noise is not None and not (noise.sigma or noise.doubtful):  # a drawing
+        return "irls"
     # A bound does more for sparse objects than a trained prior does.
     even = len(sample.shape) == 2 and max(sample.spacing) < 1.001
     return "learned" if even and Learned.suits(sample.shape) and not nonnegative else "irls"

@@ -138,7 +138,7 @@ class _NoiseGauge:
 def _find_lights(
     term: Fidelity, x: np.ndarray, predicted: np.ndarray, beta: float, settings: Settings
 ) -> None:
-    """Go on around small clipped lights, in place. They grow slowly, and too few pixels move to be noticed."""
+    """Go on around small clipped lights, in place. They grow slowly, and are too few to hold up a stop."""
     from scipy import ndimage
 
     blur, clipped = term.operator, term.saturated

@@ -142,8 +142,9 @@ class Pipeline:
 
     def _check_chunkable(self, headers: Sequence[Header], cause: str, way_out: str) -> None:
         if what := self._task.needs_whole or (self._request.plot and "--plot"):
-            advice = way_out if what == self._task.name else f"leave out {what}, or {way_out}"
-            raise ValueError(f"{cause} by chunks, and {what} cannot run by chunks; {advice}")
+            raise ValueError(
+                f"{cause} by chunks, and {what} cannot run by chunks; leave out {what}, or {way_out}"
+            )
         block = block_size(self._task.copies)
         if any(h.alpha == "premultiplied" and parts.part_size(h) > block for h in headers):
             raise ValueError(f"{cause} by chunks, which needs straight alpha, not premultiplied; {way_out}")

@@ -18,11 +18,8 @@ _CONTRAST = 50  # the deviation that a picture is brought to, so that the weight
 _LEAST_SIDE, _BORDER = 48, 2  # pixels; a scan's outermost lines would pass for sharp edges
 _SHARE, _LARGEST = 5, 151  # a kernel spans at most the shorter side over this, and so many pixels
 # These were tuned on made-up shake.
-_SHARP, _NEARLY, _SMALL = (
-    2.1,
-    1.6,
-    2.0,
-)  # a sharp picture's steepness; or a lower one, and its kernel's radius
+_SHARP, _NEARLY, _SMALL = 2.1, 1.8, 2.0  # a sharp picture's steepness; or a lower, and its kernel's radius
+_RINGING, _LATER = 3.2, 2  # times the total variation that a wrong kernel brings out; levels then left out
 _FIRST, _ZOOM, _ROOM = 9, 2**0.5, 7  # the kernel's side at the coarsest level; and its room at each next
 _WEIGHTS, _LEVELS, _OVER_NOISE = (39, 260), 6, 15  # of an edge pixel: at full size, and so many levels down
 _WINDOW, _KERNELS = 320, 8  # the part that is looked at: its least side in pixels, and in kernels
@@ -101,20 +98,10 @@ def _grey(field: Field) -> tuple[np.ndarray, np.ndarray]:
     return picture * np.float32(_CONTRAST / picture.std()), known
 
 
-def estimate(field: Field) -> np.ndarray | None:
-    """The kernel, or None for a picture that is sharp."""
-    pyramid = [_grey(field)]
-    part = pyramid[0][0][_window(*pyramid[0], math.isqrt(_MOST_LOOKED_AT))]
-    if (steepness := _steepness(part)) >= _SHARP:
-        return None
-    size, sigma = min(min(pyramid[0][0].shape) // _SHARE, _LARGEST), _noise(part)
-    for _ in range(max(round(math.log(size / _FIRST, _ZOOM)), 1)):
-        picture, known = pyramid[-1]
-        smaller = _coarser(picture)
-        pyramid.append(
-            (smaller, np.ones(smaller.shape, bool) if known.all() else _coarser(known * np.float32(1)) > 0.5)
-        )
-
+def _descended(
+    pyramid: list[tuple[np.ndarray, np.ndarray]], size: int, sigma: float
+) -> tuple[np.ndarray, float]:
+    """The kernel that grows from a dot at the last level, and how much variation undoing it brings out."""
     kernel = np.outer([1, 4, 1], [1, 4, 1]) / np.float32(36)
     for level, (picture, known) in reversed(list(enumerate(pyramid))):
         scale = _ZOOM**-level
@@ -132,7 +119,28 @@ def estimate(field: Field) -> np.ndarray | None:
         if level:
             kernel = refined(canvas, kernel, sigma * scale / 2, 15 if level > 1 else 7, sparsity=0.15)
     kernel = zoomed(kernel, 1, len(kernel), len(kernel))
-    kernel = zoomed(
-        refined(Canvas(picture[box], known[box], kernel), kernel, sigma, 20), 1, 1, 2 * len(kernel) + 1
-    )
+    kernel = refined(canvas := Canvas(picture[box], known[box], kernel), kernel, sigma, 20)
+    return zoomed(kernel, 1, 1, 2 * len(kernel) + 1), canvas.amplification(kernel)
+
+
+def estimate(field: Field) -> np.ndarray | None:
+    """The kernel, or None for a picture that is sharp."""
+    pyramid = [_grey(field)]
+    part = pyramid[0][0][_window(*pyramid[0], math.isqrt(_MOST_LOOKED_AT))]
+    if (steepness := _steepness(part)) >= _SHARP:
+        return None
+    size, sigma = min(min(pyramid[0][0].shape) // _SHARE, _LARGEST), _noise(part)
+    for _ in range(max(round(math.log(size / _FIRST, _ZOOM)), 1)):
+        picture, known = pyramid[-1]
+        smaller = _coarser(picture)
+        pyramid.append(
+            (smaller, np.ones(smaller.shape, bool) if known.all() else _coarser(known * np.float32(1)) > 0.5)
+        )
+
+    kernel, ringing = _descended(pyramid, size, sigma)
+    if ringing > _RINGING and len(pyramid) > _LATER + 1:
+        # At the coarsest levels, the scene's own repeats can pass for a blur.
+        kernel = min((kernel, ringing), _descended(pyramid[:-_LATER], size, sigma), key=lambda pair: pair[1])[
+            0
+        ]
     return None if steepness >= _NEARLY and _radius(kernel) < _SMALL else kernel.astype(float)

@@ -6,7 +6,7 @@ import tifffile
 from PIL import Image, ImageOps
 from scipy import ndimage
 
-from denoise import deblur
+from denoise import deblur, estimate_psf
 
 KERNEL = np.array([[0, 0, 0, 0, 60], [0, 0, 90, 200, 0], [250, 120, 70, 0, 0]], np.uint8)
 
@@ -85,3 +85,54 @@ def test_a_bad_psf_gets_one_line(command, photo, psf, words):
     done = command(f"deblur a.png --psf {psf}", status=1)
     assert words in done.err and done.err.count("\n") == 1
     assert not Path("a_deblurred.png").exists()
+
+
+def test_without_a_psf_it_is_estimated_saved_and_drawn(command, cameraman):
+    shaken = ndimage.convolve(cameraman, KERNEL.repeat(2, 0).repeat(2, 1) / (4 * KERNEL.sum()))
+    Image.fromarray(np.random.default_rng(0).normal(shaken, 1).clip(0, 255).astype("u1")).save(
+        "a.jpg", quality=92
+    )
+    assert "PSF " in command("deblur a.jpg --save-psf k.npy --plot run.png").out
+    assert np.allclose(np.load("k.npy"), estimate_psf(np.asarray(Image.open("a.jpg"))), atol=1e-4)
+    command("deblur a.jpg --psf k.npy --save-psf k.png")
+    assert np.asarray(Image.open("k.png")).max() == 65535 and Path("run.png").exists()
+    assert "never overwritten" in command("deblur a.jpg --psf k.npy --save-psf k.npy", status=1).err
+
+
+def test_optics_and_voxels_come_from_the_file(command, volume):
+    data, sizes = volume((2, 8, 30, 34)), {"PhysicalSizeZ": 0.3, "PhysicalSizeY": 0.1, "PhysicalSizeX": 0.1}
+    channels = {"EmissionWavelength": [460, 0.67], "EmissionWavelengthUnit": ["nm", "µm"]}
+    tifffile.imwrite("a.ome.tif", data, metadata={"axes": "CZYX", "Channel": channels} | sizes)
+    assert "does not state the objective's NA" in command("deblur a.ome.tif --psf confocal", status=1).err
+    lens = '<Instrument ID="I"><Objective ID="O" LensNA="1.2" Immersion="Water"/></Instrument><Image '
+    tifffile.tiffcomment("a.ome.tif", tifffile.tiffcomment("a.ome.tif").replace("<Image ", lens).encode())
+    assert "confocal:1.2,670,1.333" in command("deblur a.ome.tif --psf confocal --dtype f4 -o o.npy").err
+    expected = deblur(
+        data, ["confocal:1.2,460", "confocal:1.2,670"], axes="CZYX", spacing=(0.3, 0.1, 0.1), dtype="f4"
+    )
+    assert np.allclose(np.load("o.npy"), expected, rtol=1e-3)
+    assert "--spacing" in command("deblur o.npy --axes CZYX --psf confocal:1.2,460", status=1).err
+
+
+def test_a_psf_in_other_voxels_is_resampled(command, volume):
+    z, y, x = np.ogrid[-15:16, -5:6, -5:6]
+    for name, values, step in (
+        ("a.tif", volume((12, 30, 34)), 0.3),
+        ("k.tif", np.exp(-(z**2 / 72 + (y**2 + x**2) / 4)), 0.1),
+    ):
+        labels = {"axes": "ZYX", "spacing": step, "unit": "um"}
+        tifffile.imwrite(name, values.astype("f4"), imagej=True, resolution=(10, 10), metadata=labels)
+    assert "resampled" in command("deblur a.tif --psf k.tif --save-psf used.tif").err
+    profile = tifffile.imread("used.tif").sum(axis=(1, 2))
+    assert np.sqrt(profile @ (np.arange(11) - 5) ** 2) == pytest.approx(2, rel=0.06)
+
+
+def test_a_store_is_deblurred_by_chunks(command, small_blocks, volume):
+    import zarr
+
+    zarr.create_array(
+        "a.zarr", data=(data := volume((2, 200, 260))), chunks=(1, 50, 50), dimension_names="cyx"
+    )
+    command("deblur a.zarr --psf gaussian:1.5 --psf disk:2")
+    whole = deblur(data, ["gaussian:1.5", "disk:2"], axes="CYX")
+    assert np.abs(zarr.open("a_deblurred.zarr")[:] - whole.astype(int)).max() < 0.02 * np.ptp(whole)

@@ -122,7 +122,6 @@ def test_what_cannot_go_by_chunks(command, volume, no_memory, monkeypatch):
     tifffile.imwrite("v.tif", volume((200, 190)))
     no_memory()
     assert "leave out --method irls, or crop" in command("denoise v.tif --method irls", status=1).err
-    assert "deblur cannot run by chunks" in command("deblur v.tif --psf disk:2", status=1).err
     assert "GB of memory" in command("denoise v.tif -o v.png", status=1).err
     with monkeypatch.context() as patch:
         patch.setattr("shutil.disk_usage", lambda _: type("Usage", (), {"free": 100}))

@@ -211,7 +211,7 @@ def test_damaged_stores(command, volume):
     "line",
     [
         *(f"denoise {flag}" for flag in ("--method irls", "--tol 1e-3", "--noise 0.1", "--plot p.png")),
-        "deblur --psf gaussian:1",
+        "deblur --psf gaussian:1 --plot p.png",
     ],
 )
 def test_what_cannot_run_by_chunks_says_what_to_do(command, volume, line):

@@ -1,0 +1,76 @@
+import numpy as np
+import pytest
+from blurs import shake
+from scipy import ndimage, signal
+from skimage import data
+
+from denoise import Deblurrer, deblur, estimate_psf
+from denoise.deblurring.blind.canvas import gathered, slopes
+
+
+def likeness(a, b):
+    """Their correlation at the best shift; 1 for equal kernels."""
+    a, b = (ndimage.gaussian_filter(np.pad(k, 3), 0.7) for k in (a, b))
+    return signal.correlate(a, b).max() / np.linalg.norm(a) / np.linalg.norm(b)
+
+
+def photograph(psf, scene=None):
+    scene = data.astronaut()[20:300, 80:360] if scene is None else scene
+    blurred = signal.fftconvolve(scene, psf[..., None], "valid", (0, 1))
+    return np.random.default_rng(0).normal(blurred, 1.5)
+
+
+def test_gathered_is_the_adjoint_of_slopes():
+    x, *field = np.random.default_rng(0).normal(size=(3, 7, 9))
+    assert np.vdot(slopes(x), field) == pytest.approx(np.vdot(x, gathered(np.array(field))))
+
+
+@pytest.mark.parametrize("psf", [shake(11, 1), shake(19, 2), Deblurrer("disk:4", (99, 99)).psf])
+def test_it_finds_shake_and_defocus_of_any_size(psf):
+    found = estimate_psf(photograph(psf))
+    assert likeness(found, psf) > 0.9 > likeness(np.ones((1, 1)), psf) + 0.2
+    assert found.sum() == pytest.approx(1) and found.min() >= 0
+    assert np.allclose(ndimage.center_of_mass(found), len(found) // 2, atol=0.6)
+
+
+def test_units_masks_and_clipped_lights_do_not_mislead_it():
+    image = (1.3 * photograph(psf := shake(15, 3))).clip(0, 255) * 1e-6 + 5
+    image[100:110, 50:90] = np.nan
+    assert likeness(estimate_psf(image), psf) > 0.85
+
+
+def test_deblur_uses_and_reports_the_estimate():
+    image = photograph(psf := shake(15, 3))
+    result, report = deblur(image, full_output=True)
+    assert np.allclose(report.psf, estimate_psf(image), atol=1e-4)
+    truth = data.astronaut()[50:270, 110:330, 1].astype(float)
+
+    def error(picture):
+        windows = np.lib.stride_tricks.sliding_window_view(picture[..., 1], truth.shape)
+        first = 30 - len(psf) // 2 - 2
+        return np.sqrt(((windows[first : first + 5, first : first + 5] - truth) ** 2).mean(axis=(2, 3))).min()
+
+    assert error(result) < 0.55 * error(image)
+
+
+@pytest.mark.parametrize("name", ["camera", "astronaut", "coffee", "text"])
+def test_a_sharp_picture_is_left_as_it_is(name):
+    picture = getattr(data, name)()
+    result, report = deblur(picture, full_output=True)
+    assert np.array_equal(result, picture) and "no blur" in report.notes[0] and report.psf.shape == (1, 1)
+
+
+@pytest.mark.parametrize(
+    ("image", "said"),
+    [
+        (np.full((99, 99), 7), "blank"),
+        (np.random.default_rng(0).normal(size=(99, 99)), "blank"),
+        (np.eye(30), "too small"),
+        (np.arange(999), "a signal"),
+        (np.ones((60, 60, 60)), "a volume"),
+    ],
+)
+@pytest.mark.parametrize("function", [deblur, estimate_psf])
+def test_what_cannot_be_estimated_asks_for_a_psf(image, said, function):
+    with pytest.raises(ValueError, match=f"{said}.*give a psf"):
+        function(image)
