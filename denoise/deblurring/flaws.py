@@ -103,4 +103,7 @@ def picture_within(data: np.ndarray, reach: tuple[int, ...]) -> np.ndarray | Non
         return None
     edge = first & ~border
     mixed = contrast[edge] < _ABRUPT * ndimage.maximum_filter(contrast, 3)[edge]
-    return ~first if mixed.mean() > _MIXED else ~border
+    if mixed.mean() <= _MIXED:
+        return ~border
+    # The border runs out along the frame's edge in slivers that are thinner than a pixel.
+    return ~ndimage.maximum_filter(border, [1 + 2 * each for each in long], mode="constant", cval=True)

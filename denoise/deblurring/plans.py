@@ -31,7 +31,7 @@ _REACH = 2  # widths of the PSF, beyond which a block's cut is hardly felt
 
 
 def middle_of(image: Field | Blocks, sample: Sample) -> Field:
-    """The whole, or as near a cube around its centre as it allows, in floats if it is not the image itself."""
+    """The image itself, or as near a cube around its centre as it allows, in floats."""
     shape = sample.shape
     if isinstance(image, Field) and sample.image_size <= MIDDLE:
         return image

@@ -30,7 +30,7 @@ def test_it_finds_shake_and_defocus_of_any_size(psf):
     found = estimate_psf(photograph(psf))
     assert likeness(found, psf) > 0.9 > likeness(np.ones((1, 1)), psf) + 0.2
     assert found.sum() == pytest.approx(1) and found.min() >= 0
-    assert np.allclose(ndimage.center_of_mass(found), len(found) // 2, atol=0.6)
+    assert np.allclose(ndimage.center_of_mass(found), np.array(found.shape) // 2, atol=0.6)
 
 
 def test_units_masks_and_clipped_lights_do_not_mislead_it():

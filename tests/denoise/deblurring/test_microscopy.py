@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from blurs import specimen
-from scipy import ndimage, optimize, signal, special
+from scipy import integrate, ndimage, optimize, signal, special
 
 from denoise import Deblurrer, deblur
 from denoise.deblurring.psf.measured import resampled
@@ -40,7 +40,23 @@ def test_along_the_axis_of_a_slow_lens_it_is_a_sinc_squared():
     assert np.allclose(found / found[0], np.sinc(0.1**2 * depths / (2 * 0.5)) ** 2, atol=5e-3)
 
 
+def test_along_the_axis_of_a_fast_lens_it_is_debyes_integral():
+    def exact(depth):
+        wave = integrate.quad(
+            lambda s: s * np.exp(2j * np.pi / 0.52 * depth * np.sqrt(1.515**2 - s**2)),
+            0,
+            1.4,
+            complex_func=True,
+        )
+        return abs(wave[0]) ** 2
+
+    depths = np.linspace(0, 3, 20)
+    found = Optics.checked("widefield", 1.4, 520).intensity(depths, np.zeros(1))[:, 0]
+    assert np.allclose(found / found[0], [exact(depth) / exact(0) for depth in depths], atol=1e-6)
+
+
 # Full widths at half maximum in micrometres, from MicroscPSF-Py 0.2 (Gibson and Lanni) with matched indices.
+# Its axial ones are up to 4% above those of direct quadrature, which the test before this one holds us to.
 @pytest.mark.parametrize(
     ("lens", "axial", "lateral"),
     [((1.4, 520, 1.515), 0.534, 0.192), ((1.2, 455, 1.333), 0.568, 0.196), ((0.95, 600, 1.0), 0.817, 0.325)],
@@ -48,7 +64,7 @@ def test_along_the_axis_of_a_slow_lens_it_is_a_sinc_squared():
 def test_widths_agree_with_another_implementation(lens, axial, lateral):
     psf = Optics.checked("widefield", *lens).kernel((0.02, 0.01, 0.01), (121, 81, 81))
     z, y, x = np.array(psf.shape) // 2
-    assert 2 * half_width(0.02 * np.arange(z + 1), psf[z:, y, x]) == pytest.approx(axial, rel=0.02)
+    assert 2 * half_width(0.02 * np.arange(z + 1), psf[z:, y, x]) == pytest.approx(axial, rel=0.05)
     assert 2 * half_width(0.01 * np.arange(x + 1), psf[z, y, x:]) == pytest.approx(lateral, rel=0.02)
 
 
