@@ -35,13 +35,12 @@ def richardson_lucy(data, psf, score):
 
 
 def best_strength(data, psf, score):
-    """The best score over β, climbing from the automatic one in steps of √2."""
-    result, report = deblur(data, psf, full_output=True)
-    automatic = best = score(result)
+    """The default's score, and the best over `strength`, climbing in steps of √2."""
+    automatic = best = score(deblur(data, psf))
     for factor in (2**0.5, 2**-0.5):
-        beta = report.beta * factor
-        while (trial := score(deblur(data, psf, beta=beta))) > best:
-            best, beta = trial, beta * factor
+        strength = factor
+        while (trial := score(deblur(data, psf, strength=strength))) > best:
+            best, strength = trial, strength * factor
         if best > automatic:
             break
     return automatic, best
@@ -61,7 +60,10 @@ def levin(folder):
         peers = wiener(data, psf, score), richardson_lucy(data, psf, score)
         rows.append([score(data), *best_strength(data, psf, score), *peers])
     rows = np.array(rows)
-    table(["dB", "blurred", "deblur", "best β", "Wiener", "Richardson-Lucy"], [["mean", *rows.mean(axis=0)]])
+    table(
+        ["dB", "blurred", "deblur", "best strength", "Wiener", "Richardson-Lucy"],
+        [["mean", *rows.mean(axis=0)]],
+    )
     print(
         f"\nThe least gain on any of the {len(rows)} photographs is {np.min(rows[:, 1] - rows[:, 0]):.1f} dB."
     )
@@ -92,8 +94,8 @@ def set12(folder, psf, levels=NOISE):
             mean[1] - max(mean[3:]),
         ]
 
-    header = ["noise", "blurred", "deblur", "best β", "Wiener", "Richardson-Lucy"]
-    table([*header, "below best β", "on the worst image", "above the better peer"], map(row, levels))
+    header = ["noise", "blurred", "deblur", "best strength", "Wiener", "Richardson-Lucy"]
+    table([*header, "below best strength", "on the worst image", "above the better peer"], map(row, levels))
 
 
 def gaussian(folder):

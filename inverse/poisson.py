@@ -7,6 +7,7 @@ import numpy as np
 
 from .descent.loop import Problem
 from .descent.rules import nesterov_momentum
+from .descent.vectors import norm
 from .operators.base import Operator
 
 _LEAST_SHARE = 0.3  # of √u that momentum leaves: at 0 a sample would be stuck for good
@@ -62,7 +63,14 @@ class RichardsonLucy(Problem):
         return 2 * float(terms.mean(where=True if self._valid is None else self._valid, dtype=float))
 
     def record(self) -> dict[str, float]:
-        return {}
+        """The RMS of m − b. After the start it is that of the point from which the last step was taken."""
+        if not self._steps:
+            self._note_misfit(self.predicted(self.x))
+        return {"misfit": self._misfit}
+
+    def _note_misfit(self, means: np.ndarray) -> None:
+        residual = means - self._counts if self._valid is None else (means - self._counts)[self._valid]
+        self._misfit = norm(residual) / residual.size**0.5
 
     def _freeze(self, root: np.ndarray) -> None:
         """Lagged diffusivity: the weight of each pair of neighbours, and the curvature that they add."""
@@ -100,6 +108,7 @@ class RichardsonLucy(Problem):
             self._freeze(root)
         u = root * root
         ratio = self.predicted(u)
+        self._note_misfit(ratio)
         np.divide(self._counts, ratio, out=ratio)
         if self._saturated is not None:
             np.maximum(ratio, 1, out=ratio, where=self._saturated)

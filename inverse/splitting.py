@@ -39,10 +39,10 @@ class Splitting(Problem):
         assert power is not None, "the operator must be a convolution"
         self._power = term.mean_weight * power
         self.x = denoiser(x, self._deviations[0])
-        self._multiplier = _MULTIPLIER * (x - self.x)
+        self._multiplier, self._change = _MULTIPLIER * (x - self.x), 0.0
 
     def record(self) -> dict[str, float]:
-        return {}
+        return {"misfit": self._term.misfit(self.x), "change": self._change, "inner": self._inner}
 
     def advance(self, step: float) -> None:
         term, grid = self._term, self._grid
@@ -60,5 +60,6 @@ class Splitting(Problem):
             M=lambda r: each_channel(lambda c: filtered(c, response, grid)[corner(c.shape)], r),
         )
         fitted = self.x + move
-        self.x = self._denoiser(fitted, self._deviations[0])
+        before, self.x = self.x, self._denoiser(fitted, self._deviations[0])
+        self._change = float((self.x - before).std() / (before.std() or 1))
         self._multiplier = _MULTIPLIER * (fitted - self.x)

@@ -84,11 +84,13 @@ class LearnedPrior:
 
         run = descend(problem, constant(1), max_iter=len(_DEVIATIONS) - 1, callback=watch and relay)
         blend()
-        history = {
-            name: np.append(values, [np.nan] * run.iterations) for name, values in first.history.items()
+        later = {name: values[-run.iterations :] for name, values in run.history.items()}
+        history = {  # What splitting does not record stays as it was.
+            name: np.append(
+                values, later.get(name, np.full(run.iterations, values[-1] if len(values) else 1))
+            )
+            for name, values in first.history.items()
         }
-        history["step"][-run.iterations :] = 1
-        history["gamma"][-run.iterations :] = first.history["gamma"][-1]
         history["misfit"][-1] = term.misfit(x)
         reason = run.reason if run.reason == Reason.CALLBACK else first.reason
         return replace(

@@ -213,7 +213,11 @@ class PhotonPlan(Plan):
             )
             misfits.append(misfit / len(raw) ** 0.5)
             shares.append(share)
-            outcome = replace(outcome, history=run.history, misfit=math.hypot(*misfits))
+            outcome = replace(
+                outcome,
+                history={**run.history, "misfit": run.history["misfit"] * self._channels[index].gain},
+                misfit=math.hypot(*misfits),
+            )
             if run.reason == Reason.CALLBACK:
                 return result, replace(outcome, iterations=run.iterations, reason=run.reason), shares
         return result, outcome, shares
