@@ -27,7 +27,7 @@ from ..casting import LOSSES, checked_type
 from ..hints import Boundary, DeblurMethod, FrameOptions, PenaltyName
 from ..methods import Learned
 from ..noise.estimate import noise_model
-from ..noise.model import NoiseModel, checked_sigma
+from ..noise.model import NoiseModel, checked_sigma, white_noise
 from ..report import Outcome, Report, Ticker, for_user
 from ..sampling import Sample
 from .learned import LearnedPrior
@@ -168,8 +168,14 @@ class Deblurrer:
             result, outcome = runner.run(runner.Unchanged(), source, sample)
             return result, self._report(outcome, method or "irls", float(self._sigma or 0.0), None, self.psf)
 
-        noise = None if method in ("irls", "descent") else noise_model(sample.wide, self._sigma)
-        declared = self._sigma is not None and not isinstance(self._sigma, NoiseModel)
+        sigma, layout = self._sigma, (len(sample.wide), len(sample.shape))
+        declared = sigma is not None and not (isinstance(sigma, NoiseModel) and sigma.describes(*layout))
+        if method in ("irls", "descent"):
+            noise = None
+        elif sigma is not None and declared and method != "poisson" and not self._lens:
+            noise = white_noise(float(sigma), np.eye(layout[0]), layout[1])
+        else:
+            noise = noise_model(sample.wide, sigma)
         if method is None:
             method = (
                 "poisson"
@@ -191,7 +197,7 @@ class Deblurrer:
             outcome = replace(outcome, notes=(*outcome.notes, *source.lost_in_cast(values)))
             result = source.cast(values)
 
-        contrast = np.ptp(np.nanquantile(sample.narrow, (0.02, 0.98)))
+        contrast = np.ptp(np.nanquantile(sample.narrow, (0.001, 0.999)))
         if noise is not None and outcome.misfit > max(_UNEXPLAINED * noise.sigma, _OF_CONTRAST * contrast):
             outcome = replace(outcome, notes=(*outcome.notes, MISMATCH))
         if isinstance(plan, PhotonPlan):
@@ -210,7 +216,14 @@ class Deblurrer:
             long = [axis for axis, n in enumerate(middle.raw.shape[1:]) if n > 1] or [0]
             psf = self._lens or self.psf.reshape([self.psf.shape[axis] for axis in long])
             return PhotonPlan(
-                middle, sample.shape, psf, noise, self._strength, self._boundary, self._settings.max_iter
+                middle,
+                sample.shape,
+                psf,
+                noise,
+                self._strength,
+                self._boundary,
+                self._settings.max_iter,
+                self._nonnegative,
             )
         solvers: dict[str, Any] = {
             "learned": LearnedPrior(self._strength),

@@ -183,12 +183,19 @@ class PhotonPlan(Plan):
         strength: float,
         boundary: str,
         steps: int,
+        nonnegative: bool,
     ) -> None:
         raw, valid = middle.squeezed()
-        values = (np.where(True if valid is None else valid, channel, np.nan) for channel in raw)
+        unit = self._unit = middle.unit  # Squares of the image's own values might overflow.
+        noise = replace(noise, sigma=noise.sigma / unit, intensities=noise.intensities / unit)
+        values = (
+            np.where(True if valid is None else valid, each.astype(middle.dtype) / unit, np.nan)
+            for each in raw
+        )
         self._scales = [size**-2 for size in middle.spacing]
         self._channels = [_Channel(each, psf, shape, noise, self._scales) for each in values]
         self._strength, self._boundary = strength, boundary
+        self._least = 0.0 if nonnegative else -math.inf  # A background that was subtracted may lie below 0.
         self._shares: list[float] = []
         self.psf = max((channel.psf for channel in self._channels), key=np.size)
         self.halo = max(self.psf.shape) // 2 + 2 * max(_margins(self.psf))
@@ -205,7 +212,7 @@ class PhotonPlan(Plan):
         self, block: Field, callback: Callback | None = None
     ) -> tuple[np.ndarray, Outcome, list[float]]:
         raw, valid = block.squeezed()
-        result, clipped = raw.astype(block.dtype), saturated(raw, valid)
+        clipped = saturated(result := raw.astype(block.dtype), valid)
         misfits, shares, outcome = [], [], self.outcome
         for index in range(len(raw)):
             run, misfit, share = self._one(
@@ -215,7 +222,10 @@ class PhotonPlan(Plan):
             shares.append(share)
             outcome = replace(
                 outcome,
-                history={**run.history, "misfit": run.history["misfit"] * self._channels[index].gain},
+                history={
+                    **run.history,
+                    "misfit": run.history["misfit"] * self._channels[index].gain * self._unit,
+                },
                 misfit=math.hypot(*misfits),
             )
             if run.reason == Reason.CALLBACK:
@@ -234,7 +244,9 @@ class PhotonPlan(Plan):
         channel, shape, where = self._channels[index], image.shape[1:], True if valid is None else valid
         psf, open_ended = channel.psf, self._boundary == "unknown"
         blur = NearBlur(psf, shape, _margins(psf)) if open_ended else Blur(psf, shape, self._boundary)
-        measured = np.where(where, (image[index] - channel.zero) / channel.gain, 0).astype(np.float32)
+        measured = np.where(where, (image[index] / self._unit - channel.zero) / channel.gain, 0).astype(
+            np.float32
+        )
         roughness = self._strength * channel.roughness
         problem = RichardsonLucy(
             blur,
@@ -256,7 +268,7 @@ class PhotonPlan(Plan):
 
         def shown(u: np.ndarray) -> np.ndarray:
             image[index] = u[blur.frame] * share_of(u) + channel.background
-            image[index] = image[index] * channel.gain + channel.zero
+            image[index] = np.maximum((image[index] * channel.gain + channel.zero) * self._unit, self._least)
             return image
 
         def residual(u: np.ndarray) -> np.ndarray:
@@ -264,7 +276,7 @@ class PhotonPlan(Plan):
 
         def watch(state: State) -> None:
             assert callback
-            values = {"step": 1.0, "residual": channel.gain * norm(residual(state.x))}
+            values = {"step": 1.0, "residual": self._unit * channel.gain * norm(residual(state.x))}
             callback(LateState(lambda: shown(state.x).copy(), state.iteration, values))
 
         ticks = callback is None or isinstance(callback, Ticker)
@@ -272,4 +284,8 @@ class PhotonPlan(Plan):
             problem, constant(1), max_iter=self.outcome.iterations, callback=callback if ticks else watch
         )
         shown(run.x)
-        return run, channel.gain * math.sqrt(np.mean(residual(run.x) ** 2, where=where)), share_of(run.x)
+        return (
+            run,
+            self._unit * channel.gain * math.sqrt(np.mean(residual(run.x) ** 2, where=where)),
+            share_of(run.x),
+        )

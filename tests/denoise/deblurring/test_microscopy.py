@@ -130,6 +130,16 @@ def test_photon_counts_choose_poisson_which_keeps_their_sum(stack, from_optics):
     assert error(truth, result) < 0.8 * error(truth, deblur(1.0 * counts, psf, spacing=VOXEL, method="irls"))
 
 
+@pytest.mark.parametrize("unit", [2.0**-600, 2.0**600])
+def test_poisson_works_in_any_units_and_keeps_a_bound(stack, unit):
+    image = stack[1][10] - 20.0
+    expected = deblur(image, "gaussian:1", method="poisson")
+    assert np.allclose(
+        deblur(image * unit, "gaussian:1", method="poisson") / unit, expected, rtol=1e-3, atol=0.01
+    )
+    assert expected.min() < 0 == deblur(image, "gaussian:1", method="poisson", nonnegative=True).min()
+
+
 def test_the_real_wide_field_channel_comes_closer_to_the_confocal_one(shared_data):
     import tifffile
 
