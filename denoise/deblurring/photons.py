@@ -37,6 +37,7 @@ _EXTENTS = 0.24 * 1.2 ** np.arange(6)  # of a wide-field PSF, that are tried
 _BULKY, _WHOLE, _SMOOTHER = 0.6, 4, 3  # its planes' likeness; its PSF's extent; and its roughness's factor
 _ROOM, _SLACK = 2, 0.5  # a PSF has too much haze if the deviance is so many times the least, and so much more
 _CLIFF, _FLOOR = 0.5, 0.15  # or if it digs the floor down to this share, where that was this much of the mean
+_OVER_FINEST = 1.5  # times their level, beyond which the fitted noise is the scene's
 _UNDER = 0.9  # the background, as a share of the floor; too much would erase faint objects
 _MARGIN = 2  # widths of the PSF's core, over which the scene goes on beyond the frame
 
@@ -160,9 +161,13 @@ def _linear_weight(values: np.ndarray, psf: np.ndarray, scales: Sequence[float])
     blur = Blur(psf[tuple(slice(cut, k - cut) for cut, k in zip(cuts, psf.shape))], values.shape)
     valid, span = np.isfinite(values), float(np.nanmax(values) - np.nanmin(values)) or 1.0
     data = np.where(valid, (values - np.nanmin(values)) / span, 0).astype(np.float32)[None]
-    return choose_from_spectrum(
-        Fidelity(blur, data, None if valid.all() else valid[None]), np.array(scales), None
-    ).quadratic
+    term = Fidelity(blur, data, None if valid.all() else valid[None])
+    choice = choose_from_spectrum(term, np.array(scales), None)
+    # Points of light have a flat spectrum, which the fit can take for noise. Fine differences bound that.
+    finest = math.sqrt(np.mean(np.diff(term.filled, min(2, data.shape[-1] - 1)) ** 2) / 6)
+    if choice.sigma > _OVER_FINEST * finest:
+        choice = choose_from_spectrum(term, np.array(scales), finest)
+    return choice.quadratic
 
 
 class PhotonPlan(Plan):

@@ -149,6 +149,16 @@ def test_the_real_wide_field_channel_comes_closer_to_the_confocal_one(shared_dat
     assert after > before + 0.1
 
 
+@pytest.mark.filterwarnings("error")
+def test_bright_beads_are_not_taken_for_noise():
+    beads = 4e3 * (RNG(1).random((16, 48, 48)) < 2e-3)
+    psf = Deblurrer("confocal:1.2,600", beads.shape, spacing=VOXEL).psf
+    counts = RNG(0).poisson(signal.fftconvolve(beads, psf, "same").clip(0) + 2)
+    assert error(beads, deblur(counts, "confocal:1.2,600", spacing=VOXEL, dtype="f4")) < 0.9 * error(
+        beads, counts
+    )
+
+
 def test_bright_stars_leave_the_sky_quiet():
     points = np.zeros((120, 120))
     points[*RNG(0).integers(0, 120, (2, 25))] = np.geomspace(1e3, 1e6, 25)
