@@ -14,7 +14,8 @@ from ..descent.loop import Callback, Seed
 from ..descent.names import Step, method_for
 from ..descent.result import ConvergenceWarning, Reason
 from .bodies import KINDS, Body, list_bodies
-from .survey import Survey, align_reference
+from .reference import align_reference
+from .survey import Survey
 
 _POOR_IN_ERRORS = 2  # times the stated errors
 _GOOD_PER_CENT, _POOR_PER_CENT = 1, 10  # without errors; between the two, a fit must halve the misfit
@@ -120,6 +121,7 @@ def reconstruct(
     if not isinstance(survey, Survey):
         raise TypeError(f"survey must be a Survey, not {type(survey).__name__}; read_survey reads a file")
 
+    reference = reference or survey.reference
     if reference is not None:
         reference, survey = align_reference(survey, reference), copy.copy(survey)
         survey.geometry = reference.geometry  # an outline is told from a prism more surely without bodies

@@ -14,6 +14,7 @@ _SMALL_VALUE = 0.3  # of a tank's RMS value: below it, errors no longer shrink w
 _BAD_CHANNEL = 10  # times what a uniform tank cannot explain of the reference is added to a channel's scale
 _LINEAR_FLOOR, _LOG_FLOOR = 0.05, 0.5  # per cent, where no errors are given; tuned on the benchmark surveys
 _LOG_STEPS = 4  # of Gauss-Newton on the nuisance unknowns, which are nearly linear
+_MAY_FLIP = 0.02  # of the values: so few may have another sign than in a uniform body by right
 _OFTEN = 8  # values that share a pair of electrodes; fewer cannot tell its gain from a body
 
 
@@ -22,9 +23,18 @@ class Misfit:
 
     Predictions are for a background of unit conductivity. The real one only scales them, and an electrode's
     contact resistance only adds to its own voltage, so both are fitted exactly at no PDE solve.
+
+    `before` is a model's prediction of the reference, if that was no uniform body. `knee` is the share of the
+    potentials below which their differences are no longer compared as logarithms.
     """
 
-    def __init__(self, experiment: Experiment, reference: Survey | None) -> None:
+    def __init__(
+        self,
+        experiment: Experiment,
+        reference: Survey | None,
+        before: np.ndarray | None = None,
+        knee: float = _KNEE,
+    ) -> None:
         survey, measured = experiment.survey, experiment.measured
         self.uniform = uniform = experiment.at(np.ones_like(experiment.domain.volumes))
         pattern, channel = np.nonzero(measured)
@@ -32,8 +42,11 @@ class Misfit:
         own = drives[:, pattern] * senses[:, channel]
         self._contacts = own.tocsr()[abs(own).sum(axis=1) > 0].toarray()
         self.knows_noise = survey.errors is not None
-        values = survey.values[measured]
-        baseline = reference.values[measured] if reference else values
+        self._signs = _lost_signs(survey.values[measured], uniform.data)
+        self._values = baseline = values = survey.values[measured] * self._signs
+        if reference:
+            baseline = reference.values[measured] * _lost_signs(reference.values[measured], uniform.data)
+        self.unsigned = bool(np.any(self._signs < 0))
 
         # Four-point resistances span decades and have relative errors, so they are compared as logarithms;
         # asinh is the logarithm that survives a change of sign. It is linear below its knee.
@@ -41,7 +54,7 @@ class Misfit:
         self._guess = self._typical_ratio(baseline, uniform.data)
         if survey.geometry != "box" and survey.electrode_width is None:
             potentials = abs(experiment.sampling) @ np.abs(uniform.potentials).ravel()
-            self._knee = _KNEE * self._guess * np.maximum(potentials, 1e-6 * potentials.max())  # never 0
+            self._knee = knee * self._guess * np.maximum(potentials, 1e-6 * potentials.max())  # never 0
 
         floor = _LINEAR_FLOOR if self._knee is None else _LOG_FLOOR
         self.noise_floor = 1.0 if self.knows_noise else floor  # below it, a better fit means nothing
@@ -55,11 +68,14 @@ class Misfit:
         self._gains = np.empty((0, len(values)))
         if survey.geometry == "prism" and not reference:
             self._gains = _dipole_gains(survey, pattern, channel) * np.tanh(self._target)
+        self.background_before = np.nan
         if reference:
-            calibration = self.fit(uniform.data)
+            before = uniform.data if before is None else before
+            calibration = self.fit(before)
+            self.background_before = calibration.fitted
             if self._knee is None:
                 sizes = np.hypot(sizes, _BAD_CHANNEL * calibration.values / self.weights)
-            expected = self._transform(calibration.fitted * uniform.data)
+            expected = self._transform(calibration.fitted * before)
             self._target = self._transform(values) - self._transform(baseline) + expected
         self.weights = 100 / sizes
         if survey.errors is not None:
@@ -105,6 +121,11 @@ class Misfit:
             gains += change[len(amounts) :]
         return WeightedResidual(residual(), amounts[0] * slope, nuisance, float(amounts[0]))
 
+    def predicted(self, fit: WeightedResidual) -> np.ndarray:
+        """The values that `fit` stands for, with all that was fitted and the reference's correction."""
+        values = self._transform(self._values) + fit.values / self.weights
+        return self._signs * (values if self._knee is None else self._knee * np.sinh(values))
+
     def size(self, fit: WeightedResidual) -> float:
         """The root mean square of the residual, outliers included."""
         return rms(fit.values * self._plain_weights / self.weights)
@@ -118,6 +139,12 @@ class Misfit:
         plain = fit.values * self._plain_weights / self.weights
         deviation = max(_MAD * float(np.median(np.abs(plain))), self.noise_floor)
         self.weights = self._plain_weights / np.hypot(1, plain / (_OUTLIER * deviation))
+
+
+def _lost_signs(values: np.ndarray, uniform: np.ndarray) -> np.ndarray:
+    """Factors that give magnitudes the signs of a uniform body, and leave signed values alone."""
+    opposite = uniform < 0
+    return np.where(opposite & (values.min() >= 0 and opposite.mean() > _MAY_FLIP), -1.0, 1.0)
 
 
 def _dipole_gains(survey: Survey, pattern: np.ndarray, channel: np.ndarray) -> np.ndarray:

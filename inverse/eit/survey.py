@@ -1,16 +1,17 @@
 """What was measured, where, and with which currents."""
 
-import copy
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from . import terrain
+
 GEOMETRIES = ("outline", "prism", "half-space", "box")
 SECTIONS = ("outline", "prism")
 LEAST_CELLS = 8  # across a survey; fewer cannot hold a body
-_ROUNDED = 1e-3  # of a size or a current: what may differ only by the digits that a file leaves out
-_PARALLEL = 1 - 1e-5  # the cosine between two patterns that differ likewise
+ROUNDED = 1e-3  # of a size or a current: what may differ only by the digits that a file leaves out
 
 
 class SurveyError(ValueError):
@@ -35,8 +36,8 @@ class Survey:
         Standard deviations, in the units of `values`. Without them the noise level is unknown.
     geometry : "outline", "prism", "half-space" or "box"
         A 2D body with the electrodes on its rim (the default for two coordinates); a long body, such as a
-        trunk, with a ring of point electrodes; flat ground with its surface at height 0 (the default for
-        three coordinates; with two, the ground does not vary across the profile); or a closed 3D box.
+        trunk, with a ring of point electrodes; the ground (the default for three coordinates; with two, it
+        does not vary across the profile); or a closed 3D box.
     electrode_width : number or (E,) array, optional
         Length of rim that each electrode of an outline covers. None means nails or needles.
     boundary : array, optional
@@ -46,6 +47,16 @@ class Survey:
         Two opposite corners of the square that the picture of an outline spans, if not its bounding square.
     remote : bool
         Whether a remote electrode returns the current of patterns that do not sum to zero.
+    surface : (N, 2) array, optional
+        The terrain of a profile, as points (x, z). Electrodes below it are buried. Without it the ground is
+        flat at height 0 or, if an electrode is higher, passes through all that are not down a borehole.
+    positions : (E, 3) array, optional
+        The electrodes on the map (east, north, elevation), if `electrodes` has other coordinates, such as
+        the distance along the line. `locate` uses them, and so do the command's outputs.
+    reference : Survey, optional
+        The same measurements before a change, for `reconstruct` to use unless it is given another.
+    notes : strings
+        What a reader assumed or changed.
     """
 
     def __init__(
@@ -61,6 +72,10 @@ class Survey:
         boundary: ArrayLike | None = None,
         frame: ArrayLike | None = None,
         remote: bool = False,
+        surface: ArrayLike | None = None,
+        positions: ArrayLike | None = None,
+        reference: "Survey | None" = None,
+        notes: Sequence[str] = (),
     ) -> None:
         self.electrodes = _table("electrodes", electrodes)
         count, dimensions = self.electrodes.shape
@@ -73,6 +88,11 @@ class Survey:
         self.electrode_width = None
         if electrode_width is not None:
             self.electrode_width = _positive("electrode_width", electrode_width, (count,))
+        self.surface = None if surface is None else _table("surface", surface)
+        self.positions = None if positions is None else _table("positions", positions)
+        if self.positions is not None and self.positions.shape != (count, 3):
+            raise SurveyError(f"positions: expected shape {(count, 3)}, not {self.positions.shape}")
+        self.reference, self.notes = reference, tuple(notes)
         self._check_geometry()
 
         self.currents = _patterns("currents", currents, count)
@@ -142,6 +162,53 @@ class Survey:
             **{"remote": bool(np.any(numbers == 0)), **options},
         )
 
+    @property
+    def is_profile(self) -> bool:
+        return self.geometry == "half-space" and self.electrodes.shape[1] == 2
+
+    @property
+    def depths(self) -> np.ndarray:
+        """Of the electrodes under the surface of the ground."""
+        return np.maximum(terrain.height(self.surface, self.electrodes[:, 0]) - self.electrodes[:, -1], 0.0)
+
+    def locate(self, points: ArrayLike) -> np.ndarray:
+        """Rows of coordinates like those of `electrodes`, as (x, y, z) in those of `positions`."""
+        points = np.asarray(points, float)
+        own = self.positions
+        if own is None:
+            own = self.electrodes
+            own = own if own.shape[1] == 3 else np.insert(own, 1 if self.is_profile else 2, 0.0, axis=1)
+        if not self.is_profile:
+            ours, points = (np.pad(p, ((0, 0), (0, 3 - p.shape[1]))) for p in (self.electrodes, points))
+            return points + np.median(own - ours, axis=0)
+        x, first = np.unique(self.electrodes[:, 0], return_index=True)
+        east, north = (terrain.continued(points[:, 0], x, axis) for axis in own[first, :2].T)
+        east += (points[:, 0] - x[0]) * (len(x) == 1)  # one borehole has no direction
+        return np.column_stack([east, north, points[:, 1] + np.median(own[:, 2] - self.electrodes[:, 1])])
+
+    def _check_surface(self) -> None:
+        electrodes = self.electrodes
+        if self.surface is None and electrodes[:, -1].max() <= 0:
+            return
+        if not self.is_profile:
+            raise SurveyError(
+                f"electrodes: number {electrodes[:, -1].argmax() + 1} is above the surface at height 0, and "
+                "topography is not supported in 3D"
+            )
+        points = electrodes[~terrain.in_boreholes(electrodes)] if self.surface is None else self.surface
+        if points.shape[1] != 2:
+            raise SurveyError(f"surface: expected 2 columns, x and z, not {points.shape[1]}")
+        points, spacing = np.unique(points, axis=0), terrain.spacing(electrodes)
+        for step in np.flatnonzero(np.diff(points[:, 0]) < ROUNDED * spacing):
+            hint = "; give the surface" if self.surface is None else ""
+            raise SurveyError(f"surface: the topography has two heights at x = {points[step, 0]:.6g}{hint}")
+        above = electrodes[:, 1] - terrain.height(points, electrodes[:, 0])
+        if above.max() > spacing:
+            raise SurveyError(
+                f"electrodes: number {above.argmax() + 1} is {above.max():.3g} above the surface"
+            )
+        self.surface = terrain.through(points, electrodes)
+
     def _check_geometry(self) -> None:
         count, dimensions = self.electrodes.shape
         if self.geometry not in GEOMETRIES:
@@ -160,21 +227,19 @@ class Survey:
             raise SurveyError(f"remote: a closed {self.geometry} cannot have a remote electrode")
         if self.electrode_width is not None and self.geometry != "outline":
             raise SurveyError("electrode_width: only the electrodes of an outline have a width")
+        if self.surface is not None and not self.is_profile:
+            raise SurveyError("surface: only a profile has one; topography is not supported in 3D")
         if self.geometry == "half-space":
             if self.boundary is not None:
                 raise SurveyError("boundary: a half-space has none")
-            if self.electrodes[:, -1].max() > 0:
-                raise SurveyError(
-                    f"electrodes: number {self.electrodes[:, -1].argmax() + 1} is above the "
-                    "surface at height 0, and topography is not supported"
-                )
+            self._check_surface()
             return
         corners = self.electrodes if self.boundary is None else self.boundary
         if corners.shape[1] != dimensions:
             raise SurveyError(f"boundary: expected {dimensions} columns, not {corners.shape[1]}")
         if self.geometry in SECTIONS:
             long, short = np.linalg.svd(corners - corners.mean(axis=0), compute_uv=False)[[0, -1]]
-            flat = len(corners) < 3 or short <= _ROUNDED * long
+            flat = len(corners) < 3 or short <= ROUNDED * long
         else:
             flat = np.any(np.ptp(corners, axis=0) == 0)
             if np.any(np.clip(self.electrodes, corners.min(0), corners.max(0)) != self.electrodes):
@@ -188,7 +253,7 @@ class Survey:
 
 def check_balance(name: str, currents: np.ndarray) -> None:
     """Refuse patterns that put more current in than they take out, beyond rounding."""
-    for pattern in np.flatnonzero(np.abs(currents.sum(0)) > _ROUNDED * np.abs(currents).sum(0)):
+    for pattern in np.flatnonzero(np.abs(currents.sum(0)) > ROUNDED * np.abs(currents).sum(0)):
         total = currents[:, pattern].sum()
         raise SurveyError(f"{name}: the currents of pattern {pattern + 1} sum to {total:.3g}, not zero")
 
@@ -203,42 +268,6 @@ def quadrupole_fault(abmn: np.ndarray, count: int) -> tuple[int, str] | None:
     for row, pair in np.argwhere(abmn[:, ::2] == abmn[:, 1::2]):
         return row, f"{('a and b', 'm and n')[pair]} are the same electrode"
     return None
-
-
-def align_reference(survey: Survey, reference: Survey) -> Survey:
-    """`reference` on the patterns of `survey`. Its own may have another order and other amplitudes."""
-    ours, theirs = survey.electrodes, reference.electrodes
-    alike = survey.geometry == reference.geometry or {survey.geometry, reference.geometry} == {*SECTIONS}
-    if ours.shape != theirs.shape or not alike:
-        raise SurveyError(
-            f"reference: another layout: {len(theirs)} electrodes ({reference.geometry}), "
-            f"where the survey has {len(ours)} ({survey.geometry})"
-        )
-    for moved in np.flatnonzero(np.abs(ours - theirs).max(1) > _ROUNDED * np.ptp(ours, axis=0).max()):
-        raise SurveyError(f"reference: another layout: electrodes: number {moved + 1} has moved")
-    rows, row_gain = _match("currents", survey.currents, reference.currents)
-    columns, column_gain = _match("measurements", survey.measurements, reference.measurements)
-    aligned, gain = copy.copy(reference), np.outer(row_gain, column_gain)
-    aligned.currents, aligned.measurements = survey.currents, survey.measurements
-    aligned.values = reference.values[np.ix_(rows, columns)] * gain
-    if np.isnan(aligned.values + survey.values).all():
-        raise SurveyError("reference: another layout: values: none is also in the survey")
-    if reference.errors is not None:
-        aligned.errors = reference.errors[np.ix_(rows, columns)] * np.abs(gain)
-    return aligned
-
-
-def _match(name: str, ours: np.ndarray, theirs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each of our patterns, the parallel one of theirs, and the factor between the two."""
-    if np.array_equal(ours, theirs):
-        return np.arange(ours.shape[1]), np.ones(ours.shape[1])
-    our_norms, their_norms = (np.maximum(np.linalg.norm(p, axis=0), 1e-100) for p in (ours, theirs))
-    cosines = (ours / our_norms).T @ (theirs / their_norms)
-    partner = np.abs(cosines).argmax(axis=1)
-    cosine = cosines[np.arange(len(partner)), partner]
-    for pattern in np.flatnonzero((np.abs(cosine) < _PARALLEL) & ours.any(axis=0)):
-        raise SurveyError(f"reference: another layout: {name}: it lacks the survey's pattern {pattern + 1}")
-    return partner, np.sign(cosine) * our_norms / their_norms[partner]
 
 
 def _real(name: str, data: ArrayLike) -> np.ndarray:

@@ -14,12 +14,9 @@ class _TankLayout(NamedTuple):
     radius: float
     width: float
     turn: int  # 1 if the numbers run counter-clockwise from the top
-    frame: tuple[tuple[float, float], ...] | None = None  # corners of the picture, in radii
 
 
-# The challenge's true images come from photographs, and show every body about 7% smaller and nearer the
-# centre than the voltages do. This frame, fitted to the four training targets, registers pictures to them.
-_KTC2023 = (32, 0.115, 0.115 * np.pi / 32, 1, ((-1.061, -1.075), (1.089, 1.075)))
+_KTC2023 = (32, 0.115, 0.115 * np.pi / 32, 1)
 _LAYOUTS = (
     _TankLayout(("Inj", "Mpat", "Uel"), *_KTC2023),
     _TankLayout(("Injref", "Mpat", "Uelref"), *_KTC2023),
@@ -73,6 +70,5 @@ def parse_matlab(content: bytes, geometry: str | None) -> Survey:
 
     angles = np.pi / 2 + layout.turn * 2 * np.pi * np.arange(layout.electrodes) / layout.electrodes
     electrodes = layout.radius * np.column_stack([np.cos(angles), np.sin(angles)])
-    frame = None if layout.frame is None else layout.radius * np.array(layout.frame)
     amperes = 1e-3 * currents
-    return Survey(electrodes, amperes, measurements, values, electrode_width=layout.width, frame=frame)
+    return Survey(electrodes, amperes, measurements, values, electrode_width=layout.width)
