@@ -2,7 +2,7 @@
 
     unknowns ─ parametrisation → coefficients ─ forward model → data ─ misfit → residual
 
-Each link gives products with its own Jacobian, and knows nothing of the others. No Jacobian is formed.
+Each link gives products with its own Jacobian, and knows nothing of the others.
 """
 
 from collections.abc import Callable
@@ -74,6 +74,9 @@ class GaussNewton(Problem):
     `prediction` is the forward model's at `start`, if that is known.
     """
 
+    tolerance = 0.0  # ends the inner steps sooner
+    guess: np.ndarray | None = None  # where they start, if not at no change
+
     def __init__(
         self,
         forward: Callable[[np.ndarray], Linearisation],
@@ -89,7 +92,7 @@ class GaussNewton(Problem):
         prediction: Linearisation | None = None,
     ) -> None:
         self._forward, self._misfit, self._penalty = forward, misfit, penalty
-        self.weight, self.inner, self._rule, self._M = weight, inner, step, M
+        self.weight, self.inner, self._rule, self.M = weight, inner, step, M
         self._rng = np.random.default_rng(0 if rng is None else rng)
         self.move_to(start, prediction)
 
@@ -122,31 +125,55 @@ class GaussNewton(Problem):
 
     def _direction(self) -> tuple[np.ndarray, np.ndarray, float]:
         """The changes in `x` and in the global unknowns, and the objective's slope along the first."""
-        model, prediction, residual = self.model, self.prediction, self.residual
-        # The few global and nuisance unknowns are eliminated, which leaves the inner steps to x.
-        rows = [residual.slope * prediction.derivative(change) for change in model.global_derivatives()]
-        others = np.vstack([*rows, residual.nuisance])
-        inverse = inverse_gram(others, (np.arange(len(others)) < len(rows)) * _DAMPING * self.weight)
-
-        def forward(change: np.ndarray) -> np.ndarray:
-            return residual.slope * prediction.derivative(model.derivative(change))
-
-        def backward(values: np.ndarray) -> np.ndarray:
-            unexplained = values - (inverse @ (others @ values)) @ others
-            return model.adjoint(prediction.adjoint(residual.slope * unexplained))
-
-        def hessian(change: np.ndarray) -> np.ndarray:
-            return backward(forward(change)) + self.weight * self._regularisation.curvature(change)
-
-        gradient = backward(residual.values) + self.weight * self._regularisation.gradient()
-        change = np.zeros_like(gradient)
-        improve(hessian, change, -gradient, step=self._rule, max_iter=self.inner, M=self._M, rng=self._rng)
+        linear = Linearised(self.model, self.prediction, self.residual, _DAMPING * self.weight)
+        gradient = linear.backward(self.residual.values) + self.weight * self._regularisation.gradient()
+        change = self.solve(linear, -gradient, self.guess)
         slope = float(gradient @ change)
         if slope > 0:  # lagged steps need not end downhill
             change, slope = -change, -slope
-        if not rows:
-            return change, np.zeros(0), slope
-        return change, -(inverse @ (others @ (residual.values + forward(change))))[: len(rows)], slope
+        return change, linear.global_change(change), slope
+
+    def solve(self, linear: "Linearised", right: np.ndarray, guess: np.ndarray | None = None) -> np.ndarray:
+        """Inner steps on the normal equations, until their residual is `tolerance` times the right side."""
+
+        def hessian(change: np.ndarray) -> np.ndarray:
+            return linear.backward(linear.forward(change)) + self.weight * self._regularisation.curvature(change)
+
+        change = np.zeros_like(right) if guess is None else guess.copy()
+        left = right.copy() if guess is None else right - hessian(change)
+        tol = self.tolerance * float(np.linalg.norm(right) / max(np.linalg.norm(left), 1e-300))
+        improve(hessian, change, left, step=self._rule, max_iter=self.inner, tol=tol, M=self.M, rng=self._rng)
+        return change
+
+
+class Linearised:
+    """The residual as a linear function of the change in `x`.
+
+    The few global and nuisance unknowns are eliminated, which leaves the inner steps to x.
+    """
+
+    def __init__(
+        self, model: Parametrisation, prediction: Linearisation, residual: WeightedResidual, damping: float = 0.0
+    ) -> None:
+        self._model, self._prediction, self._residual = model, prediction, residual
+        rows = [residual.slope * prediction.derivative(change) for change in model.global_derivatives()]
+        self._others, self._globals = np.vstack([*rows, residual.nuisance]), len(rows)
+        self._inverse = inverse_gram(self._others, (np.arange(len(self._others)) < len(rows)) * damping)
+
+    def forward(self, change: np.ndarray) -> np.ndarray:
+        return self._residual.slope * self._prediction.derivative(self._model.derivative(change))
+
+    def unexplained(self, values: np.ndarray) -> np.ndarray:
+        """What the eliminated unknowns leave of `values`."""
+        return values - (self._inverse @ (self._others @ values)) @ self._others
+
+    def backward(self, values: np.ndarray) -> np.ndarray:
+        return self._model.adjoint(self._prediction.adjoint(self._residual.slope * self.unexplained(values)))
+
+    def global_change(self, change: np.ndarray) -> np.ndarray:
+        if not self._globals:
+            return np.zeros(0)
+        return -(self._inverse @ (self._others @ (self._residual.values + self.forward(change))))[: self._globals]
 
 
 def inverse_gram(rows: np.ndarray, damping: np.ndarray | float = 0.0) -> np.ndarray:

@@ -1,57 +1,37 @@
-"""From a survey to shapes: checks the arguments, joins the parts, and judges the result."""
+"""From a survey to a picture: checks the arguments, joins the parts, and judges the result."""
 
 import copy
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
 from numbers import Real
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._checks import choice, count
 from ..descent.loop import Callback, Seed
 from ..descent.names import Step, method_for
-from ..descent.result import ConvergenceWarning, Reason
-from .bodies import KINDS, Body, list_bodies
+from ..descent.result import ConvergenceWarning, Reason, Result
+from ..penalties import Penalty
+from .bodies import KINDS, list_bodies
 from .reference import align_reference
+from .result import Reconstruction
 from .survey import Survey
 
+if TYPE_CHECKING:
+    from .forward import Experiment
+    from .models.picture import Picture
+
+_POOR_FIT = {
+    "level-set": "uniform bodies in a uniform background do not explain these data, so treat the shapes with "
+    'care, and try the smooth model (--model smooth, or model="smooth")',
+    "smooth": "the data have outliers or larger errors than stated, or the geometry is not the model's",
+}
+MODELS = tuple(_POOR_FIT)
 _POOR_IN_ERRORS = 2  # times the stated errors
 _GOOD_PER_CENT, _POOR_PER_CENT = 1, 10  # without errors; between the two, a fit must halve the misfit
 _MOST_CONTRAST = 1e6  # as good as a perfect conductor; more would only spoil the matrix's condition
-
-
-@dataclass(frozen=True)
-class Reconstruction:
-    """What `reconstruct` found.
-
-    `labels` is 0 for background, 1 for resistive and 2 for conductive. `axes` maps the name of each of its
-    axes, in order, to the pixel centres: (y, x) for an outline, (z, x) for a profile and (z, y, x) in 3D,
-    with y and z descending as in a picture. `background` is a resistivity in Ω·m, or for an outline that
-    divided by the body's height. `contrast` gives the factor from it of each kind found. `misfit` is the
-    RMS residual in units of the errors, or in per cent without them; `misfit_start` is that of the best
-    uniform body. `history` has "misfit", "pde_solves" and "width" from the start on, and "step".
-    """
-
-    labels: np.ndarray = field(repr=False)
-    axes: Mapping[str, np.ndarray] = field(repr=False)
-    bodies: tuple[Body, ...]
-    background: float
-    contrast: Mapping[str, float]
-    misfit_start: float
-    misfit: float
-    poor_fit: bool
-    outer_iterations: int
-    pde_solves: int
-    reason: Reason
-    history: Mapping[str, np.ndarray] = field(repr=False)
-    survey: Survey = field(repr=False)
-
-    @property
-    def converged(self) -> bool:
-        """Whether the run ended by itself, with a fit that is not poor."""
-        return self.reason in (Reason.NOISE_LEVEL, Reason.STALLED) and not self.poor_fit
 
 
 def is_contrast(value: object) -> bool:
@@ -72,32 +52,41 @@ def one_blas_thread() -> Iterator[None]:
 def reconstruct(
     survey: Survey,
     *,
+    model: str = "level-set",
     reference: Survey | None = None,
     step: Step = "cg",
     inner: int | None = None,
     contrast: float | str | None = None,
     kind: str | None = None,
+    penalty: str | Penalty | None = None,
+    weight: float | None = None,
     cells: int | None = None,
     max_iter: int = 50,
     rng: Seed = None,
     callback: Callback | None = None,
 ) -> Reconstruction:
-    """Find resistive and conductive bodies in a uniform background, whose resistivity is fitted.
+    """Find the resistivity that explains a survey.
 
     Parameters
     ----------
+    model
+        "level-set" finds resistive and conductive bodies in a uniform background. "smooth" gives every cell
+        its own resistivity.
     reference
         The same measurements without the bodies. The change from it is inverted, which cancels most errors
         of the instrument and the model.
     step, inner
         The rule and number of the preconditioned steps within each Gauss-Newton step. More steps fit finer
         detail, and more noise. The default is 3 where each costs PDE solves, and otherwise grows to 15
-        (10 for wood and ground).
+        (10 for wood and ground). The smooth model takes up to 100, or 12 where each costs PDE solves.
     contrast
         The factor between a body's conductivity and the background's, or "fit". The default is 100 for a
         tank with electrodes of a given width, as for plastic and metal in water, and "fit" for the rest.
     kind
         "resistive" or "conductive" allows only that kind of body.
+    penalty, weight
+        The smooth model's penalty on the gradient: "ls" by default, and "huber" or "tv" for blocky ground.
+        Its weight is chosen from the errors unless it is given; `history["weight"]` has the choice.
     cells
         Cells across the longest side of the imaged region.
     max_iter, rng, callback
@@ -108,7 +97,6 @@ def reconstruct(
     """
     from .forward import COSTLY_INNER, Experiment, discretise
     from .misfit import Misfit
-    from .models.shape_search import find_shapes
 
     method_for(step)
     inner = None if inner is None else count("inner", inner, least=1)
@@ -116,34 +104,66 @@ def reconstruct(
     kind = None if kind is None else choice("kind", kind, KINDS)
     if contrast is not None and not is_contrast(contrast):
         raise ValueError(f"contrast must be 'fit' or a number above 1 and up to 1e6, not {contrast!r}")
+    smooth = choice("model", model, MODELS) == "smooth"
+    others = {"contrast": contrast, "kind": kind} if smooth else {"penalty": penalty, "weight": weight}
+    for name in (name for name, value in others.items() if value is not None):
+        raise ValueError(f"{name} has no meaning for the model {model!r}")
+    survey, reference = paired(survey, reference)
+
+    if smooth:
+        from .models.smooth_search import find_image, picture_of_smooth
+
+        options: dict[str, Any] = {"penalty": penalty, "weight": weight, "step": step, "inner": inner, "rng": rng}
+        run, image = find_image(survey, reference, cells, max_iter, callback, **options)
+        experiment, picture = image.experiment, picture_of_smooth(image)
+    else:
+        from .models.labelled import picture_of_shapes
+        from .models.shape_search import find_shapes
+
+        experiment = Experiment(discretise(survey, cells), survey, inner or COSTLY_INNER, reference)
+        options = {"contrast": contrast, "step": step, "inner": inner, "rng": rng}
+        run, search = find_shapes(experiment, Misfit(experiment, reference), kind, max_iter, callback, **options)
+        picture = picture_of_shapes(experiment, search)
+    if run.reason == Reason.MAX_ITER:
+        warnings.warn(f"stopped at the limit of {max_iter} outer iterations", ConvergenceWarning, 3)
+    return judged(model, experiment, run, picture)
+
+
+def paired(survey: Survey, reference: Survey | None) -> tuple[Survey, Survey | None]:
+    """The survey, and its reference on the same patterns."""
     if not isinstance(reference, Survey | None):
         raise TypeError(f"reference must be a Survey, not {type(reference).__name__}")
     if not isinstance(survey, Survey):
         raise TypeError(f"survey must be a Survey, not {type(survey).__name__}; read_survey reads a file")
-
     reference = reference or survey.reference
     if reference is not None:
         reference, survey = align_reference(survey, reference), copy.copy(survey)
         survey.geometry = reference.geometry  # an outline is told from a prism more surely without bodies
-    domain = discretise(survey, cells)
-    experiment = Experiment(domain, survey, inner or COSTLY_INNER, reference)
-    misfit = Misfit(experiment, reference)
-    run, search = find_shapes(
-        experiment, misfit, kind, max_iter, callback, contrast=contrast, step=step, inner=inner, rng=rng
-    )
+    return survey, reference
 
-    labels = search.labels()
-    bodies = list_bodies(labels, domain.axes)
-    start, end = map(float, run.history["misfit"][[0, -1]])
+
+def judged(model: str, experiment: "Experiment", run: Result, picture: "Picture") -> Reconstruction:
+    """The result, with a warning for whatever makes it doubtful."""
+    survey, axes, misfit = experiment.survey, experiment.domain.axes, picture.misfit
+    bodies = list_bodies(picture.labels, axes)
+    start, end = float(run.history["misfit"][0]), misfit.size(picture.residual)
     poor = _POOR_IN_ERRORS if misfit.knows_noise else min(_POOR_PER_CENT, max(_GOOD_PER_CENT, start / 2))
+    predicted = np.full(survey.values.shape, np.nan)
+    predicted[experiment.measured] = misfit.predicted(picture.residual)
+    notes = list(picture.notes)
+    if misfit.unsigned:
+        notes.append("the values have no signs, and were given those of a uniform body")
+    if lacking := np.count_nonzero(~np.isnan(survey.values) & ~experiment.measured):
+        notes.append(f"{lacking} values are left out, since the reference lacks them")
+    before = misfit.background_before
     result = Reconstruction(
-        labels=labels,
-        axes=domain.axes,
+        labels=picture.labels,
+        axes=axes,
         bodies=bodies,
-        background=search.background(),
+        background=picture.background,
         contrast={
-            name: round(float(np.exp(log)), 6)
-            for name, log in zip(KINDS, search.model.log_contrast)
+            name: round(float(factor), 6)
+            for name, factor in zip(KINDS, picture.contrasts)
             if any(body.kind == name for body in bodies)
         },
         misfit_start=start,
@@ -154,14 +174,17 @@ def reconstruct(
         reason=run.reason,
         history=run.history,
         survey=survey,
+        resistivity=picture.resistivity,
+        predicted=predicted,
+        change=None if np.isnan(before) else picture.resistivity / before,
+        sensitivity=picture.sensitivity,
+        model=model,
+        notes=(*notes, *picture.doubts),
     )
-    if result.reason == Reason.MAX_ITER:
-        warnings.warn(f"stopped at the limit of {max_iter} outer iterations", ConvergenceWarning, 3)
+    for doubt in picture.doubts:
+        warnings.warn(doubt, ConvergenceWarning, 4)
     if result.poor_fit and result.reason != Reason.CALLBACK:
         unit = " times the errors" if misfit.knows_noise else "%"
-        text = (
-            f"poor fit: the misfit ends at {end:.3g}{unit}, from {start:.3g}; uniform bodies in a uniform "
-            "background do not explain these data, so treat the shapes with care"
-        )
-        warnings.warn(text, ConvergenceWarning, 3)
+        text = f"poor fit: the misfit ends at {end:.3g}{unit}, from {start:.3g}; {_POOR_FIT[model]}"
+        warnings.warn(text, ConvergenceWarning, 4)
     return result

@@ -1,30 +1,37 @@
 """The forward model: from the conductivity of each cell to a survey's values, and their Jacobian."""
 
 import copy
+from collections.abc import Callable
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
 
 from ..._checks import count
+from ..._memory import check_memory
 from ..survey import LEAST_CELLS, Survey
 from .grid import Box
 from .ground import Ground
-from .network import Discretisation, check_room, row_products
+from .network import FEWER_CELLS, Discretisation, check_room, row_products
+from .profile import Profile
 from .tank import Tank
 
-_DISCRETISATIONS = {"outline": Tank, "prism": Tank, "half-space": Ground, "box": Box}
+_DISCRETISATIONS: dict[str, Callable[..., Discretisation]] = {"outline": Tank, "prism": Tank, "half-space": Ground, "profile": Profile, "box": Box}
 _MOST_CELLS = 100_000  # far beyond any memory; below it the need can be reckoned at no cost
 COSTLY_INNER = 3  # inner steps in each outer one, where every Jacobian product costs PDE solves
 
 
-def discretise(survey: Survey, cells: int | None = None) -> Discretisation:
-    """The mesh or grid for the survey's geometry, with `cells` across its longest side."""
+def discretise(survey: Survey, cells: int | None = None, **options: Any) -> Discretisation:
+    """The mesh or grid for the survey's geometry, with `cells` across its longest side.
+
+    The `options` are those of `Ground`, and mean nothing to a closed body.
+    """
     cells = None if cells is None else count("cells", cells, least=LEAST_CELLS)
     if cells and cells > _MOST_CELLS:
         raise ValueError(f"cells must be at most {_MOST_CELLS:,}, not {cells}")
-    return _DISCRETISATIONS[survey.geometry](survey, cells)
+    kind = _DISCRETISATIONS["profile" if survey.is_profile else survey.geometry]
+    return kind(survey, cells, **(options if survey.geometry == "half-space" else {}))
 
 
 class Experiment:
@@ -42,7 +49,7 @@ class Experiment:
         self.measured = ~np.isnan(survey.values + (reference.values if reference else 0))
         electrodes, patterns = survey.currents.shape
         self._closed = survey.geometry != "half-space"
-        self.reciprocal = domain.calibration is not None or electrodes <= patterns * (2 * inner + 1)
+        self.reciprocal = domain.reciprocal or electrodes <= patterns * (2 * inner + 1)
         check_room(domain.ports.shape[0], electrodes if self.reciprocal else patterns, jacobian=inner > 0)
         pattern, channel = np.nonzero(self.measured)
         if self.reciprocal:
@@ -78,15 +85,14 @@ class Response:
 
     def __init__(self, experiment: Experiment, sigma: np.ndarray) -> None:
         self._experiment, self._network = experiment, experiment.domain.network
-        matrix = self._network.matrix(sigma)
-        solve, self._solver = experiment.domain.solvers(matrix)
+        solve, self._solver = experiment.domain.solvers_at(sigma)
         self._fields = solve(experiment.sources)
         experiment.solves += experiment.sources.shape[1]
         potentials = experiment.read(self._fields)
         if experiment.reciprocal and self._fields.dtype == np.float32:
             # The variational form squares the error that an iterative solver leaves.
             fields = self._fields.astype(float)
-            potentials = potentials + fields.T @ (experiment.sources - matrix @ fields)
+            potentials = potentials + fields.T @ (experiment.sources - self._network.matrix(sigma) @ fields)
         self.potentials = potentials[:, experiment.driven]
         self.data = experiment.sampling @ self.potentials.ravel()
 
@@ -116,8 +122,21 @@ class Response:
         everything = len(driven) == self._fields.shape[1]
         return self._all_voltages if everything else np.ascontiguousarray(self._all_voltages[:, driven])
 
+    @cached_property
+    def sensitivities(self) -> np.ndarray:
+        """Minus the Jacobian's transpose, (cells, values). Only with a solve for each electrode."""
+        experiment, electrodes = self._experiment, len(self.potentials)
+        sampling, cells = experiment.sampling.tocsr(), len(experiment.domain.volumes)
+        needed = 4 * cells * len(self.data)
+        check_memory(f"cells: a Jacobian of {cells} cells and {len(self.data)} values", needed, FEWER_CELLS)
+        sensed, source = np.divmod(sampling.indices, len(experiment.driven))
+        pairs = (sampling.data, sensed * electrodes + experiment.driven[source], sampling.indptr)
+        return experiment.domain.sensitivities(self._fields, sparse.csr_array(pairs, (len(self.data), electrodes**2)))
+
     def derivative(self, change: np.ndarray) -> np.ndarray:
         """The change in the data for a small change in the conductivity."""
+        if self._experiment.domain.reciprocal:
+            return -(change.astype(np.float32) @ self.sensitivities).astype(float)
         currents = (self._network.shares @ change).astype(np.float32)[:, None] * self._voltages
         if self._experiment.reciprocal:
             potentials = self._all_voltages.T @ currents
@@ -127,6 +146,8 @@ class Response:
 
     def adjoint(self, residual: np.ndarray) -> np.ndarray:
         """The transpose of `derivative`."""
+        if self._experiment.domain.reciprocal:
+            return -(self.sensitivities @ residual.astype(np.float32)).astype(float)
         currents = (self._experiment.sampling.T @ residual).reshape(self.potentials.shape)
         if self._experiment.reciprocal:
             voltages = self._all_voltages @ currents.astype(np.float32)

@@ -5,10 +5,14 @@ from scipy import sparse
 
 from .network import Network
 
-_LOWEST, _HIGHEST = 0.5, 2  # kr at the farthest and the nearest distance; K₀(kr) dies out beyond 2
+# kr at the farthest and at the nearest distance, and nodes for each factor of e. Layers magnify the error
+# of the sum, so the ground needs the finer rule to keep it under 0.3%.
+ROUGH, FINE = (0.5, 2, 1.0), (0.25, 3, 1.3)
 
 
-def wavenumbers(nearest: float, farthest: float) -> tuple[np.ndarray, np.ndarray]:
+def wavenumbers(
+    nearest: float, farthest: float, rule: tuple[float, float, float] = ROUGH
+) -> tuple[np.ndarray, np.ndarray]:
     """Nodes k and weights w for the Fourier integral along that direction, good between two distances.
 
     They give Σ w K₀(kr) = 1/(2r), so that a line source's K₀/2π sums to a point source's 1/4πr.
@@ -17,8 +21,9 @@ def wavenumbers(nearest: float, farthest: float) -> tuple[np.ndarray, np.ndarray
     from scipy.special import k0
 
     r = np.geomspace(nearest, farthest, 100)[:, None]
-    count = int(np.log(_HIGHEST / _LOWEST * farthest / nearest)) + 1  # one for each factor of e
-    k = np.geomspace(_LOWEST / farthest, _HIGHEST / nearest, count)
+    lowest, highest, density = rule
+    count = int(density * np.log(highest / lowest * farthest / nearest)) + 1
+    k = np.geomspace(lowest / farthest, highest / nearest, count)
     weights = nnls(2 * r * k0(r * k), np.ones(len(r)), maxiter=1000)[0]
     return k[weights > 0], weights[weights > 0]
 

@@ -13,12 +13,13 @@ from ...descent.loop import descend
 from ...descent.rules import SD
 from ...descent.stopping import below
 from ..survey import Survey
-from .network import SCREENING, Discretisation, Network, Solve, check_room, row_products
+from .network import SCREENING, Discretisation, Network, Region, Solve, check_room, row_products
 
 _BLOCK = 2**17  # numbers in one block of right-hand sides: the iteration then stays in the cache
 _STRIP = 1024  # rows and columns that are transposed at once, for the cache too
 _MOST_STEPS = 500  # only ends a solve that rounding keeps from its tolerance
 _ROUGHER = 20  # times the tolerance, for derivatives: they only steer a step that is then checked
+_SAME_NODE = 1e-3  # of a cell
 _BOX_CELLS, _FEWEST_CELLS = 24, 4  # along a box's longest side by default, and along any side
 _BOX_SCREENING = 4 * SCREENING  # the smoother reaches half as far as elsewhere; tuned on the demo
 _EARTHED = 1e3  # times a cell's conductance: a leak that holds the smoother to zero on the walls
@@ -29,7 +30,7 @@ class GridAxis:
     """One direction of the grid. `leaks` are conductances per unit area from its two ends to infinity."""
 
     def __init__(self, nodes: np.ndarray, leaks: tuple[float, float] = (0.0, 0.0)) -> None:
-        self.nodes, self.widths = nodes, np.diff(nodes)
+        self.nodes, self.widths, self._leaks = nodes, np.diff(nodes), leaks
         count = len(nodes)
         self.mean = sparse.diags_array([0.5, 0.5], offsets=[0, 1], shape=(count - 1, count)).tocsr()
         self.dual = self.mean.T @ sparse.diags_array(self.widths)  # each cell's share of a node's volume
@@ -41,6 +42,11 @@ class GridAxis:
                 shares.append(leak * sparse.eye_array(1, count - 1, k=end * (count - 2)))
         self.network = Network(sparse.vstack(drops, "csr"), sparse.vstack(shares, "csr"))
 
+    def with_nodes(self, positions: np.ndarray) -> "GridAxis":
+        """With nodes at `positions` too, except where there nearly is one."""
+        inside = np.abs(self.find(positions)[1] - 0.5) < 0.5 - _SAME_NODE
+        return GridAxis(np.union1d(self.nodes, positions[inside]), self._leaks)
+
     def modes(self) -> tuple[np.ndarray, np.ndarray]:
         """Eigenvalues and vectors of the second difference, orthonormal under the nodes' volumes."""
         matrix = self.network.matrix(np.ones_like(self.widths))
@@ -49,10 +55,15 @@ class GridAxis:
         values, vectors = eigh_tridiagonal(diagonal, beside)
         return values, scale[:, None] * vectors
 
-    def interpolation(self, positions: np.ndarray) -> sparse.csr_array:
+    def find(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The cell of each position, and how far into it that lies, from 0 to 1."""
         place = np.interp(positions, self.nodes, np.arange(len(self.nodes)))
         cell = np.minimum(place.astype(int), len(self.widths) - 1)
-        weights = np.column_stack([cell + 1 - place, place - cell]).ravel()
+        return cell, place - cell
+
+    def interpolation(self, positions: np.ndarray) -> sparse.csr_array:
+        cell, share = self.find(positions)
+        weights = np.column_stack([1 - share, share]).ravel()
         rows, columns = np.repeat(np.arange(len(cell)), 2), np.column_stack([cell, cell + 1]).ravel()
         return sparse.csr_array((weights, (rows, columns)), shape=(len(cell), len(self.nodes)))
 
@@ -119,7 +130,7 @@ class RectilinearGrid(Discretisation):
     tolerance = 1e-3  # of the potentials, in the energy norm
 
     def __init__(self, axes: list[GridAxis], electrodes: np.ndarray, pixels: list[np.ndarray]) -> None:
-        self.grid = axes
+        self.grid, self._pixels = axes, pixels
         self.network = grid_network(axes)
         self.ports = reduce(row_products, map(GridAxis.interpolation, axes, electrodes.T)).T.tocsr()
         self.links = grid_network([GridAxis(axis.nodes) for axis in axes])
@@ -159,6 +170,16 @@ class RectilinearGrid(Discretisation):
             return _transposed(rows)
 
         return solve, lambda sources: solve(sources, _ROUGHER * self.tolerance)
+
+    def region(self) -> Region:
+        axes, spreads = [], []
+        for axis, pixels in zip(self.grid, self._pixels):
+            first, last = axis.find(pixels[[0, -1]])[0]
+            axes.append(GridAxis(axis.nodes[first : last + 2]))
+            spreads.append(axes[-1].interpolation(axis.nodes))
+        volumes = reduce(np.multiply.outer, [axis.widths for axis in axes]).ravel()
+        poisson = FastPoisson(axes, float) if len(axes) == 3 else None
+        return Region(kron(spreads), grid_network(axes), volumes, poisson)
 
     def rasterise(self, values: np.ndarray) -> np.ndarray:
         pixels = list(self.axes.values())[::-1]

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +15,8 @@ Solve = Callable[[np.ndarray], np.ndarray]
 
 # Level-set updates are smoothed by (−Δ + SCREENING / radius²)⁻², which reaches a quarter of a radius.
 SCREENING = 20.0
+FEWER_CELLS = "ask for fewer cells"
+CHUNK = 2**18  # numbers in the part of a Jacobian that is formed at once
 _NODE_BYTES, _FIELD_BYTES = 900, 35  # a node, and a node and source: measured on tanks, profiles and volumes
 
 
@@ -33,7 +36,7 @@ class Network:
 def check_room(nodes: float, sources: int, *, jacobian: bool = False) -> None:
     """Refuse a mesh or a grid that the memory cannot hold with its fields."""
     needed = nodes * (_NODE_BYTES + _FIELD_BYTES * (1 + jacobian) * sources)
-    check_memory(f"cells: a model of {nodes:.2g} nodes with {sources} sources", needed, "ask for fewer cells")
+    check_memory(f"cells: a model of {nodes:.2g} nodes with {sources} sources", needed, FEWER_CELLS)
 
 
 def factorise(matrix: sparse.sparray) -> Solve:
@@ -47,11 +50,21 @@ def factorise(matrix: sparse.sparray) -> Solve:
         raise
 
 
+class Region(NamedTuple):
+    """The nodes that the picture covers. Beyond it, values at its edge continue."""
+
+    spread: sparse.csr_array  # from these nodes to all
+    links: Network
+    volumes: np.ndarray
+    poisson: Solve | None  # an approximate inverse of the Laplacian, where a factorisation is too costly
+
+
 class Discretisation:
     """What the inversion needs of a mesh or a grid. Conductivities live on cells, level sets on nodes."""
 
     network: Network  # carries the current
     ports: sparse.csr_array  # a unit current into each electrode, as a source at the network's nodes
+    reciprocal = False  # whether it must be solved for each electrode; its Jacobian is then stored
     calibration: np.ndarray | None = None  # multiplies the transfer resistances between electrodes
 
     nodes: np.ndarray  # coordinates of the level set's nodes
@@ -69,14 +82,50 @@ class Discretisation:
         solve = factorise(matrix)
         return solve, solve
 
+    def solvers_at(self, sigma: np.ndarray) -> tuple[Solve, Solve]:
+        """The `solvers` for the conductivities of the cells."""
+        return self.solvers(self.network.matrix(sigma))
+
+    def sensitivities(self, fields: np.ndarray, sampling: sparse.csr_array) -> np.ndarray:
+        """Minus the Jacobian's transpose, from each electrode's field. `sampling` weights pairs of them."""
+        electrodes = fields.shape[1]
+        first, second = np.divmod(sampling.indices, electrodes)
+        pairs, columns = np.unique(
+            np.minimum(first, second) * electrodes + np.maximum(first, second), return_inverse=True
+        )
+        weights = sparse.csr_array((sampling.data, columns, sampling.indptr)).astype(np.float32)
+        first, second = np.divmod(pairs, electrodes)
+        voltages = (self.network.drops @ fields).astype(np.float32)
+        shares = self.network.shares.T.tocsr().astype(np.float32)
+        result, step = np.empty((shares.shape[0], weights.shape[0]), np.float32), max(1, CHUNK // len(pairs))
+        for start in range(0, len(result), step):
+            part = shares[start : start + step]
+            branches = np.unique(part.indices)
+            local = voltages[branches]
+            result[start : start + step] = part[:, branches] @ (local[:, first] * local[:, second]) @ weights.T
+        return result
+
     @cached_property
     def smooth(self) -> Solve:
         """The Poisson solve that preconditions level-set updates."""
         raise NotImplementedError
 
+    def region(self) -> Region:
+        return Region(sparse.eye_array(len(self.nodes), format="csr"), self.links, self.volumes, None)
+
     def rasterise(self, values: np.ndarray) -> np.ndarray:
-        """Node values, interpolated to the output pixels."""
+        """Node values, interpolated to the output pixels; 0 outside the body."""
         raise NotImplementedError
+
+    @cached_property
+    def inside(self) -> np.ndarray:
+        """The pixels that show the body, and not the air."""
+        return self.rasterise(np.ones(len(self.nodes))) > 0.5
+
+    def cell_points(self) -> np.ndarray:
+        """Points that share each cell evenly, as (coordinate, cell, point)."""
+        corners = self.nodes[self.to_cells.indices].reshape(len(self.volumes), -1, self.nodes.shape[1])
+        return np.moveaxis(corners + corners.mean(axis=1, keepdims=True), 2, 0) / 2
 
 
 def row_products(left: sparse.csr_array, right: sparse.csr_array) -> sparse.csr_array:
