@@ -2,7 +2,7 @@
 
 from .bodies import Body
 from .inversion import Reconstruction, reconstruct
-from .io import read_survey
+from .io import read_series, read_survey
 from .survey import Survey, SurveyError
 from .synthetic import demo_survey, simulate
 
@@ -12,6 +12,7 @@ __all__ = [
     "Survey",
     "SurveyError",
     "demo_survey",
+    "read_series",
     "read_survey",
     "reconstruct",
     "simulate",

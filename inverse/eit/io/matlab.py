@@ -1,11 +1,13 @@
-"""The MATLAB layouts of the KTC2023 and KIT4 water tanks."""
+"""MATLAB files: the layouts of the KTC2023 and KIT4 water tanks, or plain frames."""
 
 import io
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..survey import Survey, SurveyError, check_balance
+from .frames import fits, frame_surveys
 
 
 class _TankLayout(NamedTuple):
@@ -28,11 +30,9 @@ def is_matlab(content: bytes) -> bool:
     return content.startswith(b"MATLAB") and content[126:128] in (b"IM", b"MI")
 
 
-def parse_matlab(content: bytes, geometry: str | None) -> Survey:
+def parse_matlab(content: bytes, geometry: str | None, **options: Any) -> Survey | list[Survey]:
     from scipy.io import loadmat
 
-    if geometry not in (None, "outline"):
-        raise SurveyError(f"geometry: a tank is an outline, not a {geometry}")
     try:
         variables = {k: v for k, v in loadmat(io.BytesIO(content)).items() if not k.startswith("__")}
     except NotImplementedError:
@@ -41,10 +41,18 @@ def parse_matlab(content: bytes, geometry: str | None) -> Survey:
         raise SurveyError(f"the MATLAB file is damaged: {error}") from None
     layout = max(_LAYOUTS, key=lambda layout: sum(name in variables for name in layout.fields))
     if missing := [name for name in layout.fields if name not in variables]:
+        arrays = {name: array for field in variables.items() for name, array in _arrays(*field)}
+        if len(missing) > 1 and ("electrodes" in options or any(fits(a.shape) for a in arrays.values())):
+            return frame_surveys(arrays, geometry, **options)
         raise SurveyError(
             f"no field {missing[0]}: expected Inj, Mpat and Uel (KTC2023) or CurrentPattern, MeasPattern "
-            f"and Uel (KIT4), but the file has {', '.join(variables) or 'none'}"
+            f"and Uel (KIT4), or frames of 208 or 256 values, but the file has "
+            f"{', '.join(variables) or 'none'}"
         )
+    if geometry not in (None, "outline"):
+        raise SurveyError(f"geometry: a tank is an outline, not a {geometry}")
+    for name in options:
+        raise SurveyError(f"{name}: does not apply to a KTC2023 or KIT4 file")
     for name in layout.fields:
         array = variables[name]
         if hasattr(array, "toarray"):
@@ -72,3 +80,16 @@ def parse_matlab(content: bytes, geometry: str | None) -> Survey:
     electrodes = layout.radius * np.column_stack([np.cos(angles), np.sin(angles)])
     amperes = 1e-3 * currents
     return Survey(electrodes, amperes, measurements, values, electrode_width=layout.width)
+
+
+def _arrays(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
+    """The numeric arrays in a variable, also inside structures and cells, where EIDORS keeps its frames."""
+    if not isinstance(value, np.ndarray):
+        return
+    if value.dtype.kind in "iufc":
+        yield name, value
+    for field in value.dtype.names or ():
+        yield from _arrays(f"{name}.{field}", value[field])
+    if value.dtype.kind == "O":
+        for index, item in enumerate(value.flat, start=1):
+            yield from _arrays(f"{name}({index})" if value.size > 1 else name, item)

@@ -1,0 +1,74 @@
+"""Frames as a table of numbers in text, in rows or in columns."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from ..survey import Survey
+from .frames import REFERENCE, fits, frame_surveys
+from .text import Row, as_words, is_number, numbers, read_rows
+
+_PHASE, _IMAGINARY = (
+    re.compile(r"phase|angle|phi", re.I),
+    re.compile(r"imag|(^|[^a-z])(im|q)($|[^a-z])", re.I),
+)
+_LEAST = 40  # values in a frame of 8 electrodes
+
+
+def _table(content: bytes) -> tuple[list[str], list[Row]]:
+    """The line above the numbers, and their rows."""
+    rows = read_rows(content)
+    start = next((i for i, row in enumerate(rows) if _has_values(row)), len(rows))
+    body = [row for row in rows[start:] if row.text[0] not in "#%"]
+    # One column with decimal commas looks like two of integers, but those have no leading zeros.
+    single = all(re.fullmatch(r"-?\d+(,\d+)?([eE][-+]?\d+)?", row.text) for row in body)
+    if single and any(re.search(r",0\d|[eE]", row.text) for row in body):
+        body = [row._replace(cells=[row.text]) for row in body]
+    stamped = bool(body) and not any(is_number(row.cells[0]) for row in body)  # with a date or a name
+    body = [row._replace(cells=row.cells[stamped:]) for row in body]
+    header = [cell for cell in rows[start - 1].cells if cell != "#"][stamped:] if start else []
+    return header, [row if row.numeric else as_words(row) for row in body]
+
+
+def _has_values(row: Row) -> bool:
+    named = len(row.cells) > 1 and row._replace(cells=row.cells[1:]).numeric and len(row.cells) > 2
+    counts = [cell for cell in row.cells if cell] in (
+        [str(n + first) for n in range(len(row.cells) - (not row.cells[0]))] for first in (0, 1)
+    )
+    return row.text[0] not in "#%" and (as_words(row).numeric or named) and not counts
+
+
+def is_frame_table(content: bytes) -> bool:
+    """Other formats of bare numbers begin with a count, alone on its line."""
+    body = _table(content)[1]
+    widths = [len(row.cells) for row in body]
+    if sum(widths) < _LEAST or (widths[0] == 1 and max(widths) > 1):
+        return False
+    return sum(row.numeric for row in body) > len(body) / 2
+
+
+def parse_frame_table(content: bytes, geometry: str | None, **options: Any) -> list[Survey]:
+    header, body = _table(content)
+    table = numbers(body, kind=complex)
+    header = header if len(header) == table.shape[1] else [""] * table.shape[1]
+    kept = np.array([not _PHASE.search(name) for name in header])  # beside phases stand magnitudes
+    # Row numbers and times only ever grow. With few rows, so may a voltage.
+    steps = np.diff(table[:, 0].real)
+    if len(kept) > 1 and (not fits(table.shape) or (len(table) >= _LEAST and np.all(steps > 0))):
+        kept[0] = not (np.all(steps > 0) and fits((len(table), len(kept) - 1)))
+    if not kept.any() or ("electrodes" not in options and not fits(table[:, kept].shape)):
+        raise body[-1].fault(
+            f"the table ends with {len(table)} rows of {len(kept)} numbers, which are no survey: a tank's "
+            "frames have 208 or 256 values (40 or 64 for 8 electrodes, 928 or 1024 for 32)"
+        )
+    names = [name for name, keep in zip(header, kept) if keep]
+    if 1 < len(names) < _LEAST and "columns" not in options:
+        parts = [bool(_IMAGINARY.search(name)) for name in names] == [False, True] * (len(names) // 2)
+        references = np.array([bool(REFERENCE.search(name)) for name in names])
+        if references.sum() == 1 + parts < len(names):
+            table[:, kept] = table[:, kept][:, np.argsort(~references, kind="stable")]
+            options["columns"] = "reference-re-im" if parts else "reference-frames"
+        elif parts and len(names) != 4:
+            options["columns"] = "re-im"
+    return frame_surveys({"": table[:, kept]}, geometry, **options)

@@ -1,0 +1,32 @@
+"""Frames in NumPy's .npy and .npz files."""
+
+import io
+from typing import Any
+
+import numpy as np
+
+from ..survey import Survey, SurveyError
+from .frames import frame_surveys
+
+_NAME_IN_ZIP = slice(30, 300)  # where an archive has the name of its first member
+
+
+def is_numpy(content: bytes) -> bool:
+    return content.startswith(b"\x93NUMPY") or (content[:2] == b"PK" and b".npy" in content[_NAME_IN_ZIP])
+
+
+def parse_numpy(content: bytes, geometry: str | None, **options: Any) -> list[Survey]:
+    try:
+        loaded = np.load(io.BytesIO(content), allow_pickle=False)
+        arrays = {"": loaded} if isinstance(loaded, np.ndarray) else dict(loaded)
+    except Exception as error:  # NumPy and zipfile let many kinds through from a damaged file
+        cause = (
+            "holds pickled objects, which are never loaded"
+            if "pickle" in str(error)
+            else f"is damaged: {error}"
+        )
+        raise SurveyError(f"the NumPy file {cause}") from None
+    numeric = {name: a for name, a in arrays.items() if isinstance(a, np.ndarray) and a.dtype.kind in "iufc"}
+    if not numeric:
+        raise SurveyError("the NumPy file holds no array of numbers")
+    return frame_surveys(numeric, geometry, **options)

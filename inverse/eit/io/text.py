@@ -1,0 +1,164 @@
+"""Lines, cells, numbers and units of text files, however a program or a spreadsheet wrote them."""
+
+import codecs
+import csv
+import re
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..survey import SurveyError
+
+FOOT = 0.3048
+_PREFIXES = {"": 1.0, "k": 1e3, "m": 1e-3, "milli": 1e-3, "u": 1e-6, "μ": 1e-6, "micro": 1e-6, "n": 1e-9}
+_METRES = {"m": 1.0, "meter": 1.0, "metre": 1.0, "cm": 1e-2, "mm": 1e-3, "km": 1e3}
+_LENGTHS = _METRES | {"ft": FOOT, "feet": FOOT, "foot": FOOT}
+
+
+def _prefixed(*names: str) -> dict[str, float]:
+    return {prefix + name: factor for prefix, factor in _PREFIXES.items() for name in names}
+
+
+UNITS = {
+    "length": _LENGTHS | {name + "s": factor for name, factor in _LENGTHS.items() if len(name) > 4},
+    "voltage": _prefixed("v", "volt", "volts"),
+    "current": _prefixed("a", "amp", "amps", "ampere"),
+    "resistance": _prefixed("ohm", "ohms", "ω", "v/a"),
+    "resistivity": {o + m: a * b for o, a in _prefixed("ohm", "ω").items() for m, b in _LENGTHS.items()},
+    "share": {"%": 1e-2, "percent": 1e-2, "‰": 1e-3, "1": 1.0},
+}
+
+_LOOKALIKES = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\ufeff": None, "\u200b": None})
+_SPACED = re.compile(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?")
+_MISSING = {"", "-", "--", "*", "na", "n/a", "#n/a", "null", "none"}
+
+
+class Row(NamedTuple):
+    number: int
+    text: str
+    cells: list[str]
+
+    def fault(self, message: str) -> SurveyError:
+        return SurveyError(f"line {self.number}: {message}")
+
+    @property
+    def numeric(self) -> bool:
+        return any(self.cells) and all(is_number(cell) for cell in self.cells if cell)
+
+
+def decode(content: bytes) -> str:
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        text = content.decode("utf-16", errors="replace")
+    else:
+        try:
+            text = content.decode()
+        except UnicodeDecodeError:  # only words and units hold more than ASCII
+            text = content.decode("cp1252", errors="replace")
+    return text.translate(_LOOKALIKES).rstrip("\x1a")  # the end-of-file mark of DOS programs
+
+
+def is_text(content: bytes) -> bool:
+    return "\0" not in decode(content)
+
+
+def lines(content: bytes) -> list[str]:
+    return re.split(r"\r*\n|\r", decode(content))
+
+
+def read_rows(content: bytes, limit: int | None = None) -> list[Row]:
+    """The lines that hold anything, up to line `limit`, split into cells. Binary content has none."""
+    found = lines(content)[:limit]
+    if any("\0" in line for line in found):
+        return []
+    rows = (Row(number, line.strip(), split(line)) for number, line in enumerate(found, start=1))
+    return [row for row in rows if row.cells and not row.text.lower().startswith("sep=")]
+
+
+def split(line: str) -> list[str]:
+    """The cells of a line, without empty ones at its end. Beside another separator, commas are decimal."""
+    bare = re.sub(r'"[^"]*"', "0", line)
+    words = bare.split()
+    separator = next((mark for mark in ";\t|," if mark in bare), " ")
+    if separator == "," and len(words) > 1 and all(_SPACED.fullmatch(word) for word in words):
+        separator = " "
+    if '"' in line and len(line) < csv.field_size_limit():
+        cells = next(csv.reader([line.strip(" ")], delimiter=separator, skipinitialspace=True))
+    else:
+        cells = line.split(None if separator == " " else separator)
+    cells = [cell.strip() for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def as_words(row: Row) -> Row:
+    """The row in free format, where spaces separate too and empty cells do not count."""
+    return row._replace(cells=[word.strip(",") for cell in row.cells for word in cell.split() if word != ","])
+
+
+def is_number(cell: str) -> bool:
+    try:
+        _number(cell.replace(",", ""))
+    except ValueError:
+        return False
+    return True
+
+
+def _number(cell: str) -> float | complex:
+    try:
+        return float(cell)
+    except ValueError:  # Fortran's exponents; MATLAB's and Python's complex numbers
+        if not re.search(r"\d", cell):
+            raise
+        if re.search(r"[ij]\)?$", cell):
+            return complex(cell.replace(" ", "").replace("+-", "-").replace("i", "j"))
+        return float(cell.lower().replace("d", "e"))
+
+
+def numbers(rows: Sequence[Row], columns: Iterable[int] | None = None, kind: type = float) -> np.ndarray:
+    """A table of the rows' `columns`, or of all if the rows are equally long. Empty cells are NaN."""
+    if columns is None:
+        check_widths(rows)
+    columns = list(range(len(rows[0].cells)) if columns is None else columns)
+    cells = [[row.cells[c] if c < len(row.cells) else "" for c in columns] for row in rows]
+    # The decimal mark is the one that most numbers end with. The other may only group thousands.
+    lead = sum(np.sign(cell.rfind(",") - cell.rfind(".")) for row in cells for cell in row if "," in cell)
+    lead -= sum("." in cell and "," not in cell for row in cells for cell in row)
+    decimal, group = ",." if lead > 0 else ".,"
+    grouped = re.compile(rf"[-+]?[1-9]\d{{0,2}}([{group} ']\d{{3}})+([{decimal}]\d*)?")
+    table: np.ndarray = np.empty((len(rows), len(columns)), kind)
+    for index, row in enumerate(rows):
+        for column, cell in enumerate(cells[index]):
+            word = re.sub(f"[{group} ']", "", cell) if grouped.fullmatch(cell) else cell
+            try:
+                if group in word:
+                    raise ValueError
+                table[index, column] = np.nan if word.lower() in _MISSING else _number(word.replace(",", "."))
+            except (ValueError, TypeError):
+                hint = f"; the other decimals are written with {decimal!r}" if is_number(cell) else ""
+                raise row.fault(f"{cell[:40]!r} is not a number{hint}") from None
+    return table
+
+
+def check_widths(rows: Sequence[Row]) -> None:
+    usual = np.bincount([len(row.cells) for row in rows]).argmax()
+    for row in rows:
+        if len(row.cells) != usual:
+            cut = "; the file is cut short" if row is rows[-1] and len(row.cells) < usual else ""
+            raise row.fault(f"{len(row.cells)} values, where the other rows have {usual}{cut}")
+
+
+def name_and_unit(heading: str) -> tuple[str, str]:
+    """Of a column headed like `U/mV`, `Rho (Ohm.m)` or `x [ft]`, in lower case."""
+    found = re.fullmatch(r"([^/(\[]*)[/(\[]?(.*?)[)\]]?", heading.strip("# ").casefold(), re.DOTALL)
+    assert found
+    return found[1].strip(), found[2].strip()
+
+
+def unit_factor(unit: str, quantity: str, row: Row, default: float = 1.0) -> float:
+    """What turns values in `unit` into SI ones."""
+    key = re.sub(r"[-.*·_ ]", "", unit.casefold())
+    if key and key not in UNITS[quantity]:
+        raise row.fault(f"{unit!r} is not a known unit of {quantity}")
+    return UNITS[quantity].get(key, default)
