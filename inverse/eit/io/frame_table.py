@@ -13,6 +13,7 @@ _PHASE, _IMAGINARY = (
     re.compile(r"phase|angle|phi", re.I),
     re.compile(r"imag|(^|[^a-z])(im|q)($|[^a-z])", re.I),
 )
+_HEAD = 100  # lines
 _LEAST = 40  # values in a frame of 8 electrodes
 
 
@@ -41,6 +42,9 @@ def _has_values(row: Row) -> bool:
 
 def is_frame_table(content: bytes) -> bool:
     """Other formats of bare numbers begin with a count, alone on its line."""
+    for row in read_rows(content, _HEAD):
+        if re.fullmatch(r"\d+\s*#.*", row.text):
+            return False
     body = _table(content)[1]
     widths = [len(row.cells) for row in body]
     if sum(widths) < _LEAST or (widths[0] == 1 and max(widths) > 1):

@@ -24,6 +24,7 @@ _ALIKE, _CLEARLY = 0.6, 0.15  # correlations: measured tanks reach 0.95 in their
 _SAME_SCALE = 1.3  # frames of one tank differ by less in their median; real and imaginary parts by more
 _EVENER = 2  # times less uneven round the ring: a tank without bodies, beside one with
 _END_TO_END = (208, 256, 928, 1024)  # sizes of frames that may share a column; smaller ones fit by chance
+_KNOWN = 0.2  # of a table: fewer values are alike by chance
 _SAMPLE = 16  # frames that are enough to tell a layout
 
 
@@ -31,17 +32,19 @@ class _Scheme(NamedTuple):
     """Where each value of a frame belongs in the table of drives and measurements."""
 
     order: str
-    count: int
+    electrodes: int
     drive: np.ndarray
     sense: np.ndarray
 
     def tables(self, frames: np.ndarray) -> np.ndarray:
-        tables = np.full((len(frames), self.drive.max() + 1, self.count), np.nan, frames.dtype)
+        tables = np.full((len(frames), self.drive.max() + 1, self.electrodes), np.nan, frames.dtype)
         tables[:, self.drive, self.sense] = np.where(np.isfinite(frames) & (frames != 0), frames, np.nan)
         if self.order == "trigonometric":
             return tables - _mean(tables, 2)[..., None]
-        tables = np.pad(tables, ((0, 0), (0, self.count - tables.shape[1]), (0, 0)), constant_values=np.nan)
-        return np.where(np.isnan(_uniform(self.count)), np.nan, tables)
+        tables = np.pad(
+            tables, ((0, 0), (0, self.electrodes - tables.shape[1]), (0, 0)), constant_values=np.nan
+        )
+        return np.where(np.isnan(_uniform(self.electrodes)), np.nan, tables)
 
     def likeness(self, frames: np.ndarray) -> float:
         """To a uniform tank's pattern, and of each value to its reciprocal; up to 1."""
@@ -49,10 +52,12 @@ class _Scheme(NamedTuple):
         if self.order == "trigonometric":
             table = _mean(tables, 0)
             return abs(
-                _correlation(table / np.sqrt(_mean(abs(table) ** 2, 1) + 1e-300)[:, None], _waves(self.count))
+                _correlation(
+                    table / np.sqrt(_mean(abs(table) ** 2, 1) + 1e-300)[:, None], _waves(self.electrodes)
+                )
             )
         logs = np.log(_mean(np.abs(tables), 0))
-        pattern = _correlation(logs, np.log(_uniform(self.count))).real
+        pattern = _correlation(logs, np.log(_uniform(self.electrodes))).real
         return (pattern + (_correlation(logs, logs.T).real or pattern)) / 2
 
 
@@ -88,7 +93,9 @@ def frame_surveys(
     notes: list[str] = []
     series: dict[str, np.ndarray] = {}
     for name, (_, own, frames) in layouts.items():
-        if own.count != scheme.count or (own.order == "trigonometric") != (scheme.order == "trigonometric"):
+        if own.electrodes != scheme.electrodes or (own.order == "trigonometric") != (
+            scheme.order == "trigonometric"
+        ):
             raise SurveyError(f"{name}: its frames have other patterns than the rest of the file")
         paired = frames.dtype.kind != "c" and (columns.endswith("re-im") if columns else _are_parts(frames))
         if paired:
@@ -132,7 +139,7 @@ def _surveys(
     electrodes: Places | None,
     notes: list[str],
 ) -> list[Survey]:
-    count, waves = scheme.count, scheme.order == "trigonometric"
+    count, waves = scheme.electrodes, scheme.order == "trigonometric"
     if waves:
         notes.insert(0, f"Read as {count - 1} trigonometric patterns, cosines first, on {count} electrodes.")
     else:
@@ -206,7 +213,7 @@ def _readings(array: np.ndarray, counts: tuple[int, ...]) -> Iterator[tuple[_Sch
             yield scheme, array.reshape(-1, size)
         for axes in (*permutations(range(array.ndim), 1), *permutations(range(array.ndim), 2)):
             shape = [array.shape[axis] for axis in axes]
-            if array.ndim > 1 and np.prod(shape) == size and (len(axes) == 1 or scheme.count in shape):
+            if array.ndim > 1 and np.prod(shape) == size and (len(axes) == 1 or scheme.electrodes in shape):
                 yield scheme, np.moveaxis(array, axes, range(-len(axes), 0)).reshape(-1, size)
 
 
@@ -284,7 +291,7 @@ def _sign(values: np.ndarray, axis: int | None) -> np.ndarray:
 
 def _correlation(first: np.ndarray, second: np.ndarray) -> complex:
     both = np.isfinite(first + second)
-    if not both.any():
+    if both.mean() < _KNOWN:
         return 0.0
     first, second = first[both] - first[both].mean(), second[both] - second[both].mean()
     return np.vdot(first, second) / (np.linalg.norm(first) * np.linalg.norm(second) + 1e-100)
