@@ -13,6 +13,11 @@ from .frame_table import is_frame_table, parse_frame_table
 from .frames import COLUMNS, ORDERS
 from .matlab import is_matlab, parse_matlab
 from .npy import is_numpy, parse_numpy
+from .protocol import is_protocol, parse_protocol
+from .res2dinv import is_res2dinv, parse_res2dinv
+from .sting import is_sting, parse_sting
+from .syscal import is_syscal, parse_syscal
+from .terrameter import is_terrameter, parse_terrameter
 from .text import is_text
 from .unified import parse_unified
 
@@ -28,12 +33,17 @@ class SurveyFormat(NamedTuple):
     options: tuple[str, ...] = ()  # the keywords that `parse` also takes; it gets those that were given
 
 
-_OF_FRAMES = ("electrodes", "order", "columns")
+_OF_READINGS, _OF_FRAMES = ("electrodes",), ("electrodes", "order", "columns")
 FORMATS = [  # the first that recognises a file reads it
     SurveyFormat("a MATLAB 5 file", is_matlab, parse_matlab, _OF_FRAMES),
     SurveyFormat("a NumPy file", is_numpy, parse_numpy, _OF_FRAMES),
+    SurveyFormat("an ABEM Terrameter export", is_terrameter, parse_terrameter, _OF_READINGS),
+    SurveyFormat("a Syscal export", is_syscal, parse_syscal, _OF_READINGS),
+    SurveyFormat("an AGI .stg file", is_sting, parse_sting, _OF_READINGS),
+    SurveyFormat("a Res2DInv file", is_res2dinv, parse_res2dinv, _OF_READINGS),
+    SurveyFormat("a ResIPy protocol", is_protocol, parse_protocol, _OF_READINGS),
     SurveyFormat("a table of a tank's frames", is_frame_table, parse_frame_table, _OF_FRAMES),
-    SurveyFormat("text in the unified resistivity format", is_text, parse_unified),
+    SurveyFormat("text in the unified resistivity format", is_text, parse_unified, _OF_READINGS),
 ]
 
 

@@ -34,6 +34,10 @@ class Places(NamedTuple):
     buried: np.ndarray | None = None
     remote: np.ndarray | None = None
 
+    def only(self, kept: np.ndarray) -> "Places":
+        buried, remote = (None if flags is None else flags[kept] for flags in (self.buried, self.remote))
+        return Places(self.points[kept], self.axes, None, buried, remote)
+
 
 def read_places(source: str | os.PathLike[str] | ArrayLike) -> Places:
     if isinstance(source, str | os.PathLike):

@@ -7,13 +7,12 @@ import numpy as np
 
 from ..survey import Survey
 from .frames import REFERENCE, fits, frame_surveys
-from .text import Row, as_words, is_number, numbers, read_rows
+from .text import HEAD, Row, as_words, is_number, numbers, read_rows
 
 _PHASE, _IMAGINARY = (
     re.compile(r"phase|angle|phi", re.I),
     re.compile(r"imag|(^|[^a-z])(im|q)($|[^a-z])", re.I),
 )
-_HEAD = 100  # lines
 _LEAST = 40  # values in a frame of 8 electrodes
 
 
@@ -42,7 +41,7 @@ def _has_values(row: Row) -> bool:
 
 def is_frame_table(content: bytes) -> bool:
     """Other formats of bare numbers begin with a count, alone on its line."""
-    for row in read_rows(content, _HEAD):
+    for row in read_rows(content, HEAD):
         if re.fullmatch(r"\d+\s*#.*", row.text):
             return False
     body = _table(content)[1]
@@ -64,7 +63,8 @@ def parse_frame_table(content: bytes, geometry: str | None, **options: Any) -> l
     if not kept.any() or ("electrodes" not in options and not fits(table[:, kept].shape)):
         raise body[-1].fault(
             f"the table ends with {len(table)} rows of {len(kept)} numbers, which are no survey: a tank's "
-            "frames have 208 or 256 values (40 or 64 for 8 electrodes, 928 or 1024 for 32)"
+            "frames have 208 or 256 values (40 or 64 for 8 electrodes, 928 or 1024 for 32). If these "
+            "are positions of electrodes, give them with --electrodes, beside the readings"
         )
     names = [name for name, keep in zip(header, kept) if keep]
     if 1 < len(names) < _LEAST and "columns" not in options:

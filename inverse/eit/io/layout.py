@@ -1,113 +1,177 @@
-"""Tells what a file leaves unsaid: whether the electrodes ring a body, or lie on or in flat ground."""
+"""Tells what a file leaves unsaid: whether the electrodes ring a body, or lie along, on or in the ground."""
 
-import copy
-from itertools import product
+from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
-from ..survey import SECTIONS, Survey, SurveyError
+from .. import terrain
+from ..survey import ROUNDED, SECTIONS, SurveyError
+from .electrodes import Places
+from .rings import is_ring, on_column
 
-_LEVEL = 0.05  # spacings: relief, or a bend, that is taken for level or straight
-_WIDER = 1.5  # times as long: a gap that is clearly not one of the even ones, or a rise that is clearly steep
-_FEWEST_IN_RING, _STRAIGHT = 6, 1e-3  # electrodes; a turn, in radians, that is only rounding
-_EVEN_OVAL, _OVAL = 3, 4  # the most that a ring's radius varies, if it might be boreholes and if not
-_MOST_TURNING, _SHARPEST, _WIDEST = 8 * np.pi, 2.2, 2.6  # radians: lenient to a gnarled trunk, not to a grid
-_TRIAL_CELLS, _TRIAL_RADII, _TRIAL_SIGMAS = 16, (0.3, 0.45, 0.6), (0.02, 50.0)  # rough cores, cheap to try
+_STEEP = 1.5  # rise over run, from which one electrode is under another and not down a slope from it
+_CLIFFS = 1 / 3  # of a line's electrodes: if fewer are steeply under another, they are on steep ground
+_MAP = 9000  # metres: no elevation is larger, so such a coordinate is a map's
+_BENT, _DETOUR = 0.1, 1.1  # a line's width over its length, and its path over that: distances change by 3%
+_GENTLE, _BUMP = (
+    0.1,
+    0.2,
+)  # a slope, and spacings of roughness on it: levelling changes values by a few per cent
+_NEAR_LIST = 0.5  # spacings: an electrode so little under a listed terrain is on it, and the list is coarse
 
 
-def arrange(points: np.ndarray, names: str, geometry: str | None, remote: bool) -> tuple[np.ndarray, str]:
-    """The electrodes as `Survey` takes them, and their geometry. `names` are the file's coordinates."""
-    if geometry == "box":
-        return points, geometry
-    extents = np.ptp(points, axis=0)
+class Layout(NamedTuple):
+    """The arguments of `Survey` that say where it is."""
+
+    electrodes: np.ndarray
+    geometry: str
+    surface: np.ndarray | None = None
+    positions: np.ndarray | None = None
+
+
+def arrange(
+    places: Places, asked: str | None, remote: bool, listed: np.ndarray | None, notes: list[str]
+) -> Layout:
+    """`listed` is a profile's terrain, if the file has points (x, z) of it. What is assumed goes into `notes`."""
+    points = places.points
+    if asked == "box":
+        return Layout(points, asked)
+    spacing, extents = terrain.spacing(points), np.ptp(points, axis=0)
     varies = extents > 1e-6 * extents.max()  # by more than rounding
-    if geometry in SECTIONS or (geometry is None and not remote and _is_ring(points[:, varies])):
-        return points[:, varies], geometry or "outline"
-
-    if names == "xyz" and not points[:, 2].any():
-        points, names = points[:, :2], "xy"
-    if names == "xy" and not _y_is_height(points):
-        points = np.column_stack([points, np.zeros(len(points))])
-    places, heights = points[:, :-1], points[:, -1]
-    heights = heights - max(heights.max(), 0.0)  # flat ground may be given at its elevation
-    gaps = np.linalg.norm(points[:, None] - points, axis=2)
-    tolerance = _LEVEL * np.median(np.where(gaps > 0, gaps, np.inf).min(axis=1))
-    heights[heights > -tolerance] = 0.0
-    if geometry is None and np.ptp(heights) > tolerance:
-        _refuse_topography(places, heights)
-
-    if places.shape[1] == 2:
-        offsets = places - places.mean(axis=0)
-        along, across = np.linalg.svd(offsets, full_matrices=False)[2]
-        # One straight line sees nothing of what changes across it.
-        if np.ptp(offsets @ across) <= tolerance:
-            places = places @ (along * np.sign(along[np.abs(along).argmax()]))
-    return np.column_stack([places, heights]), "half-space"
-
-
-def _is_ring(points: np.ndarray) -> bool:
-    """Whether the points go once round their centre, in short steps and without sharp turns back."""
-    if points.shape[1] != 2 or len(points) < _FEWEST_IN_RING:
-        return False
-    offsets = (points - points.mean(axis=0)) @ [1, 1j]
-    ring = offsets[np.argsort(np.angle(offsets))]
-    steps = np.roll(ring, -1) - ring
-    if not (ring.all() and steps.all()):
-        return False
-    turns = np.abs(np.angle(steps / np.roll(steps, 1)))
-    radii = np.abs(ring)
-    # Two boreholes or two parallel lines also go round a centre, but with long gaps at their ends.
-    if np.mean(turns < _STRAIGHT) >= 0.5 or points[:, 1].max() <= 0:
-        even = np.abs(steps).max() < _WIDER * np.median(np.abs(steps))
-        return bool(even and radii.min() > radii.max() / _EVEN_OVAL)
-    widest = np.abs(np.angle(np.roll(ring, -1) / ring)).max()
-    smooth = turns.sum() < _MOST_TURNING and turns.max() < _SHARPEST
-    return bool(smooth and radii.min() > radii.max() / _OVAL and widest < _WIDEST)
-
-
-def _y_is_height(points: np.ndarray) -> bool:
-    """pyGIMLi calls the vertical of a 2D survey y, but `x y` may also be a map of surface electrodes."""
-    x, y = points.T
-    if np.ptp(y) == 0:
-        return False
-    if y.max() <= 0 and len(np.unique(x)) < len(x):  # boreholes, unless it is a grid with square meshes
-        columns = [level for level in np.unique(x) if np.sum(x == level) > 1]
-        if len(columns) < max(2, len(np.unique(x))):
-            return True
-        return bool(np.diff(columns).min() > _WIDER * np.median(np.diff(np.unique(y))))
-    # A profile over hills: x only ever grows, and the line is not straight.
-    forward = np.all(np.diff(x) > 0) or np.all(np.diff(x) < 0)
-    bend = np.abs(y - np.interp(x, np.sort(x)[[0, -1]], y[np.argsort(x)[[0, -1]]])).max()
-    return bool(forward and bend > _LEVEL * np.median(np.abs(np.diff(x))))
-
-
-def _refuse_topography(places: np.ndarray, heights: np.ndarray) -> None:
-    """An electrode under the surface is in a borehole if another lies steeply above or below it."""
-    apart = np.linalg.norm(places[:, None] - places, axis=2)
-    in_borehole = np.any(np.abs(heights[:, None] - heights) > _WIDER * apart, axis=1)
-    for stray in np.flatnonzero((heights < 0) & ~in_borehole):
+    if varies.sum() == 3 and extents[2] < _BUMP * spacing:
+        varies[2] = False  # nails round a trunk are never quite level
+    may_be_closed = asked is None and not remote and listed is None and not _flagged(places).any()
+    if asked in SECTIONS or (may_be_closed and is_ring(points[:, varies])):
+        lifted = places.axes == "xyz" and not varies[2] and points[:, 2].any()
+        return Layout(points[:, varies], asked or "outline", positions=points if lifted else None)
+    if may_be_closed and varies.sum() == 3 and on_column(points):
         raise SurveyError(
-            f"topography is not supported: electrode {stray + 1} is {-heights[stray]:.3g} m below the top "
-            "and in no borehole (if it is buried under flat ground, set the geometry to half-space)"
+            "the electrodes form several rings round a column, which is not supported: invert one ring at a "
+            "time (if they are in boreholes, set the geometry to half-space)"
         )
 
+    if places.axes == "xy" and not y_is_height(points):
+        points = np.column_stack([points, np.zeros(len(points))])
+    elif points.shape[1] == 2:
+        if places.axes == "xy" and points[:, 1].any():
+            notes.append("The coordinate y was taken for the height.")
+        points = np.insert(points, 1, 0.0, axis=1)
+    tolerance = terrain.ON_SURFACE * spacing
+    under, on_ground = _in_ground(points, _flagged(places))
+    x = _along_line(points[:, :2], tolerance, not under.any(), notes)
+    electrodes = points.copy() if x is None else np.column_stack([x, points[:, 2]])
+    heights, ground = points[:, 2], electrodes[on_ground]
 
-def best_section(survey: Survey) -> str:
-    """Whether a ring of electrodes is on a slice or round a long trunk, each with a concentric core or none.
+    if listed is not None:
+        if x is None or not np.array_equal(x, points[:, 0]):
+            raise SurveyError("a list of topography points is supported only for a line along x")
+        ground = _with_list(ground, listed, spacing)
+    elif not on_ground.any() or (asked and heights.max() <= 0 and not _flagged(places).any()):
+        ground = np.append(electrodes[0, :-1], max(heights.max(), 0.0))[None]
+        if heights.min() < ground[0, -1] - tolerance:
+            notes.append(f"The ground was taken to be flat, at height {ground[0, -1]:.6g}.")
+    elif x is not None:  # the top of a borehole may stand above the other electrodes
+        known = ground[np.argsort(ground[:, 0])]
+        ground = electrodes[on_ground | (~under & (heights > np.interp(x, *known.T)))]
 
-    The voltages tell: they fall off several times faster where current can escape along the axis.
-    """
-    from ..forward import Experiment
-    from ..forward.tank import Tank
+    relief, surface = np.ptp(ground[:, -1]), None
+    if relief <= tolerance:
+        electrodes[:, -1] -= ground[:, -1].max()
+        if ground[:, -1].max() < -tolerance:
+            notes.append(
+                f"The ground was taken to be level at elevation {ground[:, -1].max():.6g}; for electrodes "
+                "buried under height 0, set the geometry to half-space."
+            )
+    elif x is not None:
+        surface = ground[np.argsort(ground[:, 0])]
+    else:
+        electrodes[:, -1] -= _levelled(ground, points, spacing)
+        notes.append(f"A relief of {relief:.3g} m was levelled, since 3D ground has no topography.")
+    if surface is None:
+        electrodes[electrodes[:, -1] > -tolerance, -1] = 0.0
+    same = np.array_equal(electrodes if x is None else np.insert(electrodes, 1, 0.0, axis=1), points)
+    return Layout(electrodes, "half-space", surface, None if same else points)
 
-    trial, misfits = copy.copy(survey), []
-    for geometry in SECTIONS:
-        trial.geometry = geometry
-        tank = Tank(trial, _TRIAL_CELLS)
-        experiment = Experiment(tank, trial)
-        radii = np.linalg.norm(tank.to_cells @ tank.nodes - tank.outline.points.mean(axis=0), axis=1)
-        for core, sigma in [(0.0, 1.0), *product(_TRIAL_RADII, _TRIAL_SIGMAS)]:
-            predicted = experiment.at(np.where(radii < core * tank.radius, sigma, 1.0)).data
-            ratios = np.log((abs(survey.values[experiment.measured]) + 1e-100) / (abs(predicted) + 1e-100))
-            misfits.append((np.mean(np.abs(ratios - np.median(ratios))), geometry))
-    return min(misfits)[1]
+
+def y_is_height(points: np.ndarray) -> bool:
+    """pyGIMLi calls the vertical of a 2D survey y, but `x y` may also be a map of surface electrodes."""
+    x, y = np.unique(points, axis=0).T
+    if np.abs(y).max() > _MAP:
+        return False
+    if len(np.unique(x)) == len(x):  # a profile, unless it is too steep for ground or jumps to and fro
+        steep = np.abs(np.diff(y)) > _STEEP * np.diff(x)
+        return bool(steep.mean() < _CLIFFS)
+    if y.max() > 0:
+        return False
+    columns = [level for level in np.unique(x) if np.sum(x == level) > 1]
+    if len(columns) < max(2, len(np.unique(x))):
+        return True
+    # Boreholes, unless it is a grid with square meshes.
+    return bool(np.diff(columns).min() > _STEEP * np.median(np.diff(np.unique(y))))
+
+
+def _flagged(places: Places) -> np.ndarray:
+    return np.zeros(len(places.points), bool) if places.buried is None else places.buried
+
+
+def _in_ground(points: np.ndarray, flagged: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Which electrodes are surely buried, and which surely not. The top one of a borehole may be either."""
+    if flagged.any():
+        return flagged, ~flagged
+    run = cdist(points[:, :2], points[:, :2])
+    over = points[:, 2:] - points[:, 2] > _STEEP * run
+    under = over.any(axis=0)
+    onward = np.all(np.diff(run[0]) > ROUNDED * np.abs(np.diff(points[:, 2])))
+    if not under.any() or (onward and under.mean() < _CLIFFS):
+        return np.zeros_like(under), np.ones_like(under)
+    nearest = np.flatnonzero(under)[cdist(points, points[under]).argmin(axis=1)]
+    return under, ~under & ~over[np.arange(len(points)), nearest]
+
+
+def _along_line(plan: np.ndarray, tolerance: float, may_bend: bool, notes: list[str]) -> np.ndarray | None:
+    """Each electrode's x, if all are on one line, which sees nothing of what changes across it."""
+    if np.ptp(plan[:, 1]) <= tolerance and np.abs(plan[:, 1]).max() < _MAP:
+        return plan[:, 0]
+    axes = np.linalg.svd(plan - plan.mean(axis=0), full_matrices=False)[2]
+    along, across = ((plan - plan[0]) @ axes.T).T
+    along = along * (1 if along.mean() >= 0 else -1) + 0.0
+    if np.ptp(across) > tolerance:
+        order = np.argsort(along)
+        path = distances(plan[order])
+        if not may_bend or np.ptp(across) > _BENT * np.ptp(along) or path[-1] > _DETOUR * np.ptp(along):
+            return None
+        along[order] = path
+        along -= along[0]
+        notes.append(f"The line bends by {np.ptp(across):.3g} m, and was straightened.")
+    notes.append("x is the distance along the line from its first electrode.")
+    return along
+
+
+def _with_list(ground: np.ndarray, listed: np.ndarray, spacing: float) -> np.ndarray:
+    """The listed terrain, and the electrodes that are on it or where it tells nothing."""
+    listed = listed[np.argsort(listed[:, 0])]
+    x, z = ground.T
+    amid = np.any((listed[:, 0] > x.min(initial=np.inf)) & (listed[:, 0] < x.max(initial=-np.inf)))
+    if amid or np.all(z < listed[:, 1].min() - _NEAR_LIST * spacing):
+        ground = ground[z > np.interp(x, *listed.T, left=-np.inf, right=-np.inf) - _NEAR_LIST * spacing]
+    apart = np.abs(listed[:, :1] - ground[:, 0]).min(axis=1, initial=np.inf) > terrain.ON_SURFACE * spacing
+    return np.vstack([ground, listed[apart]])
+
+
+def _levelled(ground: np.ndarray, points: np.ndarray, spacing: float) -> np.ndarray:
+    """The height of the ground over each of the points, if it is near enough to level."""
+    rise, run = ground[:, 2:] - ground[:, 2], cdist(ground[:, :2], ground[:, :2])
+    excess = rise - _GENTLE * run - _BUMP * spacing
+    if excess.max() > 0:
+        worst = np.unravel_index(excess.argmax(), excess.shape)
+        raise SurveyError(
+            f"topography is not supported in 3D, and the ground rises {rise[worst]:.3g} m in {run[worst]:.3g} m, "
+            "which is too much to level: invert each line by itself, or give level electrodes"
+        )
+    return ground[cdist(points[:, :2], ground[:, :2]).argmin(axis=1), 2]
+
+
+def distances(path: np.ndarray) -> np.ndarray:
+    """From the first point of a path to each, along it."""
+    return np.append(0.0, np.cumsum(np.linalg.norm(np.diff(path, axis=0), axis=1)))

@@ -10,10 +10,13 @@ import numpy as np
 
 from ..survey import SurveyError
 
-FOOT = 0.3048
+HEAD = 200  # lines in which a format must show itself
+_SNIFF = 1024  # bytes that tell text; instruments leave stray zeros in their logs
+_FOOT = 0.3048
 _PREFIXES = {"": 1.0, "k": 1e3, "m": 1e-3, "milli": 1e-3, "u": 1e-6, "μ": 1e-6, "micro": 1e-6, "n": 1e-9}
+_OHMS = ("ohm", "ω", "o", "?")  # the last two are what old code pages leave of Ω
 _METRES = {"m": 1.0, "meter": 1.0, "metre": 1.0, "cm": 1e-2, "mm": 1e-3, "km": 1e3}
-_LENGTHS = _METRES | {"ft": FOOT, "feet": FOOT, "foot": FOOT}
+_LENGTHS = _METRES | {"ft": _FOOT, "feet": _FOOT, "foot": _FOOT}
 
 
 def _prefixed(*names: str) -> dict[str, float]:
@@ -24,13 +27,13 @@ UNITS = {
     "length": _LENGTHS | {name + "s": factor for name, factor in _LENGTHS.items() if len(name) > 4},
     "voltage": _prefixed("v", "volt", "volts"),
     "current": _prefixed("a", "amp", "amps", "ampere"),
-    "resistance": _prefixed("ohm", "ohms", "ω", "v/a"),
-    "resistivity": {o + m: a * b for o, a in _prefixed("ohm", "ω").items() for m, b in _LENGTHS.items()},
+    "resistance": _prefixed(*_OHMS, "ohms", "v/a"),
+    "resistivity": {o + m: a * b for o, a in _prefixed(*_OHMS).items() for m, b in _LENGTHS.items()},
     "share": {"%": 1e-2, "percent": 1e-2, "‰": 1e-3, "1": 1.0},
 }
 
 _LOOKALIKES = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\ufeff": None, "\u200b": None})
-_SPACED = re.compile(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?")
+_SPACED = re.compile(r"[-+]?\d+([.,]\d+)?([eE][-+]?\d+)?")
 _MISSING = {"", "-", "--", "*", "na", "n/a", "#n/a", "null", "none"}
 
 
@@ -59,29 +62,51 @@ def decode(content: bytes) -> str:
 
 
 def is_text(content: bytes) -> bool:
-    return "\0" not in decode(content)
+    return "\0" not in decode(content[:_SNIFF])
 
 
 def lines(content: bytes) -> list[str]:
-    return re.split(r"\r*\n|\r", decode(content))
+    return re.split(r"\r*\n|\r", decode(content).replace("\0", "")) if is_text(content) else []
 
 
 def read_rows(content: bytes, limit: int | None = None) -> list[Row]:
     """The lines that hold anything, up to line `limit`, split into cells. Binary content has none."""
     found = lines(content)[:limit]
-    if any("\0" in line for line in found):
-        return []
     rows = (Row(number, line.strip(), split(line)) for number, line in enumerate(found, start=1))
     return [row for row in rows if row.cells and not row.text.lower().startswith("sep=")]
 
 
-def split(line: str) -> list[str]:
-    """The cells of a line, without empty ones at its end. Beside another separator, commas are decimal."""
-    bare = re.sub(r'"[^"]*"', "0", line)
+def headed_table(content: bytes, heading: re.Pattern[str]) -> tuple[Row, list[Row], str] | None:
+    """The first line that matches, the rows under it, and the separator that they share."""
+    found = lines(content)
+    start = next(
+        (i for i, line in enumerate(found) if heading.search(line) and line.lstrip()[0] != "#"), None
+    )
+    if start is None:
+        return None
+    separator = _separator(found[start])
+    header, *body = (
+        Row(i, line.strip(), split(line, separator)) for i, line in enumerate(found[start:], start + 1)
+    )
+    return (
+        header,
+        [row for row in body if row.cells and row.cells != header.cells and row.text[0] != "#"],
+        separator,
+    )
+
+
+def _separator(line: str) -> str:
+    """Beside another separator, commas are decimal."""
+    bare = re.sub(r'"[^"]*"', "0", line).rstrip()
     words = bare.split()
     separator = next((mark for mark in ";\t|," if mark in bare), " ")
-    if separator == "," and len(words) > 1 and all(_SPACED.fullmatch(word) for word in words):
-        separator = " "
+    spaced = separator == "," and len(words) > 1 and all(_SPACED.fullmatch(word) for word in words)
+    return " " if spaced else separator
+
+
+def split(line: str, separator: str | None = None) -> list[str]:
+    """The cells of a line, without empty ones at its end."""
+    separator = separator or _separator(line)
     if '"' in line and len(line) < csv.field_size_limit():
         cells = next(csv.reader([line.strip(" ")], delimiter=separator, skipinitialspace=True))
     else:
@@ -149,6 +174,15 @@ def check_widths(rows: Sequence[Row]) -> None:
             raise row.fault(f"{len(row.cells)} values, where the other rows have {usual}{cut}")
 
 
+def check_end(rows: Sequence[Row], header: Row | None = None) -> None:
+    """For tables whose rows differ in length by right: the last must not be the shortest."""
+    others = [len(row.cells) for row in rows[:-1]] or [len((header or rows[0]).cells)]
+    if len(rows[-1].cells) < min(others):
+        raise rows[-1].fault(
+            f"{len(rows[-1].cells)} values, where {min(others)} are due; the file is cut short"
+        )
+
+
 def name_and_unit(heading: str) -> tuple[str, str]:
     """Of a column headed like `U/mV`, `Rho (Ohm.m)` or `x [ft]`, in lower case."""
     found = re.fullmatch(r"([^/(\[]*)[/(\[]?(.*?)[)\]]?", heading.strip("# ").casefold(), re.DOTALL)
@@ -156,9 +190,13 @@ def name_and_unit(heading: str) -> tuple[str, str]:
     return found[1].strip(), found[2].strip()
 
 
+def unit_key(unit: str) -> str:
+    return re.sub(r"[-.*·_ ]", "", unit.casefold())
+
+
 def unit_factor(unit: str, quantity: str, row: Row, default: float = 1.0) -> float:
     """What turns values in `unit` into SI ones."""
-    key = re.sub(r"[-.*·_ ]", "", unit.casefold())
+    key = unit_key(unit)
     if key and key not in UNITS[quantity]:
         raise row.fault(f"{unit!r} is not a known unit of {quantity}")
     return UNITS[quantity].get(key, default)

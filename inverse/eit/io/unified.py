@@ -1,175 +1,273 @@
 """The unified resistivity format of BERT and pyGIMLi."""
 
-import codecs
 import re
+import warnings
 from collections import deque
 from typing import NamedTuple
 
 import numpy as np
 
+from .. import terrain
 from ..survey import Survey, SurveyError, quadrupole_fault
-from .layout import arrange, best_section
+from . import tape
+from .assemble import HUGE_ERROR, assemble
+from .electrodes import Places
+from .layout import Layout, y_is_height
+from .readings import INFINITE, Readings, in_half_space
+from .text import UNITS, Row, as_words, is_number, lines, numbers, split, unit_factor, unit_key
 
-_ALIASES = {"c1": "a", "c2": "b", "p1": "m", "p2": "n", "ra": "rhoa", "rho_a": "rhoa", "error": "err"}
-_UNITS = {"mv": 1e-3, "ma": 1e-3, "%": 1e-2, "cm": 1e-2, "mm": 1e-3}
-_FLAT = 1e-3  # of its length: terrain with less relief is level, but for rounding
+_POSITIONS = {"x": "x", "y": "y", "z": "z h", "d": "d depth"}  # each column's names
+_DATA = {
+    "a": "a c1",
+    "b": "b c2",
+    "m": "m p1",
+    "n": "n p2",
+    "r": "r rho z imp res resistance",
+    "rhoa": "rhoa ra rho_a rhos",
+    "u": "u v",
+    "i": "i",
+    "k": "k",
+    "err": "err error std",
+    "valid": "valid",
+}
+_QUANTITIES = {"r": "resistance", "rhoa": "resistivity", "u": "voltage", "i": "current", "err": "share"}
+_QUANTITIES |= dict.fromkeys("xyzdk", "length")
+_NEGATIVE = 0.1  # of a column: with more negative values it holds no apparent resistivities
+_TITLE_LINES = 5
 _Columns = dict[str, np.ndarray]
 
 
-class _NumberedLine(NamedTuple):
-    number: int
-    words: list[str]
+class _Commented(NamedTuple):
+    row: Row
     comments: list[str]  # those on lines of their own since the last line with words
 
 
-def _decode(content: bytes) -> str:
-    # Only comments can hold anything but ASCII, so a wrong guess at a code page does no harm.
-    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    text = content.decode("utf-16" if wide else "utf-8-sig", errors="replace")
-    return text.rstrip("\x1a")  # the end-of-file mark of DOS programs
+class _Block(NamedTuple):
+    columns: _Columns  # in SI units; errors in ohms are under "ohms"
+    units: dict[str, str]
+    rows: list[Row]
 
 
-def is_text(content: bytes) -> bool:
+def parse_unified(content: bytes, asked: str | None, electrodes: Places | None = None) -> Survey:
     """The format has no signature, so any text is taken for it, and its faults are told by line."""
-    return "\0" not in _decode(content)
-
-
-def parse_unified(content: bytes, asked: str | None) -> Survey:
-    lines = _lines(_decode(content))
-    places, _ = _read_table(lines, "electrodes", "xyz")
-    columns, row_lines = _read_table(lines, "data", "abmn")
-    if lines and not (len(lines) == 1 and lines[0].words == ["0"]):
-        terrain, _ = _read_table(lines, "topography points", "xyz")
-        heights = terrain.get("z", terrain.get("y", np.zeros(1)))
-        if heights.size and np.ptp(heights) > _FLAT * np.ptp(terrain.get("x", heights)):
-            raise SurveyError("the file lists topography, which is not supported: the ground must be flat")
-
-    names = [name for name in "xyz" if name in places]
-    coordinates = np.column_stack([places[name] for name in names])
-    if not np.isfinite(coordinates).all():
-        raise SurveyError("electrodes: a coordinate is NaN or infinite")
+    left = _lines(content)
+    places = _places(_read_block(left, "electrodes", _POSITIONS))
+    columns, units, rows = _read_block(left, "data", _DATA)
+    listed = _read_block(left, "topography points", _POSITIONS) if left else None
     for name in "am":
         if name not in columns:
-            raise SurveyError(f"line {row_lines[0]}: the data have no column {name}")
-    abmn = np.column_stack([columns.get(name, np.zeros(len(row_lines))) for name in "abmn"])
-    valid = columns.get("valid", np.ones(len(abmn))) != 0
+            raise rows[0].fault(f"the data have no column {name}")
+    valid = columns.get("valid", np.ones(len(rows))) != 0
     if not valid.any():
         raise SurveyError("the column valid marks every row as invalid")
-    abmn, columns = abmn[valid], {name: column[valid] for name, column in columns.items()}
-    if fault := quadrupole_fault(abmn, len(coordinates)):
-        raise SurveyError(f"line {np.array(row_lines)[valid][fault[0]]}: {fault[1]}")
-
+    rows = [row for row, keep in zip(rows, valid) if keep]
+    abmn = np.column_stack([columns.get(name, np.zeros(len(valid))) for name in "abmn"])[valid]
+    if fault := quadrupole_fault(abmn, len(places.points)):
+        raise rows[fault[0]].fault(fault[1])
     # pyGIMLi writes columns that it never filled as zeros.
-    columns = {name: column for name, column in columns.items() if np.any(np.nan_to_num(column))}
-    electrodes, geometry = arrange(coordinates, "".join(names), asked, remote=bool(np.any(abmn == 0)))
-    resistances = _resistances(columns, electrodes, abmn.astype(int), geometry)
-    resistances = np.where(resistances == 0, np.nan, resistances)  # instruments write 0 for a failed reading
-    errors = None
-    if "err" in columns:
-        relative = columns["err"]
-        if np.any(relative < 0):
-            raise SurveyError(f"line {np.array(row_lines)[valid][np.argmax(relative < 0)]}: err is negative")
-        errors = np.where(relative > 0, relative, np.median(relative[relative > 0])) * np.abs(resistances)
-    survey = Survey.from_quadrupoles(electrodes, abmn, resistances, errors, geometry=geometry)
-    if asked is None and geometry == "outline":
-        survey.geometry = best_section(survey)
-    return survey
+    columns = {
+        name: column[valid] for name, column in columns.items() if np.any(np.nan_to_num(column[valid]))
+    }
+
+    measured = columns.get("r")
+    if measured is None and "u" in columns and "i" in columns:
+        with np.errstate(all="ignore"):
+            measured = columns["u"] / columns["i"]
+    if measured is None and "rhoa" not in columns:
+        raise SurveyError("the data have no values: expected a column r, or u and i, or rhoa")
+    readings = Readings(places, abmn.astype(int), np.ones(len(rows)) if measured is None else measured, rows)
+    nominal = None
+    if electrodes is not None:
+        if len(electrodes.points) != len(places.points):
+            raise SurveyError(
+                f"electrodes: {len(electrodes.points)} positions were given, but the file has {len(places.points)}"
+            )
+        nominal = (
+            in_half_space(
+                places.points - np.eye(len(places.axes))[-1] * places.points[:, -1].max(), readings.abmn
+            )
+            if places.axes != "xy"
+            else None
+        )
+        readings.places = electrodes
+    elif listed and listed.rows:
+        _add_terrain(readings, listed)
+
+    def convert(layout: Layout) -> None:
+        ground = layout.geometry == "half-space"
+        flat = (
+            layout.electrodes if layout.surface is None else tape.unrolled(layout.electrodes, layout.surface)
+        )
+        uniform = in_half_space(flat, readings.abmn) if nominal is None else nominal
+        with np.errstate(all="ignore"):
+            if "k" in columns:  # some instruments drop its sign
+                uniform = np.copysign(1 / columns["k"], uniform) if ground else 1 / columns["k"]
+            if measured is not None:
+                if "rhoa" in columns and (ground or "k" in columns):
+                    readings.check(columns["rhoa"], [uniform], exact="k" in columns)
+            elif ground or "k" in columns:
+                readings.values = columns["rhoa"] * uniform
+                if layout.surface is not None and "k" not in columns and nominal is None:
+                    readings.notes.append(
+                        "rhoa was taken to be for flat ground, with distances along the surface."
+                    )
+            else:
+                raise SurveyError(
+                    f"rhoa on a closed {layout.geometry} needs a column k; or give r, or u and i"
+                )
+            readings.errors = (
+                columns["ohms"] / np.abs(readings.values) if "ohms" in columns else _relative(columns, units)
+            )
+
+    return assemble(readings, asked, far=INFINITE, convert=convert)
 
 
-def _resistances(columns: _Columns, electrodes: np.ndarray, abmn: np.ndarray, geometry: str) -> np.ndarray:
-    with np.errstate(divide="ignore", invalid="ignore"):
-        if "r" in columns:
-            return columns["r"]
-        if "u" in columns and "i" in columns:
-            return columns["u"] / columns["i"]
-        if "rhoa" not in columns:
-            raise SurveyError("the data have no values: expected a column r, or u and i, or rhoa")
-        if geometry == "half-space":
-            uniform = _uniform_resistances(electrodes, abmn)
-            # Some instruments drop the sign of k.
-            return columns["rhoa"] * (np.copysign(1 / columns["k"], uniform) if "k" in columns else uniform)
-        if "k" not in columns:
-            raise SurveyError(f"rhoa on a closed {geometry} needs a column k; or give r, or u and i")
-        return columns["rhoa"] / columns["k"]
+def _relative(columns: _Columns, units: dict[str, str]) -> np.ndarray | None:
+    errors = columns.get("err")
+    if errors is not None and not units["err"] and np.sum(errors >= HUGE_ERROR) > np.sum(errors > 0) / 2:
+        typical = np.median(errors[errors > 0])
+        message = f"the errors are typically {typical:.3g} times the values, so they were taken for per cent"
+        warnings.warn(f"{message}; head their column err/% to say so", UserWarning, stacklevel=2)
+        return errors / 100
+    return errors
 
 
-def _uniform_resistances(electrodes: np.ndarray, abmn: np.ndarray) -> np.ndarray:
-    """1/k: the four-point resistances of a half-space of 1 Ω·m, by the method of images."""
-    images = electrodes * np.append(np.ones(electrodes.shape[1] - 1), -1)
-    green = np.zeros((len(electrodes) + 1,) * 2)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        for sources in (electrodes, images):
-            green[1:, 1:] += 1 / (4 * np.pi * np.linalg.norm(electrodes[:, None] - sources, axis=2))
-        a, b, m, n = abmn.T
-        return green[a, m] - green[b, m] - green[a, n] + green[b, n]
+def _places(block: _Block) -> Places:
+    columns = dict(block.columns)
+    depths = columns.pop("d", None)
+    if depths is not None:
+        columns["z"] = columns.get("z", 0.0) - np.abs(depths)
+    axes = "".join(name for name in "xyz" if name in columns)
+    points = np.column_stack([columns[name] for name in axes])
+    for bad in np.flatnonzero(~(np.abs(points) < 1e30).all(axis=1)):
+        raise block.rows[bad].fault("electrodes: a coordinate is NaN or infinite")
+    if len(axes) < 2:
+        raise block.rows[0].fault("the electrodes need two coordinates, like '# x z'")
+    if axes == "xyz" and not points[:, 2].any() and np.ptp(points[:, 1]) and y_is_height(points[:, :2]):
+        # pyGIMLi writes a profile so. A straight line is the same on a slope as on a map, where z says it is.
+        offsets = points - points.mean(axis=0)
+        across = offsets @ np.linalg.svd(offsets, full_matrices=False)[2][1]
+        if np.ptp(across) > terrain.ON_SURFACE * terrain.spacing(points) or not np.ptp(points[:, 0]):
+            points, axes = points[:, :2], "xy"
+    return Places(points, axes, buried=None if depths is None else depths != 0)
 
 
-def _lines(text: str) -> deque[_NumberedLine]:
-    lines: deque[_NumberedLine] = deque()
+def _add_terrain(readings: Readings, block: _Block) -> None:
+    """The list adds to the electrodes' heights. If they have none, it gives them, by distance along the ground."""
+    points, own = _places(block).points, readings.places.points
+    heights = points[:, -1] if points[:, -1].any() or points.shape[1] == 2 else points[:, 1]
+    is_map = own.shape[1] == 3 or (readings.places.axes == "xy" and not y_is_height(own))
+    if is_map and np.ptp(own[:, 1]):
+        if np.ptp(points[:, -1]) > terrain.ON_SURFACE * terrain.spacing(own):
+            readings.notes.append(
+                "The list of topography points was ignored, since the survey is no line along x."
+            )
+        return
+    points = np.column_stack([points[:, 0], heights])
+    surface = tape.listed_terrain(points, block.rows, taped=False)
+    if not own[:, -1].any() and np.abs(
+        np.interp(own[:, 0], *surface.T)
+    ).max() > terrain.ON_SURFACE * terrain.spacing(own):
+        amid = (surface[:, 0] >= own[:, 0].min()) & (surface[:, 0] <= own[:, 0].max())
+        if amid.any() or surface[:, 1].min() > 0:
+            surface = tape.listed_terrain(points, block.rows, taped=True)
+            readings.places = Places(tape.draped(own[:, 0] - surface[0, 0], surface), "xz")
+            readings.notes.append(
+                "The electrodes were laid on the listed topography, with x along the ground."
+            )
+    readings.listed = surface
+
+
+def _lines(content: bytes) -> deque[_Commented]:
+    found: deque[_Commented] = deque()
     comments: list[str] = []
-    for number, line in enumerate(re.split(r"\r\n|\r|\n", text), start=1):
-        content, _, comment = line.partition("#")
-        if words := content.split():
-            lines.append(_NumberedLine(number, words, comments))
+    for number, line in enumerate(lines(content), start=1):
+        text, _, comment = line.partition("#")
+        row = as_words(Row(number, text.strip(), split(text.removesuffix('"'))))
+        if row.cells:
+            found.append(_Commented(row, comments))
             comments = []
         if comment:
             comments.append(comment)
-    return lines
+    titles = next((i for i, line in enumerate(found) if is_number(line.row.cells[0])), 0)
+    if titles <= _TITLE_LINES and found and len(found[titles].row.cells) == 1:
+        for _ in range(titles):
+            found.popleft()
+    return found
 
 
-def _read_table(lines: deque[_NumberedLine], what: str, keys: str) -> tuple[_Columns, list[int]]:
-    """A count, a comment that names the columns (some of them `keys`), and that many numbered rows."""
-    if not lines:
+def _read_block(left: deque[_Commented], what: str, names: dict[str, str]) -> _Block:
+    """A count, a comment that names the columns, and that many rows."""
+    if not left:
         raise SurveyError(f"the file ends before the number of {what}")
-    head = lines.popleft()
-    if len(head.words) != 1 or not head.words[0].isdecimal():
-        found = " ".join(head.words)[:40]
-        raise SurveyError(f"line {head.number}: expected the number of {what}, not {found!r}")
-    count = int(head.words[0])
-    rows = []
+    head = left.popleft().row
+    if len(head.cells) != 1 or not head.cells[0].isdecimal():
+        other = "; nor is it a Res2DInv, Syscal, AGI, ABEM or ResIPy file" if what == "electrodes" else ""
+        raise head.fault(f"expected the number of {what}, not {head.text[:40]!r}{other}")
+    block = []
     # Rows run up to the next count, which stands alone on its line.
-    while lines and len(lines[0].words) > 1:
-        rows.append(lines.popleft())
-    if len(rows) != count:
-        raise SurveyError(f"line {head.number}: announces {count} {what}, but {len(rows)} rows follow")
-    if not rows:
+    while left and len(left[0].row.cells) > 1:
+        block.append(left.popleft())
+    if len(block) != int(head.cells[0]):
+        raise head.fault(f"announces {int(head.cells[0])} {what}, but {len(block)} rows follow")
+    if not block:
         if what == "topography points":
-            return {}, []
-        raise SurveyError(f"line {head.number}: there are no {what}")
+            return _Block({}, {}, [])
+        raise head.fault(f"there are no {what}")
 
-    header = _header(rows[0], keys)
-    values = np.empty((count, len(header)))
-    for index, row in enumerate(rows):
-        if len(row.words) != len(header):
-            names = " ".join(name for name, _ in header)
-            raise SurveyError(f"line {row.number}: {len(row.words)} values, but the columns are {names}")
-        for column, word in enumerate(row.words):
-            try:
-                values[index, column] = float(word)
-            except ValueError:
-                hint = "; write decimals with a point" if "," in word else ""
-                raise SurveyError(f"line {row.number}: {word[:40]!r} is not a number{hint}") from None
-    columns = {name: unit * column for (name, unit), column in zip(header, values.T)}
-    return columns, [row.number for row in rows]
+    rows = [line.row for line in block]
+    header = _header(block[0], names) or _default_header(rows, names)
+    for row in rows:
+        if len(row.cells) != len(header):
+            raise row.fault(
+                f"{len(row.cells)} values, but the columns are {' '.join(name for name, _ in header)}"
+            )
+    used = {name: (index, unit) for index, (name, unit) in enumerate(header) if name in names}
+    columns = dict(zip(used, numbers(rows, [index for index, _ in used.values()]).T))
+    for name, (_, unit) in used.items():
+        if name == "err" and unit_key(unit) in UNITS["resistance"]:
+            columns["ohms"] = columns.pop(name) * unit_factor(unit, "resistance", rows[0])
+        elif name in _QUANTITIES:
+            columns[name] *= unit_factor(unit, _QUANTITIES[name], rows[0])
+    return _Block(columns, {name: unit for name, (_, unit) in used.items()}, rows)
 
 
-def _header(first: _NumberedLine, keys: str) -> list[tuple[str, float]]:
+def _header(first: _Commented, names: dict[str, str]) -> list[tuple[str, str]]:
     """Each column's name and unit, from the comment above the first row that best fits as a header."""
-    candidates = []
-    for comment in first.comments:
-        words = re.findall(r"([^\s/(\[]+)(?:\s?[/(\[]([^\s)\]]*)[)\]]?)?", comment.split("#")[0].lower())
-        header = [(_ALIASES.get(name, name), _UNITS.get(unit, 1.0)) for name, unit in words]
-        known = len(set(keys) & {name for name, _ in header})
+    meaning = {alias: name for name, aliases in names.items() for alias in aliases.split()}
+    width, candidates = len(first.row.cells), []
+    for index, comment in enumerate(first.comments):
+        words = re.findall(
+            r'([^\s/(\[,;"]+)(?:\s?[/(\[]([^\s)\],;"]*)[)\]]?)?', comment.split("#")[0].lower()
+        )
+        if not any(word in meaning for word, _ in words[width : width + 1]):  # a remark may follow the names
+            words = words[:width]
+        header = []
+        for word, unit in words:
+            name = (
+                "rhoa"
+                if word == "rho" and unit_key(unit) in UNITS["resistivity"]
+                else meaning.get(word, word)
+            )
+            # Beside the column itself, a namesake such as A(adr) or Z is something else.
+            others = [pair for pair in words if pair[0] == name and pair != (word, unit)]
+            aside = others and (word != name or (unit and (name, "") in others))
+            header.append((f"{word}({unit})" if aside else name, unit))
+        known = len(set("abmn" if "a" in names else names) & {name for name, _ in header})
         if known >= 2:
-            candidates.append((len(header) == len(first.words), known, first.comments.index(comment), header))
-    if candidates:
-        header = max(candidates)[-1]
-        if len({name for name, _ in header}) < len(header):
-            raise SurveyError(f"line {first.number}: the # line above it names a column twice")
-        return header
-    if keys == "xyz" and len(first.words) in (2, 3):
-        return [(name, 1.0) for name in ("xz", "xyz")[len(first.words) - 2]]
-    example = "x y z" if keys == "xyz" else "a b m n rhoa"
-    raise SurveyError(
-        f"line {first.number}: expected a line above it that names the columns, like '# {example}'"
-    )
+            candidates.append((len(header) == width, known, index, header))
+    header = max(candidates)[-1] if candidates else []
+    used = [name for name, _ in header if name in names]
+    if len(set(used)) < len(used):
+        raise first.row.fault("the # line above it names a column twice")
+    return header
+
+
+def _default_header(rows: list[Row], names: dict[str, str]) -> list[tuple[str, str]]:
+    width = len(rows[0].cells)
+    if "x" in names and width in (2, 3):
+        return [(name, "") for name in ("xz", "xyz")[width - 2]]
+    if "a" in names and width in (5, 6) and np.mean(numbers(rows, [4]) < 0) <= _NEGATIVE:
+        return [(name, "") for name in ("a", "b", "m", "n", "rhoa", "err")[:width]]
+    example = "x y z" if "x" in names else "a b m n rhoa"
+    raise rows[0].fault(f"expected a line above it that names the columns, like '# {example}'")

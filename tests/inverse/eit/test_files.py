@@ -97,8 +97,7 @@ def test_the_same_survey_written_otherwise(read, content):
         (" r ", " ip ", "no values"),
         ("# a b m n r err\n", "", "line 9: expected a line above it"),
         ("\n1 0\n", "\n0 0\n", "numbers 1 and 2 are at the same place"),
-        ("2 0\n3 0\n4 0", "2 0.3\n3 0.5\n4 0.9", "topography"),
-        ("0.25 0.02\n", "0.25 0.02\n2\n0 0\n4 1\n", "topography"),
+        ("0.25 0.02\n", "0.25 0.02\n2\n0 0\n4 5\n", "line 15: the height changes by 5 m in 4 m"),
         (PLAIN, "", "ends before the number of electrodes"),
         (PLAIN, "\0\1", "not a survey"),
     ],
@@ -138,17 +137,17 @@ def test_ground_layouts(read, points, names, dimensions, deepest):
 
 
 @pytest.mark.parametrize(
-    ("points", "names"),
-    [
-        (HILL, "x z"),
-        (HILL, "x y"),
-        ([(x, -0.2 * x) for x in range(9)], "x z"),
-        ([(x, y, x / 5) for x, y in GRID], "x y z"),
-    ],
+    ("points", "names"), [(HILL, "x z"), (HILL, "x y"), ([(x, -0.2 * x) for x in range(9)], "x z")]
 )
-def test_topography_is_refused(read, points, names):
+def test_a_profile_keeps_its_topography(read, points, names):
+    survey = read(unified(points, names))
+    np.testing.assert_allclose(survey.electrodes, points)
+    np.testing.assert_allclose(survey.surface, points)
+
+
+def test_topography_in_3d_is_refused(read):
     with pytest.raises(SurveyError, match="topography is not supported"):
-        read(unified(points, names))
+        read(unified([(x, y, x / 5) for x, y in GRID], "x y z"))
 
 
 @pytest.mark.parametrize("geometry", ["outline", "prism"])
