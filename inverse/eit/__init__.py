@@ -1,8 +1,9 @@
-"""Shapes from electrical measurements: level-set EIT and DC resistivity in 2D and 3D."""
+"""Pictures from electrical measurements: EIT and DC resistivity in 2D and 3D."""
 
 from .bodies import Body
 from .inversion import Reconstruction, reconstruct
 from .io import read_series, read_survey
+from .series import reconstruct_series
 from .survey import Survey, SurveyError
 from .synthetic import demo_survey, simulate
 
@@ -15,5 +16,6 @@ __all__ = [
     "read_series",
     "read_survey",
     "reconstruct",
+    "reconstruct_series",
     "simulate",
 ]

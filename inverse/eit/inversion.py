@@ -4,6 +4,7 @@ import copy
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -38,13 +39,18 @@ def is_contrast(value: object) -> bool:
     return value == "fit" or (isinstance(value, Real) and 1 < float(value) <= _MOST_CONTRAST)
 
 
+@cache
+def _thread_pools() -> Any:
+    import scipy.linalg  # noqa: F401  (a library can only be limited once it is loaded)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """NumPy and SciPy each bring a BLAS. Alternating between their thread pools doubles a tank's time."""
-    import scipy.linalg  # noqa: F401  (a library can only be limited once it is loaded)
-    from threadpoolctl import threadpool_limits
-
-    with threadpool_limits(1, "blas"):
+    with _thread_pools().limit(limits=1, user_api="blas"):
         yield
 
 
@@ -110,19 +116,21 @@ def reconstruct(
         raise ValueError(f"{name} has no meaning for the model {model!r}")
     survey, reference = paired(survey, reference)
 
+    steps: dict[str, Any] = {"step": step, "inner": inner, "rng": rng}
     if smooth:
         from .models.smooth_search import find_image, picture_of_smooth
 
-        options: dict[str, Any] = {"penalty": penalty, "weight": weight, "step": step, "inner": inner, "rng": rng}
-        run, image = find_image(survey, reference, cells, max_iter, callback, **options)
+        run, image = find_image(
+            survey, reference, penalty=penalty, weight=weight, cells=cells, max_iter=max_iter, callback=callback, **steps
+        )
         experiment, picture = image.experiment, picture_of_smooth(image)
     else:
         from .models.labelled import picture_of_shapes
         from .models.shape_search import find_shapes
 
         experiment = Experiment(discretise(survey, cells), survey, inner or COSTLY_INNER, reference)
-        options = {"contrast": contrast, "step": step, "inner": inner, "rng": rng}
-        run, search = find_shapes(experiment, Misfit(experiment, reference), kind, max_iter, callback, **options)
+        misfit = Misfit(experiment, reference)
+        run, search = find_shapes(experiment, misfit, kind, max_iter, callback, contrast=contrast, **steps)
         picture = picture_of_shapes(experiment, search)
     if run.reason == Reason.MAX_ITER:
         warnings.warn(f"stopped at the limit of {max_iter} outer iterations", ConvergenceWarning, 3)

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from itertools import product
+from typing import Any
 
 import numpy as np
 
 from ..descent.loop import Seed
+from . import terrain
 from .inversion import one_blas_thread
 from .survey import Survey
 
@@ -14,6 +16,8 @@ Ball = tuple[tuple[float, float, float], float, int]  # centre, radius, label
 DEMO_CELLS, DEMO_CONTRAST = 24, 10.0
 DEMO_BODIES: Sequence[Ball] = (((0.32, 0.35, 0.38), 0.2, 2), ((0.68, 0.66, 0.62), 0.2, 1))
 _GAPS, _PAIRS, _NOISE = 12, 41, 0.03  # between electrodes on an edge; current patterns; of the RMS voltage
+_LINES, _BISECTIONS = 7, 12  # along which interfaces are sought; each is placed to 1e-4 of a cell
+_JUMP, _MOST_INTERFACES = 0.1, 8  # in the logarithm: a smaller one does little harm within a cell
 _TOO_NEAR = 0.2  # to a point source, where the potential is too steep for a grid, and is not measured
 
 
@@ -24,18 +28,50 @@ def simulate(
     """The table of values that `survey` would measure, with NaN where it has NaN.
 
     `conductivity(x, y)`, `(x, z)` or `(x, y, z)` takes arrays of coordinates. To test an inversion, give
-    more `cells` than it will use.
+    more `cells` than it will use. In the ground, the grid is fitted to layers and vertical contacts.
     """
     from .forward import Experiment, discretise
 
+    def log_at(*coordinates: np.ndarray) -> np.ndarray:
+        sigma = np.broadcast_to(conductivity(*coordinates), coordinates[0].shape)
+        if not np.all(np.isfinite(sigma) & (sigma > 0)):
+            raise ValueError("conductivity must be positive and finite everywhere")
+        return np.log(sigma)
+
     domain = discretise(survey, cells)
-    sigma = np.broadcast_to(conductivity(*(domain.to_cells @ domain.nodes).T), domain.volumes.shape)
-    if not np.all(np.isfinite(sigma) & (sigma > 0)):
-        raise ValueError("conductivity must be positive and finite everywhere")
+    if survey.geometry == "half-space" and any(map(len, interfaces := _interfaces(survey, domain, log_at))):
+        domain = discretise(survey, cells, interfaces=interfaces)
+    points = domain.cell_points() if survey.is_profile else (domain.to_cells @ domain.nodes).T[..., None]
+    sigma = np.exp(log_at(*points.reshape(len(points), -1)).reshape(points.shape[1:]).mean(axis=1))
     experiment, values = Experiment(domain, survey, inner=0), survey.values.copy()
     typical = np.median(sigma)  # the models' contact impedance is relative to the background
     values[experiment.measured] = experiment.at(sigma / typical).data / typical
     return values
+
+
+def _interfaces(survey: Survey, ground: Any, log_at: Callable[..., np.ndarray]) -> list[np.ndarray]:
+    """For each axis of the grid, where the conductivity jumps all across it: layers and vertical contacts."""
+
+    def jumps(axis: int, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """The median, over a few lines along the axis, of the change from `low` to `high`."""
+        lines = [np.quantile(other.nodes, np.linspace(0.2, 0.8, _LINES)) for other in ground.grid]
+        points = np.stack(np.broadcast_arrays(*lines[:axis], np.array([low, high])[..., None], *lines[axis + 1 :]))
+        points[-1] += terrain.height(survey.surface, points[0])
+        logs = log_at(*points.reshape(len(points), -1)).reshape(points.shape[1:])
+        return np.median(np.abs(logs[1] - logs[0]), axis=1)
+
+    found = []
+    for axis, nodes in enumerate(axis.nodes for axis in ground.grid):
+        places = np.interp(np.arange(0.01, len(nodes) - 1, 0.25), np.arange(len(nodes)), nodes)
+        low, high = places[:-1], places[1:]
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            lower = jumps(axis, low, middle) > jumps(axis, middle, high)
+            low, high = np.where(lower, low, middle), np.where(lower, middle, high)
+        sizes = jumps(axis, low, high)
+        largest = np.argsort(-sizes)[:_MOST_INTERFACES]
+        found.append(low[largest][sizes[largest] > _JUMP])
+    return found
 
 
 def demo_survey(cells: int = DEMO_CELLS, bodies: Sequence[Ball] = DEMO_BODIES, rng: Seed = 0) -> Survey:

@@ -85,13 +85,18 @@ class Response:
 
     def __init__(self, experiment: Experiment, sigma: np.ndarray) -> None:
         self._experiment, self._network = experiment, experiment.domain.network
-        solve, self._solver = experiment.domain.solvers_at(sigma)
-        self._fields = solve(experiment.sources)
+        if experiment.domain.uniform_fields is not None and np.all(sigma == 1):
+            self.fields = experiment.domain.uniform_fields
+        else:
+            solve, solver = experiment.domain.solvers_at(sigma)
+            self.fields = solve(experiment.sources)
+            if not experiment.reciprocal:
+                self._solver = solver
         experiment.solves += experiment.sources.shape[1]
-        potentials = experiment.read(self._fields)
-        if experiment.reciprocal and self._fields.dtype == np.float32:
+        potentials = experiment.read(self.fields)
+        if experiment.reciprocal and self.fields.dtype == np.float32:
             # The variational form squares the error that an iterative solver leaves.
-            fields = self._fields.astype(float)
+            fields = self.fields.astype(float)
             potentials = potentials + fields.T @ (experiment.sources - self._network.matrix(sigma) @ fields)
         self.potentials = potentials[:, experiment.driven]
         self.data = experiment.sampling @ self.potentials.ravel()
@@ -100,7 +105,7 @@ class Response:
         """The response if every conductance were `factor` times as large. Call before any product."""
         scaled = copy.copy(self)
         scaled._solver = lambda sources: self._solver(sources) / factor
-        scaled._fields, scaled.potentials = self._fields / factor, self.potentials / factor
+        scaled.fields, scaled.potentials = self.fields / factor, self.potentials / factor
         scaled.data = self.data / factor
         return scaled
 
@@ -114,12 +119,12 @@ class Response:
 
     @cached_property
     def _all_voltages(self) -> np.ndarray:
-        return (self._network.drops @ self._fields).astype(np.float32)
+        return (self._network.drops @ self.fields).astype(np.float32)
 
     @cached_property
     def _voltages(self) -> np.ndarray:
         driven = self._experiment.driven
-        everything = len(driven) == self._fields.shape[1]
+        everything = len(driven) == self.fields.shape[1]
         return self._all_voltages if everything else np.ascontiguousarray(self._all_voltages[:, driven])
 
     @cached_property
@@ -131,7 +136,7 @@ class Response:
         check_memory(f"cells: a Jacobian of {cells} cells and {len(self.data)} values", needed, FEWER_CELLS)
         sensed, source = np.divmod(sampling.indices, len(experiment.driven))
         pairs = (sampling.data, sensed * electrodes + experiment.driven[source], sampling.indptr)
-        return experiment.domain.sensitivities(self._fields, sparse.csr_array(pairs, (len(self.data), electrodes**2)))
+        return experiment.domain.sensitivities(self.fields, sparse.csr_array(pairs, (len(self.data), electrodes**2)))
 
     def derivative(self, change: np.ndarray) -> np.ndarray:
         """The change in the data for a small change in the conductivity."""

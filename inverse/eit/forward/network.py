@@ -65,6 +65,7 @@ class Discretisation:
     network: Network  # carries the current
     ports: sparse.csr_array  # a unit current into each electrode, as a source at the network's nodes
     reciprocal = False  # whether it must be solved for each electrode; its Jacobian is then stored
+    uniform_fields: np.ndarray | None = None  # of each electrode at unit conductivity, if they are known
     calibration: np.ndarray | None = None  # multiplies the transfer resistances between electrodes
 
     nodes: np.ndarray  # coordinates of the level set's nodes

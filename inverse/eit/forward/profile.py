@@ -11,7 +11,7 @@ from scipy.spatial.distance import pdist
 
 from .. import terrain
 from ..survey import Survey
-from .banded import banded_solver
+from .banded import solve_banded
 from .extrusion import FINE, wavenumbers
 from .grid import GridAxis
 from .ground import Ground, half_space_resistances
@@ -44,7 +44,7 @@ class Profile(Ground):
             + np.kron(_MASS, _STIFFNESS) * (1 + slope**2) / height**2
             - (mixed + mixed.T) * slope / (width * height)
         )
-        self._stiffness, self._mass = width * height * stiffness, width * height * mass
+        self._matrices = self.volumes[:, None, None] * np.stack(np.broadcast_arrays(stiffness, mass))
 
         # Unknowns are numbered along the shorter side first, for the narrowest band.
         shape = [2 * len(axis.nodes) - 1 for axis in self.grid]
@@ -52,15 +52,18 @@ class Profile(Ground):
         self._unknowns = sliding_window_view(numbers, (3, 3))[::2, ::2].reshape(-1, 9)
         ports = row_products(*map(_quadratics, self.grid, electrodes.T)).T.tocsr()[numbers.argsort(axis=None)]
         self.ports = sparse.vstack([np.sqrt(weight) * ports for weight in weights], "csr")
+        rows, columns = np.broadcast_arrays(self._unknowns[:, :, None], self._unknowns[:, None])
+        lower, band = rows >= columns, np.ptp(self._unknowns[0]) + 1
+        places = (columns * band + rows - columns)[lower], np.nonzero(lower)[0]
+        size = (numbers.size * band, len(self.volumes))
+        self._to_bands = [sparse.csc_array((part[lower], places), size) for part in self._matrices]
+
         self._surface = survey.surface
         if survey.surface is None:
-            self._calibrate(survey, half_space_resistances(electrodes), self._flat_resistances())
+            self.uniform_fields = self.solvers_at(np.ones_like(self.volumes))[0](self.ports.toarray())
+            self._calibrate(survey, half_space_resistances(electrodes), self.ports.T @ self.uniform_fields)
         else:
             self._raise_picture()
-
-    def _flat_resistances(self) -> np.ndarray:
-        solve = self.solvers_at(np.ones_like(self.volumes))[0]
-        return self.ports.T @ solve(self.ports.toarray())
 
     def _raise_picture(self) -> None:
         """From heights over the surface to elevations, in a picture that holds the whole terrain."""
@@ -78,25 +81,26 @@ class Profile(Ground):
         return np.array([np.interp(h, up.nodes, column, right=0.0) for h, column in zip(heights, columns)]).T
 
     def solvers_at(self, sigma: np.ndarray) -> tuple[Solve, Solve]:
-        rows, columns = np.broadcast_arrays(self._unknowns[:, :, None], self._unknowns[:, None])
-        lower, count, band = rows >= columns, rows.max() + 1, np.ptp(self._unknowns[0]) + 1
-        places = (columns * band + rows - columns)[lower]
-        stiffness, mass = (
-            np.bincount(places, (sigma[:, None, None] * part)[lower], count * band).reshape(count, band)
-            for part in (self._stiffness, self._mass)
-        )
-        solve = banded_solver(stiffness + self._k[:, None, None] ** 2 * mass)
+        unknowns = self.ports.shape[0] // len(self._k)
+        stiffness, mass = ((matrix @ sigma).reshape(unknowns, -1) for matrix in self._to_bands)
+
+        def solve(sources: np.ndarray) -> np.ndarray:
+            """Each factor is used while it is in the cache, and not kept: one call serves all products."""
+            parts = zip(self._k, np.split(sources, len(self._k)))
+            return np.vstack([solve_banded(stiffness + k**2 * mass, part) for k, part in parts])
+
         return solve, solve
 
     def sensitivities(self, fields: np.ndarray, sampling: sparse.csr_array) -> np.ndarray:
         electrodes, cells = fields.shape[1], len(self.volumes)
-        fields = fields.reshape(len(self._k), -1, electrodes)
-        result, step = np.empty((cells, sampling.shape[0]), np.float32), max(1, CHUNK // electrodes**2)
+        fields = fields.reshape(len(self._k), -1, electrodes).transpose(1, 0, 2)
+        result, step = np.empty((cells, sampling.shape[0]), np.float32), max(1, CHUNK // (electrodes + 72) // electrodes)
         for part in (slice(start, start + step) for start in range(0, cells, step)):
-            local = fields.transpose(1, 0, 2)[self._unknowns[part]].transpose(0, 2, 1, 3)
-            matrices = self._stiffness[part, None] + self._k[:, None, None] ** 2 * self._mass[part, None]
-            left, right = (a.reshape(len(a), -1, electrodes) for a in (local, matrices @ local))
-            result[part] = (left.transpose(0, 2, 1) @ right).reshape(len(left), -1) @ sampling.T
+            local = fields[self._unknowns[part]]  # cell, unknown, wavenumber, electrode
+            stiff, heavy = self._matrices[:, part] @ local.reshape(len(local), 9, -1)
+            heavy *= np.repeat(self._k**2, electrodes)
+            left, right = (a.reshape(len(a), -1, electrodes) for a in (local, np.add(stiff, heavy, out=stiff)))
+            result[part] = (sampling @ (left.transpose(0, 2, 1) @ right).reshape(len(left), -1).T).T
         return result
 
 

@@ -1,13 +1,15 @@
 """Fits the smooth model by Gauss-Newton, and chooses the penalty's weight on the linearised problem."""
 
-from typing import Any
+import copy
+from dataclasses import replace
+from typing import Self
 
 import numpy as np
 
-from ..._checks import number
+from ..._checks import count, number
 from ...descent import Reason, Result, constant
 from ...descent.loop import Callback, Halt, Seed, descend
-from ...descent.names import Step
+from ...descent.names import Step, method_for
 from ...descent.result import show_late
 from ...descent.stopping import History
 from ...gauss_newton import GaussNewton, Linearised
@@ -22,34 +24,41 @@ from .smooth import LogConductivity, Quadratic, inverse_of, lagged_laplacian
 INNER, COSTLY_INNER = 100, 12  # inner steps at most, where products are cheap and where they cost solves
 _TOLERANCE = 0.01  # of the inner steps
 _ASSUMED, _ANOMALY_SHARE = 3.0, 0.1  # errors where none are given: the field's 3%, or this much of a weak anomaly
-_STEEP = 2.5  # slope of the L-curve: while roughness buys so much misfit, the errors were overstated
-_AMBITION = 0.2  # of the misfit: a linearisation is not trusted to lower it further in one step
-_TRIALS, _CLOSE = 8, 0.05  # weights tried in a step, and a logarithmic distance from the goal that will do
-_PACE, _MOST_CHANGE = 1.5, 1.5  # logarithm of the weight for each of that distance, and in one trial
+# What the image's features explain for each effective unknown, over what noise would: 1 at the greatest marginal
+# likelihood. Near that, errors of the model are fitted too. Far above it, plain structure is left in the residual.
+_LEAST_EVIDENCE, _MOST_EVIDENCE = 2.5, 10.0
+_OVERSTATED = 3.0  # the most that errors are taken to be too large
+_AMBITION = 0.12  # of the misfit: a linearisation is not trusted to lower it further in one step
+_TRIALS, _CLOSE = 8, 0.1  # weights tried in a step, and a logarithmic distance from the goal that will do
+_PACE, _MOST_CHANGE = 2.0, 2.0  # logarithm of the weight for each of that distance, and in one trial
 _SETTLED, _BLOCKY_SETTLED = 0.05, 0.015  # a change of the image, over its contrast, that ends the run
+_STALL = 0.02  # so does a smaller share of the objective
 _FAINTEST = 0.01  # logarithm of the least contrast that is labelled
-KNEE = 1e-4  # of the potentials: smaller differences of them are not compared as logarithms
-_CLIP = 3.0  # times the errors, or the typical residual: an outlier counts as no more
+KNEE = 5e-4  # of the potentials: smaller differences of them are not compared as logarithms
+_OUTLIER, _GROSS = 3.0, 12.0  # deviations, from which a residual's pull grows no more, and from which it fades
 
 
 def find_image(
     survey: Survey,
     reference: Survey | None,
-    cells: int | None,
-    max_iter: int,
-    callback: Callback | None,
     *,
-    penalty: str | Penalty | None,
-    weight: float | None,
-    inner: int | None,
-    **options: Any,
+    penalty: str | Penalty | None = None,
+    weight: float | None = None,
+    step: Step = "cg",
+    inner: int | None = None,
+    cells: int | None = None,
+    max_iter: int = 50,
+    rng: Seed = None,
+    callback: Callback | None = None,
 ) -> "tuple[Result, SmoothSearch]":
-    """The `options` are the other keywords of `SmoothSearch`."""
-    shape = penalty_for(penalty or "ls")
+    """The arguments are those of `reconstruct`."""
+    method_for(step)
+    shape, max_iter = penalty_for(penalty or "ls"), count("max_iter", max_iter)
+    inner = None if inner is None else count("inner", inner, least=1)
     weight = None if weight is None else number("weight", weight)
     experiment = Experiment(discretise(survey, cells, coarse=True), survey, inner or COSTLY_INNER, reference)
     misfit = Misfit(experiment, reference, knee=KNEE)
-    search = SmoothSearch(experiment, misfit, penalty=shape, weight=weight, inner=inner, **options)
+    search = SmoothSearch(experiment, misfit, penalty=shape, weight=weight, step=step, inner=inner, rng=rng)
     watch = (
         (lambda state: show_late(callback, search.resistivity, state.iteration, state.values))
         if callable(callback)
@@ -61,8 +70,8 @@ def find_image(
 class SmoothSearch(GaussNewton):
     """Occam's inversion: the smoothest image that fits the errors, with two guards against wrong errors.
 
-    The weight falls further while the L-curve is steep. It never falls below the one of greatest marginal
-    likelihood, where the image would begin to fit noise.
+    Whatever the errors say, the weight falls while the evidence for more structure is strong, and stops
+    falling when it is weak.
     """
 
     model: LogConductivity
@@ -86,7 +95,7 @@ class SmoothSearch(GaussNewton):
         self.laplacian = lagged_laplacian(region, penalty, flat.x)
         super().__init__(
             experiment.at,
-            lambda data: self.misfit.fit(data),
+            misfit.fit,
             lambda model: Quadratic(self.laplacian, model.x),
             flat,
             weight=weight or 0.0,
@@ -119,19 +128,20 @@ class SmoothSearch(GaussNewton):
     def advance(self, step: float) -> float:
         blocky = not isinstance(self._shape, LeastSquares)
         if self._steps > 1:  # before that, the largest residuals are the signal
-            self.misfit.discount_outliers(self.residual)
+            self._discount_outliers()
         if blocky and self._steps:
             self.laplacian = lagged_laplacian(self.region, self._shape, self.x)
             self.M = inverse_of(self.laplacian, self.region)
         self.move_to(self.model, self.prediction)
         held_back = not self._given and self._choose_weight()
-        before = self.x
+        before, objective = self.x, self.objective()
         try:
             step = super().advance(step)
         except Halt:
             step = 0.0
         self._steps += 1
         moved = np.std(self.x - before) > (_BLOCKY_SETTLED if blocky else _SETTLED) * np.std(self.x)
+        moved &= blocky or self.objective() < (1 - _STALL) * objective
         self._settled = not step or not (moved or held_back or (blocky and self._steps == 1))
         return step
 
@@ -147,30 +157,68 @@ class SmoothSearch(GaussNewton):
         for trial in range(_TRIALS):
             self.guess = self.solve(linear, -gradient - self.weight * (self.laplacian @ self.x), self.guess)
             residual, x = linear.unexplained(self.residual.values + linear.forward(self.guess)), self.x + self.guess
-            slope = self.weight * (x @ (self.laplacian @ x)) / (residual @ residual)
             typical = self._typical(residual)
-            too_smooth = np.log(max((typical / self.errors) ** 2, slope / _STEEP))
-            if slope < _STEEP:
-                # MacKay's condition, with the effective number of unknowns from one random probe
-                self._probed = self.solve(linear, probe, self._probed)
-                fitted = np.clip(probe @ self._probed / len(residual), 1e-9, 0.9)
-                too_smooth = min(too_smooth, np.log(slope * (1 - fitted) / fitted))
+            self._probed = self.solve(linear, probe, self._probed)
+            unknowns = np.clip(probe @ self._probed, 1e-9, 0.9 * len(residual))  # Hutchinson's trace estimate
+            variance = residual @ residual / (len(residual) - unknowns)
+            evidence = self.weight * (x @ (self.laplacian @ x)) / (unknowns * variance)
+            excess = (typical / self.errors) ** 2
+            needed = np.clip(_LEAST_EVIDENCE / excess**0.5, 1, _LEAST_EVIDENCE)
+            wanted = np.clip(excess, evidence / _MOST_EVIDENCE, evidence / needed)
+            too_smooth = np.log(min(wanted, excess * _OVERSTATED**2))
             distance = min(too_smooth, 2 * np.log(typical / least))
-            if DEBUG: print(f"   w {self.weight:.3g} typ {typical:.3g} slope {slope:.3g} d {too_smooth:.2f} {distance:.2f}")
+            if DEBUG: print(f"   w {self.weight:.3g} typ {typical:.3g} ev {evidence:.3g} n {unknowns:.0f} d {too_smooth:.2f} {distance:.2f}")
             if abs(distance) < (_CLOSE if distance == too_smooth else 1) or trial + 1 == _TRIALS:
                 break
             self.weight *= float(np.exp(-np.clip(_PACE * distance, -_MOST_CHANGE, _MOST_CHANGE)))
         return bool(too_smooth > distance + _CLOSE)
+
+    def freeze(self) -> None:
+        """Keep the weight, and invert the Hessian of a uniform body (by Woodbury), for `restarted` to use."""
+        self._given = self.weight = self.weight or 1.0  # no weight matters if no frame differs from the reference
+        self.misfit.weights = self._plain_weights
+        self.move_to(replace(self.model, x=np.zeros_like(self.x)), self.misfit.uniform)
+        linear, smooth = Linearised(self.model, self.prediction, self.residual), self.M
+        rows = np.array([linear.backward(unit) for unit in np.eye(len(self._probe))])
+        images = smooth(rows.T)
+        images = np.linalg.solve(rows @ images + self.weight * np.eye(len(rows)), images.T)
+
+        def inverse(gradient: np.ndarray) -> np.ndarray:
+            image = smooth(gradient)
+            return image - (rows @ image) @ images
+
+        self.M, self.guess, self._steps, self._settled = inverse, None, 0, False
+
+    def restarted(self, experiment: Experiment, misfit: Misfit) -> Self:
+        """A frozen search on other values of the same measurements."""
+        search = copy.copy(self)
+        search.experiment, search.misfit, search._plain_weights = experiment, misfit, misfit.weights
+        search._forward, search._misfit = experiment.at, misfit.fit
+        search.move_to(self.model, self.prediction)
+        return search
 
     def resistivity(self) -> np.ndarray:
         domain = self.experiment.domain
         logs = domain.rasterise(self.region.spread @ self.x)
         return np.where(domain.inside, self.residual.fitted * np.exp(-logs), np.nan)
 
-    def _typical(self, residual: np.ndarray) -> float:
-        """The root mean square in units of the errors, with outliers cut down."""
+    def _sizes(self, residual: np.ndarray) -> tuple[np.ndarray, float]:
+        """The residual's sizes in units of the errors, and their robust deviation."""
         sizes = np.abs(residual * self._plain_weights / self.misfit.weights)
-        return rms(np.minimum(sizes, _CLIP * max(1.48 * float(np.median(sizes)), self.errors)))
+        return sizes, max(1.48 * float(np.median(sizes)), self.errors)
+
+    def _typical(self, residual: np.ndarray) -> float:
+        """The root mean square, without outliers."""
+        sizes, deviation = self._sizes(residual)
+        return rms(sizes[sizes <= _OUTLIER * deviation])
+
+    def _discount_outliers(self) -> None:
+        """Huber's weights. Harsher ones would shut out values that the image has yet to explain."""
+        sizes, deviation = self._sizes(self.residual.values)
+        excess = np.maximum(sizes / (_OUTLIER * deviation), 1) * np.maximum(sizes / (_GROSS * deviation), 1)
+        self.misfit.weights = self._plain_weights / np.sqrt(excess)
+
+
 DEBUG=False
 
 
