@@ -5,6 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from ..survey import GEOMETRIES, Survey, SurveyError
@@ -100,7 +101,8 @@ def read_series(
             if candidate.recognises(content):
                 for name in given.keys() - candidate.options:
                     raise SurveyError(f"{name}: does not apply to {candidate.description}")
-                found = candidate.parse(content, geometry, **given)
+                with np.errstate(all="ignore"):  # what cannot be computed is NaN, and is left out or refused
+                    found = candidate.parse(content, geometry, **given)
                 return found if isinstance(found, list) else [found]
         raise SurveyError(f"not a survey: expected {' or '.join(known.description for known in FORMATS)}")
     except SurveyError as error:

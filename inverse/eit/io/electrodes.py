@@ -72,7 +72,7 @@ def parse_places(content: bytes) -> Places:
         row._replace(cells=[_FLAGS.get(c.lower(), c) for c in row.cells]) if index else row
         for index, row in enumerate(read_rows(content))
     ]
-    body = [row for row in rows if row.text[0] not in "#;/" and any(map(is_number, row.cells))]
+    body = [row for row in rows if not row.is_comment and any(map(is_number, row.cells))]
     header = next((row for row in rows if named_columns(row) and not any(map(is_number, row.cells))), None)
     if header:
         body = [row for row in body if row.number > header.number]
@@ -112,6 +112,9 @@ def parse_places(content: bytes) -> Places:
 def _unnamed_columns(body: list[Row]) -> dict[str, tuple[int, str]]:
     """x[, y], z, perhaps after a label and before a flag for buried electrodes."""
     width = len(body[0].cells)
+    if width == 5 and len({row.cells[0] for row in body}) < len(body) / 2:  # R3t's string and number
+        body[:] = [row._replace(cells=[" ".join(row.cells[:2]), *row.cells[2:]]) for row in body]
+        return {name: (index, "") for index, name in enumerate(("label", "x", "y", "z"))}
     labelled = not all(is_number(row.cells[0]) for row in body)
     if not labelled and width > 2:
         first, second = numbers(body, [0, 1]).T

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..survey import Survey
 from .frames import REFERENCE, fits, frame_surveys
-from .text import HEAD, Row, as_words, is_number, numbers, read_rows
+from .text import HEAD, Row, is_number, numbers, read_rows
 
 _PHASE, _IMAGINARY = (
     re.compile(r"phase|angle|phi", re.I),
@@ -17,26 +17,32 @@ _LEAST = 40  # values in a frame of 8 electrodes
 
 
 def _table(content: bytes) -> tuple[list[str], list[Row]]:
-    """The line above the numbers, and their rows."""
+    """The line above the numbers, and their rows, without columns of dates, names or remarks."""
     rows = read_rows(content)
     start = next((i for i, row in enumerate(rows) if _has_values(row)), len(rows))
-    body = [row for row in rows[start:] if row.text[0] not in "#%"]
+    body = [row for row in rows[start:] if not row.is_comment]
+    header = [cell for cell in rows[start - 1].cells if cell != "#"] if start else []
     # One column with decimal commas looks like two of integers, but those have no leading zeros.
     single = all(re.fullmatch(r"-?\d+(,\d+)?([eE][-+]?\d+)?", row.text) for row in body)
     if single and any(re.search(r",0\d|[eE]", row.text) for row in body):
-        body = [row._replace(cells=[row.text]) for row in body]
-    stamped = bool(body) and not any(is_number(row.cells[0]) for row in body)  # with a date or a name
-    body = [row._replace(cells=row.cells[stamped:]) for row in body]
-    header = [cell for cell in rows[start - 1].cells if cell != "#"][stamped:] if start else []
-    return header, [row if row.numeric else as_words(row) for row in body]
+        return header, [row._replace(cells=[row.text]) for row in body]
+    width = max((len(row.cells) for row in body), default=0)
+    kept = [i for i in range(width) if any(is_number(cell) for row in body for cell in row.cells[i : i + 1])]
+    body = [row._replace(cells=[row.cells[i] for i in kept if i < len(row.cells)]) for row in body]
+    return [header[i] for i in kept] if len(header) >= width else [], body
 
 
 def _has_values(row: Row) -> bool:
-    named = len(row.cells) > 1 and row._replace(cells=row.cells[1:]).numeric and len(row.cells) > 2
-    counts = [cell for cell in row.cells if cell] in (
-        [str(n + first) for n in range(len(row.cells) - (not row.cells[0]))] for first in (0, 1)
+    """A header of the columns' numbers, as pandas writes it, has none."""
+    cells = [cell for cell in row.cells if cell]
+    numbered = len(row.cells) > 1 and any(
+        cells == [str(n + first) for n in range(len(cells))] for first in (0, 1)
     )
-    return row.text[0] not in "#%" and (as_words(row).numeric or named) and not counts
+    amounts = [cell for cell in cells if is_number(cell)]
+    mostly = len(amounts) > len(cells) / 2 or (
+        len(cells) == 2 and bool(re.search(r"\d[.,]\d", "".join(amounts)))
+    )
+    return mostly and not (row.is_comment or numbered)
 
 
 def is_frame_table(content: bytes) -> bool:
@@ -66,13 +72,14 @@ def parse_frame_table(content: bytes, geometry: str | None, **options: Any) -> l
             "frames have 208 or 256 values (40 or 64 for 8 electrodes, 928 or 1024 for 32). If these "
             "are positions of electrodes, give them with --electrodes, beside the readings"
         )
-    names = [name for name, keep in zip(header, kept) if keep]
-    if 1 < len(names) < _LEAST and "columns" not in options:
-        parts = [bool(_IMAGINARY.search(name)) for name in names] == [False, True] * (len(names) // 2)
-        references = np.array([bool(REFERENCE.search(name)) for name in names])
-        if references.sum() == 1 + parts < len(names):
-            table[:, kept] = table[:, kept][:, np.argsort(~references, kind="stable")]
-            options["columns"] = "reference-re-im" if parts else "reference-frames"
-        elif parts and len(names) != 4:
-            options["columns"] = "re-im"
-    return frame_surveys({"": table[:, kept]}, geometry, **options)
+    table, names = table[:, kept], [name for name, keep in zip(header, kept) if keep]
+    if 1 < len(names) < len(table) and "columns" not in options:
+        imaginary = np.array([bool(_IMAGINARY.search(name)) for name in names])
+        if 2 * imaginary.sum() == len(names):
+            table = table[:, ~imaginary] + 1j * table[:, imaginary]
+            names = [name for name, part in zip(names, imaginary) if not part]
+        references = [bool(REFERENCE.search(name)) for name in names]
+        if sum(references) == 1 < len(names):
+            table = table[:, np.argsort(np.logical_not(references), kind="stable")]
+            options["columns"] = "reference-frames"
+    return frame_surveys({"": table}, geometry, **options)

@@ -21,7 +21,9 @@ _COUNTS = (16, 32, 8)  # of electrodes, unless their positions are given
 _WIDTH = 1 / 4  # of the mean gap, as in common tanks; voltages off the driven electrodes hardly depend on it
 _TRIGONOMETRIC_WIDTH = 32 / (12 * np.pi)  # of the gap: Rensselaer's 32 electrodes are a sixth of the radius
 _ALIKE, _CLEARLY = 0.6, 0.15  # correlations: measured tanks reach 0.95 in their own order, and 0.3 in another
-_SAME_SCALE = 1.3  # frames of one tank differ by less in their median; real and imaginary parts by more
+_SAME_SCALE = 1.3  # frames of one tank differ by less in scale; real and imaginary parts by more
+_PAIRED = 5  # times more alike than successive frames are: two parts of one frame
+_OTHER_TANK = 2  # times the mean size of another frame: more than any body brings about
 _EVENER = 2  # times less uneven round the ring: a tank without bodies, beside one with
 _END_TO_END = (208, 256, 928, 1024)  # sizes of frames that may share a column; smaller ones fit by chance
 _KNOWN = 0.2  # of a table: fewer values are alike by chance
@@ -113,6 +115,10 @@ def frame_surveys(
         before = _mean(series.pop(named[0]), 0)
         notes.append(f"The reference is {named[0]}.")
     tables = np.concatenate(list(series.values()))
+    sizes = _mean(np.abs(tables).reshape(len(tables), -1), 1)
+    if np.any(sizes > _OTHER_TANK * np.fmin.reduce(sizes)) and not columns:
+        doubt = "the frames differ greatly in scale; say what they are with --columns (columns=)"
+        warnings.warn(doubt, UserWarning, stacklevel=2)
     if len(series) > 1:
         notes.append(f"The frames are those of {', '.join(series)}, in that order.")
     if columns:
@@ -238,14 +244,15 @@ def _are_parts(frames: np.ndarray) -> bool:
     if len(frames) % 2:
         return False
     frames = np.nan_to_num(frames, posinf=0, neginf=0)
-    if len(frames) == 2:
-        first, second = np.median(frames, axis=1)
-        return not (first * second > 0 and 1 / _SAME_SCALE < first / second < _SAME_SCALE)
-    beside, next_but_one = (np.median(np.abs(frames[step:] - frames[:-step])) for step in (1, 2))
-    sizes = np.abs(frames[::2] - frames[1::2]), np.abs(frames[::2])
-    return bool(
-        beside > _EVENER * next_but_one and np.median(sizes[0]) > (1 - 1 / _SAME_SCALE) * np.median(sizes[1])
-    )
+    first, second = frames[::2], frames[1::2]
+    # The largest values decide this ratio, and bodies change those least.
+    ratio = np.median(np.sum(first * second, axis=1) / (np.sum(first**2, axis=1) + 1e-300))
+    if not 1 / _SAME_SCALE < ratio < _SAME_SCALE:
+        return True
+    # Near 45° the parts have one scale, but they are more like each other than like the next frame's.
+    shapes = frames / (np.linalg.norm(frames, axis=1, keepdims=True) + 1e-300)
+    steps = np.linalg.norm(np.diff(shapes, axis=0), axis=1)
+    return len(frames) > 2 and bool(_PAIRED * steps[::2].max() + 1e-9 < steps[1::2].min())
 
 
 def _in_phase(table: np.ndarray) -> np.ndarray:

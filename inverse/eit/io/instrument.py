@@ -15,7 +15,7 @@ _QUANTITIES = {"u": "voltage", "i": "current", "r": "resistance", "rhoa": "resis
 
 
 def value_columns(
-    header: Row, body: Sequence[Row], names: Mapping[str, tuple[str, float]]
+    header: Row, body: list[Row], names: Mapping[str, tuple[str, float]]
 ) -> dict[str, np.ndarray]:
     """u, i, r and rhoa in SI units. `names` has a pattern for each heading, and its unit if none is given."""
     columns: dict[str, np.ndarray] = {}
@@ -31,7 +31,7 @@ def value_columns(
     return columns
 
 
-def position_columns(header: Row, body: Sequence[Row], found: Mapping[str, tuple[int, str]]) -> np.ndarray:
+def position_columns(header: Row, body: list[Row], found: Mapping[str, tuple[int, str]]) -> np.ndarray:
     """(N, 4, 3), from the place and unit of the columns ax, ay, az, bx and so on."""
     if not body:
         raise header.fault("no readings follow; the file is cut short")
@@ -51,7 +51,7 @@ def position_columns(header: Row, body: Sequence[Row], found: Mapping[str, tuple
 def instrument_survey(
     coordinates: np.ndarray,
     columns: Mapping[str, np.ndarray],
-    body: Sequence[Row],
+    body: list[Row],
     geometry: str | None,
     electrodes: Places | None,
     notes: Sequence[str] = (),
@@ -63,8 +63,7 @@ def instrument_survey(
     # Both remote electrodes may have the same stand-in for a position.
     abmn = np.where((abmn[:, 1:2] == abmn[:, 3:]) & (np.arange(4) % 2 == 1), 0, abmn)
     uniform = [on_surface(points, abmn), on_surface(points[:, :2], abmn), in_half_space(points, abmn)]
-    with np.errstate(all="ignore"):
-        measured = [columns["u"] / columns["i"]] if columns.keys() >= {"u", "i"} else []
+    measured = [columns["u"] / columns["i"]] if columns.keys() >= {"u", "i"} else []
     measured += [columns["r"]] if "r" in columns else []
     measured = [values for values in measured if np.any(np.isfinite(values) & (values != 0))]
     for values in measured:

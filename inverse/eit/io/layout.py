@@ -33,7 +33,7 @@ class Layout(NamedTuple):
 def arrange(
     places: Places, asked: str | None, remote: bool, listed: np.ndarray | None, notes: list[str]
 ) -> Layout:
-    """`listed` is a profile's terrain, if the file has points (x, z) of it. What is assumed goes into `notes`."""
+    """`listed` is the terrain, if the file has points (x, z) of it. What is assumed goes into `notes`."""
     points = places.points
     if asked == "box":
         return Layout(points, asked)
@@ -154,7 +154,7 @@ def _with_list(ground: np.ndarray, listed: np.ndarray, spacing: float) -> np.nda
     x, z = ground.T
     amid = np.any((listed[:, 0] > x.min(initial=np.inf)) & (listed[:, 0] < x.max(initial=-np.inf)))
     if amid or np.all(z < listed[:, 1].min() - _NEAR_LIST * spacing):
-        ground = ground[z > np.interp(x, *listed.T, left=-np.inf, right=-np.inf) - _NEAR_LIST * spacing]
+        ground = ground[z > np.interp(x, listed[:, 0], listed[:, 1], -np.inf, -np.inf) - _NEAR_LIST * spacing]
     apart = np.abs(listed[:, :1] - ground[:, 0]).min(axis=1, initial=np.inf) > terrain.ON_SURFACE * spacing
     return np.vstack([ground, listed[apart]])
 
@@ -166,8 +166,8 @@ def _levelled(ground: np.ndarray, points: np.ndarray, spacing: float) -> np.ndar
     if excess.max() > 0:
         worst = np.unravel_index(excess.argmax(), excess.shape)
         raise SurveyError(
-            f"topography is not supported in 3D, and the ground rises {rise[worst]:.3g} m in {run[worst]:.3g} m, "
-            "which is too much to level: invert each line by itself, or give level electrodes"
+            f"topography is not supported in 3D, and the ground rises {rise[worst]:.3g} m in "
+            f"{run[worst]:.3g} m, too much to level: invert each line by itself, or give level electrodes"
         )
     return ground[cdist(points[:, :2], ground[:, :2]).argmin(axis=1), 2]
 

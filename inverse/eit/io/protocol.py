@@ -13,15 +13,22 @@ _MOSTLY, _FEW, _FOLLOWS = 0.9, 10, 0.3  # of the rows; rows that show no trend; 
 
 
 def _rows(content: bytes, limit: int | None = None) -> list[Row]:
-    rows = [as_words(row) for row in read_rows(content, limit) if row.text[0] != "#"]
+    rows = [as_words(row) for row in read_rows(content, limit) if not row.is_comment]
     return rows[next((index for index, row in enumerate(rows) if row.numeric), len(rows)) :]
 
 
 def is_protocol(content: bytes) -> bool:
     rows = _rows(content, HEAD)
-    if len(rows) < 2 or len(rows[0].cells) != 1 or len(rows[1].cells) < _PLAIN:
+    return len(rows) > 1 and len(rows[0].cells) == 1 and _is_reading(rows[1])
+
+
+def _is_reading(row: Row) -> bool:
+    try:
+        return len(row.cells) >= _PLAIN and all(
+            float(cell).is_integer() for cell in row.cells[1 : _PLAIN - 1]
+        )
+    except ValueError:
         return False
-    return all(cell.removesuffix(".0").isdecimal() for cell in rows[0].cells + rows[1].cells[: _PLAIN - 1])
 
 
 def parse_protocol(content: bytes, geometry: str | None, electrodes: Places | None = None) -> list[Survey]:
@@ -54,8 +61,7 @@ def _readings(body: list[Row], places: Places) -> Readings:
     if len(extra):
         # One more column is an error, a phase or an apparent resistivity. Three are a phase and two errors.
         column = min(len(extra) - 1, 1)
-        with np.errstate(all="ignore"):
-            relative = extra[column] / np.abs(values)
+        relative = extra[column] / np.abs(values)
         if len(extra) == 3 or _are_errors(relative, extra[column], values):
             readings.errors = relative
             readings.notes.append(f"Column {width + column + 1} was taken for the errors, in ohms.")

@@ -37,7 +37,7 @@ class Readings:
     places: Places
     abmn: np.ndarray  # counted from 1, with 0 for a remote electrode
     values: np.ndarray  # in ohms; NaN for none
-    rows: Sequence[Row]  # the line of each
+    rows: list[Row]  # the line of each
     errors: np.ndarray | None = None  # relative
     listed: np.ndarray | None = None  # points (x, z) of the terrain
     notes: list[str] = field(default_factory=list)
@@ -51,19 +51,19 @@ class Readings:
             raise SurveyError("electrodes: there must be at least 3, at different places")
 
     @classmethod
-    def at(cls, coordinates: np.ndarray, values: np.ndarray, rows: Sequence[Row]) -> Self:
+    def at(cls, coordinates: np.ndarray, values: np.ndarray, rows: list[Row]) -> Self:
         """From the positions of a, b, m and n in each reading, (N, 4, 2 or 3). Those with no x are remote."""
-        there = np.abs(coordinates[..., 0]) < 1e9  # some programs write the largest float
-        for bad in np.flatnonzero(~there.reshape(-1, 2, 2).any(axis=2).all(axis=1)):
-            raise rows[bad].fault("the positions of the electrodes are missing")
-        listed = np.nan_to_num(coordinates[there], posinf=0, neginf=0).clip(-1e9, 1e9).round(_DIGITS) + 0.0
+        there = np.isfinite(coordinates[..., 0])
+        for bad in np.flatnonzero(~there[:, ::2].all(axis=1)):
+            raise rows[bad].fault("the position of electrode A or M is missing")
+        listed = np.nan_to_num(coordinates[there]).round(_DIGITS) + 0.0
         points, index = np.unique(listed, axis=0, return_inverse=True)
         abmn = np.zeros(there.shape, int)
         abmn[there] = index.ravel() + 1
         return cls(Places(points, "xz" if points.shape[1] == 2 else "xyz"), abmn, values, rows)
 
     def renumber(self, target: np.ndarray) -> None:
-        """Make each electrode the one of index `target`, or remote for -1, and forget those that are left over."""
+        """Make each electrode the one of index `target`, or remote for -1, and forget the rest."""
         kept = np.unique(target[target >= 0])
         self.abmn = np.append(0, np.where(target < 0, 0, np.searchsorted(kept, target) + 1))[self.abmn]
         self.places = self.places.only(kept)
@@ -84,7 +84,7 @@ class Readings:
             self.notes.append(f"{repeats} electrodes that are listed twice were merged.")
 
     def send_away(self, lengths: float) -> None:
-        """Move electrodes that lie `lengths` of the survey from it to infinity, keeping apparent resistivities."""
+        """Make electrodes remote that lie `lengths` of the survey from it. Apparent resistivities stay."""
         far = _remote(self.places, lengths)
         if not far.any():
             return
@@ -94,8 +94,7 @@ class Readings:
         here, there = (
             on_surface(self.places.points, np.where(gone, 0, self.abmn)) for gone in (nowhere, away)
         )
-        with np.errstate(divide="ignore", invalid="ignore"):
-            ratio = np.where((away == nowhere).all(axis=1), 1.0, there / here)
+        ratio = np.where((away == nowhere).all(axis=1), 1.0, there / here)
         # Where the distant electrode gives much of the value, no uniform ground can stand in for it.
         self.values = self.values * np.where(
             (ratio > 1 / _CONTRADICTS) & (ratio < _CONTRADICTS), ratio, np.nan
@@ -121,9 +120,8 @@ class Readings:
 
         Unless one of them is `exact`, only a wrong prefix of a unit can be told.
         """
-        with np.errstate(all="ignore"):
-            computed = np.abs(self.values / np.array(uniform))
-            logs = np.abs(np.log(computed / np.abs(rhoa)))
+        computed = np.abs(self.values / np.array(uniform))
+        logs = np.abs(np.log(computed / np.abs(rhoa)))
         logs = np.where(np.isfinite(logs), logs, np.inf)
         best, logs = logs.argmin(axis=0), logs.min(axis=0)
         known = np.isfinite(logs) & (np.abs(rhoa) > _LEAST_RHOA)

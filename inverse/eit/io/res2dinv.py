@@ -157,7 +157,7 @@ def _preamble(rows: deque[Row]) -> tuple[_Preamble, list[Row]]:
         raise rows[0].fault("Res2DInv's time-lapse files are not supported; save each time by itself")
     while head.array in _BOREHOLES and not _says(rows, "measured"):  # the rows repeat the listed positions
         _take(rows, "the line 'Measured data'")
-    body = []
+    body: list[Row] = []
     while (
         len(rows[0].cells) > 1 and is_number(rows[0].cells[0]) and (len(body) < count or not _single(rows[0]))
     ):
@@ -232,8 +232,7 @@ def _general(head: _Preamble, body: list[Row]) -> tuple[np.ndarray, np.ndarray]:
 
 def _errors(head: _Preamble, table: np.ndarray) -> np.ndarray:
     """Relative ones. They follow the polarisation, though some programs write them before it."""
-    with np.errstate(all="ignore"):
-        candidates = table[:, 1 : 2 + head.ip].T[::-1] / np.abs(table[:, 0])
+    candidates = table[:, 1 : 2 + head.ip].T[::-1] / np.abs(table[:, 0])
     return next((c for c in candidates if not np.any(c < 0) and np.mean(c < HUGE_ERROR) > 0.5), candidates[0])
 
 
@@ -253,9 +252,7 @@ def _lay_out(head: _Preamble, readings: Readings, rows: deque[Row]) -> np.ndarra
         true = surface = points if horizontal else tape.from_tape(points, first_use)
     elif listed:
         surface, taped, shift = listed
-        if horizontal and not taped:
-            true = np.column_stack([x + shift, np.interp(x + shift, *surface.T)])
-        elif horizontal:
+        if horizontal:
             true = np.column_stack([x, np.interp(x, *surface.T)])
         else:
             start = x[0] + shift - surface[0, 0]
@@ -314,6 +311,5 @@ def _uniform(head: _Preamble, readings: Readings, nominal: np.ndarray) -> np.nda
         for number, role in enumerate(head.remotes, start=len(nominal) + 1):
             true[abmn[:, role] == 0, role] = number
         readings.notes.append("The remote electrodes were put at infinity, and the values scaled to match.")
-        with np.errstate(all="ignore"):
-            return on_surface(nominal, abmn) ** 2 / on_surface(points, true)
+        return on_surface(nominal, abmn) ** 2 / on_surface(points, true)
     return on_surface(nominal, abmn)

@@ -16,13 +16,18 @@ _RESISTANCE, _RHOA, _POSITIONS = 4, 7, 9  # columns; after the positions come IP
 
 def _is_record(row: Row) -> bool:
     cells = row.cells
-    return len(cells) > 3 and cells[0].isdecimal() and cells[1][:1].isalpha() and ":" in cells[3]
+    return (
+        len(cells) > 3
+        and cells[0].isdecimal()
+        and bool(re.fullmatch(r"\d\d?:\d\d:\d\d", cells[3]))
+        and not is_number(cells[1])
+    )
 
 
 def is_sting(content: bytes) -> bool:
     rows = read_rows(content, HEAD)
     signed = any(
-        re.match(r"\W*advanced geosciences\b.*sting", row.text, re.I) for row in rows if row.text[0] != "#"
+        re.match(r"\W*advanced geosciences\b.*sting", row.text, re.I) for row in rows if not row.is_comment
     )
     return any(_is_record(row) and len(row.cells) > _POSITIONS for row in rows) or (
         signed and len(rows) < _POSITIONS
@@ -32,7 +37,7 @@ def is_sting(content: bytes) -> bool:
 def parse_sting(content: bytes, geometry: str | None, electrodes: Places | None = None) -> Survey:
     rows = read_rows(content)
     start = next((index for index, row in enumerate(rows) if _is_record(row)), len(rows))
-    body, metres, notes = [row for row in rows[start:] if row.text[0] not in "#;"], 1.0, []
+    body, metres, notes = [row for row in rows[start:] if not row.is_comment], 1.0, []
     for row in rows[:start]:
         if (count := re.search(r"records:\W*(\d+)", row.text, re.I)) and int(count[1]) != len(body):
             raise row.fault(f"announces {count[1]} records, but {len(body)} follow")

@@ -7,7 +7,7 @@ from .electrodes import Places
 from .instrument import instrument_survey, position_columns, value_columns
 from .text import Row, headed_table, is_number, name_and_unit
 
-_HEADER = re.compile(r"\bspa\.? ?1\b.*\bspa\.? ?2\b|\bxa\b.*\bxb\b.*\bxm\b", re.I)
+_HEADER = re.compile(r"\bspa\.? ?[12]\b.*\bspa\.? ?[12]\b|\bx[abmn]\b.*\bx[abmn]\b.*\bx[abmn]\b", re.I)
 _VALUES = {"u": ("vp|vmn", 1e-3), "i": ("in|iab", 1e-3), "r": ("r|res", 1.0), "rhoa": ("rhoa?", 1.0)}
 _SPACINGS = [electrode + axis for axis in "xyz" for electrode in "abmn"]  # Spa.1 to Spa.12
 

@@ -1,7 +1,5 @@
 """Between distances along the ground, as a tape or a cable measures them, and horizontal ones."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from .. import terrain
@@ -16,7 +14,7 @@ def unrolled(points: np.ndarray, surface: np.ndarray) -> np.ndarray:
     return np.column_stack([along, np.minimum(z - terrain.height(surface, x), 0.0)])
 
 
-def from_tape(taped: np.ndarray, rows: Sequence[Row]) -> np.ndarray:
+def from_tape(taped: np.ndarray, rows: list[Row]) -> np.ndarray:
     """Points (x, z) from rising distances along the ground and their heights. The first keeps its x."""
     steps, rises = np.diff(taped, axis=0).T
     for bad in np.flatnonzero(np.abs(rises) >= steps):
@@ -35,7 +33,7 @@ def draped(along: np.ndarray, surface: np.ndarray) -> np.ndarray:
     )
 
 
-def listed_terrain(points: np.ndarray, rows: Sequence[Row], taped: bool) -> np.ndarray:
+def listed_terrain(points: np.ndarray, rows: list[Row], taped: bool) -> np.ndarray:
     """A file's list of heights as a surface: in order, without repeats, and with horizontal x."""
     for bad in np.flatnonzero(~np.isfinite(points).all(axis=1)):
         raise rows[bad].fault("expected the distance and height of a topography point")

@@ -28,8 +28,12 @@ def parse_terrameter(content: bytes, geometry: str | None, electrodes: Places | 
     header, body, separator = table
     if separator == " ":
         raise header.fault("spaces separate the columns, so empty ones cannot be told; export it with tabs")
-    body = list(takewhile(lambda row: not _LOG.match(row.text), body))
+    rows, body = body, list(takewhile(lambda row: not _LOG.match(row.text), body))
+    lost_log = header.number > 1 and len(body) == len(rows)
+    notes = ["No measurement log follows the readings, so the file may be cut short."] * lost_log
     names = (re.fullmatch(r"([abmn]) ?\(([xyz])\)", cell.lower()) for cell in header.cells)
     found = {name[1] + name[2]: (index, "") for index, name in enumerate(names) if name}
     coordinates = position_columns(header, body, found)
-    return instrument_survey(coordinates, value_columns(header, body, _VALUES), body, geometry, electrodes)
+    return instrument_survey(
+        coordinates, value_columns(header, body, _VALUES), body, geometry, electrodes, notes
+    )

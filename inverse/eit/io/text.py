@@ -3,6 +3,7 @@
 import codecs
 import csv
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -11,7 +12,8 @@ import numpy as np
 from ..survey import SurveyError
 
 HEAD = 200  # lines in which a format must show itself
-_SNIFF = 1024  # bytes that tell text; instruments leave stray zeros in their logs
+_SNIFF, _STRAY = 1024, 0.02  # bytes that tell text, and the share of control codes that it may have
+_NO_VALUE = 1e30  # programs write infinity, or the largest float, for none
 _FOOT = 0.3048
 _PREFIXES = {"": 1.0, "k": 1e3, "m": 1e-3, "milli": 1e-3, "u": 1e-6, "μ": 1e-6, "micro": 1e-6, "n": 1e-9}
 _OHMS = ("ohm", "ω", "o", "?")  # the last two are what old code pages leave of Ω
@@ -32,9 +34,10 @@ UNITS = {
     "share": {"%": 1e-2, "percent": 1e-2, "‰": 1e-3, "1": 1.0},
 }
 
-_LOOKALIKES = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\ufeff": None, "\u200b": None})
+_LOOKALIKES = str.maketrans({"−": "-", "–": "-", "\ufeff": None, "\u200b": None})
 _SPACED = re.compile(r"[-+]?\d+([.,]\d+)?([eE][-+]?\d+)?")
-_MISSING = {"", "-", "--", "*", "na", "n/a", "#n/a", "null", "none"}
+_MISSING = {"", "-", "--", "*", "na", "n/a", "null", "none"}
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|DIV/0!|[A-Z]{3,5}[!?])")
 
 
 class Row(NamedTuple):
@@ -46,8 +49,14 @@ class Row(NamedTuple):
         return SurveyError(f"line {self.number}: {message}")
 
     @property
+    def is_comment(self) -> bool:
+        return self.text.startswith(("#", "%", "//")) and not _SPREADSHEET_ERROR.match(self.text)
+
+    @property
     def numeric(self) -> bool:
-        return any(self.cells) and all(is_number(cell) for cell in self.cells if cell)
+        return any(map(is_number, self.cells)) and all(
+            is_number(cell) or is_missing(cell) for cell in self.cells
+        )
 
 
 def decode(content: bytes) -> str:
@@ -58,15 +67,20 @@ def decode(content: bytes) -> str:
             text = content.decode()
         except UnicodeDecodeError:  # only words and units hold more than ASCII
             text = content.decode("cp1252", errors="replace")
+    text = unicodedata.normalize("NFKC", text)  # no-break spaces, full-width digits
     return text.translate(_LOOKALIKES).rstrip("\x1a")  # the end-of-file mark of DOS programs
 
 
 def is_text(content: bytes) -> bool:
-    return "\0" not in decode(content[:_SNIFF])
+    """Instruments leave stray zeros in their fields, but binary files are full of control codes."""
+    start = decode(content[:_SNIFF])
+    return "\0" not in start or len(re.findall(r"[\0-\x08\x0e-\x1f]", start)) < _STRAY * len(start)
 
 
 def lines(content: bytes) -> list[str]:
-    return re.split(r"\r*\n|\r", decode(content).replace("\0", "")) if is_text(content) else []
+    """Binary content has none. The fence of a pasted block of code becomes an empty line."""
+    found = re.split(r"\r*\n|\r", decode(content).replace("\0", "")) if is_text(content) else []
+    return ["" if line.startswith("```") else line for line in found]
 
 
 def read_rows(content: bytes, limit: int | None = None) -> list[Row]:
@@ -90,7 +104,7 @@ def headed_table(content: bytes, heading: re.Pattern[str]) -> tuple[Row, list[Ro
     )
     return (
         header,
-        [row for row in body if row.cells and row.cells != header.cells and row.text[0] != "#"],
+        [row for row in body if row.cells and row.cells != header.cells and not row.is_comment],
         separator,
     )
 
@@ -124,10 +138,14 @@ def as_words(row: Row) -> Row:
 
 def is_number(cell: str) -> bool:
     try:
-        _number(cell.replace(",", ""))
+        _number(re.sub(r",|(?<=\d) (?=\d{3},)", "", cell))
     except ValueError:
         return False
     return True
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower() in _MISSING or bool(_SPREADSHEET_ERROR.fullmatch(cell))
 
 
 def _number(cell: str) -> float | complex:
@@ -159,11 +177,11 @@ def numbers(rows: Sequence[Row], columns: Iterable[int] | None = None, kind: typ
             try:
                 if group in word:
                     raise ValueError
-                table[index, column] = np.nan if word.lower() in _MISSING else _number(word.replace(",", "."))
+                table[index, column] = np.nan if is_missing(word) else _number(word.replace(",", "."))
             except (ValueError, TypeError):
                 hint = f"; the other decimals are written with {decimal!r}" if is_number(cell) else ""
                 raise row.fault(f"{cell[:40]!r} is not a number{hint}") from None
-    return table
+    return np.where(np.abs(table) < _NO_VALUE, table, np.nan)
 
 
 def check_widths(rows: Sequence[Row]) -> None:

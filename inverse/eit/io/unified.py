@@ -13,7 +13,7 @@ from . import tape
 from .assemble import HUGE_ERROR, assemble
 from .electrodes import Places
 from .layout import Layout, y_is_height
-from .readings import INFINITE, Readings, in_half_space
+from .readings import INFINITE, Readings, in_half_space, on_surface
 from .text import UNITS, Row, as_words, is_number, lines, numbers, split, unit_factor, unit_key
 
 _POSITIONS = {"x": "x", "y": "y", "z": "z h", "d": "d depth"}  # each column's names
@@ -71,26 +71,12 @@ def parse_unified(content: bytes, asked: str | None, electrodes: Places | None =
 
     measured = columns.get("r")
     if measured is None and "u" in columns and "i" in columns:
-        with np.errstate(all="ignore"):
-            measured = columns["u"] / columns["i"]
+        measured = columns["u"] / columns["i"]
     if measured is None and "rhoa" not in columns:
         raise SurveyError("the data have no values: expected a column r, or u and i, or rhoa")
     readings = Readings(places, abmn.astype(int), np.ones(len(rows)) if measured is None else measured, rows)
-    nominal = None
-    if electrodes is not None:
-        if len(electrodes.points) != len(places.points):
-            raise SurveyError(
-                f"electrodes: {len(electrodes.points)} positions were given, but the file has {len(places.points)}"
-            )
-        nominal = (
-            in_half_space(
-                places.points - np.eye(len(places.axes))[-1] * places.points[:, -1].max(), readings.abmn
-            )
-            if places.axes != "xy"
-            else None
-        )
-        readings.places = electrodes
-    elif listed and listed.rows:
+    nominal = None if electrodes is None else _replace_places(readings, electrodes)
+    if electrodes is None and listed and listed.rows:
         _add_terrain(readings, listed)
 
     def convert(layout: Layout) -> None:
@@ -99,27 +85,32 @@ def parse_unified(content: bytes, asked: str | None, electrodes: Places | None =
             layout.electrodes if layout.surface is None else tape.unrolled(layout.electrodes, layout.surface)
         )
         uniform = in_half_space(flat, readings.abmn) if nominal is None else nominal
-        with np.errstate(all="ignore"):
-            if "k" in columns:  # some instruments drop its sign
-                uniform = np.copysign(1 / columns["k"], uniform) if ground else 1 / columns["k"]
-            if measured is not None:
-                if "rhoa" in columns and (ground or "k" in columns):
-                    readings.check(columns["rhoa"], [uniform], exact="k" in columns)
-            elif ground or "k" in columns:
-                readings.values = columns["rhoa"] * uniform
-                if layout.surface is not None and "k" not in columns and nominal is None:
-                    readings.notes.append(
-                        "rhoa was taken to be for flat ground, with distances along the surface."
-                    )
-            else:
-                raise SurveyError(
-                    f"rhoa on a closed {layout.geometry} needs a column k; or give r, or u and i"
+        if "k" in columns:  # some instruments drop its sign
+            uniform = np.copysign(1 / columns["k"], uniform) if ground else 1 / columns["k"]
+        if measured is not None:
+            if "rhoa" in columns and (ground or "k" in columns):
+                readings.check(columns["rhoa"], [uniform], exact="k" in columns)
+        elif ground or "k" in columns:
+            readings.values = columns["rhoa"] * uniform
+            if layout.surface is not None and "k" not in columns and nominal is None:
+                readings.notes.append(
+                    "rhoa was taken to be for flat ground, with distances along the surface."
                 )
-            readings.errors = (
-                columns["ohms"] / np.abs(readings.values) if "ohms" in columns else _relative(columns, units)
-            )
+        else:
+            raise SurveyError(f"rhoa on a closed {layout.geometry} needs a column k; or give r, or u and i")
+        readings.errors = (
+            columns["ohms"] / np.abs(readings.values) if "ohms" in columns else _relative(columns, units)
+        )
 
     return assemble(readings, asked, far=INFINITE, convert=convert)
+
+
+def _replace_places(readings: Readings, true: Places) -> np.ndarray | None:
+    """Returns 1/k for the file's own positions if they are level, and so nominal."""
+    own, readings.places = readings.places.points, true
+    if len(true.points) != len(own):
+        raise SurveyError(f"electrodes: {len(true.points)} positions were given, but the file has {len(own)}")
+    return None if np.ptp(own[:, -1]) else on_surface(own, readings.abmn)
 
 
 def _relative(columns: _Columns, units: dict[str, str]) -> np.ndarray | None:
@@ -139,7 +130,7 @@ def _places(block: _Block) -> Places:
         columns["z"] = columns.get("z", 0.0) - np.abs(depths)
     axes = "".join(name for name in "xyz" if name in columns)
     points = np.column_stack([columns[name] for name in axes])
-    for bad in np.flatnonzero(~(np.abs(points) < 1e30).all(axis=1)):
+    for bad in np.flatnonzero(np.isnan(points).any(axis=1)):
         raise block.rows[bad].fault("electrodes: a coordinate is NaN or infinite")
     if len(axes) < 2:
         raise block.rows[0].fault("the electrodes need two coordinates, like '# x z'")
@@ -147,13 +138,13 @@ def _places(block: _Block) -> Places:
         # pyGIMLi writes a profile so. A straight line is the same on a slope as on a map, where z says it is.
         offsets = points - points.mean(axis=0)
         across = offsets @ np.linalg.svd(offsets, full_matrices=False)[2][1]
-        if np.ptp(across) > terrain.ON_SURFACE * terrain.spacing(points) or not np.ptp(points[:, 0]):
+        if np.ptp(across) > terrain.ON_SURFACE * terrain.spacing(points):
             points, axes = points[:, :2], "xy"
     return Places(points, axes, buried=None if depths is None else depths != 0)
 
 
 def _add_terrain(readings: Readings, block: _Block) -> None:
-    """The list adds to the electrodes' heights. If they have none, it gives them, by distance along the ground."""
+    """The list adds to the electrodes' heights, or gives them, by distance along the ground."""
     points, own = _places(block).points, readings.places.points
     heights = points[:, -1] if points[:, -1].any() or points.shape[1] == 2 else points[:, 1]
     is_map = own.shape[1] == 3 or (readings.places.axes == "xy" and not y_is_height(own))

@@ -243,5 +243,5 @@ def test_a_new_format_is_one_row(tmp_path, monkeypatch):
     with pytest.raises(SurveyError, match=r"line\.txt: abmn: row 1"):
         read_survey(path)
     path.write_bytes(b"\0")
-    with pytest.raises(SurveyError, match="expected a list of readings or a MATLAB 5 file or .* or text"):
+    with pytest.raises(SurveyError, match=r"expected a list of readings or a MATLAB 5 file or .* or text"):
         read_survey(path)
