@@ -137,11 +137,12 @@ class GaussNewton(Problem):
         """Inner steps on the normal equations, until their residual is `tolerance` times the right side."""
 
         def hessian(change: np.ndarray) -> np.ndarray:
-            return linear.backward(linear.forward(change)) + self.weight * self._regularisation.curvature(change)
+            curvature = self.weight * self._regularisation.curvature(change)
+            return linear.backward(linear.forward(change)) + curvature
 
         change = np.zeros_like(right) if guess is None else guess.copy()
         left = right.copy() if guess is None else right - hessian(change)
-        tol = self.tolerance * float(np.linalg.norm(right) / max(np.linalg.norm(left), 1e-300))
+        tol = self.tolerance * float(np.linalg.norm(right) / (np.linalg.norm(left) + 1e-300))
         improve(hessian, change, left, step=self._rule, max_iter=self.inner, tol=tol, M=self.M, rng=self._rng)
         return change
 
@@ -153,7 +154,11 @@ class Linearised:
     """
 
     def __init__(
-        self, model: Parametrisation, prediction: Linearisation, residual: WeightedResidual, damping: float = 0.0
+        self,
+        model: Parametrisation,
+        prediction: Linearisation,
+        residual: WeightedResidual,
+        damping: float = 0.0,
     ) -> None:
         self._model, self._prediction, self._residual = model, prediction, residual
         rows = [residual.slope * prediction.derivative(change) for change in model.global_derivatives()]
@@ -173,7 +178,8 @@ class Linearised:
     def global_change(self, change: np.ndarray) -> np.ndarray:
         if not self._globals:
             return np.zeros(0)
-        return -(self._inverse @ (self._others @ (self._residual.values + self.forward(change))))[: self._globals]
+        residual = self._residual.values + self.forward(change)
+        return -(self._inverse @ (self._others @ residual))[: self._globals]
 
 
 def inverse_gram(rows: np.ndarray, damping: np.ndarray | float = 0.0) -> np.ndarray:

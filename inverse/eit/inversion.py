@@ -121,7 +121,14 @@ def reconstruct(
         from .models.smooth_search import find_image, picture_of_smooth
 
         run, image = find_image(
-            survey, reference, penalty=penalty, weight=weight, cells=cells, max_iter=max_iter, callback=callback, **steps
+            survey,
+            reference,
+            penalty=penalty,
+            weight=weight,
+            cells=cells,
+            max_iter=max_iter,
+            callback=callback,
+            **steps,
         )
         experiment, picture = image.experiment, picture_of_smooth(image)
     else:

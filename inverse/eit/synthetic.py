@@ -55,7 +55,9 @@ def _interfaces(survey: Survey, ground: Any, log_at: Callable[..., np.ndarray]) 
     def jumps(axis: int, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         """The median, over a few lines along the axis, of the change from `low` to `high`."""
         lines = [np.quantile(other.nodes, np.linspace(0.2, 0.8, _LINES)) for other in ground.grid]
-        points = np.stack(np.broadcast_arrays(*lines[:axis], np.array([low, high])[..., None], *lines[axis + 1 :]))
+        points = np.stack(
+            np.broadcast_arrays(*lines[:axis], np.array([low, high])[..., None], *lines[axis + 1 :])
+        )
         points[-1] += terrain.height(survey.surface, points[0])
         logs = log_at(*points.reshape(len(points), -1)).reshape(points.shape[1:])
         return np.median(np.abs(logs[1] - logs[0]), axis=1)

@@ -17,7 +17,13 @@ from .network import FEWER_CELLS, Discretisation, check_room, row_products
 from .profile import Profile
 from .tank import Tank
 
-_DISCRETISATIONS: dict[str, Callable[..., Discretisation]] = {"outline": Tank, "prism": Tank, "half-space": Ground, "profile": Profile, "box": Box}
+_DISCRETISATIONS: dict[str, Callable[..., Discretisation]] = {
+    "outline": Tank,
+    "prism": Tank,
+    "half-space": Ground,
+    "profile": Profile,
+    "box": Box,
+}
 _MOST_CELLS = 100_000  # far beyond any memory; below it the need can be reckoned at no cost
 COSTLY_INNER = 3  # inner steps in each outer one, where every Jacobian product costs PDE solves
 
@@ -136,7 +142,9 @@ class Response:
         check_memory(f"cells: a Jacobian of {cells} cells and {len(self.data)} values", needed, FEWER_CELLS)
         sensed, source = np.divmod(sampling.indices, len(experiment.driven))
         pairs = (sampling.data, sensed * electrodes + experiment.driven[source], sampling.indptr)
-        return experiment.domain.sensitivities(self.fields, sparse.csr_array(pairs, (len(self.data), electrodes**2)))
+        return experiment.domain.sensitivities(
+            self.fields, sparse.csr_array(pairs, (len(self.data), electrodes**2))
+        )
 
     def derivative(self, change: np.ndarray) -> np.ndarray:
         """The change in the data for a small change in the conductivity."""

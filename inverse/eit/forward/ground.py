@@ -31,10 +31,14 @@ class Ground(RectilinearGrid):
     cells_to_spacing = 2  # if the budget allows
     budget, node_cost = 6e6, 1  # nodes × electrodes, which sets the time of a solve; the memory of a node
     reach = 3  # times the survey's size: far enough for the padding's end to see a point source
-    reluctance = 4  # times the budget: the first coarsening costs little accuracy, but more must save much work
+    reluctance = (
+        4  # times the budget: the first coarsening costs little accuracy, but more must save much work
+    )
     padding_growth, downward_growth = 1.7, 1.1  # of cells; slow within the picture
 
-    def __init__(self, survey: Survey, cells: int | None = None, interfaces: Interfaces = (), coarse: bool = False) -> None:
+    def __init__(
+        self, survey: Survey, cells: int | None = None, interfaces: Interfaces = (), coarse: bool = False
+    ) -> None:
         electrodes = np.column_stack([survey.electrodes[:, :-1], -survey.depths])
         distances = cdist(electrodes, electrodes)
         nearest = np.where(distances > 0, distances, np.inf).min(axis=1)

@@ -103,7 +103,9 @@ class Discretisation:
             part = shares[start : start + step]
             branches = np.unique(part.indices)
             local = voltages[branches]
-            result[start : start + step] = part[:, branches] @ (local[:, first] * local[:, second]) @ weights.T
+            result[start : start + step] = (
+                part[:, branches] @ (local[:, first] * local[:, second]) @ weights.T
+            )
         return result
 
     @cached_property

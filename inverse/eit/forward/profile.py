@@ -94,12 +94,17 @@ class Profile(Ground):
     def sensitivities(self, fields: np.ndarray, sampling: sparse.csr_array) -> np.ndarray:
         electrodes, cells = fields.shape[1], len(self.volumes)
         fields = fields.reshape(len(self._k), -1, electrodes).transpose(1, 0, 2)
-        result, step = np.empty((cells, sampling.shape[0]), np.float32), max(1, CHUNK // (electrodes + 72) // electrodes)
+        result, step = (
+            np.empty((cells, sampling.shape[0]), np.float32),
+            max(1, CHUNK // (electrodes + 72) // electrodes),
+        )
         for part in (slice(start, start + step) for start in range(0, cells, step)):
             local = fields[self._unknowns[part]]  # cell, unknown, wavenumber, electrode
             stiff, heavy = self._matrices[:, part] @ local.reshape(len(local), 9, -1)
             heavy *= np.repeat(self._k**2, electrodes)
-            left, right = (a.reshape(len(a), -1, electrodes) for a in (local, np.add(stiff, heavy, out=stiff)))
+            left, right = (
+                a.reshape(len(a), -1, electrodes) for a in (local, np.add(stiff, heavy, out=stiff))
+            )
             result[part] = (sampling @ (left.transpose(0, 2, 1) @ right).reshape(len(left), -1).T).T
         return result
 

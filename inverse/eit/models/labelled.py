@@ -4,16 +4,17 @@ The level set keeps a soft edge and specks, with which it fits better than its l
 """
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 from scipy import ndimage, sparse
 
 from ...descent import Reason, constant
 from ...descent.loop import descend
+from ...descent.stopping import History
 from ...gauss_newton import GaussNewton
 from ..bodies import KINDS
-from ..forward import Experiment
+from ..forward import Experiment, Response
 from ..misfit import rms
 from .picture import Picture, pixels_of, sensitivity_of
 from .shape_search import ShapeSearch
@@ -76,11 +77,15 @@ def picture_of_shapes(experiment: Experiment, search: ShapeSearch) -> Picture:
         )
 
     fitted, notes = fit(at_points * (pictured | (not in_ground))), []
-    if in_ground and at_points[~pictured].any() and (going_on := fit(at_points)).objective() < fitted.objective():
+    if (
+        in_ground
+        and at_points[~pictured].any()
+        and (going_on := fit(at_points)).objective() < fitted.objective()
+    ):
         fitted, notes = going_on, ["the bodies at the picture's edge go on beyond it"]
     if shapes.fit_contrast and labels.any():
 
-        def stalled(history: dict) -> Reason | None:
+        def stalled(history: History) -> Reason | None:
             values = history["objective"]
             return Reason.STALLED if len(values) > 1 and values[-1] > (1 - _GAIN) * values[-2] else None
 
@@ -88,15 +93,18 @@ def picture_of_shapes(experiment: Experiment, search: ShapeSearch) -> Picture:
 
     background, contrasts, sigma = fitted.residual.fitted, np.exp(fitted.x), fitted.model.coefficients
     resistivity = np.where(domain.inside, background * np.append(1, contrasts**-_SIGNS)[labels], np.nan)
-    seen = sensitivity_of(experiment, fitted.prediction, sigma, fitted.residual, search.misfit.noise_floor)
-    doubts = _outside(search, sigma, ~pictured.any(axis=1), points.mean(axis=2)) if in_ground else ()
+    response = cast(Response, fitted.prediction)
+    seen = sensitivity_of(experiment, response, sigma, fitted.residual, search.misfit.noise_floor)
+    doubts = _outside(search, sigma, np.all(~pictured, axis=1), points.mean(axis=2)) if in_ground else ()
     return Picture(
         resistivity, labels, background, contrasts, search.misfit, fitted.residual, seen, tuple(notes), doubts
     )
 
 
-def _outside(search: ShapeSearch, shown: np.ndarray, beyond: np.ndarray, centres: np.ndarray) -> tuple[str, ...]:
-    """Tell of what the level set has in the cells `beyond` the picture, if that explains more than is left."""
+def _outside(
+    search: ShapeSearch, shown: np.ndarray, beyond: np.ndarray, centres: np.ndarray
+) -> tuple[str, ...]:
+    """Tell of what the level set has `beyond` the picture, if that explains more than is left."""
     sigma, residual = search.model.coefficients, search.residual
     logs, doubts = np.log(sigma * search.background() / residual.fitted / shown), []
     for kind, sign in zip(KINDS, _SIGNS):
@@ -104,6 +112,8 @@ def _outside(search: ShapeSearch, shown: np.ndarray, beyond: np.ndarray, centres
         effect = residual.slope * search.prediction.derivative(change)
         if rms(effect - effect.mean()) > max(rms(residual.values), search.misfit.noise_floor):
             place = centres[:, np.argmax(change * search.prediction.adjoint(residual.slope * effect))]
-            where = ", ".join(f"{name} {value:.6g}" for name, value in zip(list(search.model.domain.axes)[::-1], place))
+            where = ", ".join(
+                f"{name} {value:.6g}" for name, value in zip(list(search.model.domain.axes)[::-1], place)
+            )
             doubts.append(f"the data call for {kind} ground outside the picture, towards {where}")
     return tuple(doubts)

@@ -24,7 +24,9 @@ class Picture(NamedTuple):
     doubts: tuple[str, ...] = ()
 
 
-def pixels_of(points: np.ndarray, axes: Mapping[str, np.ndarray]) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
+def pixels_of(
+    points: np.ndarray, axes: Mapping[str, np.ndarray]
+) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
     """For `points` as (coordinate, ...), the index of the nearest pixel, and whether they are in it."""
     places = [np.rint((p - c[0]) / (c[1] - c[0])) for p, c in zip(points[::-1], axes.values())]
     index = tuple(place.clip(0, len(c) - 1).astype(int) for place, c in zip(places, axes.values()))
@@ -42,7 +44,9 @@ def sensitivity_of(
     if not domain.reciprocal:
         return None
     table, squares = response.sensitivities, (residual.slope**2).astype(np.float32)
-    answer = sigma * np.sqrt(np.einsum("cv,cv,v->c", table, table, squares)) / max(rms(residual.values), floor)
+    answer = (
+        sigma * np.sqrt(np.einsum("cv,cv,v->c", table, table, squares)) / max(rms(residual.values), floor)
+    )
     distance = KDTree(electrodes).query(domain.to_cells @ domain.nodes)[0]
     size = np.maximum(terrain.spacing(electrodes), distance / 2) ** electrodes.shape[1]
     logs = np.log(np.maximum(answer * size / domain.volumes, 1e-30))

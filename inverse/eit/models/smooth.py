@@ -62,7 +62,9 @@ def lagged_laplacian(region: Region, penalty: Penalty, x: np.ndarray) -> sparse.
     if isinstance(penalty, LeastSquares) or not squares.any():
         return links.matrix(np.ones_like(volumes))
     gradient = np.sqrt(squares / volumes)
-    gamma = penalty.gamma or np.average(gradient, weights=volumes) * (_TV_GAMMA if isinstance(penalty, TV) else 1)
+    gamma = penalty.gamma or np.average(gradient, weights=volumes) * (
+        _TV_GAMMA if isinstance(penalty, TV) else 1
+    )
     diffusivity = penalty_for(penalty, float(gamma)).diffusivity(gradient)
     return links.matrix(diffusivity * squares.sum() / (diffusivity @ squares))
 

@@ -16,6 +16,7 @@ from ...gauss_newton import GaussNewton, Linearised
 from ...penalties import LeastSquares, Penalty, penalty_for
 from ..bodies import clean, pixel_size
 from ..forward import Experiment, Response, discretise
+from ..forward.network import Solve
 from ..misfit import Misfit, rms
 from ..survey import Survey
 from .picture import Picture, sensitivity_of
@@ -23,9 +24,9 @@ from .smooth import LogConductivity, Quadratic, inverse_of, lagged_laplacian
 
 INNER, COSTLY_INNER = 100, 12  # inner steps at most, where products are cheap and where they cost solves
 _TOLERANCE = 0.01  # of the inner steps
-_ASSUMED, _ANOMALY_SHARE = 3.0, 0.1  # errors where none are given: the field's 3%, or this much of a weak anomaly
-# What the image's features explain for each effective unknown, over what noise would: 1 at the greatest marginal
-# likelihood. Near that, errors of the model are fitted too. Far above it, plain structure is left in the residual.
+_ASSUMED, _ANOMALY_SHARE = 3.0, 0.1  # errors, if none are given: the field's 3%, or this of a weak anomaly
+# What the image explains for each effective unknown, over what noise would: 1 at the greatest marginal
+# likelihood. Near that, the model's own errors are fitted too. Far above it, plain structure is left out.
 _LEAST_EVIDENCE, _MOST_EVIDENCE = 2.5, 10.0
 _OVERSTATED = 3.0  # the most that errors are taken to be too large
 _AMBITION = 0.12  # of the misfit: a linearisation is not trusted to lower it further in one step
@@ -35,7 +36,7 @@ _SETTLED, _BLOCKY_SETTLED = 0.05, 0.015  # a change of the image, over its contr
 _STALL = 0.02  # so does a smaller share of the objective
 _FAINTEST = 0.01  # logarithm of the least contrast that is labelled
 KNEE = 5e-4  # of the potentials: smaller differences of them are not compared as logarithms
-_OUTLIER, _GROSS = 3.0, 12.0  # deviations, from which a residual's pull grows no more, and from which it fades
+_OUTLIER, _GROSS = 3.0, 12.0  # deviations from which a residual's pull grows no more, and from which it fades
 
 
 def find_image(
@@ -76,6 +77,7 @@ class SmoothSearch(GaussNewton):
 
     model: LogConductivity
     prediction: Response
+    M: Solve
 
     def __init__(
         self,
@@ -149,14 +151,15 @@ class SmoothSearch(GaussNewton):
         """Set `weight`, and `guess` to its step. Return whether the step stops short of the goal."""
         linear = Linearised(self.model, self.prediction, self.residual)
         gradient, probe = linear.backward(self.residual.values), linear.backward(self._probe)
-        if not self.weight:  # the curvature along steepest descent, at which the broadest features begin to show
+        if not self.weight:  # near the curvature along steepest descent, the broadest features begin to show
             direction = self.M(gradient)
             curvature = np.sum(linear.unexplained(linear.forward(direction)) ** 2)
             self.weight = float(curvature / (direction @ gradient)) / 10
         least, self.guess = _AMBITION * self._typical(self.residual.values), None
         for trial in range(_TRIALS):
             self.guess = self.solve(linear, -gradient - self.weight * (self.laplacian @ self.x), self.guess)
-            residual, x = linear.unexplained(self.residual.values + linear.forward(self.guess)), self.x + self.guess
+            residual = linear.unexplained(self.residual.values + linear.forward(self.guess))
+            x = self.x + self.guess
             typical = self._typical(residual)
             self._probed = self.solve(linear, probe, self._probed)
             unknowns = np.clip(probe @ self._probed, 1e-9, 0.9 * len(residual))  # Hutchinson's trace estimate
@@ -167,7 +170,6 @@ class SmoothSearch(GaussNewton):
             wanted = np.clip(excess, evidence / _MOST_EVIDENCE, evidence / needed)
             too_smooth = np.log(min(wanted, excess * _OVERSTATED**2))
             distance = min(too_smooth, 2 * np.log(typical / least))
-            if DEBUG: print(f"   w {self.weight:.3g} typ {typical:.3g} ev {evidence:.3g} n {unknowns:.0f} d {too_smooth:.2f} {distance:.2f}")
             if abs(distance) < (_CLOSE if distance == too_smooth else 1) or trial + 1 == _TRIALS:
                 break
             self.weight *= float(np.exp(-np.clip(_PACE * distance, -_MOST_CHANGE, _MOST_CHANGE)))
@@ -175,7 +177,7 @@ class SmoothSearch(GaussNewton):
 
     def freeze(self) -> None:
         """Keep the weight, and invert the Hessian of a uniform body (by Woodbury), for `restarted` to use."""
-        self._given = self.weight = self.weight or 1.0  # no weight matters if no frame differs from the reference
+        self._given = self.weight = self.weight or 1.0  # any will do if no frame differs from the reference
         self.misfit.weights = self._plain_weights
         self.move_to(replace(self.model, x=np.zeros_like(self.x)), self.misfit.uniform)
         linear, smooth = Linearised(self.model, self.prediction, self.residual), self.M
@@ -217,9 +219,6 @@ class SmoothSearch(GaussNewton):
         sizes, deviation = self._sizes(self.residual.values)
         excess = np.maximum(sizes / (_OUTLIER * deviation), 1) * np.maximum(sizes / (_GROSS * deviation), 1)
         self.misfit.weights = self._plain_weights / np.sqrt(excess)
-
-
-DEBUG=False
 
 
 def picture_of_smooth(search: SmoothSearch) -> Picture:
