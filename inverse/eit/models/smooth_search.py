@@ -210,9 +210,9 @@ class SmoothSearch(GaussNewton):
         return sizes, max(1.48 * float(np.median(sizes)), self.errors)
 
     def _typical(self, residual: np.ndarray) -> float:
-        """The root mean square, without outliers."""
+        """The winsorised root mean square. Leaving the outliers out would hide what is yet to explain."""
         sizes, deviation = self._sizes(residual)
-        return rms(sizes[sizes <= _OUTLIER * deviation])
+        return rms(np.minimum(sizes, _OUTLIER * deviation))
 
     def _discount_outliers(self) -> None:
         """Huber's weights. Harsher ones would shut out values that the image has yet to explain."""
