@@ -1,6 +1,8 @@
 """The `eit` command."""
 
 import argparse
+import copy
+import re
 import time
 import warnings
 from collections.abc import Sequence
@@ -8,21 +10,29 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from .._memory import check_memory
 from .._safe_output import UserError, check_output, whole_stream
 from .._shell import Parser, add_shared, aligned, notice, print_json, progress, run, say
-from ..descent.result import ConvergenceWarning
 from .bodies import KINDS, dice
-from .inversion import Reconstruction, is_contrast, reconstruct
-from .io import read_survey
+from .inversion import MODELS, Reconstruction, is_contrast
+from .io import COLUMNS, ORDERS, read_series
 from .output import WRITERS, label_paths
-from .survey import GEOMETRIES, LEAST_CELLS, SurveyError
+from .series import reconstruct_series
+from .summary import record_of, rows_of
+from .survey import GEOMETRIES, LEAST_CELLS, Survey, SurveyError
 from .synthetic import DEMO_CELLS, DEMO_CONTRAST, demo_survey, demo_truth
 
 _EXAMPLES = """\
-  eit --demo --plot demo.png                 two bodies in a cube; needs no file
-  eit data1.mat --reference ref.mat          a KTC2023 or KIT4 tank, against water alone
-  eit profile.dat --plot profile.png         a survey in the unified resistivity format
-  eit site.dat --kind resistive -o site.vtk  voids only, for ParaView"""
+  eit --demo --plot demo.png                      two bodies in a cube; needs no file
+  eit data1.mat --reference ref.mat               bodies in a tank, against water alone
+  eit line.stg --model smooth --plot line.png     a section of the ground, with its pseudosections
+  eit syscal.csv --electrodes gps.csv --model smooth -o line.vtk    on its terrain, for ParaView
+  eit site.dat --kind resistive -o site.vtk       voids only"""
+_OF_FILES = ("geometry", "electrodes", "order", "columns")
+_OF_MODELS = {"kind": "level-set", "contrast": "level-set", "penalty": "smooth", "weight": "smooth"}
+_BYTES_A_PIXEL = 40  # of a frame's pictures, and of their copies while they are written
 _PLOT_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
 
@@ -31,8 +41,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = parser.parse_args(argv)
     if args.demo == (args.survey is not None):
         parser.error("give either a SURVEY file or --demo")
-    if args.demo and (args.reference or args.geometry):
-        parser.error("--demo takes no --reference or --geometry")
+    for flag in ("reference", "frames", *_OF_FILES):
+        if args.demo and getattr(args, flag):
+            parser.error(f"--demo takes no --{flag}")
+    for flag, model in _OF_MODELS.items():
+        if getattr(args, flag) is not None and args.model != model:
+            parser.error(f"argument --{flag}: needs --model {model}")
+    if args.weight is not None and not 0 < args.weight < np.inf:
+        parser.error(f"argument --weight: must be positive and finite, not {args.weight}")
     for flag, least in (("inner", 1), ("cells", LEAST_CELLS), ("max-iter", 0)):
         if (value := getattr(args, flag.replace("-", "_"))) is not None and value < least:
             parser.error(f"argument --{flag}: must be at least {least}, not {value}")
@@ -46,132 +62,161 @@ def _contrast(text: str) -> float | str:
     raise argparse.ArgumentTypeError(f"must be 'fit' or a number above 1 and up to 1e6, not {text!r}")
 
 
+def _frames(text: str) -> range:
+    if (found := re.fullmatch(r"(\d+)(?:-(\d+))?", text)) and 0 < int(found[1]) <= int(found[2] or found[1]):
+        return range(int(found[1]), int(found[2] or found[1]) + 1)
+    raise argparse.ArgumentTypeError(f"must be a number from 1, or a range such as 10-20, not {text!r}")
+
+
 def _parser() -> Parser:
-    parser = Parser("eit", "Find resistive and conductive bodies from electrical measurements.", _EXAMPLES)
+    parser = Parser("eit", "Image the resistivity of a body or the ground from measurements.", _EXAMPLES)
     add = parser.add_argument
-    text = "a KTC2023 or KIT4 .mat file, or a unified .dat or .ohm"
+    text = "a unified, Res2DInv, Syscal, AGI, ABEM or ResIPy file; or a tank's frames in .mat, .npy or CSV"
     add("survey", nargs="?", type=Path, metavar="SURVEY", help=text)
-    text = "the same survey without the bodies: invert the difference"
+    text = "level-set finds bodies in a uniform background (default); smooth gives every cell a resistivity"
+    add("--model", choices=MODELS, default="level-set", help=text)
+    text = "the same survey before a change, or without the bodies: invert the difference"
     add("--reference", type=Path, metavar="FILE", help=text)
     add("--demo", action="store_true", help="invert simulated data from two bodies in a cube")
-    text = "a .npy, .png or .vtk file for the labels; a folder or a name without a suffix gets all"
-    add_shared(parser, "--output", f"{text} (default: NAME_labels beside the survey)", type=Path)
-    add_shared(parser, "--plot", "draw the shapes, the electrodes and the misfit history")
+    text = "a .npy, .png, .vtk or .csv file; a folder or a name without a suffix gets several"
+    add_shared(parser, "--output", f"{text} (default: NAME_labels or NAME_resistivity)", type=Path)
+    add_shared(parser, "--plot", "draw the result, the electrodes and the fit")
     add_shared(parser, "--json", "print the summary as one JSON object")
-    add("--kind", choices=KINDS, help="allow only this kind of body (default: both)")
-    text = "a body's factor from the background, or 'fit' (default: 100 in a tank, else fit)"
+    add("--electrodes", type=Path, metavar="FILE", help="their positions, if the survey lacks the true ones")
+    add("--geometry", choices=GEOMETRIES, help="default: told from the file")
+    add("--order", choices=ORDERS, help="of the values in a tank's frame (default: told from the values)")
+    add("--columns", choices=COLUMNS, help="what a table of frames holds (default: told from the values)")
+    add("--frames", type=_frames, metavar="N[-M]", help="only these frames of a series, counted from 1")
+    add("--kind", choices=KINDS, help="level set: allow only this kind of body (default: both)")
+    text = "level set: a body's factor from the background, or 'fit' (default: 100 in a tank, else fit)"
     add("--contrast", type=_contrast, metavar="X", help=text)
-    add("--geometry", choices=GEOMETRIES, help="of a unified file (default: told from the file)")
+    add(
+        "--penalty",
+        choices=("ls", "huber", "tv"),
+        help="smooth: ls (default), or the others for blocky ground",
+    )
+    add("--weight", type=float, metavar="X", help="smooth: of the penalty (default: chosen from the errors)")
     add("--cells", type=int, metavar="N", help="cells across the longest side")
     add_shared(parser, "--step", "rule of the inner steps: cg (default), sd, lsd, ...", default="cg")
-    add("--inner", type=int, metavar="N", help="inner steps in each outer one (default: 3 to 15)")
+    add("--inner", type=int, metavar="N", help="inner steps in each outer one (default: as many as pay)")
     add_shared(parser, "--max-iter", "limit on outer steps (default: 50)", type=int, default=50)
     add_shared(parser, "--seed", "of the demo's noise and of random step rules")
     return parser
 
 
 def _invert(args: argparse.Namespace) -> int:
-    started = time.perf_counter()
-    survey = None if args.demo else read_survey(args.survey, geometry=args.geometry)
-    reference = read_survey(args.reference, geometry=args.geometry) if args.reference else None
-    volume = survey is None or survey.electrodes.shape[1] == 3
-    outputs = label_paths(args.output, args.survey or Path("demo"), volume)
-    if args.plot and args.plot.suffix.lower() not in _PLOT_SUFFIXES:
-        raise UserError(f"{args.plot}: --plot writes {', '.join(_PLOT_SUFFIXES)}")
-    if args.plot and args.plot.resolve() in [path.resolve() for path in outputs]:
-        raise UserError(f"{args.plot}: the labels are written there too; give --plot another name")
-    for path in filter(None, [*outputs, args.plot]):
-        check_output(path, filter(None, [args.survey, args.reference]))
-
-    name = "demo" if args.demo else str(args.survey)
-    with progress(name) as tick, warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", ConvergenceWarning)
-        try:
-            result = reconstruct(
-                survey or demo_survey(args.cells or DEMO_CELLS, rng=args.seed),
-                reference=reference,
-                step=args.step,
-                inner=args.inner,
-                contrast=args.contrast or (DEMO_CONTRAST if args.demo else None),
-                kind=args.kind,
-                cells=args.cells,
-                max_iter=args.max_iter,
-                rng=args.seed,
-                callback=tick,
-            )
-        except MemoryError:
-            raise UserError(f"{name}: out of memory; ask for fewer --cells") from None
-        except SurveyError as error:
-            culprit = args.reference if str(error).startswith("reference") else name
-            raise UserError(f"{culprit}: {error}") from None
-    truth = demo_truth(result.axes) if args.demo else None
-    record = _record(result, outputs, time.perf_counter() - started)
+    started, name = time.perf_counter(), "demo" if args.demo else str(args.survey)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        frames, numbers, reference = ([], range(1, 2), None) if args.demo else _read(args)
+        outputs = _outputs(args, frames)
+        results = _solve(args, name, frames, reference)
+    records = [record_of(result) for result in results]
+    record: dict[str, Any] = (
+        records[0] if len(results) == 1 else {"frames": [{"frame": n, **r} for n, r in zip(numbers, records)]}
+    )
+    rows, seconds = rows_of(name, results, numbers), time.perf_counter() - started
+    truth = demo_truth(results[0].axes) if args.demo else None
     if truth is not None:
-        record["dice"] = dice(truth, result.labels)
+        record["dice"] = dice(truth, results[0].labels)
+        rows.append(("Dice", f"{record['dice']:.3f} overlap with the truth"))
 
     with ExitStack() as together:  # If one cannot be written, none is replaced.
         for path in filter(None, [*outputs, args.plot]):
             file = together.enter_context(whole_stream(path))
             if path is args.plot:
-                from .plot import draw
+                from .plot import draw, draw_series
 
-                figure = draw(result, Path(name).name.replace("$", r"\$"), truth)
+                title = Path(name).name.replace("$", r"\$")
+                figure = (
+                    draw_series(results, numbers, title) if results[1:] else draw(results[0], title, truth)
+                )
                 figure.savefig(file, format=path.suffix[1:].lower(), dpi=110)
             else:
-                WRITERS[path.suffix.lower()](result, file)
+                WRITERS[path.suffix.lower()](results, file)
             file.flush()
+    names = [str(path) for path in outputs]
     if args.json:
-        print_json({"input": name, **record})
+        print_json({"input": name, "output": names[0], "outputs": names, "seconds": seconds, **record})
     else:
-        say(_summary(name, result, record))
-    for warning in caught:
-        notice(f"eit: warning: {name}: {warning.message}")
+        say(aligned([*rows, ("output", f"{', '.join(names)} ({seconds:.1f} s)")]))
+    _warn(name, [str(warning.message) for warning in caught])
     return 0
 
 
-def _record(result: Reconstruction, outputs: list[Path], seconds: float) -> dict[str, Any]:
-    names = ("outer_iterations", "pde_solves", "misfit_start", "misfit", "reason", "converged", "poor_fit")
-    return {
-        "output": str(outputs[0]),
-        "outputs": [str(path) for path in outputs],
-        "geometry": result.survey.geometry,
-        **{name: getattr(result, name) for name in names},
-        "seconds": seconds,
-        "background": result.background,
-        "contrast": result.contrast,
-        "bodies": [{**body._asdict(), "diameter": body.diameter} for body in result.bodies],
-        "extent": {
-            name: sorted(map(float, (1.5 * c[0] - 0.5 * c[1], 1.5 * c[-1] - 0.5 * c[-2])))
-            for name, c in result.axes.items()
-        },
+def _read(args: argparse.Namespace) -> tuple[list[Survey], range, Survey | None]:
+    """The frames to invert, their numbers, and the reference."""
+    options = {name: getattr(args, name) for name in _OF_FILES}
+    frames = read_series(args.survey, **options)
+    numbers = args.frames or range(1, len(frames) + 1)
+    if numbers[-1] > len(frames):
+        raise UserError(f"{args.survey}: --frames asks for number {numbers[-1]}, and it holds {len(frames)}")
+    reference = _mean(read_series(args.reference, **options), args.reference) if args.reference else None
+    return [frames[number - 1] for number in numbers], numbers, reference
+
+
+def _mean(frames: list[Survey], path: Path) -> Survey:
+    mean = copy.copy(frames[0])
+    if any(frame.values.shape != mean.values.shape for frame in frames):
+        raise UserError(f"{path}: its {len(frames)} frames have different layouts, so they make no reference")
+    mean.values = np.mean([frame.values for frame in frames], axis=0)
+    return mean
+
+
+def _outputs(args: argparse.Namespace, frames: list[Survey]) -> list[Path]:
+    volume = args.demo or frames[0].electrodes.shape[1] == 3
+    kinds = {"smooth": args.model == "smooth", "series": len(frames) > 1}
+    outputs = label_paths(args.output, args.survey or Path("demo"), volume, **kinds)
+    if args.plot and args.plot.suffix.lower() not in _PLOT_SUFFIXES:
+        raise UserError(f"{args.plot}: --plot writes {', '.join(_PLOT_SUFFIXES)}")
+    if args.plot and args.plot.resolve() in [path.resolve() for path in outputs]:
+        raise UserError(f"{args.plot}: the result is written there too; give --plot another name")
+    for path in filter(None, [*outputs, args.plot]):
+        check_output(path, filter(None, [args.survey, args.reference, args.electrodes]))
+    return outputs
+
+
+def _solve(
+    args: argparse.Namespace, name: str, frames: list[Survey], reference: Survey | None
+) -> list[Reconstruction]:
+    options: dict[str, Any] = {
+        flag: getattr(args, flag) for flag in ("model", "step", "inner", "cells", "max_iter", *_OF_MODELS)
     }
+    if args.demo and args.model == "level-set":
+        options["contrast"] = args.contrast or DEMO_CONTRAST
+    results: list[Reconstruction] = []
+    series = len(frames) > 1
+    with progress(name, len(frames), "frame") if series else progress(name) as tick:
+        try:
+            frames = frames or [demo_survey(args.cells or DEMO_CELLS, rng=args.seed)]
+            options |= {"reference": reference, "rng": args.seed, "callback": None if series else tick}
+            for result in reconstruct_series(frames, **options):
+                if series and not results:
+                    needed = len(frames) * result.labels.size * _BYTES_A_PIXEL
+                    check_memory(
+                        f"{name}: a series of {len(frames)} frames", needed, "ask for fewer --frames"
+                    )
+                if results and result.labels.shape != results[0].labels.shape:
+                    raise UserError(
+                        f"{name}: its frames cover different ground; take one at a time with --frames"
+                    )
+                results.append(result)
+                tick()
+        except MemoryError:
+            raise UserError(f"{name}: out of memory; ask for fewer --cells") from None
+        except SurveyError as error:
+            culprit = args.reference if args.reference and str(error).startswith("reference") else name
+            raise UserError(f"{culprit}: {error}") from None
+    return results
 
 
-def _summary(name: str, result: Reconstruction, record: dict[str, Any]) -> str:
-    survey = result.survey
-    unit = "%" if survey.errors is None else " x the errors"
-    ohms = "ohm" if survey.geometry == "outline" else "ohm m"
-    contrasts = "".join(f", {kind} contrast {value:.3g}" for kind, value in result.contrast.items())
-    steps = f"{result.outer_iterations} outer steps, {result.pde_solves} PDE solves ({result.reason})"
-    rows = [
-        ("input", f"{name}: {repr(survey).removeprefix('<Survey: ').removesuffix('>')}"),
-        ("method", f"Gauss-Newton: {steps}"),
-        ("misfit", f"{result.misfit_start:.3g} -> {result.misfit:.3g}{unit}"),
-        ("model", f"background {result.background:.4g} {ohms}{contrasts}"),
-    ]
-    size = "volume" if result.labels.ndim == 3 else "area"
-    for body in result.bodies:
-        decimals = max(0, 2 - int(f"{body.diameter:e}".partition("e")[2]))
-        centre = ", ".join(
-            f"{axis} {value:z.{decimals}f}" for axis, value in zip(list(result.axes)[::-1], body.centre)
-        )
-        diameter = f"{body.diameter:.{decimals}f}"
-        rows.append(("body", f"{body.kind:10}  centre {centre}  {size} {body.size:.4g}  diameter {diameter}"))
-    if not result.bodies:
-        rows.append(("body", "none found"))
-    if "dice" in record:
-        rows.append(("Dice", f"{record['dice']:.3f} overlap with the truth"))
-    return aligned([*rows, ("output", f"{', '.join(record['outputs'])} ({record['seconds']:.1f} s)")])
+def _warn(name: str, messages: list[str]) -> None:
+    """Each kind of warning once: in a series they differ only in their figures."""
+    kinds: dict[str, list[str]] = {}
+    for message in messages:
+        kinds.setdefault(re.sub(r"[-+.e\d]*\d", "", message), []).append(message)
+    for first, *others in kinds.values():
+        notice(f"eit: warning: {name}: {first}" + f" (and {len(others)} more like it)" * bool(others))
 
 
 if __name__ == "__main__":

@@ -163,7 +163,8 @@ def judged(model: str, experiment: "Experiment", run: Result, picture: "Picture"
     bodies = list_bodies(picture.labels, axes)
     start, end = float(run.history["misfit"][0]), misfit.size(picture.residual)
     poor = _POOR_IN_ERRORS if misfit.knows_noise else min(_POOR_PER_CENT, max(_GOOD_PER_CENT, start / 2))
-    predicted = np.full(survey.values.shape, np.nan)
+    predicted, uniform = np.full((2, *survey.values.shape), np.nan)
+    uniform[experiment.measured] = np.abs(misfit.uniform.data) if misfit.unsigned else misfit.uniform.data
     predicted[experiment.measured] = misfit.predicted(picture.residual)
     notes = list(picture.notes)
     if misfit.unsigned:
@@ -193,6 +194,7 @@ def judged(model: str, experiment: "Experiment", run: Result, picture: "Picture"
         predicted=predicted,
         change=None if np.isnan(before) else picture.resistivity / before,
         sensitivity=picture.sensitivity,
+        geometric_factors=1 / np.where(uniform, uniform, np.nan),
         model=model,
         notes=(*notes, *picture.doubts),
     )

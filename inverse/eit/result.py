@@ -22,6 +22,7 @@ class Reconstruction:
 
     `predicted` has the values of `resistivity`, shaped as the survey's. `misfit` is their RMS residual in
     units of the errors, or in per cent without them; `misfit_start` is that of the best uniform body.
+    A value times its entry in `geometric_factors` is an apparent resistivity.
     `history` follows the search, with "misfit", "pde_solves", "step", and the level set's "width" or the
     smooth model's "weight". In the ground, `sensitivity` is under 1 where the data see nothing.
     """
@@ -43,6 +44,7 @@ class Reconstruction:
     predicted: np.ndarray = field(repr=False, default_factory=lambda: np.empty(0))
     change: np.ndarray | None = field(repr=False, default=None)
     sensitivity: np.ndarray | None = field(repr=False, default=None)
+    geometric_factors: np.ndarray = field(repr=False, default_factory=lambda: np.empty(0))
     model: str = "level-set"
     notes: tuple[str, ...] = ()
 

@@ -13,6 +13,7 @@ from .network import SCREENING, Solve, check_room
 Interfaces = Sequence[np.ndarray]
 
 _REMOTE = 10  # spacings from any other: such an electrode takes part, but does not stretch the picture
+_POLE = 1.5  # times as deep as four electrodes is what arrays with a remote one see
 _SPECK = 0.75  # spacings; nothing smaller is resolved
 _COARSENING, _COARSEST = 1.25, 16  # of cells wider than a spacing; the fewest along the longest side
 _UPWARD_GROWTH = 1.2  # of cells, from deep electrodes to the surface
@@ -128,7 +129,8 @@ def _depth_seen(survey: Survey, distances: np.ndarray, near: np.ndarray) -> floa
     drives, senses = (survey.currents != 0) & near[:, None], (survey.measurements != 0) & near[:, None]
     farthest = np.array([distances[drive].max(axis=0, initial=0.0) for drive in drives.T])
     spans = np.array([farthest[:, sense].max(axis=1, initial=0.0) for sense in senses.T]).T
-    return float(min(spans[~np.isnan(survey.values)].max() / 2, distances[np.ix_(near, near)].max() / 4))
+    depth = min(spans[~np.isnan(survey.values)].max() / 2, distances[np.ix_(near, near)].max() / 4)
+    return float(depth * (_POLE if survey.remote else 1))
 
 
 def _through(positions: np.ndarray, start: float, stop: float, size: float) -> np.ndarray:

@@ -96,17 +96,20 @@ class Tank(Discretisation):
         solve = factorise(screened[rim:, rim:])
         return lambda residual: np.concatenate([np.zeros(rim), solve(masses[rim:] * solve(residual[rim:]))])
 
-    def rasterise(self, values: np.ndarray) -> np.ndarray:
+    @cached_property
+    def _to_pixels(self) -> sparse.csr_array:
         pixels = np.stack(np.meshgrid(self.axes["x"], self.axes["y"]), axis=-1).reshape(-1, 2)
         inside = np.flatnonzero(self.outline.contains(pixels))
         # A pixel takes the plane of the triangle with the nearest centre, which is nearly always its own.
         centres = self.to_cells @ self.nodes
         nearest = cKDTree(centres).query(pixels[inside])[1]
-        slopes = (self.links.drops @ values).reshape(-1, 2)[nearest]
-        image = np.zeros(len(pixels))
-        rise = np.sum(slopes * (pixels[inside] - centres[nearest]), axis=1)
-        image[inside] = (self.to_cells @ values)[nearest] + rise
-        return image.reshape(_PIXELS, _PIXELS)
+        planes = self.to_cells[nearest]
+        for axis, offsets in enumerate((pixels[inside] - centres[nearest]).T):
+            planes += sparse.diags_array(offsets) @ self.links.drops[2 * nearest + axis]
+        return sparse.eye_array(len(pixels), format="csr")[:, inside] @ planes
+
+    def rasterise(self, values: np.ndarray) -> np.ndarray:
+        return (self._to_pixels @ values).reshape(_PIXELS, _PIXELS)
 
 
 def _rows_of_three(values: np.ndarray, columns: np.ndarray, width: int) -> sparse.csr_array:

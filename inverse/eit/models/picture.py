@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from ...gauss_newton import WeightedResidual
 from .. import terrain
@@ -38,7 +37,7 @@ def sensitivity_of(
 ) -> np.ndarray | None:
     """By how many deviations of the noise the data would answer a body of contrast e at each pixel.
 
-    The body is a spacing wide, or half its distance from the electrodes if that is more. Only in the ground.
+    The body is two electrode spacings wide. Only in the ground.
     """
     domain, electrodes = experiment.domain, experiment.survey.electrodes
     if not domain.reciprocal:
@@ -47,8 +46,7 @@ def sensitivity_of(
     answer = (
         sigma * np.sqrt(np.einsum("cv,cv,v->c", table, table, squares)) / max(rms(residual.values), floor)
     )
-    distance = KDTree(electrodes).query(domain.to_cells @ domain.nodes)[0]
-    size = np.maximum(terrain.spacing(electrodes), distance / 2) ** electrodes.shape[1]
+    size = (2 * terrain.spacing(electrodes)) ** electrodes.shape[1]
     logs = np.log(np.maximum(answer * size / domain.volumes, 1e-30))
     picture = domain.rasterise((domain.to_cells.T @ logs) / domain.to_cells.sum(axis=0))
     return np.where(domain.inside, np.exp(picture), np.nan)

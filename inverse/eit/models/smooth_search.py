@@ -35,6 +35,7 @@ _PACE, _MOST_CHANGE = 2.0, 2.0  # logarithm of the weight for each of that dista
 _SETTLED, _BLOCKY_SETTLED = 0.05, 0.015  # a change of the image, over its contrast, that ends the run
 _STALL = 0.02  # so does a smaller share of the objective
 _FAINTEST = 0.01  # logarithm of the least contrast that is labelled
+_WORTH_TELLING = 0.7  # the share of the misfit that is left without the outliers
 KNEE = 5e-4  # of the potentials: smaller differences of them are not compared as logarithms
 _OUTLIER, _GROSS = 3.0, 12.0  # deviations from which a residual's pull grows no more, and from which it fades
 
@@ -204,6 +205,16 @@ class SmoothSearch(GaussNewton):
         logs = domain.rasterise(self.region.spread @ self.x)
         return np.where(domain.inside, self.residual.fitted * np.exp(-logs), np.nan)
 
+    def outliers(self) -> tuple[str, ...]:
+        """A note on them, if they are much of the misfit."""
+        sizes, deviation = self._sizes(self.residual.values)
+        kept = sizes[sizes <= _OUTLIER * deviation]
+        if rms(kept) >= _WORTH_TELLING * rms(sizes):
+            return ()
+        return (
+            f"without the {len(sizes) - len(kept)} readings that fit worst, the misfit is {rms(kept):.3g}",
+        )
+
     def _sizes(self, residual: np.ndarray) -> tuple[np.ndarray, float]:
         """The residual's sizes in units of the errors, and their robust deviation."""
         sizes = np.abs(residual * self._plain_weights / self.misfit.weights)
@@ -233,4 +244,6 @@ def picture_of_smooth(search: SmoothSearch) -> Picture:
     level = max(np.abs(logs).max() / 2, _FAINTEST)
     labels = clean(np.array([logs > level, logs < -level]), domain.speck**logs.ndim / pixel_size(domain.axes))
     contrasts = [np.abs(logs[labels == label]).max(initial=0.0) for label in (1, 2)]
-    return Picture(resistivity, labels, background, np.exp(contrasts), search.misfit, residual, seen)
+    return Picture(
+        resistivity, labels, background, np.exp(contrasts), search.misfit, residual, seen, search.outliers()
+    )

@@ -1,0 +1,242 @@
+"""Resistivity in the ground: the forward model, and the smooth model beside pyGIMLi (`pip install pygimli`)."""
+
+import logging
+import time
+import warnings
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+from common import main, table
+from scipy.interpolate import griddata
+from scipy.optimize import brentq
+
+from inverse.eit import Survey, read_series, read_survey, reconstruct, reconstruct_series, simulate
+
+PROFILES = (
+    "gallery.dat",
+    "bedrock.dat",
+    "slagdump.ohm",
+    "lake.ohm",
+    "dc-2d-topo_syscal.csv",
+    "sting_2D_noIP.stg",
+    "dc-2d-borehole_protocol.dat",
+)
+FIGURE = Path("build/sections.png")
+
+
+def read(path):
+    electrodes = path.with_name(path.stem.rpartition("_")[0] + "_elec.csv")
+    return read_series(path, electrodes=electrodes if electrodes.exists() else None)
+
+
+def forward(data):
+    """The worst error in apparent resistivity, against closed forms."""
+    x = np.arange(24.0)
+    arrays = {
+        "dipole-dipole": [(a, a + 1, a + n + 1, a + n + 2) for n in range(1, 9) for a in range(1, 23 - n)],
+        "Wenner": [(a, a + 3 * n, a + n, a + 2 * n) for n in range(1, 8) for a in range(1, 25 - 3 * n)],
+        "pole-pole": [(a, 0, a + n, 0) for n in range(1, 12) for a in range(1, 25 - n)],
+    }
+
+    def line(rows, degrees=0):
+        places = np.outer(x, [np.cos(np.radians(degrees)), np.sin(np.radians(degrees))])
+        return Survey.from_quadrupoles(places, rows, np.ones(len(rows)), geometry="half-space")
+
+    def error(survey, depth=1, below=1):
+        r = np.linalg.norm(survey.electrodes[:, None] - survey.electrodes, axis=2) + 1e-9
+        n = np.arange(1, 600)[:, None, None]
+        images = 2 * np.sum(((below - 1) / (below + 1)) ** n / np.hypot(r, 2 * n * depth), axis=0)
+        exact = survey.currents.T @ (1 / r + images) @ survey.measurements / (2 * np.pi)
+        values = simulate(survey, lambda *at: np.where(at[-1] > -depth, 1, 1 / below))
+        return np.abs(values / exact - 1)[~np.isnan(survey.values)].max()
+
+    def layers(survey, depths):
+        return [f"{max(error(survey, depth, below) for depth in depths):.2%}" for below in (0.01, 0.1, 10)]
+
+    rows = [
+        [name, *layers(line(rows), (0.5, 1.2, 3)), *(f"{error(line(rows, d)):.2%}" for d in (10, 20, 35))]
+        for name, rows in arrays.items()
+    ]
+    grid = read_survey(data / "resistivity" / "gallery3d.dat")
+    rows.append(["3D grid of gallery3d.dat", *layers(grid, [3]), "", "", ""])
+    table(["Array", "base of 0.01 ×", "0.1 ×", "10 ×", "slope of 10°", "20°", "35°"], rows)
+
+
+@cache
+def smooth(path):
+    survey, times = read(path)[0], []
+    for _ in range(2):
+        start = time.process_time()
+        result = reconstruct(survey, model="smooth")
+        times.append(time.process_time() - start)
+    return result, min(times)
+
+
+@cache
+def pygimli(path):
+    """Its section on our pixels, RMS log residual, geometric factors and CPU time, from the same readings.
+
+    It has λ = 20, and 3% errors unless the file states them.
+    """
+    import pygimli as pg
+    from pygimli.physics import ert
+
+    logging.getLogger("pyGIMLi").setLevel(logging.ERROR)
+    ours = smooth(path)[0]
+    survey, measured = ours.survey, ~np.isnan(ours.survey.values)
+    readings, (pattern, channel) = pg.DataContainerERT(), np.nonzero(measured)
+    for place in survey.electrodes:
+        readings.createSensor(place)
+    readings.resize(len(pattern))
+    for names, pairs in (("ab", survey.currents[:, pattern]), ("mn", survey.measurements[:, channel])):
+        readings[names[0]], readings[names[1]] = pairs.argmax(axis=0), pairs.argmin(axis=0)
+    values, stated = survey.values[measured], survey.errors is not None and not survey.notes
+    readings["err"] = survey.errors[measured] / abs(values) if stated else np.full(len(values), 0.03)
+    readings["valid"] = np.ones(len(values))
+    start, mesh = time.process_time(), None
+    if survey.depths.any():
+        low, high = survey.electrodes.min(axis=0) - 4, survey.electrodes.max(axis=0) + 4
+        world = pg.meshtools.createRectangle(start=low, end=[high[0], 0], marker=2, area=0.5)
+        for place in survey.electrodes:
+            world.createNode(place)
+            world.createNode(place - [0, 0.1])
+        mesh = pg.meshtools.createMesh(world, quality=33)
+        mesh = pg.meshtools.appendTriangleBoundary(mesh, xbound=60, ybound=60, marker=1, isSubSurface=True)
+        factors = ours.geometric_factors[measured]  # its formula takes (x, y) for level ground
+    else:
+        numerical = survey.surface is not None
+        factors = np.array(ert.createGeometricFactors(readings, numerical=numerical, skipCache=True))
+    readings["k"], readings["rhoa"] = factors, abs(factors * values)
+    manager = ert.ERTManager(readings)
+    manager.fop._core.setThreadCount(1)
+    model = np.log(manager.invert(mesh=mesh, lam=20, verbose=False))
+    seconds = time.process_time() - start
+    centres, pixels = np.array(manager.paraDomain.cellCenters())[:, :2], np.meshgrid(*ours.axes.values())
+    section = griddata(centres, model, (pixels[1].T, pixels[0].T))
+    return section, residual(np.array(manager.inv.response), factors * values), factors, seconds
+
+
+def residual(predicted, measured):
+    return 100 * np.sqrt(np.nanmean(np.log(abs(predicted / measured)) ** 2))
+
+
+def roughness(logs):
+    """∫ |∇ log ρ|², over the pixels that are not NaN."""
+    return sum(np.nansum(np.diff(logs, axis=axis) ** 2) for axis in (0, 1))
+
+
+def profiles(data):
+    """Sections are compared where both have values and ours is not faded. They are drawn in build/."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(14, 2.3 * len(PROFILES)), layout="constrained")
+
+    def row(name, panels):
+        (result, seconds), (theirs, their_residual, _, their_seconds) = (
+            smooth(folder / name),
+            pygimli(folder / name),
+        )
+        seen = np.where((result.sensitivity > 3) & ~np.isnan(theirs), 0, np.nan)
+        ours, theirs, survey = np.log(result.resistivity) + seen, theirs + seen, result.survey
+        low, high = np.nanpercentile(theirs, [1, 99])
+        for panel, logs, title in zip(panels, (ours, theirs), (name, "pyGIMLi")):
+            panel.imshow(logs, "Spectral_r", vmin=low, vmax=high)
+            panel.set(title=title, xticks=[], yticks=[])
+
+        @cache
+        def weighted(log_weight):
+            return reconstruct(survey, model="smooth", weight=np.exp(log_weight))
+
+        def excess(log_weight):
+            return np.log(roughness(np.log(weighted(log_weight).resistivity) + seen) / roughness(theirs))
+
+        chosen = np.log(result.history["weight"][-1])
+        alike = weighted(brentq(excess, chosen - 4, chosen + 4, xtol=0.05))
+        return (
+            name,
+            residual(result.predicted, survey.values),
+            their_residual,
+            roughness(ours) / roughness(theirs),
+            residual(alike.predicted, survey.values),
+            np.corrcoef(ours[seen == 0], theirs[seen == 0])[0, 1],
+            seconds,
+            their_seconds,
+            seconds / their_seconds,
+        )
+
+    folder = data / "resistivity"
+    header = ["Profile", "residual, %", "pyGIMLi's", "roughness / pyGIMLi's", "residual at its roughness, %"]
+    header += ["correlation of sections", "CPU s", "pyGIMLi's", "ratio"]
+    table(header, map(row, PROFILES, figure.subplots(len(PROFILES), 2)))
+    FIGURE.parent.mkdir(exist_ok=True)
+    figure.savefig(FIGURE)
+    ours, theirs = smooth(folder / "slagdump.ohm")[0].geometric_factors, pygimli(folder / "slagdump.ohm")[2]
+    print(
+        f"\nGeometric factors on slagdump.ohm differ by at most {abs(ours[~np.isnan(ours)] / theirs - 1).max():.2%}"
+    )
+
+
+def bedrock(data):
+    """The log's bedrock begins where it last crosses the mean of its logarithms just above and below."""
+    path = data / "resistivity" / "bedrock.dat"
+    x, heights, logged = np.loadtxt(path.with_suffix(".txt")).T
+    result, logged = smooth(path)[0], np.log(logged)
+    column, z = abs(result.axes["x"] - x[0]).argmin(), result.axes["z"]
+    level = (np.median(logged[heights < -33]) + np.median(logged[heights > -32])) / 2
+
+    def row(name, z, logs):
+        z, logs = z[~np.isnan(logs)], logs[~np.isnan(logs)]
+        last = np.flatnonzero(logs < level)[-1]
+        depth = -np.interp(level, logs[last : last + 2], z[last : last + 2])
+        return name, depth, float(np.sqrt(np.mean((np.interp(-heights, -z, logs) - logged) ** 2)))
+
+    blocky = reconstruct(result.survey, model="smooth", penalty="huber")
+    sections = {
+        "smooth": np.log(result.resistivity),
+        "huber": np.log(blocky.resistivity),
+        "pyGIMLi": pygimli(path)[0],
+    }
+    table(
+        ["", f"depth of {np.exp(level):.0f} Ω·m, m", "RMS log difference from the log"],
+        [
+            row("the log", heights[::-1], logged[::-1]),
+            *(row(n, z, s[:, column]) for n, s in sections.items()),
+        ],
+    )
+
+
+def every_file(data):
+    """Both models on the first frame of every survey, and on the time-lapse."""
+
+    def row(path, reference=None):
+        survey, cells = read(path)[0], []
+        for model in ("smooth", "level-set"):
+            start = time.process_time()
+            result = reconstruct(survey, model=model, reference=reference and read_survey(reference))
+            cells += [result.misfit, time.process_time() - start]
+        name = path.name + (f" against {reference.name}" if reference else "")
+        return name, "%" if survey.errors is None else "errors", result.misfit_start, *cells
+
+    paths = sorted([*data.glob("resistivity/*"), *data.glob("tanks/*")])
+    others = ("_elec.csv", ".jpg", "bedrock.txt", "huebner010.dat")
+    cases = [[path] for path in paths if not path.name.endswith(others)]
+    cases.append([data / "resistivity" / f"huebner0{time}0.dat" for time in (1, 0)])
+    header = ["File", "misfit in", "uniform", "smooth", "CPU s", "level set", "CPU s"]
+    table(header, (row(*case) for case in cases))
+
+
+def series(data):
+    """Smooth images of the rod that goes round a tank."""
+    frames, times, found = read_series(data / "tanks" / "iirc_data_2006.mat"), [time.perf_counter()], 0
+    for result in reconstruct_series(frames, model="smooth"):
+        found += [body.kind for body in result.bodies] == ["resistive"]
+        times.append(time.perf_counter())
+    rate = (len(frames) - 1) / (times[-1] - times[1])
+    header = ["Frames", "with one resistive body", "the first, s", "the rest, a second"]
+    table(header, [[len(frames), found, times[1] - times[0], rate]])
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    main(__doc__, forward, profiles, bedrock, every_file, series)
