@@ -28,6 +28,11 @@ def pixel_size(axes: Mapping[str, np.ndarray]) -> float:
     return float(np.prod([abs(centres[1] - centres[0]) for centres in axes.values()]))
 
 
+def least_size(total: float, speck: float, dimensions: int) -> float:
+    """Of a body that is no speck, among bodies of this `total` size."""
+    return float(np.clip(_GHOST * total, speck, 2**dimensions * speck))
+
+
 def clean(regions: np.ndarray, least_pixels: float) -> np.ndarray:
     """Labels for the resistive and the conductive one of `regions`, without holes or specks."""
     from scipy import ndimage
@@ -36,7 +41,7 @@ def clean(regions: np.ndarray, least_pixels: float) -> np.ndarray:
     filled = np.array([ndimage.binary_fill_holes(region) for region in regions])
     regions = filled & ~(filled & ~regions)[::-1]
     labels = np.zeros(regions.shape[1:], np.uint8)
-    least = np.clip(_GHOST * np.count_nonzero(regions), least_pixels, 2**labels.ndim * least_pixels)
+    least = least_size(regions.sum(), least_pixels, labels.ndim)
     for label, region in enumerate(regions, start=1):
         for part in _parts(region):
             if len(part[0]) >= least:

@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy import sparse
+from scipy.optimize import nnls
 
 from ..gauss_newton import WeightedResidual, inverse_gram
 from .forward import Experiment
@@ -14,6 +15,8 @@ _SMALL_VALUE = 0.3  # of a tank's RMS value: below it, errors no longer shrink w
 _BAD_CHANNEL = 10  # times what a uniform tank cannot explain of the reference is added to a channel's scale
 _LINEAR_FLOOR, _LOG_FLOOR = 0.05, 0.5  # per cent, where no errors are given; tuned on the benchmark surveys
 _LOG_STEPS = 4  # of Gauss-Newton on the nuisance unknowns, which are nearly linear
+_REWEIGHTINGS = 3  # of the fit of variances, whose own errors grow with them
+_USUAL = 0.05  # of the usual variance is kept, so that no value can take all the weight
 _MAY_FLIP = 0.02  # of the values: so few may have another sign than in a uniform body by right
 _OFTEN = 8  # values that share a pair of electrodes; fewer cannot tell its gain from a body
 
@@ -24,17 +27,10 @@ class Misfit:
     Predictions are for a background of unit conductivity. The real one only scales them, and an electrode's
     contact resistance only adds to its own voltage, so both are fitted exactly at no PDE solve.
 
-    `before` is a model's prediction of the reference, if that was no uniform body. `knee` is the share of the
-    potentials below which their differences are no longer compared as logarithms.
+    `knee` is the share of the potentials below which their differences are no longer compared as logarithms.
     """
 
-    def __init__(
-        self,
-        experiment: Experiment,
-        reference: Survey | None,
-        before: np.ndarray | None = None,
-        knee: float = _KNEE,
-    ) -> None:
+    def __init__(self, experiment: Experiment, reference: Survey | None, knee: float = _KNEE) -> None:
         survey, measured = experiment.survey, experiment.measured
         self.uniform = uniform = experiment.at(np.ones_like(experiment.domain.volumes))
         pattern, channel = np.nonzero(measured)
@@ -69,13 +65,14 @@ class Misfit:
         if survey.geometry == "prism" and not reference:
             self._gains = _dipole_gains(survey, pattern, channel) * np.tanh(self._target)
         self.background_before = np.nan
+        self._scales = [np.ones_like(values), baseline, values - baseline]  # with which an error may grow
         if reference:
-            before = uniform.data if before is None else before
-            calibration = self.fit(before)
+            calibration = self.fit(uniform.data)
             self.background_before = calibration.fitted
             if self._knee is None:
-                sizes = np.hypot(sizes, _BAD_CHANNEL * calibration.values / self.weights)
-            expected = self._transform(calibration.fitted * before)
+                self._scales.append(calibration.values / self.weights)
+                sizes = np.hypot(sizes, _BAD_CHANNEL * self._scales[-1])
+            expected = self._transform(calibration.fitted * uniform.data)
             self._target = self._transform(values) - self._transform(baseline) + expected
         self.weights = 100 / sizes
         if survey.errors is not None:
@@ -134,11 +131,28 @@ class Misfit:
         sampling_error = 2 / np.sqrt(2 * len(fit.values))  # two deviations of the RMS of pure noise
         return bool(self.size(fit) <= self.noise_floor * (1 + sampling_error))
 
-    def discount_outliers(self, fit: WeightedResidual) -> None:
+    def discount_outliers(self, fit: WeightedResidual, weights: np.ndarray | None = None) -> None:
         """Cauchy weights, from residuals relative to their median size."""
-        plain = fit.values * self._plain_weights / self.weights
+        weights = self._plain_weights if weights is None else weights
+        plain = fit.values * weights / self.weights
         deviation = max(_MAD * float(np.median(np.abs(plain))), self.noise_floor)
-        self.weights = self._plain_weights / np.hypot(1, plain / (_OUTLIER * deviation))
+        self.weights = weights / np.hypot(1, plain / (_OUTLIER * deviation))
+
+    def learn_errors(self, fit: WeightedResidual) -> None:
+        """Discount outliers among errors that are fitted to the residual, where a tank gives none.
+
+        Their variance has a constant part, and parts that grow with the value, with its change, and with
+        what a uniform tank cannot explain of the reference.
+        """
+        if self.knows_noise or self._knee is not None or self.at_noise_level(fit):
+            return self.discount_outliers(fit)
+        errors = fit.values / self.weights
+        parts = np.array([(scale / rms(scale)) ** 2 for scale in self._scales if scale.any()])
+        variances = usual = (self.size(fit) / self._plain_weights) ** 2
+        for _ in range(_REWEIGHTINGS):
+            squares = np.minimum(errors**2 / variances, _OUTLIER**2)
+            variances = nnls((parts / variances).T, squares)[0] @ parts + _USUAL * usual
+        self.discount_outliers(fit, self.size(fit) / rms(errors / np.sqrt(variances)) / np.sqrt(variances))
 
 
 def _lost_signs(values: np.ndarray, uniform: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -156,6 +157,17 @@ class Response:
         else:
             potentials = self._experiment.read(self._solve(self._drops.T @ currents))
         return -(self._experiment.sampling @ potentials.ravel())
+
+    def derivatives(self, changes: sparse.csr_array) -> np.ndarray:
+        """The `derivative` for each row, which is far quicker where a row touches few cells."""
+        if not self._experiment.reciprocal:
+            return np.array([self.derivative(row) for row in changes.toarray()]).reshape(-1, len(self.data))
+        rows = (changes @ self._network.shares.T).tocsr().astype(np.float32)
+        tables = np.empty((rows.shape[0], self.potentials.size))
+        for table, (start, stop) in zip(tables, pairwise(rows.indptr)):
+            branches, conductances = rows.indices[start:stop], rows.data[start:stop, None]
+            table[:] = (self._all_voltages[branches].T @ (conductances * self._voltages[branches])).ravel()
+        return -(self._experiment.sampling @ tables.T).T
 
     def adjoint(self, residual: np.ndarray) -> np.ndarray:
         """The transpose of `derivative`."""

@@ -16,9 +16,11 @@ from ...gauss_newton import GaussNewton
 from ..bodies import KINDS
 from ..forward import Experiment, Response
 from ..misfit import rms
+from .contour_search import ContourSearch
 from .picture import Picture, pixels_of, sensitivity_of
 from .shape_search import ShapeSearch
 from .smooth import Quadratic
+from .tracing import drawn
 
 _SIGNS = np.array([-1.0, 1.0])  # of the logarithm of a resistive and of a conductive body's conductivity
 _LOG_CONTRASTS = (np.log(1.05), np.log(1000.0))
@@ -58,7 +60,22 @@ class Contrasts:
         return replace(self, x=np.clip(self.x + change.clip(-1, 1), *_LOG_CONTRASTS))
 
 
+def _picture_of_contours(search: ContourSearch) -> Picture:
+    """Contours are as sharp as their labels, and each has its own contrast."""
+    labels, sigma, background = (
+        search.labels(),
+        search.model.conductivity(drawn(search.model)),
+        search.residual.fitted,
+    )
+    logs = [np.abs(np.log(sigma[labels == label])) for label in (1, 2)]
+    contrasts = np.exp([values.sum() / max(values.size, 1) for values in logs])
+    resistivity = np.where(search.model.domain.inside, background / sigma, np.nan)
+    return Picture(resistivity, labels, background, contrasts, search.misfit, search.residual, None)
+
+
 def picture_of_shapes(experiment: Experiment, search: ShapeSearch) -> Picture:
+    if search.contours:
+        return _picture_of_contours(search.contours)
     domain, labels, shapes = experiment.domain, search.labels(), search.model
     points = domain.cell_points()
     index, pictured = pixels_of(points, domain.axes)

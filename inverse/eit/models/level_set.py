@@ -8,7 +8,8 @@ import numpy as np
 from ..forward.network import Discretisation
 
 _SIGNS = np.array([-1.0, 1.0])  # resistive, conductive
-_LOG_CONTRASTS = (np.log(1.5), np.log(1000.0))  # the range of a fitted contrast
+MOST_CONTRAST = 1000.0
+_LOG_CONTRASTS = (np.log(1.5), np.log(MOST_CONTRAST))  # the range of a fitted contrast
 _STRETCHES = np.linspace(1, 1.5, 6)  # of ψ, among which sharpening interpolates
 _LEVELS = np.linspace(-2.5, 2.5, 101)  # of ψ, from well inside one kind of body to well inside the other
 _SIDE_LOBE = 0.75  # a peak below this share of the other kind's is more likely a side lobe than a body

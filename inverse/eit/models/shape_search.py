@@ -18,8 +18,12 @@ from ...descent.stopping import History
 from ...gauss_newton import GaussNewton, inverse_gram
 from ..bodies import KINDS, add_faint_bodies, clean, pixel_size
 from ..forward import COSTLY_INNER, Experiment, Response
+from ..forward.tank import Tank
 from ..misfit import Misfit, rms
-from .level_set import Compactness, Shapes
+from .contour_search import ContourSearch
+from .contours import Contours, limits_of
+from .level_set import MOST_CONTRAST, Compactness, Shapes
+from .tracing import traced
 
 # The edge is blurred at first, so that bodies can appear anywhere. Many inner steps steepen ψ by themselves;
 # where they are costly and few, the width must do more of that.
@@ -70,7 +74,7 @@ def find_shapes(
 
     run, search = attempt(kind)
     survey, settled = experiment.survey, run.reason in (Reason.NOISE_LEVEL, Reason.STALLED)
-    in_boreholes = survey.geometry == "half-space" and survey.electrodes[:, -1].any()
+    in_boreholes = survey.geometry == "half-space" and survey.depths.any()
     if in_boreholes and settled and search.model.fractions.max(axis=1).min() > _PRESENT:
         # Between boreholes a body looks much like two of the other kind, above and below it. One kind
         # alone is the simpler story, and wins if it fits about as well.
@@ -81,7 +85,10 @@ def find_shapes(
 
 
 class ShapeSearch(GaussNewton):
-    """Adds the level set's schedule: its penalty's weight, its inner steps, its widths and its end."""
+    """Adds the level set's schedule: its penalty's weight, its inner steps, its widths and its end.
+
+    In a plane body the last stage is a search of its own, `contours`, with a perfectly sharp edge.
+    """
 
     model: Shapes
     prediction: Response
@@ -107,9 +114,13 @@ class ShapeSearch(GaussNewton):
         self._steps = self._steps_at_width = 0
         self._gain = self._gain_at_width = 0.0
         self._stalled = False
+        self.contours: ContourSearch | None = None
 
         domain = experiment.domain
         first = _CONTRAST if contrast is None or contrast == "fit" else float(contrast)
+        self._limits = limits_of(
+            MOST_CONTRAST if self._fit_contrast else first, fixed=contrast not in (None, "fit")
+        )
         contrasts = [first if kind in (None, name) else 1.0 for name in KINDS]
         flat = Shapes(domain, np.zeros(len(domain.nodes)), self._widths[0], np.log(contrasts))
         uniform = misfit.uniform.scaled(float(flat.coefficients[0]))  # a flat ψ needs no new solve
@@ -121,24 +132,32 @@ class ShapeSearch(GaussNewton):
         self._floor = max(misfit.noise_floor, share * rms(self.residual.values))
 
     def record(self) -> dict[str, float]:
-        misfit, residual = self.misfit.size(self.residual), float(np.linalg.norm(self.residual.values))
+        fit = (self.contours or self).residual
         return {
-            "misfit": misfit,
-            "residual": residual,
+            "misfit": self.misfit.size(fit),
+            "residual": float(np.linalg.norm(fit.values)),
             "pde_solves": self._experiment.solves,
-            "width": self.model.width,
+            "width": 0.0 if self.contours else self.model.width,
         }
 
     def stop(self, history: History) -> Reason | None:
         """The noise level ends a run only once the shapes are sharp: a blurred image fits too soon."""
-        settled = self._stalled and self.model.width == self._widths[-1]
-        if self.misfit.at_noise_level(self.residual) and (settled or self._steps == 0):
+        settled = (
+            self.contours.settled if self.contours else self._stalled and self.model.width == self._widths[-1]
+        )
+        if self.misfit.at_noise_level((self.contours or self).residual) and (settled or self._steps == 0):
             return Reason.NOISE_LEVEL
         return Reason.STALLED if settled else None
 
     def advance(self, step: float) -> float:
-        if self._stalled:
-            self._sharpen()
+        domain = self.model.domain
+        if self._stalled and not self.contours:
+            if isinstance(domain, Tank) and self.model.width == self._widths[-2]:
+                self.contours = self._outlined(domain)
+            else:
+                self._sharpen()
+        if self.contours:
+            return self.contours.advance(step)
         if self._steps > 1:  # before that, the largest residuals are the signal
             self.misfit.discount_outliers(self.residual)
             self.residual = self.misfit.fit(self.prediction.data)
@@ -158,6 +177,16 @@ class ShapeSearch(GaussNewton):
             shapes = shapes.with_free_contrast()
         self.move_to(shapes.sharpened(self._widths[stage + 1]))
         self._steps_at_width, self._gain_at_width = 0, 0.0
+
+    def _outlined(self, domain: Tank) -> ContourSearch:
+        shapes, none = self.model, np.zeros(0)
+        peaks = np.tanh(shapes.log_contrast / 2) * [-1, 1]
+        kappa = peaks @ shapes.fractions_at(np.append(domain.rasterise(self.x), 0.0))[0]
+        start = traced(
+            Contours(domain, none, none, self._limits), (kappa[:-1] - kappa[-1]).reshape(domain.inside.shape)
+        )
+        noise, solid = rms(self.residual.values), not self._fit_contrast
+        return ContourSearch(self._experiment, self.misfit, start, np.sign(peaks), noise, solid)
 
     def _unexplained(self) -> float:
         """What features are weighed against: the present squared misfit, as modelling error hides noise."""
@@ -182,6 +211,8 @@ class ShapeSearch(GaussNewton):
         return self.residual.fitted / float(replace(self.model, x=np.zeros_like(self.x)).coefficients[0])
 
     def labels(self) -> np.ndarray:
+        if self.contours:
+            return self.contours.labels()
         domain, axes = self.model.domain, self.model.domain.axes
         fractions = self.model.fractions_at(domain.rasterise(self.x))[0].reshape(2, *map(len, axes.values()))
         labels = clean(fractions > 0.5, domain.speck ** len(axes) / pixel_size(axes))

@@ -1,0 +1,257 @@
+"""Fits contours by Gauss-Newton, and whenever steps stop paying, drops, joins, splits or adds a body.
+
+The numbers here were tuned on simulated tanks, with and without errors of the model.
+"""
+
+import numpy as np
+from scipy import ndimage, sparse
+
+from ...descent.loop import Halt
+from ...gauss_newton import GaussNewton, inverse_gram
+from ..bodies import least_size
+from ..forward import Experiment, Response
+from ..forward.tank import Tank
+from ..misfit import Misfit, rms
+from .contours import CENTRE, CIRCLE, ORDERS, UNKNOWNS, Contours, Plainness, places
+from .tracing import drawn, traced
+
+_MOST_STEPS, _LAST_CHANGE = 25, 20  # with the level set's, fewer than the default limit
+_PATIENCE = 10  # steps with the same bodies
+_STALL, _STALL_SHARE = 1.0, 0.002  # a step must gain this much log probability, and this share of all
+_DAMPING, _BOLDER, _SHYER = 10.0, 0.3, 4.0  # Marquardt's: at first, and after a full or a shortened step
+_CAUTION = 2.0  # times the variance that the residual shows, since the fit has hidden some
+_FIRST_INFLATION, _MOST_INFLATION = 3.0, 100.0
+_LOOSE = 0.1  # of the prior: what the bodies could explain without it is no error of the model
+_SIGNIFICANT, _OF_WEIGHT = 25.0, 5.0  # a body must explain so many variances, plain and inflated,
+_OF_REST, _OF_ANOMALY = 0.05, 3e-4  # and these shares of the squared misfit that is left and that there was
+_SPECK_OF_REST, _SPECK_OF_ANOMALY = 5.0, 0.06  # a speck must explain one of these
+_NO_SPECK = 2.5  # times the size of a speck: the price has fallen to that of any body
+_HOPELESS = 0.2  # of the price: bodies that are worth less all go at once
+_TOUCH = 0.01  # of the smaller one's area: two of a kind that share more are one
+_ODD, _TRIAL_STEPS, _BETTER = 4.0, 4, 1.0  # log probabilities: a body that is tried as two, and their gain
+_CATCH_UP = 4.0  # a trial is given up unless steps that each divide its lag by this could end it
+_PROBE = 0.1  # radii: the size and spacing of the discs that are tried as new bodies
+_NEW_AMOUNT, _BIRTHS, _PROMISE = (
+    0.1,
+    2,
+    0.7,
+)  # their likely area times κ; their number; their share of the price
+
+
+class ContourSearch(GaussNewton):
+    """There are so few unknowns that the one inner step is preconditioned by the Hessian itself.
+
+    New bodies have one of the `signs`. The noise is at most `noise`, the residual of a freer model.
+    """
+
+    model: Contours
+    prediction: Response
+    _regularisation: Plainness
+
+    def __init__(
+        self,
+        experiment: Experiment,
+        misfit: Misfit,
+        start: Contours,
+        signs: np.ndarray,
+        noise: float,
+        solid: bool,
+    ) -> None:
+        self._experiment, self.misfit, self._signs, self._noise = experiment, misfit, signs, noise
+        self._damping, self._inflation, self._anchor = _DAMPING, _FIRST_INFLATION, start
+        self._steps = self._steps_with_bodies = self._births = 0
+        self._stalled = self._tried_split = self.settled = False
+        super().__init__(
+            experiment.at,
+            misfit.fit,
+            lambda contours: Plainness(contours, self._anchor, solid, self._damping),
+            start,
+            inner=1,
+            M=lambda gradient: self._inverse @ gradient,
+        )
+        self._sites, self._discs = _probes(start.domain)
+        self._echoes = self.prediction.derivatives(self._discs[::3])
+
+    def advance(self, step: float) -> float:
+        if self._steps_with_bodies > 1:  # before that, the residual is mostly the bodies' own
+            self._inflation = self._correlation()
+            self.misfit.learn_errors(self.residual)
+        self._linearise(self.model, self.prediction)
+        if self._stalled or self._steps == 0:
+            in_time = 0 < self._steps <= _LAST_CHANGE
+            if self._drop() or (in_time and (self._join() or self._split() or self._add())):
+                self._steps_with_bodies, self._damping = 0, max(self._damping, _DAMPING)
+            elif self._stalled:
+                self.settled = True
+                return 0.0
+        before, step = self.objective(), self._step(step)
+        self._steps += 1
+        self._steps_with_bodies += 1
+        self._stalled = (
+            before - self.objective() < _STALL * self.weight + _STALL_SHARE * before
+            or self._steps_with_bodies >= _PATIENCE
+            or self._steps >= _MOST_STEPS - 2
+            or bool(np.any(self._vanished()))
+        )
+        self.settled = self._steps >= _MOST_STEPS
+        return step
+
+    def labels(self) -> np.ndarray:
+        kappa = drawn(self.model)
+        return ((kappa < 0) + 2 * (kappa > 0)).astype(np.uint8)
+
+    def _step(self, step: float) -> float:
+        try:
+            step = super().advance(step) if len(self.x) else 0.0
+        except Halt:
+            step = 0.0
+        self._damping *= _BOLDER if step == 1 else _SHYER
+        return step
+
+    def _linearise(self, contours: Contours, prediction: Response | None = None) -> None:
+        """Move there, and invert the Hessian for the unknowns that are not pressed against a limit."""
+        self._anchor = contours
+        self.move_to(contours, prediction)
+        values, prior = self.residual.values, self._regularisation
+        self._variance = max(min(rms(values), self._noise), self.misfit.noise_floor / 2) ** 2
+        self.weight = _CAUTION * self._inflation * self._variance
+        self._jacobian = self._effects(self.prediction.derivatives(contours.slopes))
+        self._hessian = self._jacobian @ self._jacobian.T + self.weight * prior.matrix
+        self._gradient = self._jacobian @ values + self.weight * prior.gradient()
+        strength = np.arange(len(self.x)) % UNKNOWNS == UNKNOWNS - 1
+        lowest, highest = (strength & np.isclose(self.x, limit) for limit in contours.limits)
+        self._free, pressed = np.ones(len(self.x), bool), lowest & highest
+        while True:
+            self._free &= ~pressed
+            self._inverse, free = np.zeros_like(self._hessian), np.ix_(self._free, self._free)
+            self._inverse[free] = np.linalg.inv(self._hessian[free])
+            change = -self._inverse @ self._gradient
+            if not (pressed := (lowest & (change < 0)) | (highest & (change > 0))).any():
+                return
+
+    def _effects(self, changes: np.ndarray) -> np.ndarray:
+        """On the residual, of each row of changes in the data, when the nuisance unknowns follow."""
+        rows, nuisance = self.residual.slope * changes, self.residual.nuisance
+        return rows - rows @ nuisance.T @ inverse_gram(nuisance) @ nuisance
+
+    def _correlation(self) -> float:
+        """How many times more the residual looks like small bodies elsewhere than white noise would.
+
+        Errors of the model do, and they do not average out. Their variance counts for so much more.
+        """
+        jacobian = self._jacobian
+        rows = np.vstack([self._effects(self._echoes), self.residual.values])
+        loose = jacobian @ jacobian.T + _LOOSE * self._variance * self._regularisation.matrix
+        rows -= np.linalg.solve(loose, jacobian @ rows.T).T @ jacobian
+        echoes, rest = rows[:-1], rows[-1]
+        squares = (echoes @ rest) ** 2 / np.maximum(np.sum(echoes**2, axis=1), 1e-300)
+        return float(np.clip(squares.mean() / max(rms(rest) ** 2, self._variance), 1, _MOST_INFLATION))
+
+    def _prices(self, amounts: np.ndarray) -> np.ndarray:
+        """The squared misfit that bodies with these areas times |κ| must explain."""
+        contours, rest = self.model, self._variance * len(self.residual.values)
+        anomaly = np.sum(self.misfit.fit(self.misfit.uniform.data).values ** 2)
+        price = max(
+            _SIGNIFICANT * self._variance, _OF_WEIGHT * self.weight, _OF_REST * rest, _OF_ANOMALY * anomaly
+        )
+        for_speck = max(price, min(_SPECK_OF_REST * rest, _SPECK_OF_ANOMALY * anomaly))
+        speck = contours.typical * least_size(contours.areas.sum(), contours.speck**2, dimensions=2)
+        return np.exp(np.interp(amounts, [speck, _NO_SPECK * speck], np.log([for_speck, price])))
+
+    def _vanished(self) -> np.ndarray:
+        return self.model.areas < (self.model.speck / 2) ** 2
+
+    def _drop(self) -> bool:
+        """Remove the body that the others could best stand in for, unless it is worth its price."""
+        contours, kept = self.model, ~self._vanished()
+        if kept.all() and len(kept):
+            prices = self._prices(contours.areas * contours.strengths)
+            worth = np.array([self._worth(body) for body in range(len(kept))]) / prices
+            kept = worth > _HOPELESS
+            kept[worth.argmin()] = worth.min() > 1
+        if not kept.all():
+            self._linearise(contours.only(kept))
+        return not kept.all()
+
+    def _worth(self, body: int) -> float:
+        """The squared effect of a body, less what the others could make up for."""
+        kappas = self.model.kappas
+        without = self._experiment.at(self.model.conductivity(kappas.sum(axis=0) - kappas[body]))
+        effect = self.misfit.fit(without.data).values - self.residual.values
+        others = self._free & (np.arange(len(self.x)) // UNKNOWNS != body)
+        shared = self._jacobian[others] @ effect
+        return float(
+            effect @ effect - shared @ np.linalg.solve(self._hessian[np.ix_(others, others)], shared)
+        )
+
+    def _join(self) -> bool:
+        contours = self.model
+        shares = np.triu(contours.overlaps()[0], 1) / np.minimum.outer(contours.areas, contours.areas)
+        for two in np.argwhere((shares > _TOUCH) & np.equal.outer(contours.signs, contours.signs)):
+            pair = np.isin(np.arange(len(shares)), two)
+            union = drawn(contours.only(pair))
+            if ndimage.label(union)[1] == 1:
+                self._linearise(traced(contours.only(~pair), (union != 0) * np.median(union[union != 0])))
+                return True
+        return False
+
+    def _split(self) -> bool:
+        """Try the least likely body as two, since close neighbours blur into one that is long or faint."""
+        contours, prediction, oddities = self.model, self.prediction, self._regularisation.oddities
+        if self._tried_split or not np.any(oddities > _ODD):
+            return False
+        self._tried_split, body = True, oddities.argmax()
+        goal, damping, weight = self.objective() - _BETTER * self.weight, self._damping, self.weight
+        terms, trial = contours.terms[body], contours.only(np.arange(len(oddities)) != body)
+        forward, backward = terms[CIRCLE], terms[ORDERS == -1]
+        long_axis = np.exp(0.5j * np.angle(forward * backward)) * (abs(forward) + abs(backward))
+        amount, peak = (
+            contours.areas[body] * contours.strengths[body] / 2,
+            contours.signs[body] * contours.typical,
+        )
+        for side in (-0.5, 0.5):
+            trial = trial.with_body(CENTRE * (terms + side * long_axis) + CIRCLE, amount, peak)
+        self._damping = _DAMPING
+        self._linearise(trial)
+        for left in reversed(range(_TRIAL_STEPS)):
+            self._step(1.0)
+            lag = (
+                self.residual.values @ self.residual.values / 2 - goal
+            ) / weight + self._regularisation.value
+            if lag > _CATCH_UP ** (left + 1) or (lag > 0 and not left):
+                break
+            self._linearise(self.model, self.prediction)
+            if lag <= 0:
+                return True
+        self._damping = damping
+        self._linearise(contours, prediction)
+        return False
+
+    def _add(self) -> bool:
+        """Put a disc where it promises most, if that is near its price."""
+        contours, discs = self.model, self._discs
+        clear = discs @ np.abs(contours.kappas).sum(axis=0) < _TOUCH * discs.sum(axis=1)
+        if self._births == _BIRTHS or not clear.any():
+            return False
+        effects = self._effects(self.prediction.derivatives(discs[clear]))
+        shared = effects @ self._jacobian.T
+        slopes = effects @ self.residual.values - shared @ (self._inverse @ self._gradient)
+        curvatures = np.sum(effects**2, axis=1) - np.sum(shared @ self._inverse * shared, axis=1)
+        amounts = -slopes / (curvatures + self.weight / _NEW_AMOUNT**2)
+        promises = -slopes * amounts / self._prices(np.abs(amounts)) * np.isin(np.sign(amounts), self._signs)
+        if promises[best := promises.argmax()] < _PROMISE:
+            return False
+        self._births += 1
+        disc, peak = CENTRE * self._sites[clear][best] + CIRCLE, np.sign(amounts[best]) * contours.typical
+        self._linearise(contours.with_body(disc, abs(amounts[best]), peak))
+        return True
+
+
+def _probes(domain: Tank) -> tuple[np.ndarray, sparse.csr_array]:
+    """The centres of small discs clear of the rim, and the change of σ for a unit of area times κ in each."""
+    cells, rim = places(domain, domain.to_cells @ domain.nodes), places(domain, domain.outline.points)
+    sites = np.unique(np.round(cells / _PROBE)) * _PROBE
+    discs = np.abs(sites[:, None] - cells) < _PROBE
+    kept = np.abs(sites[:, None] - rim).min(axis=1) > _PROBE
+    areas = discs[kept] @ domain.volumes / domain.radius**2
+    return sites[kept], sparse.csr_array(2 * discs[kept] / areas[:, None])
