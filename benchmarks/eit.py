@@ -11,7 +11,7 @@ from scipy import ndimage
 from scipy.io import loadmat
 
 from inverse import ConvergenceWarning
-from inverse.eit import Survey, read_survey, reconstruct, simulate
+from inverse.eit import Survey, read_series, read_survey, reconstruct, simulate
 from inverse.eit.bodies import dice
 from inverse.eit.forward import Experiment, discretise
 from inverse.eit.synthetic import DEMO_BODIES, demo_survey, demo_truth
@@ -52,29 +52,18 @@ def at_level(survey, level):
     return survey
 
 
-def unregistered(result):
-    """The labels on the tank's bounding square, instead of the frame of the challenge's photographs."""
-    centres = (np.arange(256) - 127.5) / 128 * 0.115
-    y, x = result.axes.values()
-    rows, columns = np.rint((-centres - y[0]) / (y[1] - y[0])), np.rint((centres - x[0]) / (x[1] - x[0]))
-    return result.labels[np.ix_(rows.astype(int), columns.astype(int))]
-
-
 def ktc2023(data):
     folder = data / "ktc2023"
-    water, runs = read_survey(folder / "ref.mat"), np.empty((4, 7, 3))
+    water, runs = read_survey(folder / "ref.mat"), np.empty((4, 7, 2))
     for target in range(4):
         survey = read_survey(folder / f"data{target + 1}.mat")
         truth = loadmat(folder / f"true{target + 1}.mat")["truth"]
         for level in LEVELS:
             result, seconds = timed(at_level(survey, level), reference=water)
-            runs[target, level - 1] = (
-                *(ktc_score(truth, r) for r in (result.labels, unregistered(result))),
-                seconds,
-            )
+            runs[target, level - 1] = ktc_score(truth, result.labels), seconds
     table(["Target", *(f"Level {level}" for level in LEVELS)], ([i + 1, *runs[i, :, 0]] for i in range(4)))
     print()
-    names = ("score", "score on the bare bounding square", "seconds")
+    names = ("score", "seconds")
     table(
         ["Of 28 runs", "mean", "least", "most"],
         ([name, *(f"{f(v):.3f}" for f in (np.mean, np.min, np.max))] for name, v in zip(names, runs.T)),
@@ -104,7 +93,6 @@ def random_scene(rng):
 def crowded_tanks(data):
     """Changes simulated on a finer mesh, added to the measured water with drift, gain errors and noise."""
     water, rng = read_survey(data / "ktc2023" / "ref.mat"), np.random.default_rng(2023)
-    water.frame = None
     empty, scores = simulate(water, lambda x, y: 1.0, cells=100), np.empty((3, 7))
     for scene, level in np.ndindex(scores.shape):
         truth = random_scene(rng)
@@ -142,6 +130,40 @@ def kit4(data):
     table(
         ["Target", "bodies listed", "found", "worst centre, radii", "seconds"],
         (row(*item) for item in KIT4.items()),
+    )
+
+
+def chest_phantom(data):
+    """Agar lungs and a heart. There is no true picture, but each lung should be one body."""
+    result, seconds = timed(read_survey(data / "tanks" / "Rensselaer_EIT_Phantom.mat"))
+    table(
+        ["Body", "centre, radii", "share of the tank", "contrast of its kind"],
+        (
+            (b.kind, "({:.2f}, {:.2f})".format(*b.centre), b.size / np.pi, result.contrast[b.kind])
+            for b in result.bodies
+        ),
+    )
+    print()
+    table(["uniform misfit, %", "misfit, %", "seconds"], [[result.misfit_start, result.misfit, seconds]])
+
+
+def moving_rod(data):
+    """A plastic rod that is taken round a tank, with each frame inverted by itself."""
+    results, seconds = zip(*map(timed, read_series(data / "tanks" / "iirc_data_2006.mat")))
+    rods = [r.bodies[0] for r in results if [body.kind for body in r.bodies] == ["resistive"]]
+    places = np.array([complex(*rod.centre) for rod in rods])
+    turns = abs(np.angle(places[1:] / places[:-1]).sum()) / (2 * np.pi)
+    longest, diameter = np.abs(np.diff(places)).max(), np.median([rod.diameter for rod in rods])
+    table(
+        [
+            "Frames",
+            "with one resistive body",
+            "turns",
+            "longest move, radii",
+            "diameter, radii",
+            "seconds each",
+        ],
+        [[len(results), len(rods), turns, longest, diameter, np.mean(seconds)]],
     )
 
 
@@ -241,4 +263,4 @@ def half_space(data):
 
 
 if __name__ == "__main__":
-    main(__doc__, ktc2023, crowded_tanks, kit4, cube, scaling, field, half_space)
+    main(__doc__, ktc2023, crowded_tanks, kit4, chest_phantom, moving_rod, cube, scaling, field, half_space)

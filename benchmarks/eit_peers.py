@@ -5,7 +5,7 @@ import warnings
 
 import numpy as np
 from common import best_time, main, table
-from eit import ktc_score, timed, unregistered
+from eit import ktc_score, timed
 from scipy.io import loadmat
 
 from inverse.eit import read_survey
@@ -90,14 +90,12 @@ def pyeit(data):
         cuts = np.linspace(0.1, 0.9, 17) * np.abs(image).max()
         best = max(ktc_score(truth, (image < -cut) + 2 * (image > cut)) for cut in cuts)
         result, ours = timed(survey, reference=water)
-        scores = (ktc_score(truth, labels) for labels in (result.labels, unregistered(result)))
-        return target, *scores, ours, best, set_up, f"{seconds:.4f}"
+        return target, ktc_score(truth, result.labels), ours, best, set_up, f"{seconds:.4f}"
 
     table(
         [
             "Target",
             "our score",
-            "on the bare square",
             "seconds",
             "pyEIT's score",
             "its set-up, s",

@@ -184,7 +184,7 @@ def judged(model: str, experiment: "Experiment", run: Result, picture: "Picture"
         },
         misfit_start=start,
         misfit=end,
-        poor_fit=end > poor,
+        poor_fit=(end if model == "smooth" else misfit.beyond_bodies(picture.residual)) > poor,
         outer_iterations=run.iterations,
         pde_solves=experiment.solves,
         reason=run.reason,

@@ -17,6 +17,7 @@ _LINEAR_FLOOR, _LOG_FLOOR = 0.05, 0.5  # per cent, where no errors are given; tu
 _LOG_STEPS = 4  # of Gauss-Newton on the nuisance unknowns, which are nearly linear
 _REWEIGHTINGS = 3  # of the fit of variances, whose own errors grow with them
 _USUAL = 0.05  # of the usual variance is kept, so that no value can take all the weight
+_EDGE_SHARE, _EDGE_PER_CENT = 0.2, 3.0  # of the anomaly and of the values: what edges on a mesh may leave
 _MAY_FLIP = 0.02  # of the values: so few may have another sign than in a uniform body by right
 _OFTEN = 8  # values that share a pair of electrodes; fewer cannot tell its gain from a body
 
@@ -74,7 +75,7 @@ class Misfit:
                 sizes = np.hypot(sizes, _BAD_CHANNEL * self._scales[-1])
             expected = self._transform(calibration.fitted * uniform.data)
             self._target = self._transform(values) - self._transform(baseline) + expected
-        self.weights = 100 / sizes
+        self.weights = self._per_cent = 100 / sizes
         if survey.errors is not None:
             errors = survey.errors[measured]
             if reference and reference.errors is not None:
@@ -126,6 +127,19 @@ class Misfit:
     def size(self, fit: WeightedResidual) -> float:
         """The root mean square of the residual, outliers included."""
         return rms(fit.values * self._plain_weights / self.weights)
+
+    def beyond_bodies(self, fit: WeightedResidual) -> float:
+        """The `size` by which a fit of sharp bodies is judged: without what no such model could explain.
+
+        Edges on a mesh leave a little of the anomaly, however small the errors. In a trunk, bark and sapwood
+        make outliers of the values between near electrodes.
+        """
+        per_cent = rms(fit.values * self._per_cent / self.weights)
+        if per_cent < _EDGE_PER_CENT and self.size(fit) < _EDGE_SHARE * self.size(
+            self.fit(self.uniform.data)
+        ):
+            return min(self.size(fit), self.noise_floor)
+        return rms(fit.values) if len(self._gains) else self.size(fit)
 
     def at_noise_level(self, fit: WeightedResidual) -> bool:
         sampling_error = 2 / np.sqrt(2 * len(fit.values))  # two deviations of the RMS of pure noise

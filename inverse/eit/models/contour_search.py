@@ -1,4 +1,4 @@
-"""Fits contours by Gauss-Newton, and whenever steps stop paying, drops, joins, splits or adds a body.
+"""Fits contours by Gauss-Newton, and whenever steps stop paying, drops, joins or adds a body.
 
 The numbers here were tuned on simulated tanks, with and without errors of the model.
 """
@@ -12,24 +12,23 @@ from ..bodies import least_size
 from ..forward import Experiment, Response
 from ..forward.tank import Tank
 from ..misfit import Misfit, rms
-from .contours import CENTRE, CIRCLE, ORDERS, UNKNOWNS, Contours, Plainness, places
+from .contours import CENTRE, CIRCLE, UNKNOWNS, Contours, Plainness, places
 from .tracing import drawn, traced
 
 _MOST_STEPS, _LAST_CHANGE = 25, 20  # with the level set's, fewer than the default limit
 _PATIENCE = 10  # steps with the same bodies
 _STALL, _STALL_SHARE = 1.0, 0.002  # a step must gain this much log probability, and this share of all
 _DAMPING, _BOLDER, _SHYER = 10.0, 0.3, 4.0  # Marquardt's: at first, and after a full or a shortened step
+_TRUST = 0.8  # the share of its belief in the full contrast that each step keeps
 _CAUTION = 2.0  # times the variance that the residual shows, since the fit has hidden some
 _FIRST_INFLATION, _MOST_INFLATION = 3.0, 100.0
 _LOOSE = 0.1  # of the prior: what the bodies could explain without it is no error of the model
 _SIGNIFICANT, _OF_WEIGHT = 25.0, 5.0  # a body must explain so many variances, plain and inflated,
-_OF_REST, _OF_ANOMALY = 0.05, 3e-4  # and these shares of the squared misfit that is left and that there was
+_OF_REST, _OF_ANOMALY = 0.15, 3e-4  # and these shares of the squared misfit that is left and that there was
 _SPECK_OF_REST, _SPECK_OF_ANOMALY = 5.0, 0.06  # a speck must explain one of these
 _NO_SPECK = 2.5  # times the size of a speck: the price has fallen to that of any body
 _HOPELESS = 0.2  # of the price: bodies that are worth less all go at once
 _TOUCH = 0.01  # of the smaller one's area: two of a kind that share more are one
-_ODD, _TRIAL_STEPS, _BETTER = 4.0, 4, 1.0  # log probabilities: a body that is tried as two, and their gain
-_CATCH_UP = 4.0  # a trial is given up unless steps that each divide its lag by this could end it
 _PROBE = 0.1  # radii: the size and spacing of the discs that are tried as new bodies
 _NEW_AMOUNT, _BIRTHS, _PROMISE = (
     0.1,
@@ -60,11 +59,11 @@ class ContourSearch(GaussNewton):
         self._experiment, self.misfit, self._signs, self._noise = experiment, misfit, signs, noise
         self._damping, self._inflation, self._anchor = _DAMPING, _FIRST_INFLATION, start
         self._steps = self._steps_with_bodies = self._births = 0
-        self._stalled = self._tried_split = self.settled = False
+        self._stalled = self.settled = False
         super().__init__(
             experiment.at,
             misfit.fit,
-            lambda contours: Plainness(contours, self._anchor, solid, self._damping),
+            lambda contours: Plainness(contours, self._anchor, solid * self._solidity(), self._damping),
             start,
             inner=1,
             M=lambda gradient: self._inverse @ gradient,
@@ -79,12 +78,17 @@ class ContourSearch(GaussNewton):
         self._linearise(self.model, self.prediction)
         if self._stalled or self._steps == 0:
             in_time = 0 < self._steps <= _LAST_CHANGE
-            if self._drop() or (in_time and (self._join() or self._split() or self._add())):
+            if self._drop() or (in_time and (self._join() or self._add())):
                 self._steps_with_bodies, self._damping = 0, max(self._damping, _DAMPING)
             elif self._stalled:
                 self.settled = True
                 return 0.0
-        before, step = self.objective(), self._step(step)
+        before = self.objective()
+        try:
+            step = super().advance(step) if len(self.x) else 0.0
+        except Halt:
+            step = 0.0
+        self._damping *= _BOLDER if step == 1 else _SHYER
         self._steps += 1
         self._steps_with_bodies += 1
         self._stalled = (
@@ -96,17 +100,13 @@ class ContourSearch(GaussNewton):
         self.settled = self._steps >= _MOST_STEPS
         return step
 
+    def _solidity(self) -> float:
+        """How likely the full contrast is. A blurred start cannot tell, but later the bodies show it."""
+        return max(self._anchor.typical, _TRUST ** (self._steps + 1))
+
     def labels(self) -> np.ndarray:
         kappa = drawn(self.model)
         return ((kappa < 0) + 2 * (kappa > 0)).astype(np.uint8)
-
-    def _step(self, step: float) -> float:
-        try:
-            step = super().advance(step) if len(self.x) else 0.0
-        except Halt:
-            step = 0.0
-        self._damping *= _BOLDER if step == 1 else _SHYER
-        return step
 
     def _linearise(self, contours: Contours, prediction: Response | None = None) -> None:
         """Move there, and invert the Hessian for the unknowns that are not pressed against a limit."""
@@ -193,38 +193,6 @@ class ContourSearch(GaussNewton):
             if ndimage.label(union)[1] == 1:
                 self._linearise(traced(contours.only(~pair), (union != 0) * np.median(union[union != 0])))
                 return True
-        return False
-
-    def _split(self) -> bool:
-        """Try the least likely body as two, since close neighbours blur into one that is long or faint."""
-        contours, prediction, oddities = self.model, self.prediction, self._regularisation.oddities
-        if self._tried_split or not np.any(oddities > _ODD):
-            return False
-        self._tried_split, body = True, oddities.argmax()
-        goal, damping, weight = self.objective() - _BETTER * self.weight, self._damping, self.weight
-        terms, trial = contours.terms[body], contours.only(np.arange(len(oddities)) != body)
-        forward, backward = terms[CIRCLE], terms[ORDERS == -1]
-        long_axis = np.exp(0.5j * np.angle(forward * backward)) * (abs(forward) + abs(backward))
-        amount, peak = (
-            contours.areas[body] * contours.strengths[body] / 2,
-            contours.signs[body] * contours.typical,
-        )
-        for side in (-0.5, 0.5):
-            trial = trial.with_body(CENTRE * (terms + side * long_axis) + CIRCLE, amount, peak)
-        self._damping = _DAMPING
-        self._linearise(trial)
-        for left in reversed(range(_TRIAL_STEPS)):
-            self._step(1.0)
-            lag = (
-                self.residual.values @ self.residual.values / 2 - goal
-            ) / weight + self._regularisation.value
-            if lag > _CATCH_UP ** (left + 1) or (lag > 0 and not left):
-                break
-            self._linearise(self.model, self.prediction)
-            if lag <= 0:
-                return True
-        self._damping = damping
-        self._linearise(contours, prediction)
         return False
 
     def _add(self) -> bool:

@@ -28,7 +28,6 @@ _SIZE = 0.08  # the deviation of a body's radius times the typical |κ|
 _SPREAD = 0.15  # the deviation of |κ| from the typical
 _PULL, _PULL_POWER = 20.0, 3  # log probability for each unit of |κ|; it fades where the bodies prove faint
 _OVERLAP = 0.002  # the deviation of the area that opposite bodies share: that of two blurred edges that touch
-_OWN = 0.0
 
 
 @dataclass
@@ -51,23 +50,13 @@ class Contours:
         amounts = np.abs(self.areas) * self.strengths
         self.typical = float(amounts @ self.strengths / amounts.sum()) if len(amounts) else self.limits[1]
 
-    @cached_property
-    def _covers(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         centres = places(self.domain, self.domain.to_cells @ self.domain.nodes)
         blur = _BLUR * np.sqrt(self.domain.volumes.max()) / self.domain.radius
-        return [_cover(terms, centres, blur) for terms in self.terms]
-
-    @cached_property
-    def kappas(self) -> np.ndarray:
-        """What each body adds to the κ of each cell."""
-        kappas = np.zeros((len(self.signs), len(self.domain.volumes)))
-        for kappa, peak, (cells, shares, _) in zip(kappas, self.signs * self.strengths, self._covers):
+        self._covers = [_cover(terms, centres, blur) for terms in self.terms]
+        self.kappas = np.zeros((len(self.signs), len(centres)))  # what each body adds to each cell
+        for kappa, peak, (cells, shares, _) in zip(self.kappas, self.signs * self.strengths, self._covers):
             kappa[cells] = peak * shares
-        return kappas
-
-    @cached_property
-    def coefficients(self) -> np.ndarray:
-        return self.conductivity(self.kappas.sum(axis=0))
+        self.coefficients = self.conductivity(self.kappas.sum(axis=0))
 
     def conductivity(self, kappa: np.ndarray) -> np.ndarray:
         kappa = kappa.clip(-self.limits[1], self.limits[1])
@@ -126,24 +115,19 @@ class Contours:
 class Plainness:
     """Minus the logarithm of a prior: bodies are small, round, alike in contrast, and do not cancel out.
 
-    `solid` ones are likely to have the full contrast. Sizes and the typical contrast are those of `anchor`,
-    where the step began. The `curvature` includes Marquardt's `damping`.
+    `solidity`, up to 1, draws them to the full contrast. Sizes and the typical contrast are those of
+    `anchor`, where the step began. The `curvature` includes Marquardt's `damping`.
     """
 
-    def __init__(self, contours: Contours, anchor: Contours, solid: bool, damping: float) -> None:
+    def __init__(self, contours: Contours, anchor: Contours, solidity: float, damping: float) -> None:
         radii = np.sqrt(np.maximum(anchor.areas, anchor.speck**2) / np.pi)[:, None]
         orders, terms, strengths = np.maximum(np.abs(ORDERS), 1), contours.terms, contours.strengths
-        same = np.equal.outer(anchor.signs, anchor.signs) * np.abs(anchor.areas) * anchor.strengths
-        typical = (1 - _OWN) * anchor.typical + _OWN * (same @ anchor.strengths) / same.sum(axis=1)
+        typical = anchor.typical
         wobbles = radii * _WOBBLE * np.where(ORDERS > 1, _FORWARD, 1) / orders**_DECAY
-        precisions = np.where(CIRCLE, _SIZE / typical[:, None], wobbles) ** -2.0 * ~CENTRE
-        pull, unlike = solid * _PULL * typical**_PULL_POWER, (strengths - typical) / _SPREAD
-        costs = precisions * np.abs(terms) ** 2 / 2
-        # How unlikely each body is, but for its size.
-        self.oddities = (
-            costs[:, ~CIRCLE].sum(axis=1) + unlike**2 / 2 + pull * (contours.limits[1] - strengths)
-        )
-        self.value = float(self.oddities.sum() + costs[:, CIRCLE].sum())
+        precisions = np.where(CIRCLE, _SIZE / typical, wobbles) ** -2.0 * ~CENTRE
+        pull, unlike = _PULL * solidity**_PULL_POWER, (strengths - typical) / _SPREAD
+        squares = np.sum(precisions * np.abs(terms) ** 2) + unlike @ unlike
+        self.value = float(squares / 2 + pull * np.sum(contours.limits[1] - strengths))
         slopes = np.column_stack([precisions * terms.real, precisions * terms.imag, unlike / _SPREAD - pull])
         damped = precisions + damping * (orders / radii) ** 2
         self.matrix = np.diag(np.column_stack([damped, damped, _SPREAD**-2 + damping / strengths**2]).ravel())

@@ -1,4 +1,4 @@
-"""Turns the level set's labels back into a conductivity, so that the misfit is that of what is handed over.
+"""Fits the labels themselves, so that the misfit is that of what is handed over.
 
 The level set keeps a soft edge and specks, with which it fits better than its labels do.
 """
@@ -13,60 +13,80 @@ from ...descent import Reason, constant
 from ...descent.loop import descend
 from ...descent.stopping import History
 from ...gauss_newton import GaussNewton
-from ..bodies import KINDS
-from ..forward import Experiment, Response
+from ..bodies import KINDS, clean, list_bodies, pixel_size
+from ..forward import COSTLY_INNER, Experiment, Response
+from ..forward.network import Discretisation
 from ..misfit import rms
 from .contour_search import ContourSearch
+from .level_set import MOST_CONTRAST, SIGNS, mixed, unmixed
 from .picture import Picture, pixels_of, sensitivity_of
 from .shape_search import ShapeSearch
 from .smooth import Quadratic
 from .tracing import drawn
 
-_SIGNS = np.array([-1.0, 1.0])  # of the logarithm of a resistive and of a conductive body's conductivity
-_LOG_CONTRASTS = (np.log(1.05), np.log(1000.0))
-_REFITS, _GAIN = 3, 0.02  # steps on the contrasts, while each gains this share of the squared misfit
+_LOG_CONTRASTS = (np.log(1.05), np.log(MOST_CONTRAST))
+_REFITS, _GAIN = 5, 0.05  # steps, while each gains this share of the squared misfit
+_INNER = 6  # few, so that the edges keep their shape
+_REACH = 1.0  # specks, over which an edge moves as one
+_ROUNDING = 0.7  # pixels; without it, all pixels of a stair would change their label at once
+_STRIDE = 1.0  # pixels that an edge may move in a step: its slope is known no farther
 _ANOMALY = np.log(1.5)  # a cell that differs by less from the background is in no body
 
 
 @dataclass
-class Contrasts:
-    """A `Parametrisation` of fixed bodies: `x` holds the logarithms of the two contrasts."""
+class Labelled:
+    """A `Parametrisation` by labels: `x` is how far their edges have moved outwards, in pixels.
 
-    fractions: np.ndarray  # of each cell that is resistive, and that is conductive
-    depolarisation: float | None
+    The coefficients are those of the very labels. Only their derivative is that of a softer edge.
+    """
+
+    domain: Discretisation
+    sampling: sparse.csr_array  # from the pixels to the cells
+    depths: np.ndarray  # of each pixel within the resistive and the conductive bodies, before they moved
     x: np.ndarray
+    log_contrast: np.ndarray
+    fit_contrast: bool
+    crumb: float  # pixels; a moving edge may shed such pieces
 
     def __post_init__(self) -> None:
-        pure, d = np.exp(_SIGNS * self.x), self.depolarisation
-        if d is None:
-            self.coefficients = np.exp(_SIGNS * self.x @ self.fractions)
-            self._slopes = _SIGNS[:, None] * self.fractions * self.coefficients
-        else:  # Maxwell's rule, as in the level set
-            kappa = (pure - 1) / (1 + d * (pure - 1)) @ self.fractions
-            self.coefficients = 1 + kappa / (1 - d * kappa)
-            slopes = _SIGNS * pure / (1 + d * (pure - 1)) ** 2
-            self._slopes = slopes[:, None] * self.fractions / (1 - d * kappa) ** 2
+        inside = self.domain.inside
+        depths = self.depths + self.x.reshape(inside.shape)
+        regions = (depths > 0) & (depths >= depths[::-1]) & inside
+        self.labels = clean(regions, self.crumb)
+        self._fractions = np.array([self.sampling @ (self.labels.ravel() == label) for label in (1, 2)])
+        kappas, self._kappa_slopes = mixed(self.log_contrast, self.domain.depolarisation)
+        self.coefficients, self._slope = unmixed(kappas @ self._fractions, self.domain.depolarisation)
+        self._edges = kappas @ np.maximum(1 - np.abs(depths), 0).reshape(2, -1)
+        self._fitted = np.flatnonzero(self._fractions.any(axis=1) & self.fit_contrast)
 
     def derivative(self, change: np.ndarray) -> np.ndarray:
-        return change @ self._slopes
+        return self._slope * (self.sampling @ (self._edges * change))
 
     def adjoint(self, gradient: np.ndarray) -> np.ndarray:
-        return self._slopes @ gradient
+        return self._edges * (self.sampling.T @ (self._slope * gradient))
 
     def global_derivatives(self) -> list[np.ndarray]:
-        return []
+        return [self._slope * self._fractions[kind] * self._kappa_slopes[kind] for kind in self._fitted]
 
     def moved(self, change: np.ndarray, global_change: np.ndarray) -> Self:
-        return replace(self, x=np.clip(self.x + change.clip(-1, 1), *_LOG_CONTRASTS))
+        logs = self.log_contrast.copy()
+        logs[self._fitted] = np.clip(logs[self._fitted] + global_change.clip(-1, 1), *_LOG_CONTRASTS)
+        return replace(self, x=self.x + change.clip(-_STRIDE, _STRIDE), log_contrast=logs)
+
+
+def _depths(region: np.ndarray) -> np.ndarray:
+    """The signed distance from the edge, in pixels, and positive in `region`."""
+    if region.all() or not region.any():
+        return np.where(region, np.inf, -np.inf)
+    signs = np.where(region, 1, -1)
+    depths = ndimage.distance_transform_edt(region) - ndimage.distance_transform_edt(~region) - signs / 2
+    return signs * np.maximum(signs * ndimage.gaussian_filter(depths, _ROUNDING, mode="nearest"), 0.05)
 
 
 def _picture_of_contours(search: ContourSearch) -> Picture:
     """Contours are as sharp as their labels, and each has its own contrast."""
-    labels, sigma, background = (
-        search.labels(),
-        search.model.conductivity(drawn(search.model)),
-        search.residual.fitted,
-    )
+    labels, background = search.labels(), search.residual.fitted
+    sigma = search.model.conductivity(drawn(search.model))
     logs = [np.abs(np.log(sigma[labels == label])) for label in (1, 2)]
     contrasts = np.exp([values.sum() / max(values.size, 1) for values in logs])
     resistivity = np.where(search.model.domain.inside, background / sigma, np.nan)
@@ -76,45 +96,64 @@ def _picture_of_contours(search: ContourSearch) -> Picture:
 def picture_of_shapes(experiment: Experiment, search: ShapeSearch) -> Picture:
     if search.contours:
         return _picture_of_contours(search.contours)
-    domain, labels, shapes = experiment.domain, search.labels(), search.model
+    domain, labels, shapes, misfit = experiment.domain, search.labels(), search.model, search.misfit
     points = domain.cell_points()
     index, pictured = pixels_of(points, domain.axes)
     # A point just under a slanting rim or surface may fall in a pixel of air.
     nearest = ndimage.distance_transform_edt(~domain.inside, return_distances=False, return_indices=True)
-    at_points = labels[tuple(nearest)][index]
+    pixels = np.ravel_multi_index(tuple(nearest), labels.shape)[index]
+    depths = np.array([_depths(labels[tuple(nearest)] == label) for label in (1, 2)])
+    pixel = pixel_size(domain.axes)
+    crumb = min((body.size for body in list_bodies(labels, domain.axes)), default=0.0) / pixel / 2
+    crumb, reach = (
+        min(crumb, domain.speck**labels.ndim / pixel) / 2**labels.ndim,
+        _REACH * domain.speck / pixel ** (1 / labels.ndim),
+    )
     in_ground = experiment.survey.geometry == "half-space"
 
-    def fit(at_points: np.ndarray) -> GaussNewton:
-        fractions = np.array([np.mean(at_points == label, axis=1) for label in (1, 2)])
-        start = Contrasts(fractions, domain.depolarisation, shapes.log_contrast)
-        known = None if fractions.any() else search.misfit.uniform
-        free = sparse.csr_array((2, 2))
+    def fit(counted: np.ndarray) -> GaussNewton:
+        shares = (
+            counted.ravel() / pixels.shape[1],
+            pixels.ravel(),
+            np.arange(0, pixels.size + 1, pixels.shape[1]),
+        )
+        sampling = sparse.csr_array(shares, (len(pixels), labels.size))
+        start = Labelled(
+            domain, sampling, depths, np.zeros(labels.size), shapes.log_contrast, shapes.fit_contrast, crumb
+        )
         return GaussNewton(
-            experiment.at, search.misfit.fit, lambda m: Quadratic(free, m.x), start, inner=2, prediction=known
+            experiment.at,
+            misfit.fit,
+            lambda model: Quadratic(sparse.csr_array((labels.size, labels.size)), model.x),
+            start,
+            inner=_INNER if experiment.reciprocal else COSTLY_INNER,
+            M=lambda gradient: ndimage.gaussian_filter(gradient.reshape(labels.shape), reach).ravel(),
+            prediction=None if labels.any() else misfit.uniform,
         )
 
-    fitted, notes = fit(at_points * (pictured | (not in_ground))), []
-    if (
-        in_ground
-        and at_points[~pictured].any()
-        and (going_on := fit(at_points)).objective() < fitted.objective()
-    ):
-        fitted, notes = going_on, ["the bodies at the picture's edge go on beyond it"]
-    if shapes.fit_contrast and labels.any():
+    def done(history: History) -> Reason | None:
+        values = history["objective"]
+        stalled = len(values) > 1 and values[-1] > (1 - _GAIN) * values[-2]
+        as_good = misfit.size(fitted.residual) < (1 + _GAIN) * max(
+            misfit.size(search.residual), misfit.noise_floor
+        )
+        return Reason.STALLED if stalled or as_good else None
 
-        def stalled(history: History) -> Reason | None:
-            values = history["objective"]
-            return Reason.STALLED if len(values) > 1 and values[-1] > (1 - _GAIN) * values[-2] else None
+    fitted, notes = fit(pictured | (not in_ground)), []
+    if in_ground and labels.ravel()[pixels[~pictured]].any():
+        going_on = fit(np.ones_like(pictured))
+        if going_on.objective() < fitted.objective():
+            fitted, notes = going_on, ["the bodies at the picture's edge go on beyond it"]
+    if labels.any() and search.settled:
+        descend(fitted, constant(1.0), [done], max_iter=_REFITS)
 
-        descend(fitted, constant(1.0), [stalled], max_iter=_REFITS)
-
-    background, contrasts, sigma = fitted.residual.fitted, np.exp(fitted.x), fitted.model.coefficients
-    resistivity = np.where(domain.inside, background * np.append(1, contrasts**-_SIGNS)[labels], np.nan)
-    response = cast(Response, fitted.prediction)
-    seen = sensitivity_of(experiment, response, sigma, fitted.residual, search.misfit.noise_floor)
+    model, response = cast(Labelled, fitted.model), cast(Response, fitted.prediction)
+    background, contrasts, sigma = fitted.residual.fitted, np.exp(model.log_contrast), model.coefficients
+    resistivity = np.where(domain.inside, background * np.append(1, contrasts**-SIGNS)[model.labels], np.nan)
+    seen = sensitivity_of(experiment, response, sigma, fitted.residual, misfit.noise_floor)
     doubts = _outside(search, sigma, np.all(~pictured, axis=1), points.mean(axis=2)) if in_ground else ()
     return Picture(
-        resistivity, labels, background, contrasts, search.misfit, fitted.residual, seen, tuple(notes), doubts
+        resistivity, model.labels, background, contrasts, misfit, fitted.residual, seen, tuple(notes), doubts
     )
 
 
@@ -124,7 +163,7 @@ def _outside(
     """Tell of what the level set has `beyond` the picture, if that explains more than is left."""
     sigma, residual = search.model.coefficients, search.residual
     logs, doubts = np.log(sigma * search.background() / residual.fitted / shown), []
-    for kind, sign in zip(KINDS, _SIGNS):
+    for kind, sign in zip(KINDS, SIGNS):
         change = sigma * logs * (beyond & (sign * logs > _ANOMALY))
         effect = residual.slope * search.prediction.derivative(change)
         if rms(effect - effect.mean()) > max(rms(residual.values), search.misfit.noise_floor):

@@ -7,13 +7,33 @@ import numpy as np
 
 from ..forward.network import Discretisation
 
-_SIGNS = np.array([-1.0, 1.0])  # resistive, conductive
+SIGNS = np.array([-1.0, 1.0])  # resistive, conductive
 MOST_CONTRAST = 1000.0
 _LOG_CONTRASTS = (np.log(1.5), np.log(MOST_CONTRAST))  # the range of a fitted contrast
 _STRETCHES = np.linspace(1, 1.5, 6)  # of ψ, among which sharpening interpolates
 _LEVELS = np.linspace(-2.5, 2.5, 101)  # of ψ, from well inside one kind of body to well inside the other
 _SIDE_LOBE = 0.75  # a peak below this share of the other kind's is more likely a side lobe than a body
 _VOLUME_SMOOTHING, _SURFACE_SMOOTHING = 0.05, 0.1  # round off |·| at 0; small beside a body's own 1
+
+
+def mixed(log_contrast: np.ndarray, depolarisation: float | None) -> tuple[np.ndarray, np.ndarray]:
+    """The quantity κ(σ) that cells mix linearly, in each kind of body, and its slope in `log_contrast`.
+
+    Maxwell's rule mixes the polarisability, to which the data respond almost linearly. A blurred edge then
+    acts as a sharp one at its middle, whereas a blurred logarithm acts as a larger body.
+    """
+    if depolarisation is None:
+        return SIGNS * log_contrast, SIGNS
+    pure = np.exp(SIGNS * log_contrast)
+    divisor = 1 + depolarisation * (pure - 1)
+    return (pure - 1) / divisor, SIGNS * pure / divisor**2
+
+
+def unmixed(kappa: np.ndarray, depolarisation: float | None) -> tuple[np.ndarray, np.ndarray]:
+    """The conductivity for each κ, and its slope."""
+    if depolarisation is None:
+        return np.exp(kappa), np.exp(kappa)
+    return 1 + kappa / (1 - depolarisation * kappa), (1 - depolarisation * kappa) ** -2
 
 
 @dataclass
@@ -33,26 +53,16 @@ class Shapes:
     def __post_init__(self) -> None:
         self.fractions, self.fraction_slopes = self.fractions_at(self.x)
         self._fitted = np.flatnonzero(self.log_contrast * self.fit_contrast)
-        # Cells mix some quantity κ(σ) linearly. `_kappas` are its values in the two kinds of body.
-        logs, d = _SIGNS * self.log_contrast, self.domain.depolarisation
-        if d is None:
-            self._kappas, self._kappa_slopes = logs, _SIGNS
-            self.coefficients = self._sigma_slope = np.exp(self.domain.to_cells @ (logs @ self.fractions))
-        else:
-            # Maxwell's rule mixes the polarisability, to which the data respond almost linearly. A blurred
-            # edge then acts as a sharp one at its middle, whereas a blurred logarithm acts as a larger body.
-            pure = np.exp(logs)
-            self._kappas = (pure - 1) / (1 + d * (pure - 1))
-            self._kappa_slopes = _SIGNS * pure / (1 + d * (pure - 1)) ** 2
-            kappa = self.domain.to_cells @ (self._kappas @ self.fractions)
-            self.coefficients, self._sigma_slope = 1 + kappa / (1 - d * kappa), (1 - d * kappa) ** -2
+        self._kappas, self._kappa_slopes = mixed(self.log_contrast, self.domain.depolarisation)
+        kappa = self.domain.to_cells @ (self._kappas @ self.fractions)
+        self.coefficients, self._sigma_slope = unmixed(kappa, self.domain.depolarisation)
         self._node_slope = self._kappas @ self.fraction_slopes
 
     def fractions_at(self, psi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """How much of each place is resistive and how much conductive, and the slopes of that in ψ."""
-        steps = np.tanh((np.outer(_SIGNS, psi) - 1) / self.width)
+        steps = np.tanh((np.outer(SIGNS, psi) - 1) / self.width)
         steps = np.where(self.log_contrast[:, None] > 0, steps, -1.0)
-        return (1 + steps) / 2, _SIGNS[:, None] * (1 - steps**2) / (2 * self.width)
+        return (1 + steps) / 2, SIGNS[:, None] * (1 - steps**2) / (2 * self.width)
 
     def derivative(self, change: np.ndarray) -> np.ndarray:
         return self._sigma_slope * (self.domain.to_cells @ (self._node_slope * change))
@@ -75,10 +85,10 @@ class Shapes:
         volumes = self.domain.to_cells.T @ self.domain.importance
 
         def amount(shapes: Shapes, psi: np.ndarray) -> np.ndarray:
-            body = _SIGNS @ shapes.fractions_at(np.append(psi, 0.0))[0]
+            body = SIGNS @ shapes.fractions_at(np.append(psi, 0.0))[0]
             return np.abs(body[:-1] - body[-1])
 
-        for sign in _SIGNS:
+        for sign in SIGNS:
             side = sign * psi > 0
             amounts = [volumes[side] @ amount(sharp, stretch * psi[side]) for stretch in _STRETCHES]
             psi[side] *= np.interp(volumes[side] @ amount(self, psi[side]), amounts, _STRETCHES)
@@ -104,7 +114,7 @@ class Compactness:
     def __init__(self, shapes: Shapes, volume: float, surface: float) -> None:
         domain = shapes.domain
         self._drops = domain.links.drops
-        self._body, self._slope = _SIGNS @ shapes.fractions, _SIGNS @ shapes.fraction_slopes
+        self._body, self._slope = SIGNS @ shapes.fractions, SIGNS @ shapes.fraction_slopes
         amount = np.hypot(self._body, _VOLUME_SMOOTHING)
         squares = domain.links.shares.T @ (self._drops @ self._body) ** 2 / domain.volumes
         steepness = np.sqrt(squares * domain.radius**2 + _SURFACE_SMOOTHING)

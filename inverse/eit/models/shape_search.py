@@ -22,7 +22,7 @@ from ..forward.tank import Tank
 from ..misfit import Misfit, rms
 from .contour_search import ContourSearch
 from .contours import Contours, limits_of
-from .level_set import MOST_CONTRAST, Compactness, Shapes
+from .level_set import MOST_CONTRAST, SIGNS, Compactness, Shapes
 from .tracing import traced
 
 # The edge is blurred at first, so that bodies can appear anywhere. Many inner steps steepen ψ by themselves;
@@ -140,14 +140,19 @@ class ShapeSearch(GaussNewton):
             "width": 0.0 if self.contours else self.model.width,
         }
 
+    @property
+    def settled(self) -> bool:
+        if self.contours:
+            return self.contours.settled
+        return self._stalled and self.model.width == self._widths[-1]
+
     def stop(self, history: History) -> Reason | None:
         """The noise level ends a run only once the shapes are sharp: a blurred image fits too soon."""
-        settled = (
-            self.contours.settled if self.contours else self._stalled and self.model.width == self._widths[-1]
-        )
-        if self.misfit.at_noise_level((self.contours or self).residual) and (settled or self._steps == 0):
+        if self.misfit.at_noise_level((self.contours or self).residual) and (
+            self.settled or self._steps == 0
+        ):
             return Reason.NOISE_LEVEL
-        return Reason.STALLED if settled else None
+        return Reason.STALLED if self.settled else None
 
     def advance(self, step: float) -> float:
         domain = self.model.domain
@@ -180,7 +185,7 @@ class ShapeSearch(GaussNewton):
 
     def _outlined(self, domain: Tank) -> ContourSearch:
         shapes, none = self.model, np.zeros(0)
-        peaks = np.tanh(shapes.log_contrast / 2) * [-1, 1]
+        peaks = np.tanh(shapes.log_contrast / 2) * SIGNS
         kappa = peaks @ shapes.fractions_at(np.append(domain.rasterise(self.x), 0.0))[0]
         start = traced(
             Contours(domain, none, none, self._limits), (kappa[:-1] - kappa[-1]).reshape(domain.inside.shape)
