@@ -1,15 +1,16 @@
-"""Resistivity in the ground: the forward model, and the smooth model beside pyGIMLi (`pip install pygimli`)."""
+"""Resistivity: the forward model, and the smooth model beside pyGIMLi (`pip install pygimli`)."""
 
 import logging
 import time
 import warnings
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from common import main, table
-from scipy.interpolate import griddata
-from scipy.optimize import brentq
+from scipy import ndimage
+from scipy.interpolate import LinearNDInterpolator, NearestNDInterpolator
 
 from inverse.eit import Survey, read_series, read_survey, reconstruct, reconstruct_series, simulate
 
@@ -73,12 +74,37 @@ def smooth(path):
     return result, min(times)
 
 
+class Peer(NamedTuple):
+    centres: np.ndarray  # of its cells
+    neighbours: np.ndarray  # pairs of cells
+    logs: np.ndarray  # of their resistivities
+    residual: float
+    factors: np.ndarray
+    seconds: float
+
+    def roughness(self, logs):
+        """pyGIMLi's own measure, which it minimises: the sum of squared jumps between its cells."""
+        return np.nansum(np.diff(logs[self.neighbours]) ** 2)
+
+    def sample(self, result):
+        """Our logarithms at its cells, or NaN where it goes beyond our picture."""
+        z, x = result.axes.values()
+        air = np.isnan(result.resistivity)
+        nearest = ndimage.distance_transform_edt(air, return_distances=False, return_indices=True)
+        pixels = (self.centres[:, ::-1] - [z[0], x[0]]) / [z[1] - z[0], x[1] - x[0]]
+        inside = np.all((pixels > -1) & (pixels < air.shape), axis=1)
+        logs = ndimage.map_coordinates(
+            np.log(result.resistivity[tuple(nearest)]), pixels.T, order=1, mode="nearest"
+        )
+        return np.where(inside, logs, np.nan)
+
+    def section(self, result, interpolator=NearestNDInterpolator):
+        return interpolator(self.centres, self.logs)(*np.meshgrid(result.axes["x"], result.axes["z"]))
+
+
 @cache
 def pygimli(path):
-    """Its section on our pixels, RMS log residual, geometric factors and CPU time, from the same readings.
-
-    It has λ = 20, and 3% errors unless the file states them.
-    """
+    """From the same readings, with λ = 20, and 3% errors unless the file states them."""
     import pygimli as pg
     from pygimli.physics import ert
 
@@ -112,69 +138,72 @@ def pygimli(path):
     manager.fop._core.setThreadCount(1)
     model = np.log(manager.invert(mesh=mesh, lam=20, verbose=False))
     seconds = time.process_time() - start
-    centres, pixels = np.array(manager.paraDomain.cellCenters())[:, :2], np.meshgrid(*ours.axes.values())
-    section = griddata(centres, model, (pixels[1].T, pixels[0].T))
-    return section, residual(np.array(manager.inv.response), factors * values), factors, seconds
+    cells = manager.paraDomain
+    cells.createNeighborInfos()
+    inner = [side for side in cells.boundaries() if side.leftCell() and side.rightCell()]
+    neighbours = np.array([(side.leftCell().id(), side.rightCell().id()) for side in inner])
+    left = residual(np.array(manager.inv.response), factors * values)
+    return Peer(np.array(cells.cellCenters())[:, :2], neighbours, np.array(model), left, factors, seconds)
 
 
 def residual(predicted, measured):
     return 100 * np.sqrt(np.nanmean(np.log(abs(predicted / measured)) ** 2))
 
 
-def roughness(logs):
-    """∫ |∇ log ρ|², over the pixels that are not NaN."""
-    return sum(np.nansum(np.diff(logs, axis=axis) ** 2) for axis in (0, 1))
-
-
 def profiles(data):
-    """Sections are compared where both have values and ours is not faded. They are drawn in build/."""
+    """Sections are compared on pyGIMLi's cells, and drawn in build/ where ours is not faded."""
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(14, 2.3 * len(PROFILES)), layout="constrained")
 
     def row(name, panels):
-        (result, seconds), (theirs, their_residual, _, their_seconds) = (
-            smooth(folder / name),
-            pygimli(folder / name),
-        )
-        seen = np.where((result.sensitivity > 3) & ~np.isnan(theirs), 0, np.nan)
-        ours, theirs, survey = np.log(result.resistivity) + seen, theirs + seen, result.survey
-        low, high = np.nanpercentile(theirs, [1, 99])
-        for panel, logs, title in zip(panels, (ours, theirs), (name, "pyGIMLi")):
-            panel.imshow(logs, "Spectral_r", vmin=low, vmax=high)
+        (result, seconds), peer = smooth(folder / name), pygimli(folder / name)
+        survey, ours, seen = result.survey, peer.sample(result), np.where(result.sensitivity > 2, 0, np.nan)
+        shared, (low, high) = ~np.isnan(ours), np.percentile(peer.logs, [1, 99])
+        for panel, logs, title in zip(
+            panels, (np.log(result.resistivity), peer.section(result)), (name, "pyGIMLi")
+        ):
+            panel.imshow(logs + seen, "Spectral_r", vmin=low, vmax=high)
             panel.set(title=title, xticks=[], yticks=[])
 
-        @cache
-        def weighted(log_weight):
-            return reconstruct(survey, model="smooth", weight=np.exp(log_weight))
+        def point(result):
+            roughness = peer.roughness(peer.sample(result)) / peer.roughness(
+                np.where(shared, peer.logs, np.nan)
+            )
+            return roughness, residual(result.predicted, survey.values)
 
-        def excess(log_weight):
-            return np.log(roughness(np.log(weighted(log_weight).resistivity) + seen) / roughness(theirs))
-
-        chosen = np.log(result.history["weight"][-1])
-        alike = weighted(brentq(excess, chosen - 4, chosen + 4, xtol=0.05))
+        # Weights a factor of 2 apart, until the section is as rough as theirs.
+        points, weight = [point(result)], result.history["weight"][-1]
+        roughness, left = points[0]
+        while (points[-1][0] > 1) == (roughness > 1) and len(points) < 9:
+            weight *= 2 if roughness > 1 else 0.5
+            points.append(point(reconstruct(survey, model="smooth", weight=weight)))
+        alike = float(np.interp(1, *np.transpose(sorted(points[-2:])), np.nan, np.nan))
+        correlation = np.corrcoef(ours[shared], peer.logs[shared])[0, 1]
         return (
             name,
-            residual(result.predicted, survey.values),
-            their_residual,
-            roughness(ours) / roughness(theirs),
-            residual(alike.predicted, survey.values),
-            np.corrcoef(ours[seen == 0], theirs[seen == 0])[0, 1],
+            left,
+            peer.residual,
+            roughness,
+            alike,
+            correlation,
             seconds,
-            their_seconds,
-            seconds / their_seconds,
+            peer.seconds,
+            seconds / peer.seconds,
         )
 
     folder = data / "resistivity"
     header = ["Profile", "residual, %", "pyGIMLi's", "roughness / pyGIMLi's", "residual at its roughness, %"]
     header += ["correlation of sections", "CPU s", "pyGIMLi's", "ratio"]
-    table(header, map(row, PROFILES, figure.subplots(len(PROFILES), 2)))
+    table(header, list(map(row, PROFILES, figure.subplots(len(PROFILES), 2))))  # after pyGIMLi's chatter
     FIGURE.parent.mkdir(exist_ok=True)
     figure.savefig(FIGURE)
-    ours, theirs = smooth(folder / "slagdump.ohm")[0].geometric_factors, pygimli(folder / "slagdump.ohm")[2]
-    print(
-        f"\nGeometric factors on slagdump.ohm differ by at most {abs(ours[~np.isnan(ours)] / theirs - 1).max():.2%}"
+    ours, theirs = (
+        smooth(folder / "slagdump.ohm")[0].geometric_factors,
+        pygimli(folder / "slagdump.ohm").factors,
     )
+    worst = abs(ours[~np.isnan(ours)] / theirs - 1).max()
+    print(f"\nGeometric factors on slagdump.ohm differ by at most {worst:.2%}")
 
 
 def bedrock(data):
@@ -195,7 +224,7 @@ def bedrock(data):
     sections = {
         "smooth": np.log(result.resistivity),
         "huber": np.log(blocky.resistivity),
-        "pyGIMLi": pygimli(path)[0],
+        "pyGIMLi": pygimli(path).section(result, LinearNDInterpolator),
     }
     table(
         ["", f"depth of {np.exp(level):.0f} Ω·m, m", "RMS log difference from the log"],

@@ -179,7 +179,10 @@ class RectilinearGrid(Discretisation):
             spreads.append(axes[-1].interpolation(axis.nodes))
         volumes = reduce(np.multiply.outer, [axis.widths for axis in axes]).ravel()
         poisson = FastPoisson(axes, float) if len(axes) == 3 else None
-        return Region(kron(spreads), grid_network(axes), volumes, poisson)
+        return Region(kron(spreads), self._gradient(axes), volumes, poisson)
+
+    def _gradient(self, axes: list[GridAxis]) -> Network:
+        return grid_network(axes)
 
     def rasterise(self, values: np.ndarray) -> np.ndarray:
         pixels = list(self.axes.values())[::-1]

@@ -4,6 +4,8 @@ Each cell is a parallelogram with a biquadratic potential. The potential of a po
 2D fields, one for each of a few wavenumbers across the profile.
 """
 
+from itertools import product
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import sparse
@@ -13,9 +15,9 @@ from .. import terrain
 from ..survey import Survey
 from .banded import solve_banded
 from .extrusion import FINE, wavenumbers
-from .grid import GridAxis
+from .grid import GridAxis, kron
 from .ground import Ground, half_space_resistances
-from .network import CHUNK, Solve, row_products
+from .network import CHUNK, Network, Solve, row_products
 
 # Integrals of the three quadratics on (0, 1) and their slopes. The mass is two thirds lumped, which cancels
 # the leading error of a decaying field; the exact one is wrong by 20% two cells from a point source.
@@ -71,6 +73,20 @@ class Profile(Ground):
         heights, (z, x) = terrain.height(self._surface, self.axes["x"]), self.axes.values()
         pixel = z[0] - z[1]
         self.axes = {"z": heights.max() + z[0] - pixel * np.arange(len(z) + np.ptp(heights) // pixel), "x": x}
+
+    def _gradient(self, axes: list[GridAxis]) -> Network:
+        """At each corner of each cell. Along the grid's lines it would drag features up steep slopes."""
+        if self._surface is None:
+            return super()._gradient(axes)
+        across, up = axes
+        slopes = np.diff(terrain.height(self._surface, across.nodes)) / across.widths
+        ends = [[sparse.eye_array(len(a.widths), len(a.nodes), k=k) for k in (0, 1)] for a in axes]
+        dx, dz = (sparse.diags_array(1 / a.widths) @ (last - first) for a, (first, last) in zip(axes, ends))
+        rows = []
+        for side, level in product(*ends):
+            rows += [kron([side, dz]), kron([dx, level]) - kron([sparse.diags_array(slopes) @ side, dz])]
+        shares = sparse.diags_array(np.outer(across.widths, up.widths).ravel() / 4)
+        return Network(sparse.vstack(rows, "csr"), sparse.vstack([shares] * len(rows), "csr"))
 
     def rasterise(self, values: np.ndarray) -> np.ndarray:
         if self._surface is None:

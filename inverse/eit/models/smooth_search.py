@@ -33,7 +33,7 @@ _AMBITION = 0.12  # of the misfit: a linearisation is not trusted to lower it fu
 _TRIALS, _CLOSE = 8, 0.1  # weights tried in a step, and a logarithmic distance from the goal that will do
 _PACE, _MOST_CHANGE = 2.0, 2.0  # logarithm of the weight for each of that distance, and in one trial
 _SETTLED, _BLOCKY_SETTLED = 0.05, 0.015  # a change of the image, over its contrast, that ends the run
-_STALL = 0.02  # so does a smaller share of the objective
+_STALL, _LEAP = 0.02, 0.3  # so does a gain of this share of the objective, but never this of the misfit
 _FAINTEST = 0.01  # logarithm of the least contrast that is labelled
 _WORTH_TELLING = 0.7  # the share of the misfit that is left without the outliers
 KNEE = 5e-4  # of the potentials: smaller differences of them are not compared as logarithms
@@ -137,7 +137,7 @@ class SmoothSearch(GaussNewton):
             self.M = inverse_of(self.laplacian, self.region)
         self.move_to(self.model, self.prediction)
         held_back = not self._given and self._choose_weight()
-        before, objective = self.x, self.objective()
+        before, objective, misfit = self.x, self.objective(), self.misfit.size(self.residual)
         try:
             step = super().advance(step)
         except Halt:
@@ -145,6 +145,7 @@ class SmoothSearch(GaussNewton):
         self._steps += 1
         moved = np.std(self.x - before) > (_BLOCKY_SETTLED if blocky else _SETTLED) * np.std(self.x)
         moved &= blocky or self.objective() < (1 - _STALL) * objective
+        moved |= self.misfit.size(self.residual) < (1 - _LEAP) * misfit
         self._settled = not step or not (moved or held_back or (blocky and self._steps == 1))
         return step
 
