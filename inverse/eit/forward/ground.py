@@ -14,6 +14,7 @@ Interfaces = Sequence[np.ndarray]
 
 _REMOTE = 10  # spacings from any other: such an electrode takes part, but does not stretch the picture
 _POLE = 1.5  # times as deep as four electrodes is what arrays with a remote one see
+_COARSE = 3  # cells to a spacing; with 2, a smooth picture's own values are 2% from those of its cells
 _SPECK = 0.75  # spacings; nothing smaller is resolved
 _COARSENING, _COARSEST = 1.25, 16  # of cells wider than a spacing; the fewest along the longest side
 _UPWARD_GROWTH = 1.2  # of cells, from deep electrodes to the surface
@@ -56,7 +57,7 @@ class Ground(RectilinearGrid):
         self.span = max(distances.max(), -low[-1])
 
         fine = spacing / self.cells_to_spacing
-        size = (high - low).max() / cells if cells else spacing / 2 if coarse else fine
+        size = (high - low).max() / cells if cells else max(fine, coarse * spacing / _COARSE)
         while True:
             axes = self._lay_axes(electrodes, low, high, levels, size)
             work = np.prod([len(axis.nodes) for axis in axes], dtype=float) * len(electrodes)
@@ -68,7 +69,6 @@ class Ground(RectilinearGrid):
         for index, planes in enumerate(interfaces):
             axes[index] = axes[index].with_nodes(planes)
         pixel = size / 2 if survey.is_profile or size >= spacing else size
-        pixel /= 2 if survey.is_profile and coarse and not cells else 1
         counts = np.ceil((high - low) / pixel - 1e-6).astype(int)
         pixels = [end - pixel * np.arange(count - 0.5, 0, -1) for end, count in zip(high, counts)]
         super().__init__(axes, electrodes, pixels)

@@ -13,7 +13,7 @@ from scipy.spatial.distance import pdist
 
 from .. import terrain
 from ..survey import Survey
-from .banded import solve_banded
+from .banded import padded, solve_banded
 from .extrusion import FINE, wavenumbers
 from .grid import GridAxis, kron
 from .ground import Ground, half_space_resistances
@@ -53,11 +53,12 @@ class Profile(Ground):
         numbers = np.arange(np.prod(shape)).reshape(shape, order="C" if shape[0] >= shape[1] else "F")
         self._unknowns = sliding_window_view(numbers, (3, 3))[::2, ::2].reshape(-1, 9)
         ports = row_products(*map(_quadratics, self.grid, electrodes.T)).T.tocsr()[numbers.argsort(axis=None)]
-        self.ports = sparse.vstack([np.sqrt(weight) * ports for weight in weights], "csr")
         rows, columns = np.broadcast_arrays(self._unknowns[:, :, None], self._unknowns[:, None])
         lower, band = rows >= columns, np.ptp(self._unknowns[0]) + 1
         places = (columns * band + rows - columns)[lower], np.nonzero(lower)[0]
-        size = (numbers.size * band, len(self.volumes))
+        ports.resize(padded(numbers.size, band), len(electrodes))
+        self.ports = sparse.vstack([np.sqrt(weight) * ports for weight in weights], "csr")
+        size = (ports.shape[0] * band, len(self.volumes))
         self._to_bands = [sparse.csc_array((part[lower], places), size) for part in self._matrices]
 
         self._surface = survey.surface
@@ -102,8 +103,10 @@ class Profile(Ground):
 
         def solve(sources: np.ndarray) -> np.ndarray:
             """Each factor is used while it is in the cache, and not kept: one call serves all products."""
-            parts = zip(self._k, np.split(sources, len(self._k)))
-            return np.vstack([solve_banded(stiffness + k**2 * mass, part) for k, part in parts])
+            fields, band = np.array(sources, float, order="C"), np.empty_like(mass)
+            for k, part in zip(self._k, np.split(fields, len(self._k))):
+                solve_banded(np.add(stiffness, np.multiply(k**2, mass, out=band), out=band), part)
+            return fields
 
         return solve, solve
 
