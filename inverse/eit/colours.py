@@ -37,7 +37,8 @@ class Scale(NamedTuple):
 
     low: float
     high: float
-    change: bool
+    change: bool = False
+    ground: bool = True  # geophysicists draw high resistivities in red, and those who image bodies in blue
 
     @classmethod
     def of(cls, results: Sequence[Reconstruction]) -> "Scale":
@@ -48,16 +49,18 @@ class Scale(NamedTuple):
             tails = _TAILS if result.model == "smooth" and result.change is None else 0
             ends.append(np.log(np.percentile(seen, [tails, 100 - tails])))
         low, high, change = np.min(ends), np.max(ends), results[0].change is not None
+        ground = results[0].survey.geometry == "half-space"
         middle = 0.0 if change else (low + high) / 2
         reach = max(high - middle, middle - low, np.log(_NARROWEST))
-        return cls(float(np.exp(middle - reach)), float(np.exp(middle + reach)), change)
+        return cls(float(np.exp(middle - reach)), float(np.exp(middle + reach)), change, ground)
 
     def mappable(self) -> Any:
         from matplotlib.cm import ScalarMappable
         from matplotlib.colors import LogNorm
 
-        # A change has the colours of the labels, and a resistivity those that geophysicists know.
-        return ScalarMappable(LogNorm(self.low, self.high), "RdBu" if self.change else "Spectral_r")
+        return ScalarMappable(
+            LogNorm(self.low, self.high), ("RdBu" if self.change else "Spectral") + "_r" * self.ground
+        )
 
     def paint(self, values: np.ndarray, alpha: np.ndarray) -> np.ndarray:
         """RGBA bytes."""

@@ -67,12 +67,12 @@ def _image(results: Sequence[Reconstruction]) -> Rows:
     first = results[0]
     if first.model != "smooth":
         return []
-    low, high, change = Scale.of(results)
-    scale = f"{low:.4g} (red) to {high:.4g} (blue) times the reference's resistivity"
-    if not change:
-        scale = f"{low:.4g} (blue) to {high:.4g} (red) {unit(first)}"
+    low, high, change, ground = Scale.of(results)
+    ends = ("blue", "red") if ground else ("red", "blue")
+    measure = "times the reference's resistivity" if change else unit(first)
+    scale = f"{low:.4g} ({ends[0]}) to {high:.4g} ({ends[1]}) {measure}"
     weight = f", weight {first.history['weight'][-1]:.3g}" if len(results) == 1 else ""
-    return [("model", f"smooth{weight}, median {first.background:.4g} {unit(first)}"), ("colours", scale)]
+    return [("model", f"smooth{weight}, background {first.background:.4g} {unit(first)}"), ("colours", scale)]
 
 
 def _bodies(result: Reconstruction) -> Sequence[Body]:

@@ -22,7 +22,7 @@ from ..survey import Survey
 from .picture import Picture, sensitivity_of
 from .smooth import LogConductivity, Quadratic, inverse_of, lagged_laplacian
 
-INNER, COSTLY_INNER = 100, 12  # inner steps at most, where products are cheap and where they cost solves
+INNER, COSTLY_INNER = 100, 12  # inner steps at most; in a box each product costs as much as a solve
 _TOLERANCE = 0.01  # of the inner steps
 _ASSUMED, _ANOMALY_SHARE = 3.0, 0.1  # errors, if none are given: the field's 3%, or this of a weak anomaly
 # What the image explains for each effective unknown, over what noise would: 1 at the greatest marginal
@@ -35,6 +35,7 @@ _PACE, _MOST_CHANGE = 2.0, 2.0  # logarithm of the weight for each of that dista
 _SETTLED, _BLOCKY_SETTLED = 0.05, 0.015  # a change of the image, over its contrast, that ends the run
 _STALL, _LEAP = 0.02, 0.3  # so does a gain of this share of the objective, but never this of the misfit
 _FAINTEST = 0.01  # logarithm of the least contrast that is labelled
+_RINGING = 0.4  # of the strongest anomaly: one of the other kind that is weaker may be its echo
 _WORTH_TELLING = 0.7  # the share of the misfit that is left without the outliers
 KNEE = 5e-4  # of the potentials: smaller differences of them are not compared as logarithms
 _OUTLIER, _GROSS = 3.0, 12.0  # deviations from which a residual's pull grows no more, and from which it fades
@@ -58,7 +59,9 @@ def find_image(
     shape, max_iter = penalty_for(penalty or "ls"), count("max_iter", max_iter)
     inner = None if inner is None else count("inner", inner, least=1)
     weight = None if weight is None else number("weight", weight)
-    experiment = Experiment(discretise(survey, cells, coarse=True), survey, inner or COSTLY_INNER, reference)
+    experiment = Experiment(
+        discretise(survey, cells, coarse=True), survey, 1 if survey.geometry == "box" else INNER, reference
+    )
     misfit = Misfit(experiment, reference, knee=KNEE)
     search = SmoothSearch(experiment, misfit, penalty=shape, weight=weight, step=step, inner=inner, rng=rng)
     watch = (
@@ -102,7 +105,7 @@ class SmoothSearch(GaussNewton):
             lambda model: Quadratic(self.laplacian, model.x),
             flat,
             weight=weight or 0.0,
-            inner=inner or (INNER if experiment.reciprocal else COSTLY_INNER),
+            inner=inner or (COSTLY_INNER if experiment.survey.geometry == "box" else INNER),
             step=step,
             M=inverse_of(self.laplacian, region),
             rng=rng,
@@ -234,17 +237,27 @@ class SmoothSearch(GaussNewton):
 
 
 def picture_of_smooth(search: SmoothSearch) -> Picture:
-    """The image, and as its bodies whatever stands out from the median by half as much as the most."""
+    """The image, and as its bodies whatever stands out by half as much as the most of its kind."""
     experiment, residual = search.experiment, search.residual
     domain, resistivity = experiment.domain, search.resistivity()
     sigma, floor = search.model.coefficients, search.misfit.noise_floor
     seen = sensitivity_of(experiment, search.prediction, sigma, residual, floor)
     visible = domain.inside if seen is None or not np.any(seen > 1) else seen > 1
-    background = float(np.median(resistivity[visible]))
-    logs = np.log(resistivity / background, out=np.zeros(visible.shape), where=visible)
-    level = max(np.abs(logs).max() / 2, _FAINTEST)
-    labels = clean(np.array([logs > level, logs < -level]), domain.speck**logs.ndim / pixel_size(domain.axes))
-    contrasts = [np.abs(logs[labels == label]).max(initial=0.0) for label in (1, 2)]
+    logs = np.log(resistivity, out=np.zeros(visible.shape), where=visible)
+    # Large bodies move the median, and drift leaves the reference behind: take the one that more is near.
+    candidates = np.log(search.misfit.background_before), np.median(logs[visible])
+    near = [
+        np.count_nonzero(np.abs(logs[visible] - level) <= np.std(logs[visible]) / 4) for level in candidates
+    ]
+    middle = candidates[int(near[1] >= near[0])]
+    anomalies = np.array([logs - middle, middle - logs]) * visible
+    peaks = anomalies.reshape(2, -1).max(axis=1)
+    levels = np.where(peaks > _RINGING * peaks.max(), np.maximum(peaks / 2, _FAINTEST), np.inf)
+    regions = np.array([anomaly > level for anomaly, level in zip(anomalies, levels)])
+    labels, background = (
+        clean(regions, domain.speck**logs.ndim / pixel_size(domain.axes)),
+        float(np.exp(middle)),
+    )
     return Picture(
-        resistivity, labels, background, np.exp(contrasts), search.misfit, residual, seen, search.outliers()
+        resistivity, labels, background, np.exp(peaks), search.misfit, residual, seen, search.outliers()
     )

@@ -30,7 +30,7 @@ def pseudosections(upper: Any, lower: Any, result: Reconstruction) -> None:
     """With electrodes in boreholes no depth belongs to a reading, so the table of readings is drawn."""
     fitted, measured, predicted = _compared(result)
     low, high = np.percentile(np.abs(measured[np.isfinite(measured) & (measured != 0)]), [1, 99])
-    scale = Scale(low / 1.01, high * 1.01, False)
+    scale = Scale(low / 1.01, high * 1.01)
     if np.mean(result.survey.depths > 0) > 0.25:
         places, labels = np.nonzero(fitted)[::-1], ("potential pair", "current pair")
     else:

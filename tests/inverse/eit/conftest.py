@@ -25,9 +25,23 @@ def measure():
         values = simulate(plan, conductivity, cells=cells)
         values *= 1 + noise * np.random.default_rng(0).standard_normal(values.shape)
         options = {
-            name: getattr(plan, name) for name in ("geometry", "electrode_width", "boundary", "remote")
+            name: getattr(plan, name)
+            for name in ("geometry", "electrode_width", "boundary", "remote", "surface", "positions")
         }
         errors = noise * np.abs(values) if noise else None
         return Survey(plan.electrodes, plan.currents, plan.measurements, values, errors, **options)
 
     return fill
+
+
+@pytest.fixture(scope="session")
+def line():
+    """Makes the plan of a dipole-dipole profile with electrodes 1 apart in x, with every value 1."""
+
+    def make(heights=0.0, count=16, **options):
+        rows = [(a, a + 1, a + n + 1, a + n + 2) for n in range(1, 7) for a in range(1, count - 1 - n)]
+        x = np.arange(float(count))
+        places = np.column_stack([x, heights(x) if callable(heights) else heights + 0 * x])
+        return Survey.from_quadrupoles(places, rows, np.ones(len(rows)), geometry="half-space", **options)
+
+    return make

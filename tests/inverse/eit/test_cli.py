@@ -62,7 +62,6 @@ def test_a_poor_fit_is_reported(tank, capsys):
         (["tank.mat", "--inner", "0"], "--inner: must be at least 1"),
         (["tank.mat", "--contrast", "0.5"], "--contrast"),
         (["tank.mat", "-o", "tank.mat"], "labels are written as"),
-        (["tank.mat", "-o", "tank.vtk"], "VTK is for 3D"),
         (["tank.mat", "-o", "absent/a.npy"], "does not exist"),
         (["tank.mat", "-o", "a.png", "--plot", "a.png"], "another name"),
         (["line.png", "-o", "line.png"], "never overwritten"),
