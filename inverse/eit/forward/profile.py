@@ -4,6 +4,8 @@ Each cell is a parallelogram with a biquadratic potential. The potential of a po
 2D fields, one for each of a few wavenumbers across the profile.
 """
 
+from itertools import product
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import sparse
@@ -11,11 +13,11 @@ from scipy.spatial.distance import pdist
 
 from .. import terrain
 from ..survey import Survey
-from .banded import solve_banded
+from .banded import padded, solve_banded
 from .extrusion import FINE, wavenumbers
-from .grid import GridAxis
+from .grid import GridAxis, kron
 from .ground import Ground, half_space_resistances
-from .network import CHUNK, Solve, row_products
+from .network import CHUNK, Network, Solve, row_products
 
 # Integrals of the three quadratics on (0, 1) and their slopes. The mass is two thirds lumped, which cancels
 # the leading error of a decaying field; the exact one is wrong by 20% two cells from a point source.
@@ -51,11 +53,12 @@ class Profile(Ground):
         numbers = np.arange(np.prod(shape)).reshape(shape, order="C" if shape[0] >= shape[1] else "F")
         self._unknowns = sliding_window_view(numbers, (3, 3))[::2, ::2].reshape(-1, 9)
         ports = row_products(*map(_quadratics, self.grid, electrodes.T)).T.tocsr()[numbers.argsort(axis=None)]
-        self.ports = sparse.vstack([np.sqrt(weight) * ports for weight in weights], "csr")
         rows, columns = np.broadcast_arrays(self._unknowns[:, :, None], self._unknowns[:, None])
         lower, band = rows >= columns, np.ptp(self._unknowns[0]) + 1
         places = (columns * band + rows - columns)[lower], np.nonzero(lower)[0]
-        size = (numbers.size * band, len(self.volumes))
+        ports.resize(padded(numbers.size, band), len(electrodes))
+        self.ports = sparse.vstack([np.sqrt(weight) * ports for weight in weights], "csr")
+        size = (ports.shape[0] * band, len(self.volumes))
         self._to_bands = [sparse.csc_array((part[lower], places), size) for part in self._matrices]
 
         self._surface = survey.surface
@@ -72,6 +75,20 @@ class Profile(Ground):
         pixel = z[0] - z[1]
         self.axes = {"z": heights.max() + z[0] - pixel * np.arange(len(z) + np.ptp(heights) // pixel), "x": x}
 
+    def _gradient(self, axes: list[GridAxis]) -> Network:
+        """At each corner of each cell. Along the grid's lines it would drag features up steep slopes."""
+        if self._surface is None:
+            return super()._gradient(axes)
+        across, up = axes
+        slopes = np.diff(terrain.height(self._surface, across.nodes)) / across.widths
+        ends = [[sparse.eye_array(len(a.widths), len(a.nodes), k=k) for k in (0, 1)] for a in axes]
+        dx, dz = (sparse.diags_array(1 / a.widths) @ (last - first) for a, (first, last) in zip(axes, ends))
+        rows = []
+        for side, level in product(*ends):
+            rows += [kron([side, dz]), kron([dx, level]) - kron([sparse.diags_array(slopes) @ side, dz])]
+        shares = sparse.diags_array(np.outer(across.widths, up.widths).ravel() / 4)
+        return Network(sparse.vstack(rows, "csr"), sparse.vstack([shares] * len(rows), "csr"))
+
     def rasterise(self, values: np.ndarray) -> np.ndarray:
         if self._surface is None:
             return super().rasterise(values)
@@ -86,8 +103,10 @@ class Profile(Ground):
 
         def solve(sources: np.ndarray) -> np.ndarray:
             """Each factor is used while it is in the cache, and not kept: one call serves all products."""
-            parts = zip(self._k, np.split(sources, len(self._k)))
-            return np.vstack([solve_banded(stiffness + k**2 * mass, part) for k, part in parts])
+            fields, band = np.array(sources, float, order="C"), np.empty_like(mass)
+            for k, part in zip(self._k, np.split(fields, len(self._k))):
+                solve_banded(np.add(stiffness, np.multiply(k**2, mass, out=band), out=band), part)
+            return fields
 
         return solve, solve
 
