@@ -83,10 +83,7 @@ class Tank(Discretisation):
             self.network, self.ports = extrude(self.network, masses, self.ports, *quadrature)
 
         self.importance = self.volumes / self.outline.area
-        framed = self.outline.points if survey.frame is None else survey.frame
-        low, high = framed.min(axis=0), framed.max(axis=0)
-        offsets = ((np.arange(_PIXELS) + 0.5) / _PIXELS - 0.5) * (high - low).max()
-        self.axes = {"y": (low + high)[1] / 2 - offsets, "x": (low + high)[0] / 2 + offsets}
+        self.axes = pixel_centres(self.outline.points if survey.frame is None else survey.frame)
 
     @cached_property
     def smooth(self) -> Solve:
@@ -110,6 +107,13 @@ class Tank(Discretisation):
 
     def rasterise(self, values: np.ndarray) -> np.ndarray:
         return (self._to_pixels @ values).reshape(_PIXELS, _PIXELS)
+
+
+def pixel_centres(points: np.ndarray) -> dict[str, np.ndarray]:
+    """Along each axis of a square picture round `points`."""
+    low, high = points.min(axis=0), points.max(axis=0)
+    offsets = ((np.arange(_PIXELS) + 0.5) / _PIXELS - 0.5) * (high - low).max()
+    return {"y": (low + high)[1] / 2 - offsets, "x": (low + high)[0] / 2 + offsets}
 
 
 def _rows_of_three(values: np.ndarray, columns: np.ndarray, width: int) -> sparse.csr_array:

@@ -3,8 +3,11 @@
 The numbers here were tuned on simulated tanks, with and without errors of the model.
 """
 
+from typing import cast
+
 import numpy as np
 from scipy import ndimage, sparse
+from scipy.sparse.csgraph import connected_components
 
 from ...descent.loop import Halt
 from ...gauss_newton import GaussNewton, inverse_gram
@@ -16,7 +19,7 @@ from .contours import CENTRE, CIRCLE, UNKNOWNS, Contours, Plainness, places
 from .tracing import drawn, traced
 
 _MOST_STEPS, _LAST_CHANGE = 25, 20  # with the level set's, fewer than the default limit
-_PATIENCE = 10  # steps with the same bodies
+_PATIENCE = 8  # steps with the same bodies
 _STALL, _STALL_SHARE = 1.0, 0.002  # a step must gain this much log probability, and this share of all
 _DAMPING, _BOLDER, _SHYER = 10.0, 0.3, 4.0  # Marquardt's: at first, and after a full or a shortened step
 _TRUST = 0.8  # the share of its belief in the full contrast that each step keeps
@@ -28,6 +31,7 @@ _OF_REST, _OF_ANOMALY = 0.15, 3e-4  # and these shares of the squared misfit tha
 _SPECK_OF_REST, _SPECK_OF_ANOMALY = 5.0, 0.06  # a speck must explain one of these
 _NO_SPECK = 2.5  # times the size of a speck: the price has fallen to that of any body
 _HOPELESS = 0.2  # of the price: bodies that are worth less all go at once
+_MAJOR = 0.5  # of the largest: such bodies go one at a time, as each of two may stand in for the other
 _TOUCH = 0.01  # of the smaller one's area: two of a kind that share more are one
 _PROBE = 0.1  # radii: the size and spacing of the discs that are tried as new bodies
 _NEW_AMOUNT, _BIRTHS, _PROMISE = (
@@ -94,7 +98,7 @@ class ContourSearch(GaussNewton):
         self._stalled = (
             before - self.objective() < _STALL * self.weight + _STALL_SHARE * before
             or self._steps_with_bodies >= _PATIENCE
-            or self._steps >= _MOST_STEPS - 2
+            or self._steps == _LAST_CHANGE
             or bool(np.any(self._vanished()))
         )
         self.settled = self._steps >= _MOST_STEPS
@@ -104,8 +108,12 @@ class ContourSearch(GaussNewton):
         """How likely the full contrast is. A blurred start cannot tell, but later the bodies show it."""
         return max(self._anchor.typical, _TRUST ** (self._steps + 1))
 
+    def picture(self) -> np.ndarray:
+        """The κ of each pixel of the output."""
+        return drawn(self.model, cast(Tank, self._experiment.domain))
+
     def labels(self) -> np.ndarray:
-        kappa = drawn(self.model)
+        kappa = self.picture()
         return ((kappa < 0) + 2 * (kappa > 0)).astype(np.uint8)
 
     def _linearise(self, contours: Contours, prediction: Response | None = None) -> None:
@@ -165,9 +173,9 @@ class ContourSearch(GaussNewton):
         """Remove the body that the others could best stand in for, unless it is worth its price."""
         contours, kept = self.model, ~self._vanished()
         if kept.all() and len(kept):
-            prices = self._prices(contours.areas * contours.strengths)
-            worth = np.array([self._worth(body) for body in range(len(kept))]) / prices
-            kept = worth > _HOPELESS
+            amounts = contours.areas * contours.strengths
+            worth = np.array([self._worth(body) for body in range(len(kept))]) / self._prices(amounts)
+            kept = (worth > _HOPELESS) | (amounts > _MAJOR * amounts.max())
             kept[worth.argmin()] = worth.min() > 1
         if not kept.all():
             self._linearise(contours.only(kept))
@@ -185,13 +193,15 @@ class ContourSearch(GaussNewton):
         )
 
     def _join(self) -> bool:
+        """Outline bodies of a kind that touch as one."""
         contours = self.model
-        shares = np.triu(contours.overlaps()[0], 1) / np.minimum.outer(contours.areas, contours.areas)
-        for two in np.argwhere((shares > _TOUCH) & np.equal.outer(contours.signs, contours.signs)):
-            pair = np.isin(np.arange(len(shares)), two)
-            union = drawn(contours.only(pair))
+        shares = contours.overlaps()[0] / np.minimum.outer(contours.areas, contours.areas)
+        groups = connected_components((shares > _TOUCH) & np.equal.outer(contours.signs, contours.signs))[1]
+        for group in np.flatnonzero(np.bincount(groups) > 1):
+            union = drawn(contours.only(groups == group), contours.domain)
             if ndimage.label(union)[1] == 1:
-                self._linearise(traced(contours.only(~pair), (union != 0) * np.median(union[union != 0])))
+                filled = ndimage.binary_fill_holes(union != 0)
+                self._linearise(traced(contours.only(groups != group), filled * np.median(union[union != 0])))
                 return True
         return False
 
@@ -217,9 +227,13 @@ class ContourSearch(GaussNewton):
 
 def _probes(domain: Tank) -> tuple[np.ndarray, sparse.csr_array]:
     """The centres of small discs clear of the rim, and the change of σ for a unit of area times κ in each."""
-    cells, rim = places(domain, domain.to_cells @ domain.nodes), places(domain, domain.outline.points)
+    cells, rim = (
+        places(domain, domain.to_cells @ domain.nodes),
+        places(domain, domain.nodes[: domain.mesh.rim]),
+    )
     sites = np.unique(np.round(cells / _PROBE)) * _PROBE
     discs = np.abs(sites[:, None] - cells) < _PROBE
-    kept = np.abs(sites[:, None] - rim).min(axis=1) > _PROBE
+    room = np.abs(sites[:, None] - rim).min(axis=1)
+    kept = room > min(_PROBE, room.max() / 2)
     areas = discs[kept] @ domain.volumes / domain.radius**2
     return sites[kept], sparse.csr_array(2 * discs[kept] / areas[:, None])

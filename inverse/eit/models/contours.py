@@ -19,11 +19,13 @@ UNKNOWNS = 2 * len(ORDERS) + 1  # of a body: the real and imaginary part of each
 _BLUR = 0.55  # of a cell's side: a Gaussian of this reach spreads as far as the mean over the cell does
 _REACH = 3  # blurs, beyond which the Gaussian is nothing
 CORNERS = 256  # of the polygon that is drawn for a curve
-FAINTEST = 0.02  # |κ|; a contrast of 1.04
+_STRIDE = 0.6  # of its radius and its κ: the most that a body changes in a step
+_FAINTEST = 0.02  # |κ|; a contrast of 1.04
 
 # The prior was tuned on simulated tanks.
-_WOBBLE, _DECAY = 0.4, 1.75  # the deviation of a term, in the body's radii, and its power of the order
-_FORWARD = 0.5  # of that, for terms that run with the circle: they make dents, and the others make corners
+_WOBBLE, _DECAY = 0.1, 1.1  # the deviation of a term, in the body's radii, and its power of the order
+_FORWARD = 0.4  # of that, for terms that run with the circle: they make dents, and the others make corners
+_FREEDOM = 3  # of Student's distribution, for terms and contrasts: a square or a cross has one large term
 _SIZE = 0.08  # the deviation of a body's radius times the typical |κ|
 _SPREAD = 0.15  # the deviation of |κ| from the typical
 _PULL, _PULL_POWER = 20.0, 3  # log probability for each unit of |κ|; it fades where the bodies prove faint
@@ -45,7 +47,7 @@ class Contours:
     def __post_init__(self) -> None:
         self.rows = self.x.reshape(-1, UNKNOWNS)
         self.terms, self.strengths = _terms(self.rows), self.rows[:, -1]
-        self.areas = np.pi * np.abs(self.terms) ** 2 @ ORDERS
+        self.areas = _areas(self.terms)
         self.speck = self.domain.speck / self.domain.radius
         amounts = np.abs(self.areas) * self.strengths
         self.typical = float(amounts @ self.strengths / amounts.sum()) if len(amounts) else self.limits[1]
@@ -68,7 +70,7 @@ class Contours:
         slopes = np.zeros((*self.rows.shape, len(self.domain.volumes)))
         for body, (cells, shares, moves) in enumerate(self._covers):
             slopes[body][:, cells] = self.signs[body] * np.vstack([self.strengths[body] * moves, shares])
-        unclipped = np.abs(self.kappas.sum(axis=0)) < self.limits[1] + FAINTEST
+        unclipped = np.abs(self.kappas.sum(axis=0)) < self.limits[1] + _FAINTEST
         slopes *= unclipped * (1 + self.coefficients) ** 2 / 2
         return sparse.csr_array(slopes.reshape(len(self.x), len(unclipped)))
 
@@ -92,11 +94,15 @@ class Contours:
     def moved(self, change: np.ndarray, global_change: np.ndarray) -> Self:
         """The data see mostly a body's area times its κ. That is kept on its tangent, to allow long steps."""
         change = change.reshape(self.rows.shape)
+        strides = np.linalg.norm(change[:, :-1], axis=1) / np.linalg.norm(self.terms[:, ~CENTRE], axis=1)
+        strides = np.maximum(strides, np.abs(change[:, -1]) / self.strengths)
+        change = change / np.maximum(strides / _STRIDE, 1)[:, None]
         growth = 2 * np.pi * (self.terms.conj() * _terms(change)).real @ ORDERS / self.areas
-        wanted = self.areas * self.strengths * np.maximum(1 + growth + change[:, -1] / self.strengths, 0.25)
+        amounts = self.areas * (self.strengths * (1 + growth) + change[:, -1])
         terms, strengths = self.terms + _terms(change), np.clip(self.strengths + change[:, -1], *self.limits)
-        areas = np.maximum(np.pi * np.abs(terms) ** 2 @ ORDERS, self.areas / 16)
-        terms[:, ~CENTRE] *= np.sqrt(wanted / strengths / areas)[:, None]
+        least = self.areas * (1 - _STRIDE) ** 2
+        wanted, areas = (np.maximum(area, least) for area in (amounts / strengths, _areas(terms)))
+        terms[:, ~CENTRE] *= np.sqrt(wanted / areas)[:, None]
         return replace(self, x=np.column_stack([terms.real, terms.imag, strengths]).ravel())
 
     def only(self, kept: np.ndarray) -> Self:
@@ -105,9 +111,7 @@ class Contours:
     def with_body(self, terms: np.ndarray, amount: float, peak: float) -> Self:
         """One more, whose κ is about `peak`, and scaled so that its area times |κ| is `amount`."""
         strength = np.clip(abs(peak), *self.limits)
-        terms = terms * np.where(
-            CENTRE, 1, np.sqrt(amount / strength / (np.pi * np.abs(terms) ** 2 @ ORDERS))
-        )
+        terms = terms * np.where(CENTRE, 1, np.sqrt(amount / strength / _areas(terms)))
         x = np.concatenate([self.x, terms.real, terms.imag, [strength]])
         return replace(self, x=x, signs=np.append(self.signs, np.sign(peak)))
 
@@ -122,15 +126,18 @@ class Plainness:
     def __init__(self, contours: Contours, anchor: Contours, solidity: float, damping: float) -> None:
         radii = np.sqrt(np.maximum(anchor.areas, anchor.speck**2) / np.pi)[:, None]
         orders, terms, strengths = np.maximum(np.abs(ORDERS), 1), contours.terms, contours.strengths
-        typical = anchor.typical
         wobbles = radii * _WOBBLE * np.where(ORDERS > 1, _FORWARD, 1) / orders**_DECAY
-        precisions = np.where(CIRCLE, _SIZE / typical, wobbles) ** -2.0 * ~CENTRE
-        pull, unlike = _PULL * solidity**_PULL_POWER, (strengths - typical) / _SPREAD
-        squares = np.sum(precisions * np.abs(terms) ** 2) + unlike @ unlike
-        self.value = float(squares / 2 + pull * np.sum(contours.limits[1] - strengths))
-        slopes = np.column_stack([precisions * terms.real, precisions * terms.imag, unlike / _SPREAD - pull])
+        of_shapes, precisions = _student(np.where(CENTRE | CIRCLE, 0, np.abs(terms)), wobbles)
+        precisions[:, CENTRE], precisions[:, CIRCLE] = 0, (anchor.typical / _SIZE) ** 2
+        of_sizes = np.sum((precisions * np.abs(terms) ** 2)[:, CIRCLE]) / 2
+        unlike, pull = strengths - anchor.typical, _PULL * solidity**_PULL_POWER
+        of_contrasts, alike = _student(unlike, _SPREAD)
+        self.value = float(
+            of_shapes + of_sizes + of_contrasts + pull * np.sum(contours.limits[1] - strengths)
+        )
+        slopes = np.column_stack([precisions * terms.real, precisions * terms.imag, alike * unlike - pull])
         damped = precisions + damping * (orders / radii) ** 2
-        self.matrix = np.diag(np.column_stack([damped, damped, _SPREAD**-2 + damping / strengths**2]).ravel())
+        self.matrix = np.diag(np.column_stack([damped, damped, alike + damping / strengths**2]).ravel())
 
         shared, moves = (part / _OVERLAP for part in contours.overlaps())
         for one, other in np.argwhere(np.greater.outer(contours.signs, contours.signs) & (shared > 0)):
@@ -148,9 +155,16 @@ class Plainness:
         return self.matrix @ change
 
 
+def _student(values: np.ndarray, deviations: np.ndarray | float) -> tuple[float, np.ndarray]:
+    """Minus the log probability of `values`, and the precisions of the Gaussians with the same slopes."""
+    ratios = (values / deviations) ** 2 / _FREEDOM
+    return _FREEDOM / 2 * float(np.log1p(ratios).sum()), 1 / (deviations**2 * (1 + ratios))
+
+
 def limits_of(contrast: float, fixed: bool) -> tuple[float, float]:
+    """Of |κ|, for bodies of this contrast, or of any up to it."""
     most = (contrast - 1) / (contrast + 1)
-    return most if fixed else FAINTEST, most
+    return most if fixed else min(_FAINTEST, most), most
 
 
 def places(domain: Tank, points: np.ndarray) -> np.ndarray:
@@ -159,6 +173,10 @@ def places(domain: Tank, points: np.ndarray) -> np.ndarray:
 
 def _terms(rows: np.ndarray) -> np.ndarray:
     return rows[:, : len(ORDERS)] + 1j * rows[:, len(ORDERS) : -1]
+
+
+def _areas(terms: np.ndarray) -> np.ndarray:
+    return np.pi * np.abs(terms) ** 2 @ ORDERS
 
 
 def waves_at(count: int) -> np.ndarray:

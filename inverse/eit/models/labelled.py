@@ -22,7 +22,6 @@ from .level_set import MOST_CONTRAST, SIGNS, mixed, unmixed
 from .picture import Picture, pixels_of, sensitivity_of
 from .shape_search import ShapeSearch
 from .smooth import Quadratic
-from .tracing import drawn
 
 _LOG_CONTRASTS = (np.log(1.05), np.log(MOST_CONTRAST))
 _REFITS, _GAIN = 5, 0.05  # steps, while each gains this share of the squared misfit
@@ -83,19 +82,19 @@ def _depths(region: np.ndarray) -> np.ndarray:
     return signs * np.maximum(signs * ndimage.gaussian_filter(depths, _ROUNDING, mode="nearest"), 0.05)
 
 
-def _picture_of_contours(search: ContourSearch) -> Picture:
+def _picture_of_contours(domain: Discretisation, search: ContourSearch) -> Picture:
     """Contours are as sharp as their labels, and each has its own contrast."""
     labels, background = search.labels(), search.residual.fitted
-    sigma = search.model.conductivity(drawn(search.model))
+    sigma = search.model.conductivity(search.picture())
     logs = [np.abs(np.log(sigma[labels == label])) for label in (1, 2)]
     contrasts = np.exp([values.sum() / max(values.size, 1) for values in logs])
-    resistivity = np.where(search.model.domain.inside, background / sigma, np.nan)
+    resistivity = np.where(domain.inside, background / sigma, np.nan)
     return Picture(resistivity, labels, background, contrasts, search.misfit, search.residual, None)
 
 
 def picture_of_shapes(experiment: Experiment, search: ShapeSearch) -> Picture:
     if search.contours:
-        return _picture_of_contours(search.contours)
+        return _picture_of_contours(experiment.domain, search.contours)
     domain, labels, shapes, misfit = experiment.domain, search.labels(), search.model, search.misfit
     points = domain.cell_points()
     index, pictured = pixels_of(points, domain.axes)

@@ -23,7 +23,7 @@ from ..misfit import Misfit, rms
 from .contour_search import ContourSearch
 from .contours import Contours, limits_of
 from .level_set import MOST_CONTRAST, SIGNS, Compactness, Shapes
-from .tracing import traced
+from .tracing import traced, unframed
 
 # The edge is blurred at first, so that bodies can appear anywhere. Many inner steps steepen ψ by themselves;
 # where they are costly and few, the width must do more of that.
@@ -158,7 +158,7 @@ class ShapeSearch(GaussNewton):
         domain = self.model.domain
         if self._stalled and not self.contours:
             if isinstance(domain, Tank) and self.model.width == self._widths[-2]:
-                self.contours = self._outlined(domain)
+                self.contours = self._outlined(unframed(domain))
             else:
                 self._sharpen()
         if self.contours:

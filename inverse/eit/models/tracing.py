@@ -1,22 +1,32 @@
 """From contours to a picture of their polarisability κ, and back."""
 
+import copy
+
 import numpy as np
 from scipy import ndimage
 
-from ..forward.tank import Tank
-from .contours import CORNERS, FAINTEST, ORDERS, Contours, places, waves_at
+from ..forward.tank import Tank, pixel_centres
+from .contours import CORNERS, ORDERS, Contours, places, waves_at
 
 _SEED = 0.1  # of the highest peak: a lower one starts no body
 _SADDLE = 0.8  # of a peak: if it is joined to a higher one above this, the two are one body
 
 
-def drawn(contours: Contours) -> np.ndarray:
-    """The κ of each pixel."""
-    corner, pixel, shape = _pixels(contours.domain)
+def unframed(domain: Tank) -> Tank:
+    """With a picture of the whole outline: bodies outside a survey's frame affect the data too."""
+    whole = copy.copy(domain)
+    whole.axes = pixel_centres(domain.outline.points)
+    vars(whole).pop("inside", None)
+    return whole
+
+
+def drawn(contours: Contours, domain: Tank) -> np.ndarray:
+    """The κ of each pixel in the picture of `domain`."""
+    corner, pixel, shape = _pixels(domain)
     kappa = np.zeros(shape)
     for terms, peak in zip(contours.terms, contours.signs * contours.strengths):
         kappa += peak * (_winding((waves_at(CORNERS) @ terms - corner) / pixel, shape) > 0)
-    return kappa * contours.domain.inside * (np.abs(kappa) >= FAINTEST)
+    return kappa * domain.inside
 
 
 def traced(contours: Contours, kappa: np.ndarray) -> Contours:

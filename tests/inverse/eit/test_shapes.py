@@ -77,8 +77,8 @@ def test_a_contour_covers_its_ellipse_in_cells_and_in_pixels(empty):
     assert oval.kappas[0] @ oval.domain.volumes == pytest.approx(-0.5 * np.pi * 0.4 * 0.2, rel=0.02)
     y, x = oval.domain.axes.values()
     truth = np.hypot((x - 0.3) / 0.4, (y[:, None] + 0.2) / 0.2) < 1
-    assert dice(truth, drawn(oval) == -0.5) > 0.995
-    assert dice(truth, drawn(traced(empty, -0.5 * truth)) < 0) > 0.98
+    assert dice(truth, drawn(oval, oval.domain) == -0.5) > 0.995
+    assert dice(truth, drawn(traced(empty, -0.5 * truth), empty.domain) < 0) > 0.98
 
 
 def test_slopes_of_contours_their_prior_and_their_data(plan, touching):
@@ -136,6 +136,14 @@ def test_a_tank_far_from_the_origin_with_few_patterns(plan, measure):
     far = Survey(np.add(plan.electrodes, (100, -50)), currents, None, np.ones((2, 16)), electrode_width=0.15)
     result = reconstruct(measure(far, scene, 60, 0.002), reference=measure(far, lambda x, y: 1.0, 60))
     assert len(result.bodies) == 1 and overlap(scene, result) > 0.85
+
+
+def test_a_frame_only_crops_the_picture(plan, water, measure):
+    scene = ellipses((-0.5, 0, 0.25, 0.25, 0.01), (0.4, 0.1, 0.2, 0.2, 100))
+    survey = measure(plan, scene, 60, 0.005)
+    survey.frame = np.array([[0, -0.4], [0.8, 0.4]])
+    result = reconstruct(survey, reference=water)
+    assert result.converged and len(result.bodies) == 1 and overlap(scene, result) > 0.95
 
 
 def test_the_picture_of_a_tank_predicts_what_is_reported(plan, measure):
