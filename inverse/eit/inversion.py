@@ -22,7 +22,7 @@ from .survey import Survey
 
 if TYPE_CHECKING:
     from .forward import Experiment
-    from .models.picture import Picture
+    from .models.picture import Tomogram
 
 _POOR_FIT = {
     "level-set": "uniform bodies in a uniform background do not explain these data, so treat the shapes with "
@@ -84,7 +84,7 @@ def reconstruct(
     step, inner
         The rule and number of the preconditioned steps within each Gauss-Newton step. More steps fit finer
         detail, and more noise. The default is 3 where each costs PDE solves, and otherwise grows to 15
-        (10 for wood and ground). The smooth model takes up to 100, or 12 where each costs PDE solves.
+        (10 for wood and ground). The smooth model takes up to 100, or 12 in a box.
     contrast
         The factor between a body's conductivity and the background's, or "fit". The default is 100 for a
         tank with electrodes of a given width, as for plastic and metal in water, and "fit" for the rest.
@@ -118,7 +118,8 @@ def reconstruct(
 
     steps: dict[str, Any] = {"step": step, "inner": inner, "rng": rng}
     if smooth:
-        from .models.smooth_search import find_image, picture_of_smooth
+        from .models.anomalies import picture_of_smooth
+        from .models.smooth_search import find_image
 
         run, image = find_image(
             survey,
@@ -157,7 +158,7 @@ def paired(survey: Survey, reference: Survey | None) -> tuple[Survey, Survey | N
     return survey, reference
 
 
-def judged(model: str, experiment: "Experiment", run: Result, picture: "Picture") -> Reconstruction:
+def judged(model: str, experiment: "Experiment", run: Result, picture: "Tomogram") -> Reconstruction:
     """The result, with a warning for whatever makes it doubtful."""
     survey, axes, misfit = experiment.survey, experiment.domain.axes, picture.misfit
     bodies = list_bodies(picture.labels, axes)

@@ -51,7 +51,8 @@ def _alike(pairs: list[tuple[Survey, Any]]) -> bool:
 
 def _one_step_each(pairs: list[tuple[Survey, Any]], model: str, **options: Any) -> Iterator[Reconstruction]:
     from .misfit import Misfit
-    from .models.smooth_search import KNEE, find_image, picture_of_smooth
+    from .models.anomalies import picture_of_smooth
+    from .models.smooth_search import KNEE, find_image
 
     reference = pairs[0][1]
     changes = [np.nanmedian(np.abs(frame.values - reference.values)) for frame, _ in pairs]

@@ -77,9 +77,9 @@ class Ground(RectilinearGrid):
     def _connect(self, survey: Survey, electrodes: np.ndarray) -> None:
         """Finish the network, and calibrate it."""
         computed = FastPoisson(self.grid, float)(self.ports.T.toarray()) @ self.ports
-        self._calibrate(survey, half_space_resistances(electrodes), computed)
+        self.calibrate(survey, half_space_resistances(electrodes), computed)
 
-    def _calibrate(self, survey: Survey, exact: np.ndarray, computed: np.ndarray) -> None:
+    def calibrate(self, survey: Survey, exact: np.ndarray, computed: np.ndarray) -> None:
         """A grid cannot follow 1/r, so each transfer resistance is scaled to be exact on uniform ground."""
         distances = cdist(survey.electrodes, survey.electrodes)
         # The padding's error is nearly a constant, which any dipole cancels. Scaling it would undo that.

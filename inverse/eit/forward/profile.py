@@ -64,7 +64,7 @@ class Profile(Ground):
         self._surface = survey.surface
         if survey.surface is None:
             self.uniform_fields = self.solvers_at(np.ones_like(self.volumes))[0](self.ports.toarray())
-            self._calibrate(survey, half_space_resistances(electrodes), self.ports.T @ self.uniform_fields)
+            self.calibrate(survey, half_space_resistances(electrodes), self.ports.T @ self.uniform_fields)
         else:
             self._raise_picture()
 

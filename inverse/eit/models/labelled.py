@@ -16,9 +16,9 @@ from ...gauss_newton import GaussNewton
 from ..bodies import KINDS
 from ..forward import Experiment, Response
 from ..misfit import rms
-from .picture import Picture, pixels_of, sensitivity_of
+from .picture import Tomogram, pixels_of, sensitivity_of
 from .shape_search import ShapeSearch
-from .smooth import Quadratic
+from .smooth import Roughness
 
 _SIGNS = np.array([-1.0, 1.0])  # of the logarithm of a resistive and of a conductive body's conductivity
 _LOG_CONTRASTS = (np.log(1.05), np.log(1000.0))
@@ -58,7 +58,7 @@ class Contrasts:
         return replace(self, x=np.clip(self.x + change.clip(-1, 1), *_LOG_CONTRASTS))
 
 
-def picture_of_shapes(experiment: Experiment, search: ShapeSearch) -> Picture:
+def picture_of_shapes(experiment: Experiment, search: ShapeSearch) -> Tomogram:
     domain, labels, shapes = experiment.domain, search.labels(), search.model
     points = domain.cell_points()
     index, pictured = pixels_of(points, domain.axes)
@@ -73,7 +73,7 @@ def picture_of_shapes(experiment: Experiment, search: ShapeSearch) -> Picture:
         known = None if fractions.any() else search.misfit.uniform
         free = sparse.csr_array((2, 2))
         return GaussNewton(
-            experiment.at, search.misfit.fit, lambda m: Quadratic(free, m.x), start, inner=2, prediction=known
+            experiment.at, search.misfit.fit, lambda m: Roughness(free, m.x), start, inner=2, prediction=known
         )
 
     fitted, notes = fit(at_points * (pictured | (not in_ground))), []
@@ -96,7 +96,7 @@ def picture_of_shapes(experiment: Experiment, search: ShapeSearch) -> Picture:
     response = cast(Response, fitted.prediction)
     seen = sensitivity_of(experiment, response, sigma, fitted.residual, search.misfit.noise_floor)
     doubts = _outside(search, sigma, np.all(~pictured, axis=1), points.mean(axis=2)) if in_ground else ()
-    return Picture(
+    return Tomogram(
         resistivity, labels, background, contrasts, search.misfit, fitted.residual, seen, tuple(notes), doubts
     )
 

@@ -11,7 +11,7 @@ from ..forward import Experiment, Response
 from ..misfit import Misfit, rms
 
 
-class Picture(NamedTuple):
+class Tomogram(NamedTuple):
     resistivity: np.ndarray
     labels: np.ndarray
     background: float

@@ -39,7 +39,7 @@ class LogConductivity:
 
 
 @dataclass
-class Quadratic:
+class Roughness:
     """The `Regularisation` ½ xᵀ L x."""
 
     matrix: sparse.csr_array
@@ -70,7 +70,15 @@ def lagged_laplacian(region: Region, penalty: Penalty, x: np.ndarray) -> sparse.
 
 
 def inverse_of(matrix: sparse.csr_array, region: Region) -> Solve:
-    """The preconditioner of the inner steps: it leaves them only what the data add to the penalty."""
-    if region.poisson is not None:
-        return region.poisson
-    return factorise(matrix + sparse.diags_array(_SHIFT / matrix.shape[0] * matrix.diagonal()))
+    """The preconditioner of the inner steps: it leaves them only what the data add to the penalty.
+
+    It keeps the mean, which is the background's to fit. Free of any penalty, it would run away.
+    """
+    shift = sparse.diags_array(_SHIFT / matrix.shape[0] * matrix.diagonal())
+    solve = region.poisson or factorise(matrix + shift)
+
+    def inverse(gradient: np.ndarray) -> np.ndarray:
+        change = solve(gradient - gradient.mean(axis=0))
+        return change - change.mean(axis=0)
+
+    return inverse

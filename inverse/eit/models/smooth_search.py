@@ -14,13 +14,11 @@ from ...descent.result import show_late
 from ...descent.stopping import History
 from ...gauss_newton import GaussNewton, Linearised
 from ...penalties import LeastSquares, Penalty, penalty_for
-from ..bodies import clean, pixel_size
 from ..forward import Experiment, Response, discretise
 from ..forward.network import Solve
 from ..misfit import Misfit, rms
 from ..survey import Survey
-from .picture import Picture, sensitivity_of
-from .smooth import LogConductivity, Quadratic, inverse_of, lagged_laplacian
+from .smooth import LogConductivity, Roughness, inverse_of, lagged_laplacian
 
 INNER, COSTLY_INNER = 100, 12  # inner steps at most; in a box each product costs as much as a solve
 _TOLERANCE = 0.01  # of the inner steps
@@ -28,14 +26,14 @@ _ASSUMED, _ANOMALY_SHARE = 3.0, 0.1  # errors, if none are given: the field's 3%
 # What the image explains for each effective unknown, over what noise would: 1 at the greatest marginal
 # likelihood. Near that, the model's own errors are fitted too. Far above it, plain structure is left out.
 _LEAST_EVIDENCE, _MOST_EVIDENCE = 2.5, 10.0
+_AGAINST_A_GUESS = 6.0  # less evidence overrules errors that were only assumed
 _OVERSTATED = 3.0  # the most that errors are taken to be too large
 _AMBITION = 0.12  # of the misfit: a linearisation is not trusted to lower it further in one step
 _TRIALS, _CLOSE = 8, 0.1  # weights tried in a step, and a logarithmic distance from the goal that will do
 _PACE, _MOST_CHANGE = 2.0, 2.0  # logarithm of the weight for each of that distance, and in one trial
 _SETTLED, _BLOCKY_SETTLED = 0.05, 0.015  # a change of the image, over its contrast, that ends the run
 _STALL, _LEAP = 0.02, 0.3  # so does a gain of this share of the objective, but never this of the misfit
-_FAINTEST = 0.01  # logarithm of the least contrast that is labelled
-_RINGING = 0.4  # of the strongest anomaly: one of the other kind that is weaker may be its echo
+_EARLY, _EARLY_SHARE = 2, 0.9  # for so many steps large residuals are signal, and this share is no outlier
 _WORTH_TELLING = 0.7  # the share of the misfit that is left without the outliers
 KNEE = 5e-4  # of the potentials: smaller differences of them are not compared as logarithms
 _OUTLIER, _GROSS = 3.0, 12.0  # deviations from which a residual's pull grows no more, and from which it fades
@@ -102,7 +100,7 @@ class SmoothSearch(GaussNewton):
         super().__init__(
             experiment.at,
             misfit.fit,
-            lambda model: Quadratic(self.laplacian, model.x),
+            lambda model: Roughness(self.laplacian, model.x),
             flat,
             weight=weight or 0.0,
             inner=inner or (COSTLY_INNER if experiment.survey.geometry == "box" else INNER),
@@ -117,6 +115,7 @@ class SmoothSearch(GaussNewton):
         self._probe = np.random.default_rng(0).choice([-1.0, 1.0], len(self.residual.values))
         self._probed: np.ndarray | None = None
         self._steps, self._settled = 0, False
+        self._reach, self._last_change = np.inf, 0.0  # of the weight's logarithm, in one step
 
     def record(self) -> dict[str, float]:
         return {
@@ -133,8 +132,10 @@ class SmoothSearch(GaussNewton):
 
     def advance(self, step: float) -> float:
         blocky = not isinstance(self._shape, LeastSquares)
-        if self._steps > 1:  # before that, the largest residuals are the signal
-            self._discount_outliers()
+        if not self._steps:  # one wrong reading with a small error must not set the background
+            self.misfit.weights = np.minimum(self._plain_weights, np.median(self._plain_weights))
+            self.move_to(self.model, self.prediction)
+        self._discount_outliers()
         if blocky and self._steps:
             self.laplacian = lagged_laplacian(self.region, self._shape, self.x)
             self.M = inverse_of(self.laplacian, self.region)
@@ -161,6 +162,8 @@ class SmoothSearch(GaussNewton):
             curvature = np.sum(linear.unexplained(linear.forward(direction)) ** 2)
             self.weight = float(curvature / (direction @ gradient)) / 10
         least, self.guess = _AMBITION * self._typical(self.residual.values), None
+        start, change = self.weight, 0.0
+        most = _MOST_EVIDENCE if self.misfit.knows_noise else _AGAINST_A_GUESS
         for trial in range(_TRIALS):
             self.guess = self.solve(linear, -gradient - self.weight * (self.laplacian @ self.x), self.guess)
             residual = linear.unexplained(self.residual.values + linear.forward(self.guess))
@@ -168,16 +171,23 @@ class SmoothSearch(GaussNewton):
             typical = self._typical(residual)
             self._probed = self.solve(linear, probe, self._probed)
             unknowns = np.clip(probe @ self._probed, 1e-9, 0.9 * len(residual))  # Hutchinson's trace estimate
-            variance = residual @ residual / (len(residual) - unknowns)
+            variance = typical**2 / (1 - unknowns / len(residual))
             evidence = self.weight * (x @ (self.laplacian @ x)) / (unknowns * variance)
             excess = (typical / self.errors) ** 2
             needed = np.clip(_LEAST_EVIDENCE / excess**0.5, 1, _LEAST_EVIDENCE)
-            wanted = np.clip(excess, evidence / _MOST_EVIDENCE, evidence / needed)
+            wanted = np.clip(excess, evidence / most, evidence / needed)
             too_smooth = np.log(min(wanted, excess * _OVERSTATED**2))
             distance = min(too_smooth, 2 * np.log(typical / least))
             if abs(distance) < (_CLOSE if distance == too_smooth else 1) or trial + 1 == _TRIALS:
                 break
-            self.weight *= float(np.exp(-np.clip(_PACE * distance, -_MOST_CHANGE, _MOST_CHANGE)))
+            if abs(change) >= self._reach:
+                break
+            change -= np.clip(_PACE * distance, -_MOST_CHANGE, _MOST_CHANGE)
+            change = float(np.clip(change, -self._reach, self._reach))
+            self.weight = start * np.exp(change)
+        if self._steps > _EARLY and change * self._last_change < 0:  # it and the outliers' weights may seesaw
+            self._reach = abs(change) / 2
+        self._last_change = change or self._last_change
         return bool(too_smooth > distance + _CLOSE)
 
     def freeze(self) -> None:
@@ -230,34 +240,9 @@ class SmoothSearch(GaussNewton):
         return rms(np.minimum(sizes, _OUTLIER * deviation))
 
     def _discount_outliers(self) -> None:
-        """Huber's weights. Harsher ones would shut out values that the image has yet to explain."""
+        """Huber's weights, and harsher ones only far out: they shut out what the image has yet to explain."""
         sizes, deviation = self._sizes(self.residual.values)
+        if self._steps < _EARLY:
+            deviation = max(deviation, float(np.quantile(sizes, _EARLY_SHARE)) / _OUTLIER)
         excess = np.maximum(sizes / (_OUTLIER * deviation), 1) * np.maximum(sizes / (_GROSS * deviation), 1)
         self.misfit.weights = self._plain_weights / np.sqrt(excess)
-
-
-def picture_of_smooth(search: SmoothSearch) -> Picture:
-    """The image, and as its bodies whatever stands out by half as much as the most of its kind."""
-    experiment, residual = search.experiment, search.residual
-    domain, resistivity = experiment.domain, search.resistivity()
-    sigma, floor = search.model.coefficients, search.misfit.noise_floor
-    seen = sensitivity_of(experiment, search.prediction, sigma, residual, floor)
-    visible = domain.inside if seen is None or not np.any(seen > 1) else seen > 1
-    logs = np.log(resistivity, out=np.zeros(visible.shape), where=visible)
-    # Large bodies move the median, and drift leaves the reference behind: take the one that more is near.
-    candidates = np.log(search.misfit.background_before), np.median(logs[visible])
-    near = [
-        np.count_nonzero(np.abs(logs[visible] - level) <= np.std(logs[visible]) / 4) for level in candidates
-    ]
-    middle = candidates[int(near[1] >= near[0])]
-    anomalies = np.array([logs - middle, middle - logs]) * visible
-    peaks = anomalies.reshape(2, -1).max(axis=1)
-    levels = np.where(peaks > _RINGING * peaks.max(), np.maximum(peaks / 2, _FAINTEST), np.inf)
-    regions = np.array([anomaly > level for anomaly, level in zip(anomalies, levels)])
-    labels, background = (
-        clean(regions, domain.speck**logs.ndim / pixel_size(domain.axes)),
-        float(np.exp(middle)),
-    )
-    return Picture(
-        resistivity, labels, background, np.exp(peaks), search.misfit, residual, seen, search.outliers()
-    )

@@ -23,13 +23,13 @@ def hillside(line, measure, folder):
     plan = line(lambda x: 300 + x / 4, 14)
     survey = measure(plan, lambda x, z: np.where(np.hypot(x - 6, z - 300) < 1, 0.001, 0.01), None)
     rows = [
-        f"{number} {m.argmax() + 1} {m.argmin() + 1} {a.argmax() + 1} {a.argmin() + 1} {survey.values[k, j]:.8g}"
+        f"{number} {m.argmax() + 1} {m.argmin() + 1} {a.argmax() + 1} {a.argmin() + 1} {value:.8g}"
         for number, (k, j) in enumerate(np.argwhere(~np.isnan(survey.values)), start=1)
-        for a, m in [(survey.currents[:, k], survey.measurements[:, j])]
+        for a, m, value in [(survey.currents[:, k], survey.measurements[:, j], survey.values[k, j])]
     ]
     (folder / "line.dat").write_text("\n".join([str(len(rows)), *rows, ""]))
     x, z = plan.electrodes.T
-    places = np.column_stack([[EAST, NORTH] + np.outer(x, HEADING), z])
+    places = np.column_stack([np.outer(x, HEADING) + np.array([EAST, NORTH]), z])
     np.savetxt("gps.csv", places, "%.4f", ",", header="x,y,z", comments="")
     return ["line.dat", "--electrodes", "gps.csv"]
 

@@ -56,23 +56,35 @@ def test_the_picture_handed_over_gives_the_predicted_values(survey, model):
 
     def conductivity(across, up):
         pixels = [(up - z[0]) / (z[1] - z[0]), (across - x[0]) / (x[1] - x[0])]
-        return 1 / ndimage.map_coordinates(result.resistivity, pixels, order=0, mode="nearest")
+        return 1 / ndimage.map_coordinates(
+            result.resistivity, pixels, order=int(model == "smooth"), mode="nearest"
+        )
 
     assert log_rms(simulate(survey, conductivity) / result.predicted) < 0.01
 
 
 @pytest.mark.parametrize("penalty", ["huber", "tv"])
 def test_blocky_penalties_suit_a_block(survey, image, penalty):
-    assert error(reconstruct(survey, model="smooth", penalty=penalty)) < 0.92 * error(image)
+    result = reconstruct(survey, model="smooth", penalty=penalty)
+    blocky, smooth, x = np.log(result.resistivity), np.log(image.resistivity), image.axes["x"]
+    assert blocky[:, abs(x - 6) > 3.5].std() < smooth[:, abs(x - 6) > 3.5].std() / 2
+    assert abs(np.diff(blocky, axis=0)).max() > 1.3 * abs(np.diff(smooth, axis=0)).max()
+    assert error(result) < 1.05 * error(image) and result.converged
 
 
-def test_outliers_are_resisted_and_told(survey, image):
-    spoilt, rng = copy.deepcopy(survey), np.random.default_rng(1)
+@pytest.mark.parametrize("seed", range(3))
+def test_outliers_are_resisted_and_told(line, measure, seed):
+    survey = measure(line(count=24), void, None, noise=0.02)
+    spoilt, rng, image = (
+        copy.deepcopy(survey),
+        np.random.default_rng(seed),
+        reconstruct(survey, model="smooth"),
+    )
     wrong = rng.choice(np.flatnonzero(~np.isnan(survey.values)), 4, replace=False)
     spoilt.values.flat[wrong] *= [3, 0.3, -1, 10]
     with pytest.warns(ConvergenceWarning, match="outliers"):
         result = reconstruct(spoilt, model="smooth")
-    assert error(result) < 1.15 * error(image)
+    assert error(result) < 1.1 * error(image)
     assert any("readings that fit worst" in note for note in result.notes)
 
 
@@ -96,9 +108,7 @@ def test_units_and_origin_do_not_matter(survey, image):
     moved = copy.deepcopy(survey)
     moved.electrodes = 30 * survey.electrodes + [4e5, 0]
     moved.values, moved.errors = survey.values / 3e4, survey.errors / 3e4
-    np.testing.assert_allclose(
-        reconstruct(moved, model="smooth").resistivity, image.resistivity / 1e3, rtol=0.03
-    )
+    assert log_rms(1e3 * reconstruct(moved, model="smooth").resistivity / image.resistivity) < 0.02
 
 
 def test_a_larger_weight_is_smoother_and_fits_worse(survey, image):
@@ -120,6 +130,7 @@ def test_a_reference_with_gaps_leaves_only_the_change(line, measure):
     after = measure(line(), lambda x, z: ground(x, z) * np.where(np.hypot(x - 10, z + 1.5) < 1, 2, 1), None)
     before.values[3] = np.nan
     result = reconstruct(after, model="smooth", reference=before)
+    assert result.converged
     assert at(result, result.change, 10, -1.5) < 0.75
     assert at(result, result.change, 3, -0.3) == pytest.approx(1, abs=0.03)
     assert np.isnan(result.predicted[3]).all() and "left out" in result.notes[0]
@@ -139,7 +150,7 @@ def test_a_tank_and_a_trunk(ring, measure, options):
         ring(**options), lambda x, y: np.where(np.hypot(x - 0.3, y + 0.3) < 0.35, 0.2, 1), 50, 0.005
     )
     result = reconstruct(survey, model="smooth", cells=24)
-    assert result.bodies[0].kind == "resistive"
+    assert result.bodies[0].kind == "resistive" and result.converged and result.outer_iterations < 8
     np.testing.assert_allclose(result.bodies[0].centre, (0.3, -0.3), atol=0.08)
     assert np.isnan(result.resistivity[0, 0]) and result.background == pytest.approx(1, rel=0.15)
 

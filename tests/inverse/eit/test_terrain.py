@@ -42,7 +42,7 @@ def test_a_ridge_of_ninety_degrees_has_three_images(line):
     far = [(7 - 1e4, -1e4 + 10), (7, 10), (7 + 1e4, -1e4 + 10)]
     survey = line(lambda x: 10 - abs(x - 7), surface=far)
     u, v = (survey.electrodes - [7, 10]).T
-    images = [np.column_stack(pair) + [7, 10] for pair in ((v, u), (-v, -u), (-u, -v))]
+    images = [np.column_stack([7 + a, 10 + b]) for a, b in ((v, u), (-v, -u), (-u, -v))]
     survey.values[np.abs(simulate(survey, uniform)) < 1e-3] = np.nan  # across the crest some nearly cancel
     assert worst(survey, simulate(survey, uniform), *images) < 0.02
 
