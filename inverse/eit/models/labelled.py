@@ -19,9 +19,9 @@ from ..forward.network import Discretisation
 from ..misfit import rms
 from .contour_search import ContourSearch
 from .level_set import MOST_CONTRAST, SIGNS, mixed, unmixed
-from .picture import Picture, pixels_of, sensitivity_of
+from .picture import Tomogram, pixels_of, sensitivity_of
 from .shape_search import ShapeSearch
-from .smooth import Quadratic
+from .smooth import Roughness
 
 _LOG_CONTRASTS = (np.log(1.05), np.log(MOST_CONTRAST))
 _REFITS, _GAIN = 5, 0.05  # steps, while each gains this share of the squared misfit
@@ -82,17 +82,17 @@ def _depths(region: np.ndarray) -> np.ndarray:
     return signs * np.maximum(signs * ndimage.gaussian_filter(depths, _ROUNDING, mode="nearest"), 0.05)
 
 
-def _picture_of_contours(domain: Discretisation, search: ContourSearch) -> Picture:
+def _picture_of_contours(domain: Discretisation, search: ContourSearch) -> Tomogram:
     """Contours are as sharp as their labels, and each has its own contrast."""
     labels, background = search.labels(), search.residual.fitted
     sigma = search.model.conductivity(search.picture())
     logs = [np.abs(np.log(sigma[labels == label])) for label in (1, 2)]
     contrasts = np.exp([values.sum() / max(values.size, 1) for values in logs])
     resistivity = np.where(domain.inside, background / sigma, np.nan)
-    return Picture(resistivity, labels, background, contrasts, search.misfit, search.residual, None)
+    return Tomogram(resistivity, labels, background, contrasts, search.misfit, search.residual, None)
 
 
-def picture_of_shapes(experiment: Experiment, search: ShapeSearch) -> Picture:
+def picture_of_shapes(experiment: Experiment, search: ShapeSearch) -> Tomogram:
     if search.contours:
         return _picture_of_contours(experiment.domain, search.contours)
     domain, labels, shapes, misfit = experiment.domain, search.labels(), search.model, search.misfit
@@ -123,7 +123,7 @@ def picture_of_shapes(experiment: Experiment, search: ShapeSearch) -> Picture:
         return GaussNewton(
             experiment.at,
             misfit.fit,
-            lambda model: Quadratic(sparse.csr_array((labels.size, labels.size)), model.x),
+            lambda model: Roughness(sparse.csr_array((labels.size, labels.size)), model.x),
             start,
             inner=_INNER if experiment.reciprocal else COSTLY_INNER,
             M=lambda gradient: ndimage.gaussian_filter(gradient.reshape(labels.shape), reach).ravel(),
@@ -151,7 +151,7 @@ def picture_of_shapes(experiment: Experiment, search: ShapeSearch) -> Picture:
     resistivity = np.where(domain.inside, background * np.append(1, contrasts**-SIGNS)[model.labels], np.nan)
     seen = sensitivity_of(experiment, response, sigma, fitted.residual, misfit.noise_floor)
     doubts = _outside(search, sigma, np.all(~pictured, axis=1), points.mean(axis=2)) if in_ground else ()
-    return Picture(
+    return Tomogram(
         resistivity, model.labels, background, contrasts, misfit, fitted.residual, seen, tuple(notes), doubts
     )
 
