@@ -11,9 +11,8 @@ from scipy import ndimage
 from scipy.io import loadmat
 
 from inverse import ConvergenceWarning
-from inverse.eit import Survey, read_series, read_survey, reconstruct, simulate
+from inverse.eit import read_series, read_survey, reconstruct, simulate
 from inverse.eit.bodies import dice
-from inverse.eit.forward import Experiment, discretise
 from inverse.eit.synthetic import DEMO_BODIES, demo_survey, demo_truth
 
 LEVELS = range(1, 8)
@@ -227,40 +226,5 @@ def field(data):
     )
 
 
-def half_space(data):
-    """The worst error in apparent resistivity. Calibration makes uniform ground exact; layers test more."""
-    line = np.column_stack([np.arange(24.0), np.zeros(24)])
-    dipoles = [(a, a + 1, a + n + 1, a + n + 2) for n in range(1, 7) for a in range(1, 23 - n)]
-    holes = [(x, y, -z) for x, y in ((0, 0), (5, 3)) for z in range(10)]
-    across = [(a, 10 + b, a + 2, 12 + b) for a in range(1, 9) for b in range(1, 9)]
-    surveys = {
-        "profile": Survey.from_quadrupoles(line, dipoles, np.ones(len(dipoles)), geometry="half-space"),
-        "3D surface grid of gallery3d.dat": read_survey(data / "resistivity" / "gallery3d.dat"),
-        "two boreholes": Survey.from_quadrupoles(holes, across, np.ones(len(across))),
-    }
-
-    def row(name, survey):
-        model, places, measured = discretise(survey), survey.electrodes, ~np.isnan(survey.values)
-        mirror = places * np.append(np.ones(places.shape[1] - 1), -1)
-        r, image = (np.linalg.norm(places[:, None] - p, axis=2) + 1e-9 for p in (places, mirror))
-        levels, heights = model.grid[-1].nodes, (model.to_cells @ model.nodes)[:, -1]
-        depth, n = -levels[np.abs(levels + 1.2 * r[0, 1]).argmin()], np.arange(1, 100)[:, None, None]
-
-        def error(below):
-            layers = 4 * np.sum(((below - 1) / (below + 1)) ** n / np.hypot(r, 2 * n * depth), axis=0)
-            exact = survey.currents.T @ (1 / r + 1 / image + layers) @ survey.measurements / (4 * np.pi)
-            response = Experiment(model, survey, 1000).at(np.where(heights > -depth, 1, 1 / below))
-            return f"{np.abs(response.data / exact[measured] - 1).max():.2%}"
-
-        errors = [error(below) if below == 1 or not places[:, -1].any() else "" for below in (1, 0.1, 10)]
-        model.calibration = None
-        return name, *errors, error(1)
-
-    table(
-        ["Electrodes", "uniform", "on a base of 0.1 ×", "on a base of 10 ×", "uniform, uncalibrated"],
-        (row(*item) for item in surveys.items()),
-    )
-
-
 if __name__ == "__main__":
-    main(__doc__, ktc2023, crowded_tanks, kit4, chest_phantom, moving_rod, cube, scaling, field, half_space)
+    main(__doc__, ktc2023, crowded_tanks, kit4, chest_phantom, moving_rod, cube, scaling, field)

@@ -5,7 +5,7 @@ import copy
 import re
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
@@ -88,7 +88,7 @@ def _parser() -> Parser:
     add("--columns", choices=COLUMNS, help="what a table of frames holds (default: told from the values)")
     add("--frames", type=_frames, metavar="N[-M]", help="only these frames of a series, counted from 1")
     add("--kind", choices=KINDS, help="level set: allow only this kind of body (default: both)")
-    text = "level set: a body's factor from the background, or 'fit' (default: 100 in a tank, else fit)"
+    text = "level set: a body's factor from the background, or 'fit' (default: fitted, up to 100 in a tank)"
     add("--contrast", type=_contrast, metavar="X", help=text)
     add(
         "--penalty",
@@ -110,7 +110,12 @@ def _invert(args: argparse.Namespace) -> int:
         warnings.simplefilter("always", UserWarning)
         frames, numbers, reference = ([], range(1, 2), None) if args.demo else _read(args)
         outputs = _outputs(args, frames)
-        results = _solve(args, name, frames, reference)
+        results, messages = [], [str(warning.message) for warning in caught]
+        for result, number in zip(_solve(args, name, frames, reference), numbers, strict=True):
+            results.append(result)
+            messages += [
+                f"frame {number}: " * (len(frames) > 1) + str(w.message) for w in caught[len(messages) :]
+            ]
     records = [record_of(result) for result in results]
     record: dict[str, Any] = (
         records[0] if len(results) == 1 else {"frames": [{"frame": n, **r} for n, r in zip(numbers, records)]}
@@ -133,14 +138,14 @@ def _invert(args: argparse.Namespace) -> int:
                 )
                 figure.savefig(file, format=path.suffix[1:].lower(), dpi=110)
             else:
-                WRITERS[path.suffix.lower()](results, file)
+                WRITERS[path.suffix.lower()](dict(zip(numbers, results)), file)
             file.flush()
     names = [str(path) for path in outputs]
     if args.json:
         print_json({"input": name, "output": names[0], "outputs": names, "seconds": seconds, **record})
     else:
         say(aligned([*rows, ("output", f"{', '.join(names)} ({seconds:.1f} s)")]))
-    _warn(name, [str(warning.message) for warning in caught])
+    _warn(name, messages)
     return 0
 
 
@@ -159,7 +164,7 @@ def _mean(frames: list[Survey], path: Path) -> Survey:
     mean = copy.copy(frames[0])
     if any(frame.values.shape != mean.values.shape for frame in frames):
         raise UserError(f"{path}: its {len(frames)} frames have different layouts, so they make no reference")
-    mean.values = np.mean([frame.values for frame in frames], axis=0)
+    mean.values = np.ma.masked_invalid([frame.values for frame in frames]).mean(axis=0).filled(np.nan)
     return mean
 
 
@@ -178,36 +183,34 @@ def _outputs(args: argparse.Namespace, frames: list[Survey]) -> list[Path]:
 
 def _solve(
     args: argparse.Namespace, name: str, frames: list[Survey], reference: Survey | None
-) -> list[Reconstruction]:
+) -> Iterator[Reconstruction]:
     options: dict[str, Any] = {
         flag: getattr(args, flag) for flag in ("model", "step", "inner", "cells", "max_iter", *_OF_MODELS)
     }
     if args.demo and args.model == "level-set":
         options["contrast"] = args.contrast or DEMO_CONTRAST
-    results: list[Reconstruction] = []
-    series = len(frames) > 1
+    series, shape = len(frames) > 1, None
     with progress(name, len(frames), "frame") if series else progress(name) as tick:
         try:
             frames = frames or [demo_survey(args.cells or DEMO_CELLS, rng=args.seed)]
             options |= {"reference": reference, "rng": args.seed, "callback": None if series else tick}
             for result in reconstruct_series(frames, **options):
-                if series and not results:
+                if series and not shape:
                     needed = len(frames) * result.labels.size * _BYTES_A_PIXEL
                     check_memory(
                         f"{name}: a series of {len(frames)} frames", needed, "ask for fewer --frames"
                     )
-                if results and result.labels.shape != results[0].labels.shape:
+                if result.labels.shape != (shape := shape or result.labels.shape):
                     raise UserError(
                         f"{name}: its frames cover different ground; take one at a time with --frames"
                     )
-                results.append(result)
+                yield result
                 tick()
         except MemoryError:
             raise UserError(f"{name}: out of memory; ask for fewer --cells") from None
         except SurveyError as error:
             culprit = args.reference if args.reference and str(error).startswith("reference") else name
             raise UserError(f"{culprit}: {error}") from None
-    return results
 
 
 def _warn(name: str, messages: list[str]) -> None:

@@ -27,11 +27,13 @@ if TYPE_CHECKING:
 _POOR_FIT = {
     "level-set": "uniform bodies in a uniform background do not explain these data, so treat the shapes with "
     'care, and try the smooth model (--model smooth, or model="smooth")',
-    "smooth": "the data have outliers or larger errors than stated, or the geometry is not the model's",
+    "smooth": "the data have outliers or large errors, or the geometry is not the model's",
 }
 MODELS = tuple(_POOR_FIT)
 _POOR_IN_ERRORS = 2  # times the stated errors
 _GOOD_PER_CENT, _POOR_PER_CENT = 1, 10  # without errors; between the two, a fit must halve the misfit
+_NOISE_PER_CENT = 5  # a smooth image that leaves less may have found only noise
+_CLIFF = 2  # rise over run, beyond which the grid's sheared cells fail
 _MOST_CONTRAST = 1e6  # as good as a perfect conductor; more would only spoil the matrix's condition
 
 
@@ -86,8 +88,8 @@ def reconstruct(
         detail, and more noise. The default is 3 where each costs PDE solves, and otherwise grows to 15
         (10 for wood and ground). The smooth model takes up to 100, or 12 in a box.
     contrast
-        The factor between a body's conductivity and the background's, or "fit". The default is 100 for a
-        tank with electrodes of a given width, as for plastic and metal in water, and "fit" for the rest.
+        The factor between a body's conductivity and the background's, or "fit". By default it is fitted. In a
+        tank with electrodes of a given width it is then drawn to 100, as for plastic and metal in water.
     kind
         "resistive" or "conductive" allows only that kind of body.
     penalty, weight
@@ -154,6 +156,7 @@ def paired(survey: Survey, reference: Survey | None) -> tuple[Survey, Survey | N
     reference = reference or survey.reference
     if reference is not None:
         reference, survey = align_reference(survey, reference), copy.copy(survey)
+        survey.reference = reference
         survey.geometry = reference.geometry  # an outline is told from a prism more surely without bodies
     return survey, reference
 
@@ -164,15 +167,26 @@ def judged(model: str, experiment: "Experiment", run: Result, picture: "Tomogram
     bodies = list_bodies(picture.labels, axes)
     start, end = float(run.history["misfit"][0]), misfit.size(picture.residual)
     poor = _POOR_IN_ERRORS if misfit.knows_noise else min(_POOR_PER_CENT, max(_GOOD_PER_CENT, start / 2))
+    if model == "smooth" and not misfit.knows_noise and end > start / 2:
+        poor = max(poor, _NOISE_PER_CENT)  # there may be nothing but noise to explain
+    data = misfit.uniform.data if picture.uniform is None else picture.uniform
     predicted, uniform = np.full((2, *survey.values.shape), np.nan)
-    uniform[experiment.measured] = np.abs(misfit.uniform.data) if misfit.unsigned else misfit.uniform.data
+    uniform[experiment.measured] = np.abs(data) if misfit.unsigned else data
     predicted[experiment.measured] = misfit.predicted(picture.residual)
     notes = list(picture.notes)
     if misfit.unsigned:
         notes.append("the values have no signs, and were given those of a uniform body")
     if lacking := np.count_nonzero(~np.isnan(survey.values) & ~experiment.measured):
         notes.append(f"{lacking} values are left out, since the reference lacks them")
-    before = misfit.background_before
+    if survey.surface is not None and np.any(
+        np.abs(np.diff(survey.surface[:, 1])) > _CLIFF * np.diff(survey.surface[:, 0])
+    ):
+        notes.append(
+            "the terrain is steeper than 63° in places, where the model may be off by tens of per cent"
+        )
+    change = picture.change
+    if change is None and not np.isnan(misfit.background_before):
+        change = picture.resistivity / misfit.background_before
     result = Reconstruction(
         labels=picture.labels,
         axes=axes,
@@ -193,7 +207,7 @@ def judged(model: str, experiment: "Experiment", run: Result, picture: "Tomogram
         survey=survey,
         resistivity=picture.resistivity,
         predicted=predicted,
-        change=None if np.isnan(before) else picture.resistivity / before,
+        change=change,
         sensitivity=picture.sensitivity,
         geometric_factors=1 / np.where(uniform, uniform, np.nan),
         model=model,

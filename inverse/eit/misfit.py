@@ -19,6 +19,7 @@ _REWEIGHTINGS = 3  # of the fit of variances, whose own errors grow with them
 _USUAL = 0.05  # of the usual variance is kept, so that no value can take all the weight
 _EDGE_SHARE, _EDGE_PER_CENT = 0.2, 3.0  # of the anomaly and of the values: what edges on a mesh may leave
 _MAY_FLIP = 0.02  # of the values: so few may have another sign than in a uniform body by right
+_STRAY = 0.05  # of the values: so few negative ones among magnitudes are noise
 _OFTEN = 8  # values that share a pair of electrodes; fewer cannot tell its gain from a body
 
 
@@ -33,7 +34,7 @@ class Misfit:
 
     def __init__(self, experiment: Experiment, reference: Survey | None, knee: float = _KNEE) -> None:
         survey, measured = experiment.survey, experiment.measured
-        self.uniform = uniform = experiment.at(np.ones_like(experiment.domain.volumes))
+        self.uniform = uniform = experiment.at(experiment.start)
         pattern, channel = np.nonzero(measured)
         drives, senses = sparse.csc_array(survey.currents), sparse.csc_array(survey.measurements)
         own = drives[:, pattern] * senses[:, channel]
@@ -172,7 +173,8 @@ class Misfit:
 def _lost_signs(values: np.ndarray, uniform: np.ndarray) -> np.ndarray:
     """Factors that give magnitudes the signs of a uniform body, and leave signed values alone."""
     opposite = uniform < 0
-    return np.where(opposite & (values.min() >= 0 and opposite.mean() > _MAY_FLIP), -1.0, 1.0)
+    unsigned = opposite.mean() > _MAY_FLIP and np.mean(values < 0) < min(opposite.mean() / 4, _STRAY)
+    return np.where(opposite & unsigned, -1.0, 1.0)
 
 
 def _dipole_gains(survey: Survey, pattern: np.ndarray, channel: np.ndarray) -> np.ndarray:

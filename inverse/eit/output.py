@@ -3,7 +3,7 @@
 An array or a picture holds the level set's labels or the smooth model's resistivity. The others hold all.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import IO
 
@@ -13,7 +13,7 @@ from .._safe_output import UserError
 from .colours import COLOURS, Scale, opacity, shown
 from .result import Reconstruction
 
-Results = Reconstruction | Sequence[Reconstruction]
+Results = Reconstruction | Mapping[int, Reconstruction]  # by the frames' numbers
 _PICTURE_WIDTH, _SEAM = (
     800,
     (90, 90, 90),
@@ -23,7 +23,7 @@ _QUADRILATERAL = 9  # VTK's number for it
 
 
 def _frames(result: Results) -> Sequence[Reconstruction]:
-    return [result] if isinstance(result, Reconstruction) else result
+    return [result] if isinstance(result, Reconstruction) else list(result.values())
 
 
 def write_npy(result: Results, file: IO[bytes]) -> None:
@@ -63,10 +63,10 @@ def _enlarged(picture: np.ndarray) -> np.ndarray:
     return picture.repeat(zoom, axis=0).repeat(zoom, axis=1)
 
 
-def _fields(frames: Sequence[Reconstruction]) -> dict[str, np.ndarray]:
+def _fields(result: Results) -> dict[str, np.ndarray]:
     """Every picture by name, which in a series ends in the frame's number."""
-    fields = {}
-    for number, frame in enumerate(frames, start=1):
+    fields, frames = {}, {1: result} if isinstance(result, Reconstruction) else result
+    for number, frame in frames.items():
         pictures = (frame.resistivity, frame.change, frame.sensitivity, frame.labels)
         for name, picture in zip(("resistivity", "change", "sensitivity", "label"), pictures):
             if picture is not None:
@@ -83,7 +83,7 @@ def _places(result: Reconstruction, axes: Sequence[np.ndarray]) -> np.ndarray:
 def write_csv(result: Results, file: IO[bytes]) -> None:
     """A row for each pixel that is not in the air."""
     frames = _frames(result)
-    fields, inside = _fields(frames), ~np.isnan(frames[0].resistivity)
+    fields, inside = _fields(result), ~np.isnan(frames[0].resistivity)
     places = _places(frames[0], list(frames[0].axes.values()))[inside.ravel()]
     table = np.column_stack([places, *(field[inside] for field in fields.values())])
     np.savetxt(
@@ -99,7 +99,7 @@ def write_csv(result: Results, file: IO[bytes]) -> None:
 def write_vtk(result: Results, file: IO[bytes]) -> None:
     """Legacy VTK: structured points for a volume, and quadrilaterals in space for a section."""
     frames = _frames(result)
-    first, fields = frames[0], _fields(frames)
+    first, fields = frames[0], _fields(result)
 
     def write(header: str, table: np.ndarray, form: str) -> None:
         np.savetxt(file, table, form, header=header, comments="")

@@ -9,6 +9,7 @@ from . import terrain
 from .survey import ROUNDED, SECTIONS, Survey, SurveyError
 
 _PARALLEL = 1 - 1e-5  # the cosine between two patterns that differ only by the digits that a file leaves out
+_RESURVEYED = 0.3  # spacings by which a second fix of an electrode's place may differ
 _SHARED = 0.25  # of the survey's values or electrodes: a reference with fewer is taken for the wrong file
 
 
@@ -51,7 +52,7 @@ def _renumbering(survey: Survey, reference: Survey) -> np.ndarray:
     tolerance, number = ROUNDED * np.ptp(ours, axis=0).max(), np.arange(len(ours))
     if on_ground and not (ours.shape == theirs.shape and np.abs(ours - theirs).max() <= tolerance):
         # A file that lists positions has no trace of a dead electrode.
-        tolerance = terrain.ON_SURFACE * terrain.spacing(ours)
+        tolerance = _RESURVEYED * terrain.spacing(ours)
         ours, theirs = survey.locate(ours), reference.locate(theirs)
         number = KDTree(theirs).query(ours)[1]
     there = np.abs(ours - theirs[number]).max(axis=1) <= tolerance

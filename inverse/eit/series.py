@@ -1,6 +1,7 @@
 """Frames of one experiment, each against the same reference."""
 
 import copy
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
@@ -13,6 +14,7 @@ from .inversion import judged, one_blas_thread, paired, reconstruct
 from .result import Reconstruction
 from .survey import Survey
 
+_NOISE = 0.7  # of a frame's misfit: a step that leaves more has fitted noise, and has found no body
 _QUICK = {"model", "weight", "cells", "step", "inner", "rng", "max_iter", "callback"}  # options that allow it
 
 
@@ -21,13 +23,14 @@ def reconstruct_series(
 ) -> Iterator[Reconstruction]:
     """Yield `reconstruct(frame, reference=reference, **options)` for each frame.
 
-    Smooth images of a tank against a reference take a quicker way, unless a `penalty` is named. The weight is
-    chosen once, on the frame that has changed most, so the series does not flicker. Each frame then takes one
-    Gauss-Newton step from the reference, which understates strong contrasts.
+    Smooth images of a tank against a reference take a quicker way, unless a `penalty` is named. They share
+    one weight, so the series does not flicker. Each frame takes one Gauss-Newton step from the reference,
+    which understates strong contrasts; one with other gaps than the rest is inverted in full.
     """
     pairs = [paired(frame, reference) for frame in frames]
     given = {name: value for name, value in options.items() if value is not None}
-    if given.get("model") == "smooth" and given.keys() <= _QUICK and len(pairs) > 1 and _alike(pairs):
+    quick = given.get("model") == "smooth" and given.keys() <= _QUICK and given.get("max_iter") != 0
+    if quick and len(pairs) > 1 and _alike(pairs):
         yield from _one_step_each(pairs, **given)
     else:
         for frame, before in pairs:
@@ -40,7 +43,6 @@ def _alike(pairs: list[tuple[Survey, Any]]) -> bool:
     return first.geometry == "outline" and all(
         before is not None
         and np.array_equal(before.values, reference.values, equal_nan=True)
-        and np.array_equal(np.isnan(frame.values), np.isnan(first.values))
         and all(
             np.array_equal(getattr(frame, name), getattr(first, name))
             for name in ("electrodes", "currents", "measurements", "electrode_width", "boundary", "frame")
@@ -54,17 +56,31 @@ def _one_step_each(pairs: list[tuple[Survey, Any]], model: str, **options: Any) 
     from .models.anomalies import picture_of_smooth
     from .models.smooth_search import KNEE, find_image
 
-    reference = pairs[0][1]
-    changes = [np.nanmedian(np.abs(frame.values - reference.values)) for frame, _ in pairs]
+    reference, frames = pairs[0][1], [frame for frame, _ in pairs]
+    gaps = [np.isnan(frame.values + reference.values).tobytes() for frame in frames]
+    usual = Counter(gaps).most_common(1)[0][0]
+    whole = [frame for frame, own in zip(frames, gaps) if own == usual]
+    whole.sort(key=lambda frame: -np.nanmedian(np.abs(frame.values - reference.values)))
     with one_blas_thread():
-        search = find_image(pairs[int(np.argmax(changes))][0], reference, **options)[1]
+        # The most changed frame may be a glitch, and the middle one empty. Both ask for a high weight.
+        searches = [
+            find_image(whole[i], reference, **options)[1] for i in {0, len(whole) // 2, 1 % len(whole)}
+        ]
+        search = min(searches, key=lambda search: search.weight or np.inf)
         search.freeze()
+    options["weight"] = search.weight
     search.experiment.domain.uniform_fields = search.prediction.fields
-    for frame, _ in pairs:
+    for frame, own in zip(frames, gaps):
+        if own != usual:
+            yield reconstruct(frame, reference=reference, model=model, **options)
+            continue
         with one_blas_thread():
             experiment = copy.copy(search.experiment)
             experiment.survey, experiment.solves = frame, 0
-            image = search.restarted(experiment, Misfit(experiment, reference, knee=KNEE))
+            image = search.restarted(experiment, Misfit(experiment, reference, KNEE))
             run = replace(descend(image, constant(1.0), max_iter=1), reason=Reason.STALLED)
-            result = judged(model, experiment, run, picture_of_smooth(image))
+            picture, (start, end) = picture_of_smooth(image), run.history["misfit"]
+            if end >= _NOISE * start:
+                picture.labels[:] = 0
+            result = judged(model, experiment, run, picture)
         yield result

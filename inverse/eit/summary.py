@@ -44,7 +44,7 @@ def rows_of(name: str, results: Sequence[Reconstruction], numbers: Sequence[int]
     if series:
         for number, result in zip(numbers, results):
             bodies = "; ".join(f"{body.kind} at {_centre(result, body)}" for body in _bodies(result))
-            rows.append(("frame", f"{number}: misfit {_misfit(result)}; {bodies or 'no body'}"))
+            rows.append(("frame", f"{number}: misfit {_misfit(result)}" + f"; {bodies}" * bool(bodies)))
         return rows + _image(results)
     steps = f"{first.outer_iterations} outer steps, {first.pde_solves} PDE solves ({first.reason})"
     rows += [("method", f"Gauss-Newton: {steps}"), ("misfit", _misfit(first)), *_image(results)]

@@ -53,6 +53,7 @@ class Experiment:
         self, domain: Discretisation, survey: Survey, inner: int = 1, reference: Survey | None = None
     ) -> None:
         self.domain, self.survey, self.solves = domain, survey, 0
+        self.start = np.ones_like(domain.volumes)  # the conductivity from which a change is counted
         self.measured = ~np.isnan(survey.values + (reference.values if reference else 0))
         electrodes, patterns = survey.currents.shape
         self._closed = survey.geometry != "half-space"

@@ -19,7 +19,7 @@ from .res2dinv import is_res2dinv, parse_res2dinv
 from .sting import is_sting, parse_sting
 from .syscal import is_syscal, parse_syscal
 from .terrameter import is_terrameter, parse_terrameter
-from .text import is_text
+from .text import is_text, warn_if_cut
 from .unified import parse_unified
 
 __all__ = ["COLUMNS", "FORMATS", "ORDERS", "SurveyFormat", "read_series", "read_survey"]
@@ -103,6 +103,7 @@ def read_series(
                     raise SurveyError(f"{name}: does not apply to {candidate.description}")
                 with np.errstate(all="ignore"):  # what cannot be computed is NaN, and is left out or refused
                     found = candidate.parse(content, geometry, **given)
+                warn_if_cut(content)
                 return found if isinstance(found, list) else [found]
         raise SurveyError(f"not a survey: expected {' or '.join(known.description for known in FORMATS)}")
     except SurveyError as error:

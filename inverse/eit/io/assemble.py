@@ -12,9 +12,7 @@ from .readings import FAR, Readings
 from .reciprocals import reciprocal_errors
 from .rings import best_section
 
-_LARGEST_TABLE = (
-    3e7  # entries in the dense tables of values and patterns: about a gigabyte while they are made
-)
+_LARGEST_TABLE = 3e7  # entries in the dense tables of values and patterns: about a gigabyte
 HUGE_ERROR, _TINY_ERROR = 0.5, 1e-4  # typical relative errors that no usable survey has
 
 

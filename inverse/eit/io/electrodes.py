@@ -22,6 +22,8 @@ _NAMES = {
     "remote": "remote",
     "degrees": "lat(itude)?|lon(g|gitude)?",
 }
+_IN_DEGREES = "latitudes and longitudes are not supported; project them to metres"
+_DEGREES = 1e-3  # of a coordinate under 180: a survey that spans less is not in metres
 _FLAGS = {"true": "1", "yes": "1", "false": "0", "no": "0"}
 
 
@@ -87,7 +89,7 @@ def parse_places(content: bytes) -> Places:
     check_widths(body)
     columns = named_columns(header) if header else _unnamed_columns(body)
     if header and "x" not in columns:
-        raise header.fault("latitudes and longitudes are not supported; project them to metres")
+        raise header.fault(_IN_DEGREES)
 
     def column(name: str) -> np.ndarray:
         if name not in columns:
@@ -118,9 +120,18 @@ def _unnamed_columns(body: list[Row]) -> dict[str, tuple[int, str]]:
     labelled = not all(is_number(row.cells[0]) for row in body)
     if not labelled and width > 2:
         first, second = numbers(body, [0, 1]).T
-        # 1, 2, 3 may also be metres, but then y hardly changes.
-        counts = first[0] in (0, 1) and np.all(np.diff(first) == 1)
-        labelled = width == 5 or bool(counts and np.ptp(second) > 0 and (first[0] or width == 4))
+        # 1, 2, 3 may also be metres, but then y only wavers, or goes on as evenly as they do.
+        counts = first[0].is_integer() and np.all(np.diff(first) == 1)
+        moves = (
+            np.all(np.diff(second) > 0) or np.all(np.diff(second) < 0) or np.ptp(second) > np.ptp(first) / 5
+        )
+        if counts and moves and width == 3 and first[0] != 1:
+            raise body[0].fault("the first column may be labels or x; name the columns, like 'label,x,z'")
+        labelled = width == 5 or bool(counts and (moves or (width == 4 and np.ptp(second) > 0)))
+        if np.all(np.abs([first, second]) < 180) and 0 < np.ptp(first) + np.ptp(second) < _DEGREES * abs(
+            second[0]
+        ):
+            raise body[0].fault(_IN_DEGREES)
     flagged = width - labelled == 4 and {row.cells[-1] for row in body} <= {"0", "1"}
     axes = {1: "x", 2: "xz", 3: "xyz"}.get(width - labelled - flagged)
     if axes is None:

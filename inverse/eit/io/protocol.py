@@ -19,7 +19,7 @@ def _rows(content: bytes, limit: int | None = None) -> list[Row]:
 
 def is_protocol(content: bytes) -> bool:
     rows = _rows(content, HEAD)
-    return len(rows) > 1 and len(rows[0].cells) == 1 and _is_reading(rows[1])
+    return len(rows) > 1 and len(rows[0].cells) == 1 and any(map(_is_reading, rows[1:3]))
 
 
 def _is_reading(row: Row) -> bool:

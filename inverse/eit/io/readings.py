@@ -14,21 +14,16 @@ from .. import terrain
 from ..survey import SurveyError
 from .electrodes import Places
 from .layout import distances
-from .text import Row
+from .text import Row, is_number
 
 _MOST_ELECTRODES = 3000  # tables of all their distances, and of their patterns, are dense
 _DIGITS = 4  # of a metre, in which two readings must agree to name one electrode
 _TWICE = 0.02  # spacings: electrodes that are nearer are one, surveyed twice
 _REMOTES, _FAR_SPACINGS = 4, 10  # at most so many electrodes are remote, and each at least so far away
-FAR, INFINITE = (
-    0.5,
-    20,
-)  # lengths of the survey: where a remote electrode is put, and a stand-in such as 99999
+FAR, INFINITE = 0.5, 20  # lengths of the survey: to a remote electrode, and to a stand-in such as 99999
 _MATCH = 0.25  # spacings: a true position that is so near a nominal one is that electrode's
-_OTHER_UNIT, _ANOTHER_PREFIX = (
-    1.5,
-    30,
-)  # ratios: under that of feet to metres, and that of metres to centimetres
+_OTHER_UNIT, _ANOTHER_PREFIX = 1.5, 30  # ratios: under that of feet to metres, and of metres to centimetres
+_STRETCH, _JUMP = 0.1, 1.8  # of the nominal gaps: a difference that is told, and a ratio that is doubted
 _CONTRADICTS, _LEAST_RHOA = 2, 0.05  # a ratio that no rounding explains, above so many ohm m
 
 
@@ -86,6 +81,9 @@ class Readings:
     def send_away(self, lengths: float) -> None:
         """Make electrodes remote that lie `lengths` of the survey from it. Apparent resistivities stay."""
         far = _remote(self.places, lengths)
+        pairs = self.abmn.reshape(-1, 2)
+        both = pairs[np.append(False, far)[pairs].all(axis=1) & (pairs[:, 0] != pairs[:, 1])] - 1
+        far[both] = _remote(self.places, INFINITE)[both]  # as in a gradient array or a sounding
         if not far.any():
             return
         marked = np.zeros_like(far) if self.places.remote is None else self.places.remote
@@ -106,14 +104,39 @@ class Readings:
     def move_to(self, true: Places) -> None:
         """Replace nominal positions with true ones, which have the same x and y or come in the same order."""
         nominal = self.places.points
+        if true.labels and all(map(is_number, true.labels)):  # they may have been surveyed in any order
+            true = true.only(np.argsort(list(map(float, true.labels)), kind="stable"))
         if len(true.points) != len(nominal):
             true = true.only(np.flatnonzero(~_remote(true, FAR)))
         index = _same_places(self.places, true)
         if index is None:
             index = _same_order(nominal, true.points)
-            self.notes.append("The given positions were matched to the file's electrodes by their order.")
+            self._compare_gaps(true.points[index])
         self.abmn, self.places, self.listed = np.append(0, index + 1)[self.abmn], true, None
         self.__post_init__()
+
+    def _compare_gaps(self, true: np.ndarray) -> None:
+        """Of neighbours. Another spacing may be right, as an instrument is often left at 1 m."""
+        nominal, neighbour = (
+            found[:, 1] for found in KDTree(self.places.points).query(self.places.points, 2)
+        )
+        ratios = np.linalg.norm(true - true[neighbour], axis=1) / nominal
+        typical, text = (
+            float(np.median(ratios)),
+            "The given positions were matched to the file's by their order",
+        )
+        self.notes.append(
+            f"{text}, and are {typical:.3g} times as far apart."
+            if abs(typical - 1) > _STRETCH
+            else f"{text}."
+        )
+        for odd in np.flatnonzero(ratios > _JUMP * typical)[:1]:
+            warnings.warn(
+                f"electrodes: number {odd + 1} is {ratios[odd] / typical:.2g} times as far from its "
+                "neighbour as the readings have it; check the order of the positions",
+                UserWarning,
+                stacklevel=2,
+            )
 
     def check(self, rhoa: np.ndarray, uniform: Sequence[np.ndarray], exact: bool = True) -> None:
         """Compare with apparent resistivities, under whichever of the `uniform` resistances, 1/k, fits best.

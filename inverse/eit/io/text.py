@@ -4,6 +4,7 @@ import codecs
 import csv
 import re
 import unicodedata
+import warnings
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ import numpy as np
 
 from ..survey import SurveyError
 
+_LIKE = 7  # last lines whose numbers are compared
 HEAD = 200  # lines in which a format must show itself
 _SNIFF, _STRAY = 1024, 0.02  # bytes that tell text, and the share of control codes that it may have
 _NO_VALUE = 1e30  # programs write infinity, or the largest float, for none
@@ -198,6 +200,26 @@ def check_end(rows: Sequence[Row], header: Row | None = None) -> None:
     if len(rows[-1].cells) < min(others):
         raise rows[-1].fault(
             f"{len(rows[-1].cells)} values, where {min(others)} are due; the file is cut short"
+        )
+
+
+def warn_if_cut(content: bytes) -> None:
+    """A file that is cut within its last number still has every value."""
+    if not content[-1:].isdigit() or not is_text(content):
+        return
+    *shapes, last = (
+        re.sub(r"^-?0*", "", re.sub(r"\d", "0", split(line)[-1])).replace("-", "+")
+        for line in lines(content)[-_LIKE:]
+        if line.strip()
+    )
+    if (
+        len(shapes) == _LIKE - 1
+        and len(set(shapes)) == 1
+        and shapes[0] != last
+        and shapes[0].startswith(last)
+    ):
+        warnings.warn(
+            "the last number is shorter than those above it; the file may be cut short", UserWarning, 4
         )
 
 

@@ -17,9 +17,11 @@ def picture_of_smooth(search: SmoothSearch) -> Tomogram:
     sigma, floor = search.model.coefficients, search.misfit.noise_floor
     seen = sensitivity_of(experiment, search.prediction, sigma, residual, floor)
     visible = domain.inside if seen is None or not np.any(seen > 1) else seen > 1
-    logs = np.log(resistivity, out=np.zeros(visible.shape), where=visible)
+    change = search.change()
+    image = resistivity if change is None else change
+    logs = np.log(image, out=np.zeros(visible.shape), where=visible)
     # Large bodies move the median, and drift leaves the reference behind: take the one that more is near.
-    candidates = np.log(search.misfit.background_before), np.median(logs[visible])
+    candidates = np.nan if change is None else 0.0, np.median(logs[visible])
     near = [
         np.count_nonzero(np.abs(logs[visible] - level) <= np.std(logs[visible]) / 4) for level in candidates
     ]
@@ -28,10 +30,9 @@ def picture_of_smooth(search: SmoothSearch) -> Tomogram:
     peaks = anomalies.reshape(2, -1).max(axis=1)
     levels = np.where(peaks > _RINGING * peaks.max(), np.maximum(peaks / 2, _FAINTEST), np.inf)
     regions = np.array([anomaly > level for anomaly, level in zip(anomalies, levels)])
-    labels, background = (
-        clean(regions, domain.speck**logs.ndim / pixel_size(domain.axes)),
-        float(np.exp(middle)),
-    )
+    labels = clean(regions, domain.speck**logs.ndim / pixel_size(domain.axes))
+    background = float(np.exp(middle) * np.median((resistivity / image)[visible]))
+    fit = search.misfit, residual, seen, search.outliers()
     return Tomogram(
-        resistivity, labels, background, np.exp(peaks), search.misfit, residual, seen, search.outliers()
+        resistivity, labels, background, np.exp(peaks), *fit, change=change, uniform=search.uniform
     )

@@ -21,6 +21,8 @@ class Tomogram(NamedTuple):
     sensitivity: np.ndarray | None
     notes: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
+    change: np.ndarray | None = None  # if the reference is not taken to be uniform; then also
+    uniform: np.ndarray | None = None  # the values of a uniform body
 
 
 def pixels_of(

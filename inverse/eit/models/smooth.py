@@ -21,9 +21,10 @@ class LogConductivity:
     to_cells: sparse.csr_array
     from_cells: sparse.csr_array  # the transpose
     x: np.ndarray
+    start: np.ndarray  # multiplies them
 
     def __post_init__(self) -> None:
-        self.coefficients = np.exp(self.to_cells @ self.x)
+        self.coefficients = self.start * np.exp(self.to_cells @ self.x)
 
     def derivative(self, change: np.ndarray) -> np.ndarray:
         return self.coefficients * (self.to_cells @ change)

@@ -2,7 +2,7 @@
 
 import copy
 from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -34,6 +34,8 @@ _PACE, _MOST_CHANGE = 2.0, 2.0  # logarithm of the weight for each of that dista
 _SETTLED, _BLOCKY_SETTLED = 0.05, 0.015  # a change of the image, over its contrast, that ends the run
 _STALL, _LEAP = 0.02, 0.3  # so does a gain of this share of the objective, but never this of the misfit
 _EARLY, _EARLY_SHARE = 2, 0.9  # for so many steps large residuals are signal, and this share is no outlier
+_MOST_SHARE = 0.9  # of the values that effective unknowns can use up
+_AT_ONE = 0.6  # of the squared misfit: an electrode whose readings have so much is named
 _WORTH_TELLING = 0.7  # the share of the misfit that is left without the outliers
 KNEE = 5e-4  # of the potentials: smaller differences of them are not compared as logarithms
 _OUTLIER, _GROSS = 3.0, 12.0  # deviations from which a residual's pull grows no more, and from which it fades
@@ -60,8 +62,17 @@ def find_image(
     experiment = Experiment(
         discretise(survey, cells, coarse=True), survey, 1 if survey.geometry == "box" else INNER, reference
     )
-    misfit = Misfit(experiment, reference, knee=KNEE)
-    search = SmoothSearch(experiment, misfit, penalty=shape, weight=weight, step=step, inner=inner, rng=rng)
+    options: dict[str, Any] = {"penalty": shape, "step": step, "inner": inner, "rng": rng}
+    first = None
+    if reference and survey.geometry == "half-space":  # its layers decide where the current goes
+        before = copy.copy(experiment)
+        before.survey = reference
+        first = SmoothSearch(before, Misfit(before, None, KNEE), weight=None, **options)
+        descend(first, constant(1.0), [first.stop], max_iter=max_iter)
+        experiment.start, experiment.solves = first.model.coefficients, before.solves
+    search = SmoothSearch(experiment, Misfit(experiment, reference, KNEE), weight=weight, **options)
+    if first:
+        search.before, search.uniform = first.x, first.uniform
     watch = (
         (lambda state: show_late(callback, search.resistivity, state.iteration, state.values))
         if callable(callback)
@@ -95,7 +106,11 @@ class SmoothSearch(GaussNewton):
         self.experiment, self.misfit, self._shape, self._given = experiment, misfit, penalty, weight
         self.region = region = experiment.domain.region()
         to_cells = (experiment.domain.to_cells @ region.spread).tocsr()
-        flat = LogConductivity(to_cells, to_cells.T.tocsr(), np.zeros(to_cells.shape[1]))
+        flat = LogConductivity(to_cells, to_cells.T.tocsr(), np.zeros(to_cells.shape[1]), experiment.start)
+        self.before, self.uniform = (
+            flat.x,
+            misfit.uniform.data,
+        )  # the reference's image; a uniform body's values
         self.laplacian = lagged_laplacian(region, penalty, flat.x)
         super().__init__(
             experiment.at,
@@ -157,22 +172,38 @@ class SmoothSearch(GaussNewton):
         """Set `weight`, and `guess` to its step. Return whether the step stops short of the goal."""
         linear = Linearised(self.model, self.prediction, self.residual)
         gradient, probe = linear.backward(self.residual.values), linear.backward(self._probe)
+        now, self.guess = self._typical(self.residual.values), None
+
+        def foreseen() -> tuple[float, float, float]:
+            """At the present weight: the misfit, the effective unknowns for each value, and the evidence."""
+            self.guess = self.solve(linear, -gradient - self.weight * (self.laplacian @ self.x), self.guess)
+            typical = self._typical(linear.unexplained(self.residual.values + linear.forward(self.guess)))
+            x, values = self.x + self.guess, len(self._probe)
+            self._probed = self.solve(linear, probe, self._probed)
+            share = np.clip(probe @ self._probed / values, 1e-12, _MOST_SHARE)  # Hutchinson's trace estimate
+            return (
+                typical,
+                share,
+                self.weight * (x @ (self.laplacian @ x)) * (1 - share) / (share * values * typical**2),
+            )
+
         if not self.weight:  # near the curvature along steepest descent, the broadest features begin to show
             direction = self.M(gradient)
             curvature = np.sum(linear.unexplained(linear.forward(direction)) ** 2)
             self.weight = float(curvature / (direction @ gradient)) / 10
-        least, self.guess = _AMBITION * self._typical(self.residual.values), None
-        start, change = self.weight, 0.0
+            # Thin layers show only far below that, and until then there is no evidence for them.
+            scores = {}
+            for _ in range(_TRIALS):
+                typical, share, evidence = foreseen()
+                scores[self.weight] = typical / (1 - share)  # generalised cross-validation
+                if typical < max(now / 2 * (evidence > 1), self.errors) or share >= _MOST_SHARE:
+                    break
+                self.weight /= 10
+            self.weight = min(scores, key=scores.__getitem__)
+        least, start, change = _AMBITION * now, self.weight, 0.0
         most = _MOST_EVIDENCE if self.misfit.knows_noise else _AGAINST_A_GUESS
         for trial in range(_TRIALS):
-            self.guess = self.solve(linear, -gradient - self.weight * (self.laplacian @ self.x), self.guess)
-            residual = linear.unexplained(self.residual.values + linear.forward(self.guess))
-            x = self.x + self.guess
-            typical = self._typical(residual)
-            self._probed = self.solve(linear, probe, self._probed)
-            unknowns = np.clip(probe @ self._probed, 1e-9, 0.9 * len(residual))  # Hutchinson's trace estimate
-            variance = typical**2 / (1 - unknowns / len(residual))
-            evidence = self.weight * (x @ (self.laplacian @ x)) / (unknowns * variance)
+            typical, _, evidence = foreseen()
             excess = (typical / self.errors) ** 2
             needed = np.clip(_LEAST_EVIDENCE / excess**0.5, 1, _LEAST_EVIDENCE)
             wanted = np.clip(excess, evidence / most, evidence / needed)
@@ -215,8 +246,15 @@ class SmoothSearch(GaussNewton):
         return search
 
     def resistivity(self) -> np.ndarray:
+        return self._picture(self.before + self.x)
+
+    def change(self) -> np.ndarray | None:
+        before = self.misfit.background_before
+        return None if np.isnan(before) else self._picture(self.x) / before
+
+    def _picture(self, x: np.ndarray) -> np.ndarray:
         domain = self.experiment.domain
-        logs = domain.rasterise(self.region.spread @ self.x)
+        logs = domain.rasterise(self.region.spread @ x)
         return np.where(domain.inside, self.residual.fitted * np.exp(-logs), np.nan)
 
     def outliers(self) -> tuple[str, ...]:
@@ -225,9 +263,13 @@ class SmoothSearch(GaussNewton):
         kept = sizes[sizes <= _OUTLIER * deviation]
         if rms(kept) >= _WORTH_TELLING * rms(sizes):
             return ()
-        return (
-            f"without the {len(sizes) - len(kept)} readings that fit worst, the misfit is {rms(kept):.3g}",
-        )
+        text = f"without the {len(sizes) - len(kept)} readings that fit worst, the misfit is {rms(kept):.3g}"
+        survey, (pattern, channel) = self.experiment.survey, np.nonzero(self.experiment.measured)
+        uses = (survey.currents[:, pattern] != 0) | (survey.measurements[:, channel] != 0)
+        shares = uses @ sizes**2 / (sizes @ sizes)
+        if shares.max() > max(_AT_ONE, 2 * uses[shares.argmax()].mean()) and len(sizes) - len(kept) > 3:
+            text += f"; most of it is in readings with electrode {shares.argmax() + 1}"
+        return (text,)
 
     def _sizes(self, residual: np.ndarray) -> tuple[np.ndarray, float]:
         """The residual's sizes in units of the errors, and their robust deviation."""

@@ -18,10 +18,15 @@ _HALVINGS = 20
 
 
 def _compared(result: Reconstruction) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Which values were fitted; those measured and predicted, in the ground as apparent resistivities."""
+    """Which values were fitted; those measured and predicted, in the ground as apparent resistivities.
+
+    With a reference, those are divided by its own.
+    """
     fitted = ~np.isnan(result.predicted)
     values, factors = result.survey.values[fitted], result.geometric_factors[fitted]
-    if result.survey.geometry != "half-space":
+    if result.survey.reference and result.survey.geometry == "half-space":
+        factors = 1 / result.survey.reference.values[fitted]
+    elif result.survey.geometry != "half-space":
         factors = np.ones_like(values)
     return fitted, values * factors, result.predicted[fitted] * factors
 
@@ -30,7 +35,10 @@ def pseudosections(upper: Any, lower: Any, result: Reconstruction) -> None:
     """With electrodes in boreholes no depth belongs to a reading, so the table of readings is drawn."""
     fitted, measured, predicted = _compared(result)
     low, high = np.percentile(np.abs(measured[np.isfinite(measured) & (measured != 0)]), [1, 99])
-    scale = Scale(low / 1.01, high * 1.01)
+    scale, label = Scale(low / 1.01, high * 1.01), "apparent resistivity (ohm m)"
+    if result.survey.reference:
+        reach = 1.01 * max(high, 1 / low)
+        scale, label = Scale(1 / reach, reach, change=True), "apparent resistivity / reference's"
     if np.mean(result.survey.depths > 0) > 0.25:
         places, labels = np.nonzero(fitted)[::-1], ("potential pair", "current pair")
     else:
@@ -42,18 +50,22 @@ def pseudosections(upper: Any, lower: Any, result: Reconstruction) -> None:
         panel.set(xlabel=labels[0], ylabel=labels[1], title=title)
         panel.invert_yaxis()
     grey = "\ngrey: negative" * bool(np.any(np.append(measured, predicted) <= 0))
-    colour_bar(upper.figure, [upper, lower], scale, f"apparent resistivity (ohm m){grey}")
+    colour_bar(upper.figure, [upper, lower], scale, label + grey)
 
 
 def crossplot(panel: Any, result: Reconstruction) -> None:
     _, measured, predicted = _compared(result)
     panel.plot(measured, predicted, "k.", markersize=3, rasterized=True)
-    if result.survey.geometry == "half-space" and np.any((measured > 0) & (predicted > 0)):
-        panel.loglog(nonpositive="mask")
-        plain_ticks(panel.xaxis, *panel.get_xlim())
-        plain_ticks(panel.yaxis, *panel.get_ylim())
-    line = panel.get_xlim()
-    panel.plot(line, line, color="0.6", linewidth=1, scalex=False, scaley=False, zorder=0)
+    values = np.append(measured, predicted)
+    values = values[np.isfinite(values)]
+    logarithmic = result.survey.geometry == "half-space" and np.mean(values > 0) > 0.5
+    if logarithmic:
+        ends = values[values > 0].min() / 1.05, values.max() * 1.05
+        panel.set(xlim=ends, ylim=ends, xscale="log", yscale="log")
+        plain_ticks(panel.xaxis, *ends)
+        plain_ticks(panel.yaxis, *ends)
+    ends = panel.get_xlim()
+    panel.plot(ends, ends, color="0.6", linewidth=1, scalex=False, scaley=False, zorder=0)
     panel.set(xlabel="measured", ylabel="predicted")
 
 
@@ -83,7 +95,7 @@ def _misfit_axes(panel: Any, result: Reconstruction, label: str) -> None:
     if result.misfit > 0:
         panel.set_yscale("log")
         plain_ticks(panel.yaxis, *panel.get_ylim())
-    panel.xaxis.set_major_locator(MaxNLocator(integer=True))
+    panel.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     panel.set(xlabel=label, ylabel="misfit / errors" if known else "misfit (%)")
 
 
@@ -98,6 +110,12 @@ def pseudo_positions(survey: Survey, measured: np.ndarray) -> tuple[np.ndarray, 
         sparse.csr_array(survey.measurements.T)[channel],
     )
     x = np.mean([abs(p) @ survey.electrodes[:, 0] / abs(p).sum(axis=1) for p in (drives, senses)], axis=0)
+    first, last = (
+        pick((drives != 0).multiply(survey.electrodes[:, 0] - x[:, None]).toarray(), axis=1)
+        for pick in (np.min, np.max)
+    )
+    middle = abs(senses) @ survey.electrodes[:, 0] / abs(senses).sum(axis=1)
+    x = np.where((first < middle - x) & (middle - x < last), middle, x)  # a gradient array sees under M and N
     pairs = row_products(drives, senses).tocoo()
     distances = cdist(survey.electrodes, survey.electrodes).ravel()[pairs.col]
 

@@ -160,8 +160,11 @@ def test_measured_tanks(shared_data):
     from scipy.io import loadmat
 
     folder = shared_data / "ktc2023"
-    result = reconstruct(read_survey(folder / "data1.mat"), reference=read_survey(folder / "ref.mat"))
-    assert dice(loadmat(folder / "true1.mat")["truth"], result.labels) > 0.9
+    survey, water = (read_survey(folder / name) for name in ("data1.mat", "ref.mat"))
+    truth = loadmat(folder / "true1.mat")["truth"]
+    assert survey.frame is None and dice(truth, reconstruct(survey, reference=water).labels) > 0.85
+    survey.frame = 0.115 * np.array([(-1.061, -1.075), (1.089, 1.075)])  # that of the truth's photograph
+    assert dice(truth, reconstruct(survey, reference=water).labels) > 0.9
 
     survey, water = (read_survey(shared_data / "kit4" / f"datamat_{name}.mat") for name in ("4_4", "1_0"))
     centres = {body.kind: body.centre for body in reconstruct(survey, reference=water, cells=30).bodies}

@@ -105,6 +105,8 @@ def test_frames_can_be_chosen(frames, capsys):
     out, labels = capsys.readouterr().out, np.load("rod_labels.npy")
     assert "frame   2: " in out and "frame   1: " not in out
     assert labels[0, 128, 128] == labels[1, 128, 192] == 1
+    assert main([*frames, "--frames", "2-3", "--model", "smooth", "-o", "two.csv"]) == 0
+    assert np.genfromtxt("two.csv", delimiter=",", names=True, max_rows=2).dtype.names[-1] == "label_3"
 
 
 @pytest.mark.parametrize(

@@ -210,3 +210,60 @@ def test_the_slag_dump(shared_data):
     result = reconstruct(survey, model="smooth")
     assert log_rms(result.predicted / survey.values) < 0.0425
     assert at(result, result.resistivity, 27, 112) < 5 < 20 < at(result, result.resistivity, 38, 116)
+
+
+@pytest.mark.parametrize(("count", "deepest"), [(24, 3), (40, 4)])
+def test_thin_layers_under_a_long_line_are_found(count, deepest):
+    rows = [(a, a + 1, a + n + 1, a + n + 2) for n in range(1, deepest + 1) for a in range(1, count - 1 - n)]
+    survey = Survey.from_quadrupoles(
+        [(x, 0) for x in range(count)], rows, np.ones(len(rows)), geometry="half-space"
+    )
+    survey.values = simulate(survey, lambda x, z: np.where(z > -1, 0.01, 0.05))
+    survey.values *= np.random.default_rng(0).normal(1, 0.02, survey.values.shape)
+    survey.errors = 0.02 * abs(survey.values)
+    result = reconstruct(survey, model="smooth")
+    assert result.misfit < 1.3 and at(result, result.resistivity, 12, -0.3) > 80 > 35 > at(
+        result, result.resistivity, 12, -2
+    )
+
+
+def test_a_change_under_layers_keeps_the_layers(line, measure):
+    before, after = (
+        measure(line(), lambda x, z, s=s: np.where(z > -1.2, 0.002, s), None) for s in (0.05, 0.1)
+    )
+    before.electrodes[:, 0] += 0.07 * np.sin(np.arange(16))  # as a second GPS fix has them
+    result = reconstruct(after, reference=before, model="smooth")
+    assert at(result, result.change, 8, -0.2) > 0.9 > 0.65 > at(result, result.change, 8, -3)
+    assert at(result, result.resistivity, 8, -0.3) > 400 > 30 > at(result, result.resistivity, 8, -3)
+    assert not any("left out" in note for note in result.notes)
+
+
+@pytest.mark.filterwarnings("ignore:poor fit")
+def test_a_stray_sign_among_magnitudes_is_an_outlier(survey, image):
+    unsigned = copy.deepcopy(survey)
+    unsigned.values = abs(survey.values)
+    unsigned.values.flat[np.flatnonzero(~np.isnan(survey.values))[20]] *= -1
+    assert error(reconstruct(unsigned, model="smooth")) < 1.1 * error(image)
+
+
+@pytest.mark.filterwarnings("ignore:poor fit")
+def test_a_bad_electrode_is_named(line, measure):
+    survey = measure(line(count=24), void, None, noise=0.02)
+    bad = np.flatnonzero(survey.measurements[16])
+    survey.values[:, bad] *= np.random.default_rng(0).lognormal(0, 1, (len(survey.values), len(bad)))
+    assert "electrode 17" in reconstruct(survey, model="smooth").notes[0]
+
+
+@pytest.mark.filterwarnings("ignore:poor fit")
+def test_a_glitch_a_gap_and_noise_do_not_spoil_a_series(ring, measure):
+    plan, rng = ring(electrode_width=0.1), np.random.default_rng(0)
+    water, rod = (
+        measure(plan, lambda x, y, s=s: np.where(np.hypot(x - 0.5, y) < 0.2, s, 1), 40) for s in (1, 0.1)
+    )
+    frames = [copy.deepcopy(frame) for frame in (rod, rod, rod, water)]
+    for frame, noise in zip(frames, (0.002, 0.3, 0.002, 0.002)):
+        frame.values *= rng.normal(1, noise, frame.values.shape)
+    frames[2].values[0, 5] = np.nan
+    whole, _, gapped, empty = reconstruct_series(frames, reference=water, model="smooth")
+    assert whole.misfit < whole.misfit_start / 5 and len(whole.bodies) == len(gapped.bodies) == 1
+    assert gapped.history["weight"][-1] == whole.history["weight"][-1] and not empty.bodies
