@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint test-wheel test-oldest with-training clean
+.PHONY: demo test lint test-wheel test-oldest test-napari with-training clean
 
 demo: .venv/.base
 	$(BIN)/denoise cameraman.png --noise 0.2 --step lsd --tol 1e-4
@@ -25,6 +25,11 @@ test-oldest:
 		| sed 's/\[.*\]//; s/>=/==/' > build/oldest.txt
 	build/oldest/bin/pip install --quiet --constraint build/oldest.txt --editable ".[dev]"
 	build/oldest/bin/pytest -n auto --maxprocesses 4 --dist loadfile
+
+# The plugin, in a real window on a virtual screen. .ci/run lists the system packages that this needs.
+test-napari: .venv/.dev
+	$(BIN)/pip install --quiet --no-compile --editable ".[napari]"
+	xvfb-run --auto-servernum --server-args="-screen 0 1400x1000x24" $(BIN)/pytest tests/napari_plugin
 
 # Adds PyTorch, which is large, so that `make test` tests training/ too.
 with-training: .venv/.dev

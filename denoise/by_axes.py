@@ -10,6 +10,7 @@ import numpy as np
 
 from inverse._checks import real_array
 from inverse._compiled import serial
+from inverse._watch import counter
 from inverse.descent import Reason, State
 from inverse.descent.loop import Callback
 
@@ -104,7 +105,7 @@ class Stack:
         in_turn: bool = True,
     ) -> tuple[np.ndarray, list[Report]]:
         result = as_type(self.image, dtype or self.image.dtype)
-        steps, stopped = 0, False
+        steps, stopped, tick = 0, False, counter(len(self._boxes()))
 
         def show(box: Box, state: State) -> None:
             nonlocal steps
@@ -120,6 +121,7 @@ class Stack:
             if report:
                 self._view(np.ma.getdata(result), box)[...] = values
                 stopped = report.reason == Reason.CALLBACK
+            tick()
             return report
 
         size = math.inf if in_turn else parts.part_size(self.header)

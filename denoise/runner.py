@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from inverse._compiled import serial
+from inverse._watch import counter
 from inverse.descent.loop import Callback
 
 from ._arrays import Field, NoValidPixel, as_type
@@ -109,10 +110,13 @@ def _by_tiles(plan: Plan, image: Field, size: int) -> np.ndarray:
     raw, valid = image.squeezed()
     values, space = np.empty(raw.shape, image.dtype), range(raw.ndim - 1)
     tile = block_shape(raw.shape[1:], [plan.grid] * len(space), space, size // len(raw))
-    for box in boxes(raw.shape[1:], tile):
+    tiles = boxes(raw.shape[1:], tile)
+    tick = counter(len(tiles))
+    for box in tiles:
         wider, inner = widened(box, raw.shape[1:], plan.halo, plan.grid)
         block, mask = raw[:, *wider].astype(image.dtype), None if valid is None else ~valid[wider]
         values[:, *box] = _block(plan, 0, space, block, mask)[:, *inner]
+        tick()
     return values
 
 

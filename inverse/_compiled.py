@@ -12,6 +12,8 @@ from contextvars import ContextVar
 from itertools import pairwise
 from typing import Any, TypeVar
 
+from ._watch import checkpoint
+
 T = TypeVar("T")
 
 _LEAST_WORK = 1 << 16  # elements; a band with fewer costs more to hand over than to compute
@@ -100,6 +102,7 @@ def serial() -> Iterator[None]:
 
 def in_threads(work: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
     """`[work(item) for item in items]`, shared between the calling thread and the pool."""
+    checkpoint()
     helpers = min(thread_count(), len(items)) - 1
     if helpers < 1:
         return [work(item) for item in items]

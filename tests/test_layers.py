@@ -16,7 +16,7 @@ TREES = {
 
 # From the bottom up. A module may import its own part, and the parts of lower layers.
 LAYERS = [
-    "inverse._compile_cache",
+    "inverse._compile_cache inverse._watch",
     "inverse._checks inverse._compiled inverse._simd inverse._patches inverse._safe_output inverse.sure",
     "inverse.descent inverse.noise_level inverse._memory",
     "inverse.operators inverse.penalties inverse.problems inverse.chaos inverse._shell",
@@ -35,7 +35,7 @@ LAYERS = [
     "denoise.api denoise.deblurring",
     "denoise.__init__",
     "denoise.pipeline",
-    "denoise.cli",
+    "denoise.cli denoise.napari",
     "denoise.__main__ training",
 ]
 HEIGHT = {part: height for height, layer in enumerate(LAYERS) for part in layer.split()}

@@ -55,6 +55,17 @@ def _caution(frame: Frame) -> float:
     )
 
 
+def blind_settings(frame: Frame) -> tuple[Estimated, float]:
+    """The PSF, and a factor for the strength. For a sharp picture that is 0."""
+    psf = _estimated(frame)
+    return (_no_blur(frame), 0.0) if psf is None else (Estimated(psf), _caution(frame))
+
+
+def _no_blur(frame: Frame) -> Estimated:
+    image, channel_axis, _ = frame
+    return Estimated(np.ones((1,) * (image.ndim - (channel_axis_of(image.shape, channel_axis) is not None))))
+
+
 def estimate_psf(image: Any, *, channel_axis: ChannelAxis = "auto", mask: Any = None) -> NDArray[np.float64]:
     """The camera shake or defocus in a picture, as a kernel that sums to 1, with its mass at the centre.
 
@@ -185,13 +196,11 @@ def _deblur_part(
     image, channel_axis, mask = frame
     options, notes = options | {"channel_axis": channel_axis}, list[str]()
     if psf is None:
-        nothing = np.ones((1,) * (image.ndim - (channel_axis_of(image.shape, channel_axis) is not None)))
-        Deblurrer(nothing, image.shape, **options)  # refuses bad arguments before the long work
-        if not options["strength"] or (psf := _estimated(frame)) is None:
-            notes += [SHARP] * bool(options["strength"])
-            psf, options = nothing, options | {"strength": 0}
-        else:
-            options["strength"] *= _caution(frame)
-        psf = Estimated(psf)
+        psf = _no_blur(frame)
+        Deblurrer(psf.kernel, image.shape, **options)  # refuses bad arguments before the long work
+        if options["strength"]:
+            psf, factor = blind_settings(frame)
+            options["strength"] *= factor
+            notes += [SHARP] * (not factor)
     result, report = quietly(Deblurrer(psf, image.shape, **options), image, mask, rng, callback)
     return result, replace(report, notes=(*notes, *report.notes))

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._watch import checkpoint
 from .result import Reason, Result, State
 from .rules import Iterate, Rule
 from .stopping import Stop
@@ -88,6 +89,7 @@ def descend(
 
     try:
         while True:
+            checkpoint()
             values = problem.record()
             for name, value in values.items():
                 history[name].append(value)

@@ -1,0 +1,132 @@
+"""What an image layer means to the API, and how a result is laid over it."""
+
+import copy
+from typing import Any, NamedTuple
+
+import dask.array as da
+import numpy as np
+
+from ..header import micrometres_in
+from ..labelled import LETTERS, is_labelled
+from ..parts import SPACE, check_letters
+from .calls import Call, Code
+
+_WIDEST, _MARGIN, _SLAB = 768, 16, 3  # pixels of a preview; beyond its sides; slices beyond its own
+_GRID = 16  # the methods' coarse levels must lie as they do on the whole image
+_OF_DATA = (
+    "name",
+    "visible",
+    "multiscale",
+    "locked_data_level",
+    "auto_contrast",
+    "metadata",
+)  # not of the look
+
+
+def finest(layer: Any) -> Code:
+    """The layer's array at full resolution: NumPy's if it is in memory, and otherwise Dask's."""
+    data, text = layer.data, f"viewer.layers[{layer.name!r}].data"
+    if layer.multiscale:
+        data, text = data[0], f"{text}[0]"
+    if is_labelled(data):
+        data, text = data.data, f"{text}.data"
+    code = Code(data, text)
+    return code if isinstance(data, np.ndarray | da.Array) else Call("dask.array", da.from_array, code)
+
+
+def guessed_axes(layer: Any) -> str:
+    """From the names of its axes. Without them it is a picture, a volume, or volumes in time and channels."""
+    data = layer.data[0] if layer.multiscale else layer.data
+    names = data.dims[: layer.ndim] if is_labelled(data) else layer.axis_labels
+    letters = [LETTERS.get(str(name).lower(), "").replace("S", "C") for name in names]
+    spare = [letter for letter in "XYZ" + "TC"[:: 1 if layer.ndim < 5 else -1] if letter not in letters]
+    unnamed = iter(spare)
+    return "".join([letter or next(unnamed, "C") for letter in letters[::-1]][::-1]) + "S" * layer.rgb
+
+
+def checked_axes(layer: Any, axes: str) -> str:
+    axes, wanted = check_letters(axes.strip()), layer.ndim + layer.rgb
+    if len(axes) != wanted or axes.endswith("S") < layer.rgb:
+        raise ValueError(f"axes must have {wanted} letters, such as {guessed_axes(layer)}, not {axes!r}")
+    return axes
+
+
+def spacing(layer: Any, axes: str) -> tuple[tuple[float, ...], bool]:
+    """Along the axes of space, and whether it is in micrometres."""
+    pairs = [
+        (abs(size), micrometres_in(unit))
+        for a, size, unit in zip(axes, layer.scale, layer.units)
+        if a in SPACE
+    ]
+    known = all(unit for _, unit in pairs)
+    return tuple(float(f"{size * (unit if known else 1):.6g}") for size, unit in pairs), known
+
+
+def look_of(layer: Any) -> dict[str, Any]:
+    """The layer's place, colours and axes, as arguments for another."""
+    return {
+        name: copy.copy(value)
+        for name, value in layer.as_layer_data_tuple()[1].items()
+        if name not in _OF_DATA
+    }
+
+
+def removed(before: Any, after: Any, rgb: bool) -> Any:
+    """Signed, so in floats. Colours are averaged, since a colour layer has no negative values."""
+    difference = before.astype(kind := np.promote_types(before.dtype, np.float32)) - after.astype(kind)
+    return difference[..., :3].mean(axis=-1) if rgb else difference
+
+
+class Window(NamedTuple):
+    """Slices of a layer's array: of the `part` that is restored together, what is `read` and `shown`."""
+
+    part: tuple[slice, ...]
+    read: tuple[slice, ...]
+    shown: tuple[slice, ...]
+
+    @classmethod
+    def visible(cls, viewer: Any, layer: Any, axes: str, margin: int = 0) -> "Window":
+        """What the viewer shows of it, or the middle of that if it is large."""
+        offset, shape = viewer.dims.ndim - layer.ndim, layer.level_shapes[0]
+        point = np.rint(layer.world_to_data(viewer.dims.point)).astype(int)
+        corners = np.add(layer.corner_pixels, [[0], [1]]) * layer.downsample_factors[layer.data_level]
+        slices = []
+        for axis, letter in enumerate(axes[: layer.ndim]):
+            start = int(np.clip(point[axis], 0, shape[axis] - 1))
+            stop, extra = start + 1, (_SLAB + margin // 2) * (letter in SPACE)
+            if axis + offset in viewer.dims.displayed:
+                start, stop = (
+                    int(end) for end in corners[:, axis].clip([0, 1], [shape[axis] - 1, shape[axis]])
+                )
+                cut = max(0, stop - start - _WIDEST) // 2
+                start, stop, extra = start + cut, stop - cut, (_MARGIN + margin) * (letter in SPACE)
+            shown, first = slice(start, stop), max(0, start - extra)
+            first -= first % _GRID * (extra >= _MARGIN)
+            slices.append((slice(None) if extra else shown, slice(first, stop + extra), shown))
+        return cls(*zip(*slices))
+
+    def cut(self, read: np.ndarray) -> np.ndarray:
+        """What is shown of it."""
+        return read[tuple(slice(s.start - r.start, s.stop - r.start) for s, r in zip(self.shown, self.read))]
+
+    def placed(self, layer: Any) -> dict[str, Any]:
+        """The look of a layer that holds what is shown."""
+        look = look_of(layer)
+        corner = np.multiply([s.start for s in self.shown], layer.scale)
+        return look | {"translate": layer.translate + layer.rotate @ _shear(layer) @ corner}
+
+
+def _shear(layer: Any) -> np.ndarray:
+    """napari keeps an upper triangular one as a list."""
+    if np.ndim(layer.shear) == 2:
+        return layer.shear
+    matrix = np.eye(layer.ndim)
+    matrix[np.triu_indices(layer.ndim, 1)] = layer.shear
+    return matrix
+
+
+def one_part(data: Any, axes: str) -> Any:
+    """The first frame and channel of `data`, as (*space, colour). Grey has a colour of length 1."""
+    kept = [letter for letter in axes if letter in SPACE + "S"]
+    part = data[tuple(slice(None) if letter in kept else 0 for letter in axes)]
+    return np.moveaxis(part, kept.index("S"), -1) if "S" in kept else part[..., None]

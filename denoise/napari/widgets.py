@@ -1,0 +1,173 @@
+"""The Denoise and Deblur widgets: their own settings, and the calls that those stand for."""
+
+from typing import Any
+
+import numpy as np
+from magicgui import widgets as w
+from scipy import ndimage
+
+from ..api import denoise, estimate_noise
+from ..deblurring.api import blind_settings, deblur
+from ..parts import SPACE
+from ..report import Report
+from . import layers
+from .calls import Call, Code, value_of
+from .panel import Panel, Preview
+
+_METHODS = (("learned: cleanest", None), ("diffusion: fastest", "diffusion"))
+_BLIND, _OPTICS, _LAYER, _FORMULA = (
+    "estimate it (shake, defocus)",
+    "from the optics",
+    "from a layer",
+    "a formula",
+)
+_SAME_SIZE = 0.03  # voxels this near in size need no resampling
+_PSF_MARGIN = 32  # pixels beyond a preview, from which light is blurred into it
+
+
+def _strength(panel: Panel) -> float | None:
+    strength = round(panel.strength.value, 2)
+    return None if strength == 1 else strength
+
+
+def _uneven(sizes: tuple[float, ...]) -> tuple[float, ...] | None:
+    return sizes if len(set(sizes)) > 1 else None
+
+
+def _noise_of(part: Any) -> Any:
+    return estimate_noise(part, channel_axis=-1)
+
+
+class DenoiseWidget(Panel):
+    verb, suffix, strength_tip = (
+        "Denoise",
+        "denoised",
+        "1 removes the noise that was measured; more smooths more",
+    )
+
+    def __init__(self, napari_viewer: Any) -> None:
+        self.method = w.ComboBox(label="Method", choices=_METHODS)
+        super().__init__(napari_viewer, [self.method])
+
+    def call(self, image: Code, axes: str) -> Call:
+        spacing = _uneven(layers.spacing(self.image.value, axes)[0])
+        options = {"spacing": spacing, "method": self.method.value, "strength": _strength(self)}
+        return Call("denoise", denoise, image, axes=axes, **options)
+
+    def preview(self, axes: str) -> Preview:
+        options = self.call(Code(None, ""), axes).options
+        return Preview(
+            None, _noise_of, lambda data, noise: denoise(data, sigma=noise, full_output=True, **options)
+        )
+
+
+class DeblurWidget(Panel):
+    verb, suffix, strength_tip = (
+        "Deblur",
+        "deblurred",
+        "More is smoother and less is sharper; 0 changes nothing",
+    )
+
+    def __init__(self, napari_viewer: Any) -> None:
+        self.source = w.ComboBox(label="PSF", choices=(_BLIND, _OPTICS, _LAYER, _FORMULA))
+        self.microscope = w.ComboBox(label="Microscope", choices=("widefield", "confocal"))
+        self.aperture = w.FloatSpinBox(label="NA", value=1.4, min=0.01, max=2, step=0.05)
+        self.emission = w.SpinBox(label="Emission, nm", value=520, min=150, max=2500, step=10)
+        self.index = w.FloatSpinBox(label="Immersion index", value=1.515, min=1, max=2, step=0.001)
+        self.voxel = w.LineEdit(label="Voxel, µm", tooltip="Along each axis of space, such as 0.3, 0.1, 0.1")
+        self.psf = w.ComboBox(label="PSF layer")
+        self.formula = w.LineEdit(label="Formula", value="gaussian:2", tooltip="Or disk:3, or motion:15,30")
+        optics = [self.microscope, self.aperture, self.emission, self.index, self.voxel]
+        self._groups = {_OPTICS: optics, _LAYER: [self.psf], _FORMULA: [self.formula]}
+        super().__init__(napari_viewer, [self.source, *optics, self.psf, self.formula])
+        self.psf.choices = self.image_layers
+        self.axes.changed.connect(self._fill_voxel)
+
+    def layer_chosen(self) -> None:
+        super().layer_chosen()
+        self._fill_voxel()
+
+    def _fill_voxel(self) -> None:
+        """A scale without units is most often in micrometres, unless it is napari's default."""
+        sizes, known = (
+            layers.spacing(self.image.value, self.axes.value.upper()) if self.image.value else ((), False)
+        )
+        self.voxel.value = ", ".join(f"{size:g}" for size in sizes) if known or 1 not in sizes else ""
+
+    def refresh(self) -> None:
+        for source, group in self._groups.items():
+            for widget in group:
+                widget.visible = source == self.source.value
+        super().refresh()
+
+    def call(self, image: Code, axes: str) -> Call:
+        psf: Any = None
+        spacing = _uneven(layers.spacing(self.image.value, axes)[0])
+        if self.source.value == _OPTICS:
+            psf = (
+                f"{self.microscope.value}:{self.aperture.value:g},{self.emission.value},{self.index.value:g}"
+            )
+            spacing = self._voxel(sum(letter in SPACE for letter in axes))
+        elif self.source.value == _LAYER:
+            psf = self._measured(axes)
+        elif self.source.value == _FORMULA:
+            psf = self.formula.value
+        return Call("denoise", deblur, image, psf=psf, axes=axes, spacing=spacing, strength=_strength(self))
+
+    def _voxel(self, count: int) -> tuple[float, ...]:
+        try:
+            if len(sizes := tuple(map(float, self.voxel.value.replace(",", " ").split()))) == count:
+                return sizes
+        except ValueError:
+            pass
+        raise ValueError(f"the optics need the voxel's size: give {count} numbers, in micrometres")
+
+    def _measured(self, axes: str) -> Code:
+        """The PSF's layer, on the image's voxels if both have a scale."""
+        layer = self.psf.value
+        if layer in (None, self.image.value) or layer.rgb:
+            raise ValueError("choose the grey layer that holds the PSF")
+        psf = layers.finest(layer)
+        if not isinstance(psf.value(), np.ndarray):
+            psf = Call("numpy", np.asarray, psf)
+        (own, known), (image, also) = (
+            layers.spacing(layer, SPACE[-layer.ndim :]),
+            layers.spacing(self.image.value, axes),
+        )
+        factors = tuple(old / new for old, new in zip(own, image[-len(own) :]))
+        scaled = (known and also) or (known == also and 1 not in (*own, *image))
+        if scaled and len(factors) == layer.ndim and not np.allclose(factors, 1, rtol=_SAME_SIZE):
+            # To odd sizes, which keep the centre on a voxel.
+            zoom = tuple(
+                round((2 * round((n - 1) * f / 2) + 1) / n, 4)
+                for n, f in zip(layer.level_shapes[0].tolist(), factors)
+            )
+            return Call("scipy.ndimage", ndimage.zoom, psf, zoom=zoom, output="float32", order=1)
+        return psf
+
+    def preview(self, axes: str) -> Preview:
+        options = self.call(Code(None, ""), axes).options
+        blind, strength = "psf" not in options, options.get("strength", 1.0)
+
+        def once(part: Any) -> dict[str, Any]:
+            psf, factor = blind_settings((part, -1, None)) if blind else (value_of(options["psf"]), 1.0)
+            return {"sigma": _noise_of(part), "psf": psf, "factor": factor}
+
+        def restore(data: np.ndarray, found: dict[str, Any]) -> tuple[np.ndarray, Report]:
+            given = {"sigma": found["sigma"], "psf": found["psf"], "strength": strength * found["factor"]}
+            return deblur(data, full_output=True, **options | given)
+
+        return Preview(repr(options.get("psf")), once, restore, _PSF_MARGIN)
+
+    def extras(self, layer: Any, report: Report) -> None:
+        """An estimated PSF, to judge it by."""
+        if (
+            self.source.value == _BLIND
+            and report.psf is not None
+            and report.psf.size > 1
+            and not report.parts
+        ):
+            psf = report.psf.reshape(report.psf.shape[-2:])
+            self.viewer.add_image(
+                psf, name=f"{layer.name} PSF", scale=layer.scale[-2:], units=layer.units[-2:]
+            )
