@@ -46,3 +46,11 @@ def specimen(kind, shape, aspect, seed):
         mark(points, rng.uniform(0.4, 1))
     volume = ndimage.gaussian_filter(volume, (max(0.9 / aspect, 0.5), 0.9, 0.9))
     return volume / volume.max()
+
+
+def bodies(shape, seed):
+    """Solid, mottled bodies some tens of voxels wide, as nuclei are, about 1 bright."""
+    noise = np.random.default_rng(seed).standard_normal((2, *shape), np.float32)
+    outline = ndimage.gaussian_filter(noise[0], (7, 14, 14), mode="wrap")
+    texture = ndimage.gaussian_filter(noise[1], (1, 2, 2), mode="wrap")
+    return (outline > 0.7 * outline.std()) * (1 + 0.3 * texture / texture.std()).clip(0)

@@ -44,8 +44,8 @@ def noisy(clean):
 class Repeated(Stored):
     """A volume of any size that costs no reading: one period in memory, repeated."""
 
-    def __init__(self, shape):
-        self.period = noisy(scene((320,) * 3))
+    def __init__(self, shape, period=None):
+        self.period = noisy(scene((320,) * 3)) if period is None else period
         self.shape, self.dtype, self.chunks = shape, self.period.dtype, (64, 64, 64)
 
     def __getitem__(self, box):
@@ -58,7 +58,9 @@ class Repeated(Stored):
 
 def write(path, volume):
     depth, height, width = volume.shape
-    slabs = (volume[slice(z, z + 64), slice(0, height), slice(0, width)] for z in range(0, depth, 64))
+    slabs = (
+        volume[slice(z, min(z + 64, depth)), slice(0, height), slice(0, width)] for z in range(0, depth, 64)
+    )
     if path.suffix == ".tif":
         planes = (plane for slab in slabs for plane in slab)
         tifffile.imwrite(

@@ -92,6 +92,9 @@ class Field:
     Solvers work in `dtype`, and the result has `result_type`, by default the image's.
     """
 
+    corner: tuple[int, ...] | None = None
+    """Along the long axes, where it starts in the larger image that it was cut from."""
+
     def __init__(
         self,
         image: Any,

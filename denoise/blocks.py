@@ -17,12 +17,16 @@ import numpy as np
 from inverse._checks import real_array
 
 from ._arrays import ChannelAxis, Field, channel_axis_of, long_axes_of, no_data, working_type
+from .footprint import Footprint
 from .sampling import Box, Sample, draw, sample_of
 
 BLOCK = 7_000_000  # values: the halo then costs about half as much again, and a task needs about 250 MB
 USUAL_COPIES = 4  # of a block, in floats, for that
 _GROWTH = 16  # a block's side grows by one part in so many, so that tiny chunks take few turns
 _SLACK, _OVERSIZE = 1.02, 1.4  # of a block's size and of its side: so small an excess is not worth a cut
+
+Work = Callable[[np.ndarray, Box, Box], np.ndarray]
+"""From a block, its place in the image, and the part of it that is wanted, to a result of its shape."""
 
 
 class Stored(ABC):
@@ -77,11 +81,14 @@ def _round_up(length: int, grid: int) -> int:
     return -(-length // grid) * grid
 
 
-def widened(box: Box, shape: Sequence[int], halo: int, grid: int) -> tuple[Box, Box]:
+def widened(box: Box, shape: Sequence[int], halo: int | Sequence[int], grid: int) -> tuple[Box, Box]:
     """`box` with its halo, out to the lines of the grid; and where `box` lies in that."""
-    starts = [max(s.start - halo, 0) // grid * grid for s in box]
-    wider = (slice(start, min(_round_up(s.stop + halo, grid), n)) for start, s, n in zip(starts, box, shape))
-    return tuple(wider), tuple(slice(s.start - start, s.stop - start) for start, s in zip(starts, box))
+    halos = np.broadcast_to(halo, len(box)).tolist()
+    starts = [max(s.start - h, 0) // grid * grid for s, h in zip(box, halos)]
+    stops = [min(_round_up(s.stop + h, grid), n) for s, h, n in zip(box, halos, shape)]
+    return tuple(map(slice, starts, stops)), tuple(
+        slice(s.start - start, s.stop - start) for start, s in zip(starts, box)
+    )
 
 
 def _aligned_chunks(length: int, side: int, halo: int, grid: int) -> tuple[int, ...]:
@@ -169,7 +176,12 @@ class Blocks:
 
         return draw(read, tuple(self.image.shape[axis] for axis in axes), self.spacing)
 
-    def _block_shape(self, size: int) -> tuple[int, ...]:
+    def _on_all_axes(self, values: Sequence[int], others: Sequence[int]) -> tuple[int, ...]:
+        """`values` are for the long axes."""
+        given = {self.axes[index]: value for index, value in zip(self.long_axes, values)}
+        return tuple(given.get(axis, other) for axis, other in enumerate(others))
+
+    def _block_shape(self, size: int, footprint: Footprint | None) -> tuple[int, ...]:
         shape = self.image.shape
         if isinstance(self.image, Stored):
             chunk = list(self.image.chunks)
@@ -178,27 +190,36 @@ class Blocks:
             side = (size / channels) ** (1 / len(self.long_axes))
             chunk = [-(-n // math.ceil(n / (_OVERSIZE * side))) for n in self.image.chunksize]
         least = [n if axis == self.channel_axis else chunk[axis] for axis, n in enumerate(shape)]
+        if footprint:
+            return self._on_all_axes(footprint.joined([least[self.axes[i]] for i in self.long_axes]), shape)
         return block_shape(shape, least, self.axes, size)
 
-    def map(self, work: Callable[[np.ndarray], np.ndarray], halo: int, grid: int, size: int) -> Any:
-        """The lazy result of `work` on blocks of about `size` values, each `widened` for it."""
+    def map(self, work: Work, halo: int, grid: int, size: int, footprint: Footprint | None = None) -> Any:
+        """The lazy result of `work` on blocks of about `size` values, each `widened` for it.
+
+        A `footprint` sets the halo and the size instead.
+        """
         import dask.array as da
         from dask.base import tokenize
 
-        image, block = self.image, self._block_shape(size)
+        image, block = self.image, self._block_shape(size, footprint)
+        halos = self._on_all_axes(footprint.halo if footprint else (), [halo] * len(block))
         if self.store is None:
-            halo = _round_up(halo, grid)
-            chunks = tuple(_aligned_chunks(n, side, halo, grid) for n, side in zip(image.shape, block))
-            depth = {axis: halo if len(chunks[axis]) > 1 else 0 for axis in self.axes}
+            halos = tuple(_round_up(each, grid) for each in halos)
+            chunks = tuple(_aligned_chunks(*each, grid) for each in zip(image.shape, block, halos))
+            depth = {axis: halos[axis] if len(chunks[axis]) > 1 else 0 for axis in self.axes}
             result = image.rechunk(chunks).map_overlap(
-                work, depth, boundary="none", meta=image._meta.astype(self.result_type)
+                partial(_from_overlap, work, chunks, halos),
+                depth,
+                boundary="none",
+                meta=image._meta.astype(self.result_type),
             )
             return (da.ma.getdata(result) if self._unmask else result).rechunk(image.chunks)
 
         chunks = da.core.normalize_chunks(block, image.shape)
         name, tasks = f"denoise-{tokenize(self.store, work, chunks)}", {}
         for index, box in zip(np.ndindex(*map(len, chunks)), boxes(image.shape, block)):
-            wider, inner = widened(box, image.shape, halo, grid)
+            wider, inner = widened(box, image.shape, halos, grid)
             tasks[(name, *index)] = (partial(_from_store, work, self.store, wider, inner),)
         result = da.Array(tasks, name, chunks, meta=np.empty((0,) * len(chunks), self.result_type))
         return result if isinstance(image, Stored) else result.rechunk(image.chunks)
@@ -218,8 +239,19 @@ def sampled(
     return source, source.sample() if isinstance(source, Blocks) else sample_of(source)
 
 
-def _from_store(work: Callable[[np.ndarray], np.ndarray], store: Any, wider: Box, inner: Box) -> np.ndarray:
-    return work(store[wider])[inner].copy()
+def _from_store(work: Work, store: Any, wider: Box, inner: Box) -> np.ndarray:
+    return work(store[wider], wider, inner)[inner].copy()
+
+
+def _from_overlap(
+    work: Work,
+    chunks: Sequence[Sequence[int]],
+    halos: Sequence[int],
+    block: np.ndarray,
+    block_id: Sequence[int] = (),
+) -> np.ndarray:
+    box = tuple(slice(sum(sides[:i]), sum(sides[: i + 1])) for sides, i in zip(chunks, block_id))
+    return work(block, *widened(box, list(map(sum, chunks)), halos, 1))
 
 
 def _tile(block: np.ndarray, channel_axis: int | None) -> np.ndarray:

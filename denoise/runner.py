@@ -16,8 +16,9 @@ from inverse.descent.loop import Callback
 from ._arrays import Field, NoValidPixel, as_type
 from .blocks import USUAL_COPIES, Blocks, block_shape, block_size, boxes, widened
 from .casting import ROUNDED, losses
+from .footprint import Footprint
 from .report import Outcome, for_user
-from .sampling import Sample
+from .sampling import Box, Sample
 
 _FAINT, _SKIP = 16, 7  # levels between the quartiles, above which rounding is harmless; values to one seen
 
@@ -35,13 +36,14 @@ class Plan(ABC):
     halo = 0
     grid = 1
     copies = USUAL_COPIES  # of a block, in floats, that `apply` holds at once
+    footprint: Footprint | None = None  # for a plan that reaches far, in place of `halo` and `copies`
     outcome = Outcome(iterations=1)  # as far as it is known beforehand
 
     @abstractmethod
     def apply(self, block: Field, callback: Callback | None = None) -> tuple[np.ndarray, Outcome]:
         """New floats in the image's units, as (channel, *space), and how it went."""
 
-    def settle(self, middle: Field) -> None:
+    def settle(self, middle: Field, sample: Sample) -> None:
         """Fix on this part of a large image what the plan would otherwise find anew in each block."""
         raise NotImplementedError
 
@@ -75,7 +77,7 @@ def run(
         misfits = outcome.history.get("misfit", [math.nan if outcome.iterations else 0.0])
         notes = (*outcome.notes, *_foreseen_losses(plan, sample, image.result_type))
         outcome = replace(outcome, misfit=float(misfits[-1]), notes=notes)
-        return image.map(work, plan.halo, plan.grid, size), outcome
+        return image.map(work, plan.halo, plan.grid, size, plan.footprint), outcome
 
     if image.is_constant:
         values, outcome = image.raw, Outcome()
@@ -117,14 +119,37 @@ def _by_tiles(plan: Plan, image: Field, size: int) -> np.ndarray:
 
 
 def _lazy_block(
-    plan: Plan, channel_axis: int | None, axes: Sequence[int], dtype: np.dtype, block: np.ndarray
+    plan: Plan,
+    channel_axis: int | None,
+    axes: Sequence[int],
+    dtype: np.dtype,
+    block: np.ndarray,
+    place: Box,
+    wanted: Box,
 ) -> np.ndarray:
     if dtype != block.dtype:  # The sample may have missed the brightest place.
         valid = np.isfinite(np.ma.getdata(block)) & ~np.ma.getmask(block)
         for loss in set(losses(np.ma.getdata(block), np.ma.getdata(block), dtype, valid)) - {ROUNDED}:
             warnings.warn(loss, stacklevel=1)
     with serial():  # Dask already has a task for each core
-        return _block(plan, channel_axis, axes, block, dtype=dtype)
+        if not plan.footprint:
+            return _block(plan, channel_axis, axes, block, dtype=dtype)
+        # A block is at least one of the store's chunks, and that may be more than fits.
+        result, footprint = as_type(block, dtype), plan.footprint
+        space = [axis for axis in range(block.ndim) if axis != channel_axis]
+        long = [space[axis] for axis in axes]
+        starts, sides = zip(*((wanted[axis].start, wanted[axis].stop - wanted[axis].start) for axis in long))
+
+        def on_all_axes(box: Box) -> Box:
+            return tuple(dict(zip(long, box)).get(axis, slice(None)) for axis in range(block.ndim))
+
+        for box in boxes(sides, footprint.divided(sides)):
+            box = tuple(slice(s.start + start, s.stop + start) for s, start in zip(box, starts))
+            wider, inner = widened(box, [block.shape[axis] for axis in long], footprint.halo, plan.grid)
+            corner = tuple(place[axis].start + s.start for axis, s in zip(long, wider))
+            piece = _block(plan, channel_axis, axes, block[on_all_axes(wider)], dtype=dtype, corner=corner)
+            result[on_all_axes(box)] = piece[on_all_axes(inner)]
+        return result
 
 
 def _block(
@@ -134,12 +159,14 @@ def _block(
     block: np.ndarray,
     mask: Any = None,
     dtype: np.dtype | None = None,
+    corner: tuple[int, ...] | None = None,
 ) -> np.ndarray:
     """`axes` are those along which the whole image is longer than 1, though this block may not be."""
     try:
         field = Field(block, channel_axis, mask, long_axes=axes, result_type=dtype)
     except NoValidPixel:
         return as_type(block, dtype or block.dtype)
+    field.corner = corner
     if plan.outcome.iterations and not field.is_constant:
         return field.cast(plan.apply(field)[0])
     return block if field.result_type == block.dtype else field.unchanged()

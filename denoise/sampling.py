@@ -16,6 +16,7 @@ Reader = Callable[[Sequence[Box]], Sequence[np.ndarray]]
 
 _TILE = {1: (512,), 2: (40, 40), 3: (16, 24, 24)}  # whole patches, so that none straddles a seam
 _BROAD = 56_000  # cells
+_PLACES = 12  # where a typical part is looked for
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,20 @@ class Sample:
     def median(self) -> float:
         """A typical value, which no wild pixel can move."""
         return quantile_of(self.narrow)
+
+    def typical_part(self, sides: tuple[int, ...]) -> Box:
+        """Of the middle and a few other boxes, the one whose contrast is most like the whole's."""
+        ground = np.nanmedian(self.wide.reshape(len(self.wide), -1), axis=1).reshape(-1, *[1] * len(sides))
+
+        def contrast(values: np.ndarray) -> float:
+            known = np.isfinite(values)
+            return float(np.abs(values - ground).sum(where=known, dtype=float)) / (known.sum() or 1)
+
+        middle = tuple(slice((n - m) // 2, (n + m) // 2) for n, m in zip(self.shape, sides))
+        if sides == self.shape:
+            return middle
+        places, usual = (middle, *_boxes(self.shape, sides, 1, _PLACES)), contrast(self.wide)
+        return min(places, key=lambda box: abs(contrast(self.read([box])[0]) - usual))
 
     def phases(self) -> "Sample":
         """Of a grey image's or stack's four `phases`."""

@@ -23,6 +23,7 @@ class RichardsonLucy(Problem):
     `scales` weigh the axes' squared differences.
     b are the `counts`, and w is 0 where they are not `valid`. Where they are `saturated`, they say only that
     m is at least as large. The unknown is √u, so that a step has a closed form; `x` is u.
+    A problem that the operator depends on, `alongside`, takes each step just before this one.
     """
 
     def __init__(
@@ -36,7 +37,9 @@ class RichardsonLucy(Problem):
         saturated: np.ndarray | None = None,
         start: float | None = None,
         edge: float = math.inf,
+        alongside: Problem | None = None,
     ) -> None:
+        self._alongside = alongside
         self._operator, self._valid, self._saturated = operator, valid, saturated
         mean = float(counts.mean(where=True if valid is None else valid))
         start = start or max(mean - background, 0.01 * mean, _DARK)
@@ -45,7 +48,7 @@ class RichardsonLucy(Problem):
         self._roughness, self._scales, self._edge = roughness, list(scales) if roughness else [], edge
         seen = np.ones_like(counts) if valid is None else valid.astype(np.float32)
         self._seen = np.maximum(operator.adjoint(seen), _UNSEEN)
-        self._root = self._before = np.full(operator.input_shape, start**0.5, np.float32)
+        self._root, self._before = (np.full(operator.input_shape, start**0.5, np.float32) for _ in range(2))
         self._steps = 0
 
     @property
@@ -74,19 +77,28 @@ class RichardsonLucy(Problem):
 
     def _freeze(self, root: np.ndarray) -> None:
         """Lagged diffusivity: the weight of each pair of neighbours, and the curvature that they add."""
+        self._couplings: list[np.ndarray | np.float32] = []
+        if self._edge == math.inf:  # The weights are then even, and stay so.
+            self._curvature = self._seen
+            for axis, scale in enumerate(self._scales):
+                self._couple(axis, np.float32(self._roughness * scale))
+            return
         squares = np.zeros_like(root)
         for axis, scale in enumerate(self._scales):
             step = np.diff(np.moveaxis(root, axis, 0), axis=0) ** 2 * np.float32(scale / 2 / self._edge**2)
             for side in np.moveaxis(squares, axis, 0)[1:], np.moveaxis(squares, axis, 0)[:-1]:
                 side += step
         diffusivity = 1 / np.sqrt(np.maximum(squares, 1))
-        self._couplings, self._curvature = [], self._seen.copy()
+        self._curvature = self._seen.copy()
         for axis, scale in enumerate(self._scales):
-            own, curvature = np.moveaxis(diffusivity, axis, 0), np.moveaxis(self._curvature, axis, 0)
-            coupling = (own[1:] + own[:-1]) * np.float32(self._roughness * scale / 2)
-            curvature[1:] += coupling
-            curvature[:-1] += coupling
-            self._couplings.append(coupling / 4)
+            own = np.moveaxis(diffusivity, axis, 0)
+            self._couple(axis, (own[1:] + own[:-1]) * np.float32(self._roughness * scale / 2))
+
+    def _couple(self, axis: int, coupling: np.ndarray | np.float32) -> None:
+        curvature = np.moveaxis(self._curvature, axis, 0)
+        curvature[1:] += coupling
+        curvature[:-1] += coupling
+        self._couplings.append(coupling / 4)
 
     def _pull(self, root: np.ndarray) -> np.ndarray:
         """Half the linear term of the roughness's separable bound: each pair is drawn to its midpoint."""
@@ -100,7 +112,9 @@ class RichardsonLucy(Problem):
         return pull
 
     def advance(self, step: float) -> None:
-        root = self._root - self._before
+        if self._alongside:
+            self._alongside.advance(step)
+        root = np.subtract(self._root, self._before, out=self._before)
         root *= nesterov_momentum(self._steps)
         root += self._root
         np.maximum(root, _LEAST_SHARE * self._root, out=root)
@@ -115,7 +129,9 @@ class RichardsonLucy(Problem):
         if self._valid is not None:
             ratio *= self._valid
         # Expectation-maximisation's bound and the roughness's are least at a quadratic's positive root.
-        u *= np.maximum(self._operator.adjoint(ratio), _DARK)
+        ratio = self._operator.adjoint(ratio)
+        u *= np.maximum(ratio, _DARK, out=ratio)
+        del ratio  # Memory limits the size of a block.
         u *= self._curvature
         pull = self._pull(root)
         u += pull * pull

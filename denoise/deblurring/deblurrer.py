@@ -182,12 +182,14 @@ class Deblurrer:
                 if self._lens
                 else method_for_image(sample, None if declared else noise, self.psf, self._nonnegative)
             )
-        middle = middle_of(source, sample) if method == "poisson" or isinstance(source, Blocks) else source
-        assert isinstance(middle, Field)
+        if method == "poisson":
+            middle = middle_of(source, sample)
+        else:
+            middle = middle_of(source, sample, self.psf) if isinstance(source, Blocks) else source
         plan = self._plan(method, middle, sample, noise, rng)
         mending = Mending(plan, sample, self.psf, thorough=noise is not None)
         if isinstance(source, Blocks):
-            mending.settle(middle)
+            mending.settle(middle, sample)
             result, outcome = runner.run(mending, source, sample)
             outcome = replace(outcome, misfit=plan.outcome.misfit)
         else:

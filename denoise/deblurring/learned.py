@@ -53,6 +53,8 @@ class LearnedPrior:
         watch: Callback | None,
     ) -> tuple[Result, float | None]:
         """As `GradientPrior.solve`."""
+        if choice.sigma:  # The record of an earlier solve goes on through the splitting.
+            settings = replace(settings, gammas=settings.gammas[: 1 - len(_DEVIATIONS)])
         first, beta = GradientPrior(self.strength, Huber(), None).solve(
             term, x, choice, unit, settings, watch
         )

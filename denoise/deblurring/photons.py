@@ -6,7 +6,8 @@ All is settled on the image's middle, so that every block of a large stack is tr
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,14 +17,18 @@ from inverse.descent.result import LateState
 from inverse.descent.vectors import norm
 from inverse.fidelity import Fidelity
 from inverse.irls.spectrum import choose_from_spectrum
+from inverse.operators.base import Operator
 from inverse.operators.blur import Blur, NearBlur
 from inverse.poisson import RichardsonLucy
 
 from .._arrays import Field
+from ..footprint import Footprint
 from ..noise import NoiseModel
 from ..report import Outcome, Ticker
 from ..runner import Plan
+from ..sampling import Box, Sample
 from .flaws import saturated
+from .haze import Overview, Surroundings, cell_means
 from .psf.measured import resampled
 from .psf.optics import Lens
 
@@ -40,6 +45,15 @@ _CLIFF, _FLOOR = 0.5, 0.15  # or if it digs the floor down to this share, where 
 _OVER_FINEST = 1.5  # times their level, beyond which the fitted noise is the scene's
 _UNDER = 0.9  # the background, as a share of the floor; too much would erase faint objects
 _MARGIN = 2  # widths of the PSF's core, over which the scene goes on beyond the frame
+# By blocks.
+_HAZE = 0.25  # of a PSF's light beyond those margins: wide-field ones have more, and confocal ones far less
+_HAZY_HALO = 64  # voxels, beyond which cells can stand for the scene
+_CELL, _MOST_CELLS = 64, 1 << 23  # voxels to a cell, at least; and cells, whose solve must fit in memory
+_FLATTER = 2  # a cell's width over its depth: the light beyond the top and the bottom needs thin ones
+_PRIOR_REACH = 16  # samples: the roughness joins neighbours even along an axis where the PSF is flat
+# Measured: for a sample, by whether it is an image's; for each channel; and for the transform's; for a cell.
+_BYTES, _CHANNEL_BYTES, _SPECTRUM_BYTES = {False: 42, True: 72}, 8, 7
+_CELL_BYTES = 80
 
 
 def binned(values: np.ndarray, factors: Sequence[int]) -> np.ndarray:
@@ -58,6 +72,11 @@ def _core(psf: np.ndarray) -> np.ndarray:
 
 def _margins(psf: np.ndarray) -> list[int]:
     return np.minimum(_MARGIN * _core(psf) + 1, np.array(psf.shape) // 2).tolist()
+
+
+def _box_of(block: Field) -> Box:
+    assert block.corner
+    return tuple(slice(start, start + n) for start, n in zip(block.corner, block.squeezed()[0].shape[1:]))
 
 
 class _Fit(NamedTuple):
@@ -100,9 +119,9 @@ def _extent(counts: np.ndarray, psf_for: Callable[[float], np.ndarray], pooled: 
     return [pair for pair in zip(_EXTENTS, fits) if pair[1].deviance <= allowed][-1]
 
 
-def _factors(shape: Sequence[int], sizes: Sequence[float]) -> list[int]:
-    """Voxels to a coarse one along each axis. `sizes` are a voxel's, in widths of the PSF."""
-    factors, goal = [1] * len(shape), min(max(math.prod(shape) / _COARSE, _FEWEST), _MOST)
+def _factors(shape: Sequence[int], sizes: Sequence[float], goal: float) -> list[int]:
+    """Voxels to a coarse one along each axis, for `goal` of those. `sizes` are a voxel's, in PSF widths."""
+    factors = [1] * len(shape)
     while math.prod(n // f for n, f in zip(shape, factors)) > goal:
         free = [axis for axis, n in enumerate(shape) if n // (factors[axis] + 1) >= 4] or [
             int(np.argmax(shape))
@@ -124,7 +143,8 @@ class _Channel:
     ) -> None:
         """`values` are the middle of an image of `shape`, with NaN where it has no data."""
         self.psf = psf.kernel(shape, _EXTENTS[0] if psf.is_hazy else 1) if isinstance(psf, Lens) else psf
-        factors = _factors(values.shape, (1 / _core(self.psf)).tolist())
+        goal = min(max(values.size / _COARSE, _FEWEST), _MOST)
+        factors = _factors(values.shape, (1 / _core(self.psf)).tolist(), goal)
         coarse = binned(values, factors)
         least, bright = np.nanquantile(coarse, (0.001, 0.99)).tolist()
         if noise.is_poissonian and noise.gain > 0:
@@ -177,8 +197,6 @@ class PhotonPlan(Plan):
     frame, and that part depends on where the PSF is cut off.
     """
 
-    copies = 7  # of a block; its halo and the transforms' margins make them some tens
-
     def __init__(
         self,
         middle: Field,
@@ -203,12 +221,74 @@ class PhotonPlan(Plan):
         self._least = 0.0 if nonnegative else -math.inf  # A background that was subtracted may lie below 0.
         self._shares: list[float] = []
         self.psf = max((channel.psf for channel in self._channels), key=np.size)
-        self.halo = max(self.psf.shape) // 2 + 2 * max(_margins(self.psf))
+        self._overviews: list[Overview] = []
+        self._lights: list[float] = []  # the middle's level, if the whole is to keep its sum
         self.outcome = Outcome(steps, Reason.NOISE_LEVEL)
 
-    def settle(self, middle: Field) -> None:
-        """Fix the scale of the light on this part, for all blocks."""
+    def settle(self, middle: Field, sample: Sample) -> None:
+        """Fix the scale of the light on this part, for all blocks. A hazy PSF needs a look at the whole."""
+        psf, margins = self.psf, _margins(self.psf)
+        near = psf[tuple(slice(max(k // 2 - m, 0), k // 2 + m + 1) for k, m in zip(psf.shape, margins))]
+        if (
+            middle.corner
+            and middle.raw.size < sample.image_size
+            and self._boundary == "unknown"
+            and near.sum() < 1 - _HAZE
+        ):
+            self._survey(middle, sample)
+        self.footprint = self._footprint(sample.shape)
         _, self.outcome, self._shares = self._solved(middle)
+
+    def _survey(self, middle: Field, sample: Sample) -> None:
+        sizes = 1 / _core(self.psf)
+        sizes[:-2] *= _FLATTER
+        factors = _factors(sample.shape, sizes.tolist(), min(math.prod(sample.shape) / _CELL, _MOST_CELLS))
+        means = cell_means(sample, [n // f for n, f in zip(sample.shape, factors)], self.psf.shape)
+        for channel, each in zip(self._channels, means):
+            counts = ((each / self._unit - channel.zero) / channel.gain).clip(0).astype(np.float32)
+            overview = Overview(counts, sample.shape, channel.psf, _margins(channel.psf))
+            setup, valid = partial(self._problem, channel), middle.squeezed()[1]
+            ratio = overview.brightness(_box_of(middle), valid, setup, self.outcome.iterations)
+            self._overviews.append(overview)
+            self._lights.append((float(np.nanmean(counts, dtype=float)) - channel.background) / ratio)
+
+    def _footprint(self, shape: tuple[int, ...]) -> Footprint:
+        psf, margins = self.psf, _margins(self.psf)
+        reaches, rims = tuple(k // 2 + m for k, m in zip(psf.shape, margins)), tuple(2 * m for m in margins)
+        halo, least = tuple(max(reach + m, _PRIOR_REACH) for reach, m in zip(reaches, margins)), rims
+        if self._boundary != "unknown":
+            least = reaches = psf.shape
+            halo = tuple(map(max, halo, least))
+        size = _BYTES[len(shape) == 2] + _CHANNEL_BYTES * len(self._channels)
+        arrays: list[tuple[float, tuple[int, ...]]] = [(size, rims), (_SPECTRUM_BYTES, reaches)]
+        if self._overviews:
+            halo = (_HAZY_HALO,) * len(halo)
+            arrays.append((_CELL_BYTES / self._overviews[0].sizes.prod(), tuple(map(min, psf.shape, shape))))
+        return Footprint(shape, halo, tuple(arrays)).affordable(least)
+
+    def _problem(
+        self,
+        channel: _Channel,
+        operator: Operator,
+        counts: np.ndarray,
+        valid: np.ndarray | None,
+        sizes: Any = 1,
+        **more: Any,
+    ) -> RichardsonLucy:
+        """`sizes` are those of a sample, in voxels."""
+        roughness, scales = self._strength * channel.roughness, np.divide(self._scales, sizes**2).tolist()
+        edge = _EDGE[counts.ndim == 2]
+        return RichardsonLucy(
+            operator,
+            counts,
+            channel.background,
+            roughness,
+            scales,
+            valid,
+            start=channel.start,
+            edge=edge,
+            **more,
+        )
 
     def apply(self, block: Field, callback: Callback | None = None) -> tuple[np.ndarray, Outcome]:
         return self._solved(block, callback)[:2]
@@ -221,7 +301,7 @@ class PhotonPlan(Plan):
         misfits, shares, outcome = [], [], self.outcome
         for index in range(len(raw)):
             run, misfit, share = self._one(
-                index, result, valid, None if clipped is None else clipped[index], callback
+                index, result, valid, None if clipped is None else clipped[index], block, callback
             )
             misfits.append(misfit / len(raw) ** 0.5)
             shares.append(share)
@@ -243,6 +323,7 @@ class PhotonPlan(Plan):
         image: np.ndarray,
         valid: np.ndarray | None,
         clipped: np.ndarray | None,
+        block: Field,
         callback: Callback | None,
     ) -> tuple[Result, float, float]:
         """Restore a channel of `image` in place. Returns its misfit and the scale of its light too."""
@@ -252,23 +333,22 @@ class PhotonPlan(Plan):
         measured = np.where(where, (image[index] / self._unit - channel.zero) / channel.gain, 0).astype(
             np.float32
         )
-        roughness = self._strength * channel.roughness
-        problem = RichardsonLucy(
-            blur,
-            measured.clip(0),
-            channel.background,
-            roughness,
-            self._scales,
-            valid,
-            clipped,
-            channel.start,
-            _EDGE[len(shape) == 2],
-        )
         light = float(np.mean(measured, where=where, dtype=float)) - channel.background
+        if self._overviews and isinstance(blur, NearBlur):
+            around = Surroundings(
+                blur, _box_of(block), self._overviews[index], partial(self._problem, channel)
+            )
+            problem = self._problem(
+                channel, around, measured.clip(0), valid, saturated=clipped, alongside=around.coarse
+            )
+        else:
+            problem = self._problem(channel, blur, measured.clip(0), valid, saturated=clipped)
 
         def share_of(u: np.ndarray) -> float:
             if self._shares or clipped is not None:  # Clipped data have lost light.
                 return self._shares[index] if self._shares else 1.0
+            if self._overviews:
+                return max(self._lights[index], 0) / self._overviews[index].level(u[blur.frame], valid)
             return max(light, 0) / float(np.mean(u[blur.frame], where=where, dtype=float))
 
         def shown(u: np.ndarray) -> np.ndarray:

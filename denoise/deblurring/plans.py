@@ -1,5 +1,6 @@
 """Which method suits an image, and the plans that carry one out on the whole of it or on blocks."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,9 +11,10 @@ from inverse.operators import Blur
 
 from .._arrays import Field
 from ..blocks import Blocks, block_shape
+from ..footprint import Footprint
 from ..methods import Learned
 from ..noise import NoiseModel
-from ..noise.hot_pixels import REACH, Search, threshold_for
+from ..noise.hot_pixels import Search, threshold_for
 from ..report import Outcome
 from ..runner import Plan
 from ..sampling import Sample
@@ -22,25 +24,41 @@ from .prepare import Known, prepare
 from .solve import EarlyStop, GradientPrior, solve
 
 MIDDLE = 1 << 23  # values of a large image on which a plan is settled
+_WITH_MARGIN, _SHARES = (
+    1.1,
+    (1, 0.7, 0.5, 0.35),
+)  # of those: the most with a margin, and what is tried for that
 # Photon noise counts for lights of so many deviations, on a ground within this share of them;
 _POINTS, _EMPTY = 100, 0.05
 # and where the ground has this share of the lights' noise, and they have so few photons.
 _DARK, _FEW = 0.35, 300
 _SHARP_PSF = 0.2  # of a plane's light in one pixel: a point then looks like a hot pixel
 _REACH = 2  # widths of the PSF, beyond which a block's cut is hardly felt
+_PRIOR_REACH = 16  # samples: the prior joins neighbours even along an axis where the PSF is flat
+_BYTES, _CHANNEL_BYTES = 90, 30  # measured, for a sample of the scene: of a solve, and for each channel
 
 
-def middle_of(image: Field | Blocks, sample: Sample) -> Field:
-    """The image itself, or as near a cube around its centre as it allows, in floats."""
+def middle_of(image: Field | Blocks, sample: Sample, psf: np.ndarray | None = None) -> Field:
+    """The image itself, or a typical part of it that is as near a cube as it allows, in floats.
+
+    It is smaller for a solve that adds the whole width of a `psf` to it.
+    """
     shape = sample.shape
     if isinstance(image, Field) and sample.image_size <= MIDDLE:
         return image
-    sides = block_shape(shape, [1] * len(shape), range(len(shape)), MIDDLE // len(sample.wide))
-    (values,) = sample.read([tuple(slice((n - m) // 2, (n - m) // 2 + m) for n, m in zip(shape, sides))])
     space = image.raw.shape[1:] if isinstance(image, Field) else [image.image.shape[a] for a in image.axes]
+    widths = [0] * len(shape) if psf is None else [k for k, n in zip(psf.shape, space) if n > 1]
+    most = MIDDLE // len(sample.wide)
+    for share in _SHARES:
+        sides = block_shape(shape, [1] * len(shape), range(len(shape)), int(share * most))
+        if math.prod(map(sum, zip(sides, widths))) <= _WITH_MARGIN * most:
+            break
+    (values,) = sample.read([box := sample.typical_part(sides)])
     lengths, spacing = iter(sides), iter(sample.spacing)
     values = values.reshape(-1, *(next(lengths) if n > 1 else 1 for n in space))
-    return Field(values, 0, spacing=[next(spacing) if n > 1 else 1.0 for n in space])
+    middle = Field(values, 0, spacing=[next(spacing) if n > 1 else 1.0 for n in space])
+    middle.corner = tuple(s.start for s in box)
+    return middle
 
 
 def method_for_image(sample: Sample, noise: NoiseModel | None, psf: np.ndarray, nonnegative: bool) -> str:
@@ -79,13 +97,15 @@ class LeastSquaresPlan(Plan):
     known: Known | None = None
     settled: bool = False
 
-    copies = 16
-
-    def settle(self, middle: Field) -> None:
-        """Fix the noise and the weights on this part, for all blocks."""
+    def settle(self, middle: Field, sample: Sample) -> None:
+        """Fix the noise, the weights and the steps on this part, for all blocks."""
         self.outcome, self.settled, self.blur = self.apply(middle)[1], True, None
-        self.halo = _REACH * max(self.psf.shape) + Learned.halo * isinstance(self.solver, LearnedPrior)
-        self.grid = 32 if isinstance(self.solver, LearnedPrior) else 1  # the networks' patches
+        learned = isinstance(self.solver, LearnedPrior)
+        self.grid = 32 if learned else 1  # the networks' patches
+        widths = tuple(k for k, n in zip(self.psf.shape, middle.raw.shape[1:]) if n > 1) or (1,)
+        halo = tuple(max(_REACH * k, _PRIOR_REACH) + Learned.halo * learned for k in widths)
+        size = _BYTES + _CHANNEL_BYTES * len(middle.raw)
+        self.footprint = Footprint(sample.shape, halo, ((size, widths),), self.grid).affordable(widths)
 
     def apply(self, block: Field, callback: Callback | None = None) -> tuple[np.ndarray, Outcome]:
         shape, blur = block.raw.shape[1:], self.blur
@@ -105,9 +125,10 @@ class LeastSquaresPlan(Plan):
             joint=self.joint,
             lights=isinstance(self.solver, LearnedPrior),
         )
+        values, outcome, solved = solve(seen, block, self.solver, settings, callback)
         if not self.settled:
-            self.known = seen.known(block.unit)
-        return solve(seen, block, self.solver, settings, callback)
+            self.known = replace(seen, components=solved).known(block.unit)
+        return values, outcome
 
 
 class Mending(Plan):
@@ -122,10 +143,10 @@ class Mending(Plan):
             threshold_for(sample.narrow) if thorough and plane.max() < _SHARP_PSF * plane.sum() else None
         )
 
-    def settle(self, middle: Field) -> None:
+    def settle(self, middle: Field, sample: Sample) -> None:
         plan = self.plan
-        plan.settle(self._mended(middle)[0])
-        self.halo, self.grid, self.copies = plan.halo + REACH, plan.grid, plan.copies
+        plan.settle(self._mended(middle)[0], sample)
+        self.grid, self.footprint = plan.grid, plan.footprint
         self.outcome = replace(plan.outcome, iterations=max(plan.outcome.iterations, 1))
 
     def _mended(self, block: Field) -> tuple[Field, int]:

@@ -42,6 +42,9 @@ class Component(NamedTuple):
 
     channels: slice
     choice: Choice
+    mean_weight: float | None = None
+    gammas: tuple[float, ...] = ()
+    """These two are of an earlier solve, which a block's must repeat if it is to leave no seam."""
 
 
 class Known(NamedTuple):
@@ -56,8 +59,13 @@ class Known(NamedTuple):
 
 def _scaled(components: list[Component], factor: float) -> list[Component]:
     return [
-        Component(channels, Choice(choice.quadratic, choice.edge_preserving * factor, choice.sigma * factor))
-        for channels, choice in components
+        Component(
+            channels,
+            Choice(choice.quadratic, choice.edge_preserving * factor, choice.sigma * factor),
+            mean_weight,
+            tuple(gamma * factor for gamma in gammas),
+        )
+        for channels, choice, mean_weight, gammas in components
     ]
 
 

@@ -21,7 +21,7 @@ from inverse.penalties import Huber, LeastSquares, Penalty, in_units
 from .._arrays import Field
 from ..report import Outcome, for_user, irls_scales, joined, relay
 from ..units import mixed
-from .prepare import Observation
+from .prepare import Component, Observation
 
 _STEERED_STEPS = 2  # along the edges, after convergence; tuned on the benchmark data
 
@@ -122,8 +122,11 @@ def solve(
     solver: Solver,
     settings: Settings,
     callback: Callback | None,
-) -> tuple[np.ndarray, Outcome]:
-    """Solve for each component in turn. Returns the frame as floats in the image's units, and how it went."""
+) -> tuple[np.ndarray, Outcome, list[Component]]:
+    """Solve for each component in turn.
+
+    Returns the frame as floats in the image's units, how it went, and the components as they were solved.
+    """
     whole, x, unmixing = seen.whole, seen.start, seen.colours.unmixing
 
     def view(_: np.ndarray) -> np.ndarray:
@@ -137,9 +140,15 @@ def solve(
         return field.unit * math.sqrt(dot(residual, residual))
 
     solves, watch = [], relay(for_user(callback, field, residual_norm), view, irls_scales(field.unit))
-    for channels, choice in seen.components:
+    solved = []
+    for channels, choice, mean_weight, gammas in seen.components:
         term = Fidelity(whole.operator, seen.data[channels], seen.weights)
-        solves.append(solver.solve(term, x[channels], choice, field.unit, settings, watch))
+        term.mean_weight = mean_weight or term.mean_weight
+        solves.append(
+            solver.solve(term, x[channels], choice, field.unit, replace(settings, gammas=gammas), watch)
+        )
+        gammas = tuple(map(float, solves[-1][0].history.get("gamma", ())))
+        solved.append(Component(channels, choice, term.mean_weight, gammas))
         if solves[-1][0].reason == Reason.CALLBACK:
             break
     results, betas = zip(*solves)
@@ -148,4 +157,4 @@ def solve(
     misfit = float(outcome.history["misfit"][-1])
     if seen.noise is not None or len(results) > 1:  # the records are weighted, or of one component
         misfit = residual_norm() / math.sqrt(whole.count)
-    return view(x), replace(outcome, misfit=misfit)
+    return view(x), replace(outcome, misfit=misfit), solved

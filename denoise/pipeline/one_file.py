@@ -31,7 +31,6 @@ from .workers import Cluster, Threads
 
 _MOST_PARTS = 10**6  # in a file; each leaves a report of some kilobytes
 _FEW_VALUES = 1 << 19  # in all parts together; more would repay Numba's start-up
-_TASK_BYTES = 500_000_000  # for a block, at most
 _COMFORTABLE = 0.5  # of the free memory; the need is only an estimate, and other programs grow too
 
 
@@ -207,7 +206,7 @@ class Pipeline:
         from .by_chunks import Stream
 
         headers, free = job.headers, self._budget.total
-        count = int(max(min(thread_count(), free / _TASK_BYTES - 1), 1))
+        count = int(max(min(thread_count(), free / self._task.block_bytes - 1), 1))
         threads = Threads(count, self._cancel)
         held = 0 if output.streams and source.streams else memory.needed(headers)
 
@@ -215,7 +214,9 @@ class Pipeline:
             return self._progress(f"{job.input.name}: {what}", total, "block" if total else "")
 
         with ExitStack() as stack:
-            stack.enter_context(self._budget.reserve(max(held, int(min(count * _TASK_BYTES, free)))))
+            stack.enter_context(
+                self._budget.reserve(max(held, int(min(count * self._task.block_bytes, free))))
+            )
             scratch = stack.enter_context(scratch_beside(job.output))
             with bar("preparing"):
                 outputs = stack.enter_context(output.by_chunks(scratch, job.notes))

@@ -16,6 +16,7 @@ from .. import deblur, denoise, methods, time_lapse
 from ..casting import checked_type, to_type
 from ..deblurring.deblurrer import COPIES
 from ..deblurring.psf.formulas import axes_of_psf, fitted_to_psf, for_each_channel
+from ..footprint import TASK_BYTES
 from ..header import Header, Pixels
 from ..noise import NoiseModel
 from ..parts import Part, channel_of, space_axes
@@ -51,6 +52,8 @@ class Task:
     """What keeps it from running by chunks."""
     halo = 0
     """About how far its plans reach; it only guides the choice of blocks."""
+    block_bytes = 500_000_000
+    """The memory that a block takes, at most."""
     files: Sequence[Path] = ()
     """Files that it reads besides the inputs."""
     noise: float | None = None
@@ -153,7 +156,7 @@ class Deblurring(Task):
     """
 
     name, suffix, copies, needs_whole = "deblur", "_deblurred", COPIES, None
-    halo = 32
+    halo, block_bytes = 32, TASK_BYTES
 
     def __init__(
         self, psf: str | Path | Sequence[str | Path] | None = None, *, seed: int = 0, **options: Any

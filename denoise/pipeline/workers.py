@@ -59,7 +59,7 @@ class Cluster:
                 receive(future.result())
         except KilledWorker:
             raise UserError(
-                "workers keep dying on one block; each needs about 0.5 GB for each thread"
+                "workers keep dying on one block; each needs about 0.5 GB for each thread, or 0.8 to deblur"
             ) from None
         except (ImportError, RuntimeError) as error:
             if isinstance(error, RuntimeError) and "deserializ" not in str(error):

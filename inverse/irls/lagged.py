@@ -37,6 +37,7 @@ class Settings:
 
     `floor` is a lower bound on u, and `watched` the part of u whose change `tol` limits. `steered_steps`
     more steps follow convergence, smoothing along the edges; they need an image, and A not diagonal.
+    `gammas` are an earlier run's record of γ. An adaptive Huber penalty then repeats that run's course.
     """
 
     gradient: Gradient
@@ -49,6 +50,7 @@ class Settings:
     floor: float | None = None
     watched: tuple[slice, ...] = ()
     steered_steps: int = 0
+    gammas: tuple[float, ...] = ()
     rng: Seed = None
     stops_early: bool = True
 
@@ -77,6 +79,7 @@ class LaggedDiffusivity(Problem):
         self._steering: Steering | None = None
         self._steered_left = settings.steered_steps
         self._change, self._inner, self._gamma, self._settled = math.inf, 0, math.inf, True
+        self._course = settings.gammas if penalty == Huber() else ()
         self._look()
         self._freeze()
 
@@ -94,6 +97,9 @@ class LaggedDiffusivity(Problem):
 
     def _adapt_gamma(self) -> None:
         if isinstance(self._asked, LeastSquares) or self._asked.gamma is not None:
+            return
+        if self._course:
+            self.penalty = Huber(self._course[min(self._outer, len(self._course) - 1)])
             return
         mean = float(self._tau.mean())
         steep = self._spread * math.sqrt(self.settings.gradient.scales.max())  # the spread, as a slope
@@ -116,7 +122,8 @@ class LaggedDiffusivity(Problem):
         self._adapt_gamma()
         self._diffusivity = self.penalty.diffusivity(self._tau)
         if self._steered_left and self._steering is None and self._is_still():
-            self._steering = Steering(self.x, float(self._tau.mean()) or 1.0)
+            slope = self._course[self._outer] / _HUBER_GAMMA if self._course else float(self._tau.mean())
+            self._steering = Steering(self.x, slope or 1.0)
         if self._steering is None:
             self._stencil = Stencil(self.settings.gradient.faces(self._diffusivity, self.beta))
         else:
@@ -139,6 +146,8 @@ class LaggedDiffusivity(Problem):
         }
 
     def _is_still(self) -> bool:
+        if self._course:
+            return self._outer >= len(self._course) - 1 - self.settings.steered_steps
         return self._settled and self._change <= self._least_change
 
     def has_settled(self, history: History) -> Reason | None:

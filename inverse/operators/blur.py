@@ -1,5 +1,6 @@
 """Convolution with a point-spread function, under three assumptions about what lies beyond the frame."""
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -12,6 +13,7 @@ from .base import Array, Operator, Shape, as_shape
 
 BOUNDARIES = ("unknown", "periodic", "reflect")
 _THREADED = 1 << 17  # values; in a smaller FFT the hand-over costs more than it saves
+_SLAB, _LEAST_COLUMNS = 1 << 20, 8  # values of a spectrum at a time; columns that fill a cache line
 _THIN = 0.35  # of the grid, at most, for the rims: their own FFTs must cost less than `gram` saves
 
 
@@ -191,26 +193,31 @@ class NearBlur(Operator):
         for axis, (n, m) in enumerate(zip(self._grid, margins)):
             turn = np.exp(2j * np.pi * m * np.arange(self._response.shape[axis]) / n).astype(np.complex64)
             self._response *= turn.reshape(-1, *[1] * (len(shape) - axis - 1))
-        self._conjugate = self._response.conj()
 
-    def _filtered(self, x: Array, response: Array, shape: Shape) -> Array:
+    def _filtered(self, x: Array, shape: Shape, *, conjugate: bool) -> Array:
         """An axis at a time, so that no line of mere padding is transformed."""
         from scipy import fft
 
         *outer, last = self._grid
         workers = _workers(x.size)
         spectrum = fft.rfft(x, last, workers=workers)
-        for axis in reversed(range(len(outer))):
-            spectrum = fft.fft(spectrum, outer[axis], axis, overwrite_x=True, workers=workers)
-        spectrum *= response
-        for axis in range(len(outer)):
-            spectrum = fft.ifft(spectrum, axis=axis, overwrite_x=True, workers=workers)[
-                corner(shape[: axis + 1])
-            ]
-        return fft.irfft(spectrum, last, workers=workers)[..., : shape[-1]]
+        result = np.empty((*shape[:-1], spectrum.shape[-1]), spectrum.dtype)
+        # A few columns at a time: the padded spectrum can be eight times as large as the image.
+        width = max(_SLAB // math.prod(outer), _LEAST_COLUMNS)
+        for start in range(0, spectrum.shape[-1], width):
+            columns = np.s_[..., start : start + width]
+            slab, response = spectrum[columns], self._response[columns]
+            for axis in reversed(range(len(outer))):
+                slab = fft.fft(slab, outer[axis], axis, overwrite_x=True, workers=workers)
+            slab *= response.conj() if conjugate else response
+            for axis in range(len(outer)):
+                slab = fft.ifft(slab, axis=axis, overwrite_x=True, workers=workers)[corner(shape[: axis + 1])]
+            result[columns] = slab
+        del spectrum
+        return fft.irfft(result, last, workers=workers)[..., : shape[-1]]
 
     def forward(self, x: Array) -> Array:
-        return self._filtered(x, self._response, self.output_shape)
+        return self._filtered(x, self.output_shape, conjugate=False)
 
     def adjoint(self, y: Array) -> Array:
-        return self._filtered(y, self._conjugate, self.input_shape)
+        return self._filtered(y, self.input_shape, conjugate=True)
