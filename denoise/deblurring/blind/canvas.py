@@ -1,7 +1,7 @@
 """A picture on a periodic grid, where blurs are products. What is beyond it or clipped is predicted."""
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft
 
 from inverse.descent.linear import improve
 from inverse.irls.circulant import roughness
@@ -55,15 +55,6 @@ class Canvas:
 
         improve(matrix, picture, -matrix(picture), step="cg", max_iter=_FILL_STEPS)
         self.data = fft.rfft2(picture)
-
-    def amplification(self, kernel: np.ndarray) -> float:
-        """The total variation of the picture with this blur undone linearly, over its own."""
-        blur = self.spectrum(kernel)
-        pair = blur.conj() * self.data / (power(blur) + _SMOOTH * self.roughness), self.data
-        after, before = (
-            np.hypot(*slopes(ndimage.gaussian_filter(self.image(each), 1)))[self.known].sum() for each in pair
-        )
-        return float(after / (before or 1))
 
     def image(self, spectrum: np.ndarray) -> np.ndarray:
         return fft.irfft2(spectrum, self.shape)

@@ -11,7 +11,7 @@ from ..._arrays import Field
 from ..flaws import picture_within, saturated
 from .canvas import Canvas
 from .edges import from_edges
-from .evidence import refined
+from .evidence import refined, surprise
 from .kernel import zoomed
 
 _CONTRAST = 50  # the deviation that a picture is brought to, so that the weights suit any units
@@ -19,11 +19,20 @@ _LEAST_SIDE, _BORDER = 48, 2  # pixels; a scan's outermost lines would pass for 
 _SHARE, _LARGEST = 5, 151  # a kernel spans at most the shorter side over this, and so many pixels
 # These were tuned on made-up shake.
 _SHARP, _NEARLY, _SMALL = 2.1, 1.8, 2.0  # a sharp picture's steepness; or a lower, and its kernel's radius
-_RINGING, _LATER = 3.2, 2  # times the total variation that a wrong kernel brings out; levels then left out
-_FIRST, _ZOOM, _ROOM = 9, 2**0.5, 7  # the kernel's side at the coarsest level; and its room at each next
+# No one start suits every scene. Each has its kernel's side at its coarsest level, and a factor for the weights.
+_STARTS = (9, 2.5), (9, 0.4), (13, 1)
+_ZOOM, _ROOM, _ROUNDS, _REFINING = (
+    2**0.5,
+    7,
+    5,
+    12,
+)  # a kernel's room at each next level; and its rounds there
 _WEIGHTS, _LEVELS, _OVER_NOISE = (39, 260), 6, 15  # of an edge pixel: at full size, and so many levels down
 _WINDOW, _KERNELS = 320, 8  # the part that is looked at: its least side in pixels, and in kernels
 _MOST_LOOKED_AT = 1 << 20  # pixels, for the noise and the steepness
+
+Level = tuple[np.ndarray, np.ndarray]
+"""A picture, and where it is known."""
 
 
 def _steepness(picture: np.ndarray) -> float:
@@ -71,7 +80,7 @@ def _window(picture: np.ndarray, known: np.ndarray, side: int) -> tuple[slice, .
     )
 
 
-def _grey(field: Field) -> tuple[np.ndarray, np.ndarray]:
+def _grey(field: Field) -> Level:
     """The picture at the usual contrast, and the pixels that are a blur of the scene."""
     raw, valid = field.squeezed()
     if raw.ndim != 3:
@@ -98,29 +107,30 @@ def _grey(field: Field) -> tuple[np.ndarray, np.ndarray]:
     return picture * np.float32(_CONTRAST / picture.std()), known
 
 
-def _descended(
-    pyramid: list[tuple[np.ndarray, np.ndarray]], size: int, sigma: float
-) -> tuple[np.ndarray, float]:
-    """The kernel that grows from a dot at the last level, and how much variation undoing it brings out."""
+def _canvas(level: Level, kernel: np.ndarray) -> Canvas:
+    box = _window(*level, max(_WINDOW, _KERNELS * len(kernel)))
+    return Canvas(level[0][box], level[1][box], kernel)
+
+
+def _descended(pyramid: list[Level], size: int, sigma: float, factor: float) -> np.ndarray:
+    """The kernel that grows from a dot at the last level."""
     kernel = np.outer([1, 4, 1], [1, 4, 1]) / np.float32(36)
-    for level, (picture, known) in reversed(list(enumerate(pyramid))):
+    for level in reversed(range(len(pyramid))):
         scale = _ZOOM**-level
         most = int(size * scale) // 2 * 2 + 3
         kernel = (
             zoomed(kernel, 1, most, most) if level == len(pyramid) - 1 else zoomed(kernel, _ZOOM, _ROOM, most)
         )
-        box = _window(picture, known, max(_WINDOW, _KERNELS * len(kernel)))
-        weight = _WEIGHTS[0] * (_WEIGHTS[1] / _WEIGHTS[0]) ** min(level / _LEVELS, 1)
-        canvas = Canvas(picture[box], known[box], kernel)
-        # Coarse levels cost little, and decide whether the rest can succeed.
-        kernel = from_edges(
-            canvas, kernel, max(weight, _OVER_NOISE * (sigma * scale) ** 2), 10 if level > 1 else 5
-        )
-        if level:
-            kernel = refined(canvas, kernel, sigma * scale / 2, 15 if level > 1 else 7, sparsity=0.15)
-    kernel = zoomed(kernel, 1, len(kernel), len(kernel))
-    kernel = refined(canvas := Canvas(picture[box], known[box], kernel), kernel, sigma, 20)
-    return zoomed(kernel, 1, 1, 2 * len(kernel) + 1), canvas.amplification(kernel)
+        weight = factor * _WEIGHTS[0] * (_WEIGHTS[1] / _WEIGHTS[0]) ** min(level / _LEVELS, 1)
+        canvas = _canvas(pyramid[level], kernel)
+        kernel = from_edges(canvas, kernel, max(weight, _OVER_NOISE * (sigma * scale) ** 2), _ROUNDS)
+    return refined(canvas, zoomed(kernel, 1, len(kernel), len(kernel)), sigma, _REFINING)
+
+
+def _likeliest(level: Level, kernels: list[np.ndarray], sigma: float) -> np.ndarray:
+    side = max(map(len, kernels))
+    padded = (np.pad(kernel, (side - len(kernel)) // 2) for kernel in kernels)
+    return kernels[int(np.argmin([surprise(_canvas(level, kernel), kernel, sigma) for kernel in padded]))]
 
 
 def estimate(field: Field) -> np.ndarray | None:
@@ -130,17 +140,15 @@ def estimate(field: Field) -> np.ndarray | None:
     if (steepness := _steepness(part)) >= _SHARP:
         return None
     size, sigma = min(min(pyramid[0][0].shape) // _SHARE, _LARGEST), _noise(part)
-    for _ in range(max(round(math.log(size / _FIRST, _ZOOM)), 1)):
+    starts = [(max(round(math.log(size / first, _ZOOM)), 1), factor) for first, factor in _STARTS]
+    for _ in range(max(starts)[0]):
         picture, known = pyramid[-1]
         smaller = _coarser(picture)
         pyramid.append(
             (smaller, np.ones(smaller.shape, bool) if known.all() else _coarser(known * np.float32(1)) > 0.5)
         )
 
-    kernel, ringing = _descended(pyramid, size, sigma)
-    if ringing > _RINGING and len(pyramid) > _LATER + 1:
-        # At the coarsest levels, the scene's own repeats can pass for a blur.
-        kernel = min((kernel, ringing), _descended(pyramid[:-_LATER], size, sigma), key=lambda pair: pair[1])[
-            0
-        ]
+    kernels = [_descended(pyramid[: top + 1], size, sigma, factor) for top, factor in starts]
+    kernel = _likeliest(pyramid[0], kernels, sigma)
+    kernel = zoomed(kernel, 1, 1, 2 * len(kernel) + 1)
     return None if steepness >= _NEARLY and _radius(kernel) < _SMALL else kernel.astype(float)

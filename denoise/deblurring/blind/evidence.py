@@ -4,40 +4,67 @@ The scene's slopes have a heavy-tailed prior. Expectation propagation (Minka) re
 that matches it best around the present fit, under which the scene's uncertainty is known at each frequency.
 """
 
+import math
+
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft, ndimage, special
 
 from . import kernel as kernels
 from .canvas import Canvas, gathered, power, slopes
 
-_SCALES = np.geomspace(0.5, 60, 10)  # the prior: equal shares of Gaussians with these deviations, in levels
+# The prior: equal shares of Gaussians with these deviations, in levels.
+_SCALES, _WIDER = np.geomspace(0.5, 60, 10), np.geomspace(0.5, 120, 12)
 _BINS, _PER_DEVIATION = 128, 8  # of a slope's size, for looking its shrinkage up
 # These were tuned on made-up shake.
 _WARMING, _DAMPING = 3, 0.3
 _MODELLING = 1.0, 0.36  # variances besides the noise's, at first and at last
-_CAP, _STEPS, _ISLAND = 30, 15, 0.02
+_CAP, _STEPS, _ISLAND, _SPARSITY = 30, 15, 0.02, 0.1
+_JUDGING = 5  # rounds, before the evidence is read
 
 
-class _Slopes:
-    """The Gaussian that stands for the prior: a mean for each slope, and one variance."""
+class _Scene:
+    """Its posterior, under the Gaussian that stands for the prior: a mean for each slope, and one variance."""
 
-    def __init__(self, canvas: Canvas) -> None:
+    def __init__(self, canvas: Canvas, scales: np.ndarray, shares: np.ndarray | float) -> None:
         self._canvas, self._means = canvas, np.zeros((2, *canvas.shape), np.float32)
-        self.variance, self.pull = 64.0, np.zeros_like(canvas.data)
+        self._scales, self._shares = scales, shares
+        self._variance, self._pull = 64.0, np.zeros_like(canvas.data)
 
-    def update(self, scene: np.ndarray, share: float) -> None:
-        """`share` of the prior's variance is left in the slopes of `scene`."""
-        # What the data alone say of each slope, and with what variance.
-        heard = slopes(scene)
+    def fit(self, blur: np.ndarray, noise: float) -> None:
+        """Its `spectrum`, and at each frequency its variance over the `noise`'s and the prior's share in it."""
+        canvas, ratio = self._canvas, np.float32(noise / self._variance)
+        self.spread = 1 / (power(blur) + ratio * canvas.roughness)
+        self.unseen = ratio * canvas.roughness * self.spread
+        self.spectrum = (blur.conj() * canvas.data + ratio * self._pull) * self.spread
+        self.blurred = blur * self.spectrum
+        canvas.complete(self.blurred)
+
+    def _heard(self) -> tuple[np.ndarray, float]:
+        """What the data alone say of each slope, and with what variance."""
+        share, heard = float(self.unseen.mean()) / 2, slopes(self._canvas.image(self.spectrum))
         heard -= share * self._means
         heard /= 1 - share
-        doubt = self.variance * share / (1 - share)
+        return heard, self._variance * share / (1 - share)
+
+    def surprise(self, noise: float) -> float:
+        """−2 log evidence for each pixel, but for a constant."""
+        heard, doubt = self._heard()
+        sizes, totals = np.linspace(0, 20, 400) ** 2, doubt + self._scales**2
+        likelihoods = special.logsumexp(-(sizes[:, None] ** 2) / 2 / totals, axis=1, b=self._shares / totals)
+        each = self._canvas.image(self._canvas.data - self.blurred) ** 2 / noise
+        each -= 2 * np.interp(np.hypot(*heard), sizes, likelihoods)
+        each -= ((heard - self._means) ** 2).sum(axis=0) * (doubt / (doubt + self._variance) ** 2)
+        return float(each.mean() - np.log(self.spread).mean()) - 2 * math.log1p(doubt / self._variance)
+
+    def update(self) -> None:
+        """Match the Gaussian to the prior, around the last fit."""
+        heard, doubt = self._heard()
         sizes = np.sqrt(np.einsum("kij,kij->ij", heard, heard)) * np.float32(_PER_DEVIATION / doubt**0.5)
         bins = np.minimum(sizes, _BINS - 1).astype(np.uint8)
 
         squares = ((np.arange(_BINS) + 0.5) / _PER_DEVIATION) ** 2
-        totals = 1 + _SCALES**2 / doubt
-        odds = np.exp(-squares[:, None] / 2 * (1 / totals - 1 / totals[-1])) / totals
+        totals = 1 + self._scales**2 / doubt
+        odds = np.exp(-squares[:, None] / 2 * (1 / totals - 1 / totals[-1])) * (self._shares / totals)
         odds /= odds.sum(axis=1, keepdims=True)
         gains, kept = odds @ (1 - 1 / totals), odds @ (1 - 1 / totals) ** 2
         found = np.bincount(bins[self._canvas.known], minlength=_BINS) / self._canvas.count
@@ -46,34 +73,39 @@ class _Slopes:
         heard *= ((1 - _DAMPING) * (gains - left) / (1 - left)).astype(np.float32).take(bins)
         self._means *= _DAMPING
         self._means += heard
-        self.pull = fft.rfft2(gathered(self._means))
-        self.variance = (
-            (1 - _DAMPING) * (doubt * left / (1 - left)) ** 0.5 + _DAMPING * self.variance**0.5
+        self._pull = fft.rfft2(gathered(self._means))
+        self._variance = (
+            (1 - _DAMPING) * (doubt * left / (1 - left)) ** 0.5 + _DAMPING * self._variance**0.5
         ) ** 2
 
 
-def refined(
-    canvas: Canvas, kernel: np.ndarray, sigma: float, rounds: int, sparsity: float = 0.1
-) -> np.ndarray:
-    n, prior = len(kernel), _Slopes(canvas)
+def surprise(canvas: Canvas, kernel: np.ndarray, sigma: float) -> float:
+    """Of kernels for one picture on canvases of one shape, the likeliest has the least."""
+    # A pixel has two slopes but one value. Without these shares, each would pay twice for the contrast that
+    # a kernel brings out, and the least blur would win.
+    scene, blur, noise = _Scene(canvas, _WIDER, _WIDER), canvas.spectrum(kernel), _MODELLING[1] + sigma**2
+    scene.fit(blur, noise)
+    for _ in range(_JUDGING):
+        scene.update()
+        scene.fit(blur, noise)
+    return scene.surprise(noise)
+
+
+def refined(canvas: Canvas, kernel: np.ndarray, sigma: float, rounds: int) -> np.ndarray:
+    n, scene = len(kernel), _Scene(canvas, _SCALES, 1)
     variances = np.geomspace(_MODELLING[0] + sigma**2, _MODELLING[1] + sigma**2, rounds).tolist()
     for turn, variance in enumerate(variances[:1] * _WARMING + variances):
-        blur, ratio = canvas.spectrum(kernel), np.float32(variance / prior.variance)
-        spread = 1 / (power(blur) + ratio * canvas.roughness)
-        unseen = ratio * canvas.roughness * spread  # the share of each frequency that the prior decides
-        scene = (blur.conj() * canvas.data + ratio * prior.pull) * spread
-        canvas.complete(blurred := blur * scene)
-        prior.update(canvas.image(scene), float(unseen.mean()) / 2)
+        scene.fit(blur := canvas.spectrum(kernel), variance)
+        scene.update()
         if turn < _WARMING:
             continue
         # A Newton step: expectation-maximisation's curvature, less what the scene would take up.
-        spread *= np.float32(canvas.count * variance)
-        curvature = (power(scene) + spread) * unseen
+        spread = scene.spread * np.float32(canvas.count * variance)
+        curvature = (power(scene.spectrum) + spread) * scene.unseen
         weights = kernels.levelled(curvature, _CAP)
-        b = canvas.lags(
-            (scene.conj() * (canvas.data - blurred) + (curvature - spread) * blur) * weights, n // 2
-        )
+        pull = scene.spectrum.conj() * (canvas.data - scene.blurred) + (curvature - spread) * blur
+        b = canvas.lags(pull * weights, n // 2)
         soft = ndimage.gaussian_filter(kernel, 0.7)
-        b -= sparsity * variance * canvas.count**0.5 / (soft + 0.02 * soft.max())
+        b -= _SPARSITY * variance * canvas.count**0.5 / (soft + 0.02 * soft.max())
         kernel = kernels.solved(canvas.lags(curvature * weights, n - 1), b, kernel, _STEPS)
     return kernels.pruned(kernel, _ISLAND)
