@@ -21,12 +21,9 @@ _SHARE, _LARGEST = 5, 151  # a kernel spans at most the shorter side over this, 
 _SHARP, _NEARLY, _SMALL = 2.1, 1.8, 2.0  # a sharp picture's steepness; or a lower, and its kernel's radius
 # No one start suits every scene. Each has its kernel's side at its coarsest level, and a factor for the weights.
 _STARTS = (9, 2.5), (9, 0.4), (13, 1)
-_ZOOM, _ROOM, _ROUNDS, _REFINING = (
-    2**0.5,
-    7,
-    5,
-    12,
-)  # a kernel's room at each next level; and its rounds there
+_ZOOM, _ROOM, _ROUNDS = 2**0.5, 7, 5  # from a level to the next; a kernel's room there; and its rounds
+_SEARCH, _POLISH = (12, 15, 0.1), (12, 7, 0.3)  # rounds, steps and sparsity: for each start, and for the best
+_LAST_FACTOR, _LAST_WINDOW = 0.5, 512  # for the best: of the weights, and the least side that is looked at
 _WEIGHTS, _LEVELS, _OVER_NOISE = (39, 260), 6, 15  # of an edge pixel: at full size, and so many levels down
 _WINDOW, _KERNELS = 320, 8  # the part that is looked at: its least side in pixels, and in kernels
 _MOST_LOOKED_AT = 1 << 20  # pixels, for the noise and the steepness
@@ -107,8 +104,8 @@ def _grey(field: Field) -> Level:
     return picture * np.float32(_CONTRAST / picture.std()), known
 
 
-def _canvas(level: Level, kernel: np.ndarray) -> Canvas:
-    box = _window(*level, max(_WINDOW, _KERNELS * len(kernel)))
+def _canvas(level: Level, kernel: np.ndarray, side: int = _WINDOW) -> Canvas:
+    box = _window(*level, max(side, _KERNELS * len(kernel)))
     return Canvas(level[0][box], level[1][box], kernel)
 
 
@@ -124,7 +121,7 @@ def _descended(pyramid: list[Level], size: int, sigma: float, factor: float) -> 
         weight = factor * _WEIGHTS[0] * (_WEIGHTS[1] / _WEIGHTS[0]) ** min(level / _LEVELS, 1)
         canvas = _canvas(pyramid[level], kernel)
         kernel = from_edges(canvas, kernel, max(weight, _OVER_NOISE * (sigma * scale) ** 2), _ROUNDS)
-    return refined(canvas, zoomed(kernel, 1, len(kernel), len(kernel)), sigma, _REFINING)
+    return refined(canvas, zoomed(kernel, 1, len(kernel), len(kernel)), sigma, *_SEARCH)
 
 
 def _likeliest(level: Level, kernels: list[np.ndarray], sigma: float) -> np.ndarray:
@@ -150,5 +147,9 @@ def estimate(field: Field) -> np.ndarray | None:
 
     kernels = [_descended(pyramid[: top + 1], size, sigma, factor) for top, factor in starts]
     kernel = _likeliest(pyramid[0], kernels, sigma)
+    kernel = zoomed(kernel, 1, _ROOM / 2, 2 * len(kernel) + 1)
+    canvas = _canvas(pyramid[0], kernel, _LAST_WINDOW)
+    kernel = from_edges(canvas, kernel, _LAST_FACTOR * max(_WEIGHTS[0], _OVER_NOISE * sigma**2), _ROUNDS)
+    kernel = refined(canvas, kernel, sigma, *_POLISH)
     kernel = zoomed(kernel, 1, 1, 2 * len(kernel) + 1)
     return None if steepness >= _NEARLY and _radius(kernel) < _SMALL else kernel.astype(float)

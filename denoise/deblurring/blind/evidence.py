@@ -12,13 +12,14 @@ from scipy import fft, ndimage, special
 from . import kernel as kernels
 from .canvas import Canvas, gathered, power, slopes
 
-# The prior: equal shares of Gaussians with these deviations, in levels.
+# The prior is a mixture of Gaussians with these deviations, in levels: for refining, and for judging.
 _SCALES, _WIDER = np.geomspace(0.5, 60, 10), np.geomspace(0.5, 120, 12)
 _BINS, _PER_DEVIATION = 128, 8  # of a slope's size, for looking its shrinkage up
 # These were tuned on made-up shake.
 _WARMING, _DAMPING = 3, 0.3
 _MODELLING = 1.0, 0.36  # variances besides the noise's, at first and at last
-_CAP, _STEPS, _ISLAND, _SPARSITY = 30, 15, 0.02, 0.1
+_CAP, _ISLAND = 50, 0.02
+_LEARNT = 0.9  # of the prior's shares, from the scene: a soft one would else lend its softness to the kernel
 _JUDGING = 5  # rounds, before the evidence is read
 
 
@@ -56,8 +57,8 @@ class _Scene:
         each -= ((heard - self._means) ** 2).sum(axis=0) * (doubt / (doubt + self._variance) ** 2)
         return float(each.mean() - np.log(self.spread).mean()) - 2 * math.log1p(doubt / self._variance)
 
-    def update(self) -> None:
-        """Match the Gaussian to the prior, around the last fit."""
+    def update(self, learnt: float = 0.0) -> None:
+        """Match the Gaussian to the prior, around the last fit. So much of the prior is fitted to that."""
         heard, doubt = self._heard()
         sizes = np.sqrt(np.einsum("kij,kij->ij", heard, heard)) * np.float32(_PER_DEVIATION / doubt**0.5)
         bins = np.minimum(sizes, _BINS - 1).astype(np.uint8)
@@ -68,6 +69,8 @@ class _Scene:
         odds /= odds.sum(axis=1, keepdims=True)
         gains, kept = odds @ (1 - 1 / totals), odds @ (1 - 1 / totals) ** 2
         found = np.bincount(bins[self._canvas.known], minlength=_BINS) / self._canvas.count
+        if learnt:
+            self._shares = learnt * (found @ odds) + (1 - learnt) / len(self._scales)
         left = min(float(found @ (gains + (kept - gains**2) * squares / 2)), 0.95)
 
         heard *= ((1 - _DAMPING) * (gains - left) / (1 - left)).astype(np.float32).take(bins)
@@ -91,12 +94,15 @@ def surprise(canvas: Canvas, kernel: np.ndarray, sigma: float) -> float:
     return scene.surprise(noise)
 
 
-def refined(canvas: Canvas, kernel: np.ndarray, sigma: float, rounds: int) -> np.ndarray:
+def refined(
+    canvas: Canvas, kernel: np.ndarray, sigma: float, rounds: int, steps: int, sparsity: float
+) -> np.ndarray:
+    """Each round takes `steps` on the kernel. Many let it travel far, and few keep the noise out of it."""
     n, scene = len(kernel), _Scene(canvas, _SCALES, 1)
     variances = np.geomspace(_MODELLING[0] + sigma**2, _MODELLING[1] + sigma**2, rounds).tolist()
     for turn, variance in enumerate(variances[:1] * _WARMING + variances):
         scene.fit(blur := canvas.spectrum(kernel), variance)
-        scene.update()
+        scene.update(_LEARNT)
         if turn < _WARMING:
             continue
         # A Newton step: expectation-maximisation's curvature, less what the scene would take up.
@@ -106,6 +112,6 @@ def refined(canvas: Canvas, kernel: np.ndarray, sigma: float, rounds: int) -> np
         pull = scene.spectrum.conj() * (canvas.data - scene.blurred) + (curvature - spread) * blur
         b = canvas.lags(pull * weights, n // 2)
         soft = ndimage.gaussian_filter(kernel, 0.7)
-        b -= _SPARSITY * variance * canvas.count**0.5 / (soft + 0.02 * soft.max())
-        kernel = kernels.solved(canvas.lags(curvature * weights, n - 1), b, kernel, _STEPS)
+        b -= sparsity * variance * canvas.count**0.5 / (soft + 0.02 * soft.max())
+        kernel = kernels.solved(canvas.lags(curvature * weights, n - 1), b, kernel, steps)
     return kernels.pruned(kernel, _ISLAND)

@@ -59,7 +59,7 @@ def pruned(kernel: np.ndarray, least: float) -> np.ndarray:
     return kernel / kernel.sum()
 
 
-def zoomed(kernel: np.ndarray, factor: float, room: int, most: int) -> np.ndarray:
+def zoomed(kernel: np.ndarray, factor: float, room: float, most: int) -> np.ndarray:
     """Enlarged about its centre of mass, with `room` to grow on each side, in at most `most` pixels."""
     centre = np.array(ndimage.center_of_mass(kernel))
     side = min(most, 2 * int(np.abs(np.argwhere(kernel > 0) - centre).max() * factor + room) + 1)
