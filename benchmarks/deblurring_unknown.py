@@ -59,19 +59,19 @@ def levin(folder):
         psf, moved = kernels(folder)[int(kernel) - 1], ndimage.shift(truth, (dy, dx), mode="nearest")
         (known, seconds), (blind, longer) = timed(lambda: deblur(data, psf)), timed(lambda: deblur(data))  # noqa: B023
         scores = [psnr(moved[6:-6, 6:-6], a[6:-6, 6:-6]) for a in (deblur(data, psf, method="irls"), known)]
-        rows.append(
-            [*scores, at_best_shift(truth, blind, 6), at_best_shift(blind * 1.0, truth, 15), longer / seconds]
-        )
+        scores += [at_best_shift(truth, blind, margin) for margin in (6, 15)]
+        rows.append([*scores, at_best_shift(blind * 1.0, truth, 15), longer / seconds])
     header = [
         "Levin",
         "Its kernel, IRLS",
         "Its kernel",
         "Blind",
+        "Blind, 15 left out",
         "Blind, the result moved",
         "Blind's time, times the known's",
     ]
     table(
-        header, [["mean", *np.mean(rows, 0)[:4], np.median(rows, 0)[4]], ["least", *np.min(rows, 0)[:4], ""]]
+        header, [["mean", *np.mean(rows, 0)[:5], np.median(rows, 0)[5]], ["least", *np.min(rows, 0)[:5], ""]]
     )
 
 

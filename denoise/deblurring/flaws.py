@@ -8,6 +8,7 @@ _LEAST_BORDER, _PLAIN = 0.002, 0.02  # of the frame; and of a cut's pixels that 
 _MIXED = 0.1  # of a cut's first line that is dimmed, if interpolation has mixed it with the border
 _VARIED, _CLEAR = 5, 2  # values along a cut, and times their steps that it stands above the border
 _LEAST_PICTURE = 3  # widths of the PSF: less between plain bars is an object on a plain ground
+_HAIRLINE, _JUMP = 3, 8  # its most lines; and the step from it, over the picture's own steps beside it
 
 
 def saturated(data: np.ndarray, valid: np.ndarray | None) -> np.ndarray | None:
@@ -60,6 +61,21 @@ def inside_bars(data: np.ndarray, reach: tuple[int, ...]) -> np.ndarray | None:
             kept[axis][way < 0] = box[axis].start if way > 0 else box[axis].stop
     picture = np.zeros(space, bool)
     picture[tuple(slice(*ends) for ends in kept)] = True
+    return None if picture.all() else picture
+
+
+def inside_hairlines(data: np.ndarray) -> np.ndarray | None:
+    """What lies within the thin lines that a scan or a screenshot leaves along a picture's sides; or None."""
+    if data.ndim != 3 or min(data.shape[1:]) < 8 * _HAIRLINE:
+        return None
+    picture = np.ones(data.shape[1:], bool)
+    for turn in range(4):
+        lines = np.rot90(data, turn, (1, 2))[:, : 4 * _HAIRLINE].mean(axis=0, dtype=float)
+        steps = np.diff(lines, axis=0)
+        usual = np.abs(steps[_HAIRLINE + 1 :]).mean()
+        (jumps,) = np.nonzero(np.abs(np.median(steps[:_HAIRLINE], axis=1)) > _JUMP * usual)
+        if usual > 0 and len(jumps):  # Resampling and JPEG spread it into the next line.
+            np.rot90(picture, turn)[: jumps[-1] + 2] = False
     return None if picture.all() else picture
 
 

@@ -18,7 +18,7 @@ from ..noise.hot_pixels import Search, threshold_for
 from ..report import Outcome
 from ..runner import Plan
 from ..sampling import Sample
-from .flaws import picture_within
+from .flaws import inside_hairlines, picture_within
 from .learned import LearnedPrior
 from .prepare import Known, prepare
 from .solve import EarlyStop, GradientPrior, solve
@@ -132,7 +132,7 @@ class LeastSquaresPlan(Plan):
 
 
 class Mending(Plan):
-    """Before another plan, takes out what is no blur of any scene: hot pixels, and a plain border."""
+    """Before another plan, takes out what is no blur of any scene: hot pixels, a plain border, hairlines."""
 
     on_tiles = False
 
@@ -152,9 +152,9 @@ class Mending(Plan):
     def _mended(self, block: Field) -> tuple[Field, int]:
         if not self._thorough:
             return block, 0
-        picture = picture_within(block.raw, self._reach)
-        if picture is not None and (block.valid is None or (picture & block.valid).any()):
-            block.valid = picture if block.valid is None else picture & block.valid
+        for picture in picture_within(block.raw, self._reach), inside_hairlines(block.raw):
+            if picture is not None and (block.valid is None or (picture & block.valid).any()):
+                block.valid = picture if block.valid is None else picture & block.valid
         if self._threshold is None:
             return block, 0
         image, valid = block.squeezed()

@@ -19,7 +19,7 @@ _LEAST_SIDE, _BORDER = 48, 2  # pixels; a scan's outermost lines would pass for 
 _SHARE, _LARGEST = 5, 151  # a kernel spans at most the shorter side over this, and so many pixels
 # These were tuned on made-up shake.
 _SHARP, _NEARLY, _SMALL = 2.1, 1.8, 2.0  # a sharp picture's steepness; or a lower, and its kernel's radius
-# No one start suits every scene. Each has its kernel's side at its coarsest level, and a factor for the weights.
+# No one start suits every scene. Each has its kernel's first side, and a factor for the weights.
 _STARTS = (9, 2.5), (9, 0.4), (13, 1)
 _ZOOM, _ROOM, _ROUNDS = 2**0.5, 7, 5  # from a level to the next; a kernel's room there; and its rounds
 _SEARCH, _POLISH = (12, 15, 0.1), (12, 7, 0.3)  # rounds, steps and sparsity: for each start, and for the best

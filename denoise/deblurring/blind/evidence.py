@@ -24,7 +24,7 @@ _JUDGING = 5  # rounds, before the evidence is read
 
 
 class _Scene:
-    """Its posterior, under the Gaussian that stands for the prior: a mean for each slope, and one variance."""
+    """Its posterior, under the prior's Gaussian stand-in: a mean for each slope, and one variance."""
 
     def __init__(self, canvas: Canvas, scales: np.ndarray, shares: np.ndarray | float) -> None:
         self._canvas, self._means = canvas, np.zeros((2, *canvas.shape), np.float32)
@@ -32,7 +32,7 @@ class _Scene:
         self._variance, self._pull = 64.0, np.zeros_like(canvas.data)
 
     def fit(self, blur: np.ndarray, noise: float) -> None:
-        """Its `spectrum`, and at each frequency its variance over the `noise`'s and the prior's share in it."""
+        """At each frequency: its mean, its variance over the `noise`'s, and the prior's share in it."""
         canvas, ratio = self._canvas, np.float32(noise / self._variance)
         self.spread = 1 / (power(blur) + ratio * canvas.roughness)
         self.unseen = ratio * canvas.roughness * self.spread

@@ -5,7 +5,8 @@ from scipy import ndimage, signal
 from skimage import data
 
 from denoise import Deblurrer, deblur, estimate_psf
-from denoise.deblurring.blind.canvas import gathered, slopes
+from denoise.deblurring.blind.canvas import Canvas, gathered, slopes
+from denoise.deblurring.blind.evidence import surprise
 
 
 def likeness(a, b):
@@ -31,6 +32,24 @@ def test_it_finds_shake_and_defocus_of_any_size(psf):
     assert likeness(found, psf) > 0.9 > likeness(np.ones((1, 1)), psf) + 0.2
     assert found.sum() == pytest.approx(1) and found.min() >= 0
     assert np.allclose(ndimage.center_of_mass(found), np.array(found.shape) // 2, atol=0.6)
+
+
+@pytest.mark.parametrize("name", ["camera", "coins"])
+def test_the_true_kernel_is_likelier_than_none_or_a_turned_or_wider_one(name):
+    psf = np.pad(shake(13, 4), 3)
+    picture = photograph(psf, getattr(data, name)()[60:300, 100:340, None])[..., 0].astype("f4")
+    dot = np.pad([[1.0]], len(psf) // 2)
+    kernels = psf, dot, psf.T, psf[::-1, ::-1], ndimage.gaussian_filter(psf, 1.5)
+    known = np.ones(picture.shape, bool)
+    assert np.argmin([surprise(Canvas(picture, known, kernel), kernel, 1.5) for kernel in kernels]) == 0
+
+
+def test_a_hairline_along_a_side_does_not_ring():
+    plain = photograph(psf := shake(15, 3), data.astronaut()[:140, 300:440])
+    lined = plain.copy()
+    lined[0], lined[:, -2:] = 0.2 * plain[0], 0.2 * plain[:, -2:]  # not plain, as a bar would be
+    difference = deblur(lined, psf) - deblur(plain, psf)
+    assert np.sqrt(np.mean(difference[4:, :-4] ** 2)) < 2
 
 
 def test_units_masks_and_clipped_lights_do_not_mislead_it():
