@@ -1,6 +1,6 @@
 """The plan for photon noise: the image as counts, its background, its haze, and the prior's weight.
 
-All is settled on the image's middle, so that every block of a large stack is treated alike.
+All is settled on one typical part, the `middle`, so that every block of a large stack is treated alike.
 """
 
 import math
