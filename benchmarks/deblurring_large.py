@@ -15,7 +15,8 @@ from common import table
 from large_volume import Repeated, measure, write
 from scipy import fft
 
-from denoise import deblur
+from denoise import deblur, footprint
+from denoise.deblurring import plans
 from denoise.deblurring.psf.optics import Lens, Optics
 
 VOXEL, PERIOD = (0.3, 0.13, 0.13), (320, 320, 320)
@@ -69,11 +70,13 @@ def memory(cases, shape, blocks, steps, folder):
     table(["case", "stack, GB", "blocks", "peak memory, GB", "seconds"], map(row, cases))
 
 
-def agreement(cases):
+def agreement(cases, shrink):
     """The stack is larger than the part that settles the plan, and than a block."""
+    plans.MIDDLE //= shrink**2
+    footprint.TASK_BYTES //= shrink**2
 
     def row(case):
-        data, options = photons(case, (32, 256, 1536)).astype(np.float32), CASES[case][2]
+        data, options = photons(case, (32, 256 // shrink, 1536 // shrink)).astype(np.float32), CASES[case][2]
         whole = deblur(data, spacing=VOXEL, **options)
         result = deblur(da.from_array(data, 64), spacing=VOXEL, **options).compute()
         difference, flux = (
@@ -94,6 +97,9 @@ if __name__ == "__main__":
         "--blocks", type=int, default=2, help="how many to solve; 0 for all, which takes hours"
     )
     parser.add_argument("--steps", type=int, help="end each solve early; its later steps need no more memory")
+    parser.add_argument(
+        "--shrink", type=int, default=1, help="divides the widths of the stack and its blocks"
+    )
     parser.add_argument("--folder", type=Path, help="where to write (default: the temporary folder)")
     args = parser.parse_args()
     if unknown := set(args.cases) - set(CASES):
@@ -102,4 +108,4 @@ if __name__ == "__main__":
     if args.section == "memory":
         memory(args.cases or CASES, SHAPES[args.shape], args.blocks, args.steps, args.folder)
     else:
-        agreement(args.cases or CASES)
+        agreement(args.cases or CASES, args.shrink)
