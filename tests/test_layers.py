@@ -23,7 +23,7 @@ LAYERS = [
     "inverse.fidelity inverse.gauss_newton",
     "inverse.irls inverse.eit inverse.poisson inverse.splitting",
     "inverse.__init__",
-    "denoise.units denoise.casting",
+    "denoise.units denoise.casting denoise.footprint",
     "denoise._arrays denoise.header",
     "denoise.sampling denoise.noise",
     "denoise.blocks denoise.report denoise.parts denoise.hints",

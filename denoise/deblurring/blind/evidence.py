@@ -23,8 +23,8 @@ _LEARNT = 0.9  # of the prior's shares, from the scene: a soft one would else le
 _JUDGING = 5  # rounds, before the evidence is read
 
 
-class _Scene:
-    """Its posterior, under the prior's Gaussian stand-in: a mean for each slope, and one variance."""
+class _Posterior:
+    """Of the scene, under the prior's Gaussian stand-in: a mean for each slope, and one variance."""
 
     def __init__(self, canvas: Canvas, scales: np.ndarray, shares: np.ndarray | float) -> None:
         self._canvas, self._means = canvas, np.zeros((2, *canvas.shape), np.float32)
@@ -86,7 +86,7 @@ def surprise(canvas: Canvas, kernel: np.ndarray, sigma: float) -> float:
     """Of kernels for one picture on canvases of one shape, the likeliest has the least."""
     # A pixel has two slopes but one value. Without these shares, each would pay twice for the contrast that
     # a kernel brings out, and the least blur would win.
-    scene, blur, noise = _Scene(canvas, _WIDER, _WIDER), canvas.spectrum(kernel), _MODELLING[1] + sigma**2
+    scene, blur, noise = _Posterior(canvas, _WIDER, _WIDER), canvas.spectrum(kernel), _MODELLING[1] + sigma**2
     scene.fit(blur, noise)
     for _ in range(_JUDGING):
         scene.update()
@@ -98,7 +98,7 @@ def refined(
     canvas: Canvas, kernel: np.ndarray, sigma: float, rounds: int, steps: int, sparsity: float
 ) -> np.ndarray:
     """Each round takes `steps` on the kernel. Many let it travel far, and few keep the noise out of it."""
-    n, scene = len(kernel), _Scene(canvas, _SCALES, 1)
+    n, scene = len(kernel), _Posterior(canvas, _SCALES, 1)
     variances = np.geomspace(_MODELLING[0] + sigma**2, _MODELLING[1] + sigma**2, rounds).tolist()
     for turn, variance in enumerate(variances[:1] * _WARMING + variances):
         scene.fit(blur := canvas.spectrum(kernel), variance)
