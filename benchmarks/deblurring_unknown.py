@@ -9,7 +9,7 @@ from common import best_time, main, psnr, read, table
 from PIL import Image
 from scipy import fft, ndimage, optimize, signal
 
-from denoise import deblur, estimate_psf
+from denoise import deblur, estimate_psf, footprint
 from inverse.operators import Blur
 
 warnings.simplefilter("ignore", UserWarning)
@@ -199,6 +199,8 @@ def stacks(_):
 
 def chunks(folder):
     import dask.array as da
+
+    footprint.TASK_BYTES //= 6  # or each of these would be one block
 
     def row(name, data, psf, **options):
         whole, report = deblur(data, psf, full_output=True, **options)
