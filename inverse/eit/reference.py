@@ -3,7 +3,6 @@
 import copy
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from . import terrain
 from .survey import ROUNDED, SECTIONS, Survey, SurveyError
@@ -41,6 +40,8 @@ def align_reference(survey: Survey, reference: Survey) -> Survey:
 
 def _renumbering(survey: Survey, reference: Survey) -> np.ndarray:
     """A matrix that takes weights on the reference's electrodes to weights on the survey's."""
+    from scipy.spatial import KDTree
+
     ours, theirs = survey.electrodes, reference.electrodes
     alike = survey.geometry == reference.geometry or {survey.geometry, reference.geometry} == {*SECTIONS}
     on_ground = survey.geometry == "half-space"

@@ -1,7 +1,6 @@
 """The ground's surface along a profile: points (x, z), joined by straight lines."""
 
 import numpy as np
-from scipy.spatial import KDTree
 
 ON_SURFACE = 0.05  # spacings: an electrode this near the surface is on it, but for a rounded height
 _STEEP = 1.5  # rise over run, from which two electrodes are in one borehole and not on a slope
@@ -10,6 +9,8 @@ _IN_HOLE = 3  # spacings: the widest gap between neighbours in a borehole
 
 def spacing(electrodes: np.ndarray) -> float:
     """The typical distance from an electrode to the nearest other."""
+    from scipy.spatial import KDTree
+
     places = np.unique(electrodes, axis=0)
     return float(np.median(KDTree(places).query(places, 2)[0][:, 1]))
 

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from .. import terrain
 from ..survey import ROUNDED, SECTIONS, SurveyError
@@ -117,6 +116,8 @@ def _flagged(places: Places) -> np.ndarray:
 
 def _in_ground(points: np.ndarray, flagged: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Which electrodes are surely buried, and which surely not. The top one of a borehole may be either."""
+    from scipy.spatial.distance import cdist
+
     if flagged.any():
         return flagged, ~flagged
     run = cdist(points[:, :2], points[:, :2])
@@ -161,6 +162,8 @@ def _with_list(ground: np.ndarray, listed: np.ndarray, spacing: float) -> np.nda
 
 def _levelled(ground: np.ndarray, points: np.ndarray, spacing: float) -> np.ndarray:
     """The height of the ground over each of the points, if it is near enough to level."""
+    from scipy.spatial.distance import cdist
+
     rise, run = ground[:, 2:] - ground[:, 2], cdist(ground[:, :2], ground[:, :2])
     excess = rise - _GENTLE * run - _BUMP * spacing
     if excess.max() > 0:

@@ -7,8 +7,6 @@ from itertools import permutations
 from typing import Self
 
 import numpy as np
-from scipy.spatial import KDTree
-from scipy.spatial.distance import cdist
 
 from .. import terrain
 from ..survey import SurveyError
@@ -65,6 +63,9 @@ class Readings:
 
     def merge_repeats(self) -> None:
         """A roll-along lists again the electrodes that stay in the ground."""
+        from scipy.spatial import KDTree
+        from scipy.spatial.distance import cdist
+
         points = self.places.points
         unique = np.unique(points, axis=0)
         gap = np.percentile(KDTree(unique).query(unique, 2)[0][:, 1], 75)  # repeats shrink the median
@@ -117,6 +118,8 @@ class Readings:
 
     def _compare_gaps(self, true: np.ndarray) -> None:
         """Of neighbours. Another spacing may be right, as an instrument is often left at 1 m."""
+        from scipy.spatial import KDTree
+
         nominal, neighbour = (
             found[:, 1] for found in KDTree(self.places.points).query(self.places.points, 2)
         )
@@ -180,6 +183,8 @@ def in_half_space(points: np.ndarray, abmn: np.ndarray) -> np.ndarray:
 
 
 def _four_point(points: np.ndarray, sources: np.ndarray, abmn: np.ndarray) -> np.ndarray:
+    from scipy.spatial.distance import cdist
+
     apart = cdist(points, sources)
     green = np.pad(1 / np.where(apart > 0, apart, np.nan), (1, 0))
     a, b, m, n = abmn.T
@@ -187,6 +192,8 @@ def _four_point(points: np.ndarray, sources: np.ndarray, abmn: np.ndarray) -> np
 
 
 def _remote(places: Places, lengths: float) -> np.ndarray:
+    from scipy.spatial.distance import cdist
+
     points = places.points
     far = np.zeros(len(points), bool) if places.remote is None else places.remote.copy()
     order = np.argsort(np.linalg.norm(points - np.median(points, axis=0), axis=1))
@@ -201,6 +208,8 @@ def _remote(places: Places, lengths: float) -> np.ndarray:
 
 
 def _same_places(nominal: Places, true: Places) -> np.ndarray | None:
+    from scipy.spatial import KDTree
+
     ours, theirs = (
         p.points if p.axes == "xyz" else np.insert(p.points, 1, 0.0, axis=1) for p in (nominal, true)
     )
@@ -213,6 +222,8 @@ def _same_places(nominal: Places, true: Places) -> np.ndarray | None:
 
 
 def _same_order(nominal: np.ndarray, true: np.ndarray) -> np.ndarray:
+    from scipy.spatial import KDTree
+
     count, varies = len(nominal), np.ptp(nominal, axis=0) > 0
     if count == len(true):
         # A grid may be listed along either axis. The right order maps it onto the true one most evenly.

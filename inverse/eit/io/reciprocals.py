@@ -3,7 +3,6 @@
 import warnings
 
 import numpy as np
-from scipy.optimize import nnls
 
 _FLOOR = 0.01  # pairs cannot show the errors of positions and of the model, which are never smaller
 _GROSS = 0.2  # of their mean: readings that differ by more are faulty, and nothing tells which
@@ -47,6 +46,8 @@ def reciprocal_errors(abmn: np.ndarray, values: np.ndarray, notes: list[str]) ->
 
 def _error_model(sizes: np.ndarray, gaps: np.ndarray) -> tuple[float, float]:
     """The deviation of one reading as a + b |R|, fitted to the relative scatter in bins of like size."""
+    from scipy.optimize import nnls
+
     bins = np.array_split(np.argsort(sizes), np.clip(len(sizes) // _PER_BIN, 1, _BINS))
     scatter = np.array([np.sqrt(np.mean((gaps[chosen] / sizes[chosen]) ** 2) / 2) for chosen in bins])
     if len(bins) == 1:
