@@ -25,7 +25,7 @@ _TOLERANCE = 0.01  # of the inner steps
 _ASSUMED, _ANOMALY_SHARE = 3.0, 0.1  # errors, if none are given: the field's 3%, or this of a weak anomaly
 # What the image explains for each effective unknown, over what noise would: 1 at the greatest marginal
 # likelihood. Near that, the model's own errors are fitted too. Far above it, plain structure is left out.
-_LEAST_EVIDENCE, _MOST_EVIDENCE = 2.5, 10.0
+_LEAST_EVIDENCE, _MOST_EVIDENCE = 2.5, 12.0
 _AGAINST_A_GUESS = 6.0  # less evidence overrules errors that were only assumed
 _OVERSTATED = 3.0  # the most that errors are taken to be too large
 _AMBITION = 0.12  # of the misfit: a linearisation is not trusted to lower it further in one step
