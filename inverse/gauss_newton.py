@@ -123,9 +123,12 @@ class GaussNewton(Problem):
             self.move_to(model, prediction)
             raise
 
+    def linearised(self) -> "Linearised":
+        return Linearised(self.model, self.prediction, self.residual, _DAMPING * self.weight)
+
     def _direction(self) -> tuple[np.ndarray, np.ndarray, float]:
         """The changes in `x` and in the global unknowns, and the objective's slope along the first."""
-        linear = Linearised(self.model, self.prediction, self.residual, _DAMPING * self.weight)
+        linear = self.linearised()
         gradient = linear.backward(self.residual.values) + self.weight * self._regularisation.gradient()
         change = self.solve(linear, -gradient, self.guess)
         slope = float(gradient @ change)

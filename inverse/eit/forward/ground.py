@@ -15,6 +15,7 @@ Interfaces = Sequence[np.ndarray]
 _REMOTE = 10  # spacings from any other: such an electrode takes part, but does not stretch the picture
 _POLE = 1.5  # times as deep as four electrodes is what arrays with a remote one see
 _COARSE = 3  # cells to a spacing; with 2, a smooth picture's own values are 2% from those of its cells
+_OUTSIDE = 0.3  # of a level set's step between boreholes, beyond them
 _SPECK = 0.75  # spacings; nothing smaller is resolved
 _COARSENING, _COARSEST = 1.25, 16  # of cells wider than a spacing; the fewest along the longest side
 _UPWARD_GROWTH = 1.2  # of cells, from deep electrodes to the surface
@@ -54,6 +55,9 @@ class Ground(RectilinearGrid):
         low[-1], high[-1] = min(levels[1] - depth, levels[0] - 2 * spacing), min(levels[1] + depth, 0.0)
         self.radius = float(min((high - low)[-1], (high - low)[:-1].max()))
         self.speck, self.spacing = _SPECK * spacing, spacing
+        holes = electrodes[survey.depths > 0, :-1]
+        apart = len(holes) > 0 and np.ptp(holes, axis=0).min() > spacing
+        self._between = (low[:-1] + margin[:-1], high[:-1] - margin[:-1]) if apart else None
         self.span = max(distances.max(), -low[-1])
 
         fine = spacing / self.cells_to_spacing
@@ -113,7 +117,14 @@ class Ground(RectilinearGrid):
 
     @cached_property
     def smooth(self) -> Solve:
-        return FastPoisson(self.grid, float, SCREENING / self.radius**2, 2)
+        solve = FastPoisson(self.grid, float, SCREENING / self.radius**2, 2)
+        if self._between is None:
+            return solve
+        # A body beside a borehole looks much like its mirror image. Let the one between the holes grow first.
+        low, high = self._between
+        beyond = np.linalg.norm(self.nodes[:, :-1] - self.nodes[:, :-1].clip(low, high), axis=1)
+        favour = np.interp(beyond, [0, self.spacing], [1, _OUTSIDE])
+        return lambda gradient: favour * solve(favour * gradient)
 
 
 def half_space_resistances(electrodes: np.ndarray) -> np.ndarray:

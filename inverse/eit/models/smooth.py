@@ -6,7 +6,9 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
+from ...gauss_newton import Linearised, WeightedResidual
 from ...penalties import TV, LeastSquares, Penalty, penalty_for
+from ..forward import Response
 from ..forward.network import Region, Solve, factorise
 
 _WIDEST = 14.0  # a factor of a million from the background; more would only spoil the matrix's condition
@@ -37,6 +39,22 @@ class LogConductivity:
 
     def moved(self, change: np.ndarray, global_change: np.ndarray) -> Self:
         return replace(self, x=np.clip(self.x + change, -_WIDEST, _WIDEST))
+
+
+class Tabulated(Linearised):
+    """With a stored Jacobian, folded onto the unknowns. With all the padding, there are far more cells."""
+
+    def __init__(self, model: LogConductivity, response: Response, residual: WeightedResidual) -> None:
+        super().__init__(model, response, residual)
+        fold = (model.from_cells @ sparse.diags_array(-model.coefficients)).astype(np.float32)
+        self._table = fold @ response.sensitivities
+        self._table *= residual.slope.astype(np.float32)
+
+    def forward(self, change: np.ndarray) -> np.ndarray:
+        return (change.astype(np.float32) @ self._table).astype(float)
+
+    def backward(self, values: np.ndarray) -> np.ndarray:
+        return (self._table @ self.unexplained(values).astype(np.float32)).astype(float)
 
 
 @dataclass

@@ -18,7 +18,7 @@ from ..forward import Experiment, Response, discretise
 from ..forward.network import Solve
 from ..misfit import Misfit, rms
 from ..survey import Survey
-from .smooth import LogConductivity, Roughness, inverse_of, lagged_laplacian
+from .smooth import LogConductivity, Roughness, Tabulated, inverse_of, lagged_laplacian
 
 INNER, COSTLY_INNER = 100, 12  # inner steps at most; in a box each product costs as much as a solve
 _TOLERANCE = 0.01  # of the inner steps
@@ -155,6 +155,8 @@ class SmoothSearch(GaussNewton):
             self.laplacian = lagged_laplacian(self.region, self._shape, self.x)
             self.M = inverse_of(self.laplacian, self.region)
         self.move_to(self.model, self.prediction)
+        stored = self.experiment.domain.reciprocal
+        self._linear = (Tabulated if stored else Linearised)(self.model, self.prediction, self.residual)
         held_back = not self._given and self._choose_weight()
         before, objective, misfit = self.x, self.objective(), self.misfit.size(self.residual)
         try:
@@ -168,9 +170,12 @@ class SmoothSearch(GaussNewton):
         self._settled = not step or not (moved or held_back or (blocky and self._steps == 1))
         return step
 
+    def linearised(self) -> Linearised:
+        return self._linear
+
     def _choose_weight(self) -> bool:
         """Set `weight`, and `guess` to its step. Return whether the step stops short of the goal."""
-        linear = Linearised(self.model, self.prediction, self.residual)
+        linear = self.linearised()
         gradient, probe = linear.backward(self.residual.values), linear.backward(self._probe)
         now, self.guess = self._typical(self.residual.values), None
 

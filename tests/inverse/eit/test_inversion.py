@@ -175,3 +175,13 @@ def test_measured_tanks(shared_data):
 def test_hollow_tree(shared_data):
     (hollow,) = reconstruct(read_survey(shared_data / "resistivity" / "hollow_limetree.ohm")).bodies
     assert hollow.kind == "resistive" and np.hypot(*hollow.centre) < 0.05 and 0.2 < hollow.diameter < 0.3
+
+
+def test_a_body_beside_a_borehole_is_not_mirrored_out_of_the_picture(shared_data):
+    folder = shared_data / "resistivity"
+    survey = read_survey(
+        folder / "dc-2d-borehole_protocol.dat", electrodes=folder / "dc-2d-borehole_elec.csv"
+    )
+    result = reconstruct(survey)
+    (body,) = result.bodies
+    assert body.kind == "conductive" and 1 < body.centre[0] < 4 and result.misfit < 3
