@@ -68,7 +68,10 @@ def find_image(
         before = copy.copy(experiment)
         before.survey = reference
         first = SmoothSearch(before, Misfit(before, None, KNEE), weight=None, **options)
-        descend(first, constant(1.0), [first.stop], max_iter=max_iter)
+        # In 3D one step must do. Finer detail matters little to a ratio, and slows every later solve.
+        descend(
+            first, constant(1.0), [first.stop], max_iter=max_iter if survey.is_profile else min(max_iter, 1)
+        )
         experiment.start, experiment.solves = first.model.coefficients, before.solves
     search = SmoothSearch(experiment, Misfit(experiment, reference, KNEE), weight=weight, **options)
     if first:
