@@ -166,7 +166,8 @@ class Misfit:
         variances = usual = (self.size(fit) / self._plain_weights) ** 2
         for _ in range(_REWEIGHTINGS):
             squares = np.minimum(errors**2 / variances, _OUTLIER**2)
-            variances = nnls((parts / variances).T, squares)[0] @ parts + _USUAL * usual
+            scale = variances.mean()  # SciPy 1.12's solver has an absolute tolerance
+            variances = scale * nnls((parts * scale / variances).T, squares)[0] @ parts + _USUAL * usual
         self.discount_outliers(fit, self.size(fit) / rms(errors / np.sqrt(variances)) / np.sqrt(variances))
 
 
