@@ -8,6 +8,7 @@ from scipy import ndimage
 
 from ..api import denoise, estimate_noise
 from ..deblurring.api import blind_settings, deblur
+from ..deblurring.psf.measured import SAME_SIZE
 from ..parts import SPACE
 from ..report import Report
 from . import layers
@@ -21,7 +22,6 @@ _BLIND, _OPTICS, _LAYER, _FORMULA = (
     "from a layer",
     "a formula",
 )
-_SAME_SIZE = 0.03  # voxels this near in size need no resampling
 _PSF_MARGIN = 32  # pixels beyond a preview, from which light is blurred into it
 
 
@@ -136,7 +136,7 @@ class DeblurWidget(Panel):
         )
         factors = tuple(old / new for old, new in zip(own, image[-len(own) :]))
         scaled = (known and also) or (known == also and 1 not in (*own, *image))
-        if scaled and len(factors) == layer.ndim and not np.allclose(factors, 1, rtol=_SAME_SIZE):
+        if scaled and len(factors) == layer.ndim and not np.allclose(factors, 1, rtol=SAME_SIZE):
             # To odd sizes, which keep the centre on a voxel.
             zoom = tuple(
                 round((2 * round((n - 1) * f / 2) + 1) / n, 4)

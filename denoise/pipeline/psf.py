@@ -10,7 +10,7 @@ from inverse.operators.blur import checked_psf
 
 from ..casting import full_scale
 from ..deblurring.psf.formulas import FORMS, Formula
-from ..deblurring.psf.measured import resampled, tidied
+from ..deblurring.psf.measured import SAME_SIZE, resampled, tidied
 from ..deblurring.psf.optics import KINDS
 from ..files.convert import check_fits, fit
 from ..files.formats import format_named
@@ -19,7 +19,6 @@ from ..header import Header, Pixels, upright
 from ..parts import Part, space_axes
 from .memory import Budget
 
-_SAME_SIZE = 0.03  # voxels this near in size need no resampling
 _COPIES = 10  # of its bytes: 8-bit values as float64, and the decoder's two
 
 
@@ -49,11 +48,11 @@ class GivenPsf(NamedTuple):
                 return psf, part.spacing
             return _completed(psf, header, channel, notes), voxel if part.spacing_given or all(own) else None
         factors = [new / old if new and old else 1.0 for new, old in zip(own, self.voxel)]
-        if len(factors) == psf.ndim == len(own) and not np.allclose(factors, 1, rtol=_SAME_SIZE):
+        if len(factors) == psf.ndim == len(own) and not np.allclose(factors, 1, rtol=SAME_SIZE):
             sizes = " x ".join(f"{size:.4g}" if size else "?" for size in self.voxel)
             notes.append(f"the PSF's voxels of {sizes} micrometres are resampled to the image's")
             psf = resampled(
-                tidied(psf.astype(float), notes), [f if abs(f - 1) > _SAME_SIZE else 1 for f in factors]
+                tidied(psf.astype(float), notes), [f if abs(f - 1) > SAME_SIZE else 1 for f in factors]
             )
         return psf, part.spacing
 

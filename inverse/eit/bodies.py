@@ -33,6 +33,18 @@ def least_size(total: float, speck: float, dimensions: int) -> float:
     return float(np.clip(_GHOST * total, speck, 2**dimensions * speck))
 
 
+def pixel_edges(centres: np.ndarray) -> np.ndarray:
+    """One more than the `centres`, and in their order."""
+    return np.append(centres - (centres[1] - centres[0]) / 2, 1.5 * centres[-1] - centres[-2] / 2)
+
+
+def nearest_inside(inside: np.ndarray) -> tuple[np.ndarray, ...]:
+    """An index that gives each pixel of air the value of the nearest pixel `inside`."""
+    from scipy import ndimage
+
+    return tuple(ndimage.distance_transform_edt(~inside, return_distances=False, return_indices=True))
+
+
 def clean(regions: np.ndarray, least_pixels: float) -> np.ndarray:
     """Labels for the resistive and the conductive one of `regions`, without holes or specks."""
     from scipy import ndimage

@@ -150,7 +150,7 @@ class Misfit:
         """Cauchy weights, from residuals relative to their median size."""
         weights = self._plain_weights if weights is None else weights
         plain = fit.values * weights / self.weights
-        deviation = max(_MAD * float(np.median(np.abs(plain))), self.noise_floor)
+        deviation = max(robust_deviation(plain), self.noise_floor)
         self.weights = weights / np.hypot(1, plain / (_OUTLIER * deviation))
 
     def learn_errors(self, fit: WeightedResidual) -> None:
@@ -190,6 +190,10 @@ def _dipole_gains(survey: Survey, pattern: np.ndarray, channel: np.ndarray) -> n
     often = np.flatnonzero(np.bincount(np.append(drive, sense)) >= _OFTEN)[:, None]
     rows = (drive == often) + 1.0 * (sense == often)
     return rows - rows.mean(axis=0) if len(rows) else rows
+
+
+def robust_deviation(values: np.ndarray) -> float:
+    return _MAD * float(np.median(np.abs(values)))
 
 
 def rms(values: np.ndarray) -> float:

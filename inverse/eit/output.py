@@ -10,6 +10,7 @@ from typing import IO
 import numpy as np
 
 from .._safe_output import UserError
+from .bodies import pixel_edges
 from .colours import COLOURS, Scale, opacity, shown
 from .result import Reconstruction
 
@@ -105,7 +106,7 @@ def write_vtk(result: Results, file: IO[bytes]) -> None:
         np.savetxt(file, table, form, header=header, comments="")
 
     file.write(b"# vtk DataFile Version 3.0\n0 background, 1 resistive, 2 conductive\nASCII\n")
-    edges = [np.append(c - (c[1] - c[0]) / 2, 1.5 * c[-1] - c[-2] / 2) for c in first.axes.values()]
+    edges = [pixel_edges(centres) for centres in first.axes.values()]
     if first.labels.ndim == 3:
         origin = _places(first, [edge.min(keepdims=True) for edge in edges])
         write(

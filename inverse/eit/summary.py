@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .bodies import Body
+from .bodies import Body, pixel_edges
 from .colours import Scale, unit
 from .result import Reconstruction
 
@@ -26,10 +26,7 @@ def record_of(result: Reconstruction) -> dict[str, Any]:
             {**body._asdict(), "diameter": body.diameter, "position": _position(result, body).tolist()}
             for body in result.bodies
         ],
-        "extent": {
-            name: sorted(map(float, (1.5 * c[0] - 0.5 * c[1], 1.5 * c[-1] - 0.5 * c[-2])))
-            for name, c in result.axes.items()
-        },
+        "extent": {name: sorted(pixel_edges(c)[[0, -1]].tolist()) for name, c in result.axes.items()},
         "notes": [*result.survey.notes, *result.notes],
     }
 

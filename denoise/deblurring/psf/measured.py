@@ -5,6 +5,7 @@ from functools import reduce
 
 import numpy as np
 
+SAME_SIZE = 0.03  # voxels this near in size need no resampling
 _LEAST_SIDE = 7  # a smaller array has no rim to judge by
 _PEAK, _LEVEL = 3, 0.12  # an offset lies so far below the peak, and is level within this share
 _CLEAR = 3  # deviations of the smoothed noise, above which light is the bead's

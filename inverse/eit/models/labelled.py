@@ -13,7 +13,7 @@ from ...descent import Reason, constant
 from ...descent.loop import descend
 from ...descent.stopping import History
 from ...gauss_newton import GaussNewton
-from ..bodies import KINDS, clean, list_bodies, pixel_size
+from ..bodies import KINDS, clean, list_bodies, nearest_inside, pixel_size
 from ..forward import COSTLY_INNER, Experiment, Response
 from ..forward.network import Discretisation
 from ..misfit import rms
@@ -99,9 +99,9 @@ def picture_of_shapes(experiment: Experiment, search: ShapeSearch) -> Tomogram:
     points = domain.cell_points()
     index, pictured = pixels_of(points, domain.axes)
     # A point just under a slanting rim or surface may fall in a pixel of air.
-    nearest = ndimage.distance_transform_edt(~domain.inside, return_distances=False, return_indices=True)
-    pixels = np.ravel_multi_index(tuple(nearest), labels.shape)[index]
-    depths = np.array([_depths(labels[tuple(nearest)] == label) for label in (1, 2)])
+    nearest = nearest_inside(domain.inside)
+    pixels = np.ravel_multi_index(nearest, labels.shape)[index]
+    depths = np.array([_depths(labels[nearest] == label) for label in (1, 2)])
     pixel = pixel_size(domain.axes)
     crumb = min((body.size for body in list_bodies(labels, domain.axes)), default=0.0) / pixel / 2
     crumb, reach = (

@@ -16,11 +16,11 @@ from ...gauss_newton import GaussNewton, Linearised
 from ...penalties import LeastSquares, Penalty, penalty_for
 from ..forward import Experiment, Response, discretise
 from ..forward.network import Solve
-from ..misfit import Misfit, rms
+from ..misfit import Misfit, rms, robust_deviation
 from ..survey import Survey
 from .smooth import LogConductivity, Roughness, Tabulated, inverse_of, lagged_laplacian
 
-INNER, COSTLY_INNER = 100, 12  # inner steps at most; in a box each product costs as much as a solve
+_INNER, _BOX_INNER = 100, 12  # inner steps at most; in a box each product costs as much as a solve
 _TOLERANCE = 0.01  # of the inner steps
 _ASSUMED, _ANOMALY_SHARE = 3.0, 0.1  # errors, if none are given: the field's 3%, or this of a weak anomaly
 # What the image explains for each effective unknown, over what noise would: 1 at the greatest marginal
@@ -60,7 +60,7 @@ def find_image(
     inner = None if inner is None else count("inner", inner, least=1)
     weight = None if weight is None else number("weight", weight)
     experiment = Experiment(
-        discretise(survey, cells, coarse=True), survey, 1 if survey.geometry == "box" else INNER, reference
+        discretise(survey, cells, coarse=True), survey, 1 if survey.geometry == "box" else _INNER, reference
     )
     options: dict[str, Any] = {"penalty": shape, "step": step, "inner": inner, "rng": rng}
     first = None
@@ -110,10 +110,8 @@ class SmoothSearch(GaussNewton):
         self.region = region = experiment.domain.region()
         to_cells = (experiment.domain.to_cells @ region.spread).tocsr()
         flat = LogConductivity(to_cells, to_cells.T.tocsr(), np.zeros(to_cells.shape[1]), experiment.start)
-        self.before, self.uniform = (
-            flat.x,
-            misfit.uniform.data,
-        )  # the reference's image; a uniform body's values
+        self.before = flat.x  # the reference's image
+        self.uniform = misfit.uniform.data  # the values of a uniform body
         self.laplacian = lagged_laplacian(region, penalty, flat.x)
         super().__init__(
             experiment.at,
@@ -121,7 +119,7 @@ class SmoothSearch(GaussNewton):
             lambda model: Roughness(self.laplacian, model.x),
             flat,
             weight=weight or 0.0,
-            inner=inner or (COSTLY_INNER if experiment.survey.geometry == "box" else INNER),
+            inner=inner or (_BOX_INNER if experiment.survey.geometry == "box" else _INNER),
             step=step,
             M=inverse_of(self.laplacian, region),
             rng=rng,
@@ -282,7 +280,7 @@ class SmoothSearch(GaussNewton):
     def _sizes(self, residual: np.ndarray) -> tuple[np.ndarray, float]:
         """The residual's sizes in units of the errors, and their robust deviation."""
         sizes = np.abs(residual * self._plain_weights / self.misfit.weights)
-        return sizes, max(1.48 * float(np.median(sizes)), self.errors)
+        return sizes, max(robust_deviation(sizes), self.errors)
 
     def _typical(self, residual: np.ndarray) -> float:
         """The winsorised root mean square. Leaving the outliers out would hide what is yet to explain."""

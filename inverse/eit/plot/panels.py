@@ -5,10 +5,9 @@ from typing import Any
 import numpy as np
 from matplotlib.patches import Patch
 from matplotlib.ticker import FixedLocator, LogLocator, MaxNLocator, NullLocator
-from scipy import ndimage
 
 from .. import terrain
-from ..bodies import KINDS
+from ..bodies import KINDS, nearest_inside, pixel_edges
 from ..colours import COLOURS, Scale, opacity, shown, unit
 from ..forward.outline import Outline
 from ..result import Reconstruction
@@ -56,8 +55,7 @@ def _colours(result: Reconstruction, scale: Scale | None) -> np.ndarray:
     """The air has the colour of the nearest ground, so that a clipping path can cut a clean edge."""
     if not scale:
         return _COLOURS[result.labels]
-    air = np.isnan(result.resistivity)
-    nearest = tuple(ndimage.distance_transform_edt(air, return_distances=False, return_indices=True))
+    nearest = nearest_inside(~np.isnan(result.resistivity))
     return scale.paint(shown(result)[nearest], opacity(result)[nearest])
 
 
@@ -65,7 +63,7 @@ def _image(panel: Any, colours: np.ndarray, axes: dict[str, np.ndarray]) -> Any:
     (down, rows), (across, columns) = axes.items()
     panel.set(xlabel=across, ylabel=down)
     panel.ticklabel_format(useOffset=False, style="plain")
-    (left, right), (top, bottom) = ((1.5 * c[0] - c[1] / 2, 1.5 * c[-1] - c[-2] / 2) for c in (columns, rows))
+    (left, right), (top, bottom) = (pixel_edges(centres)[[0, -1]] for centres in (columns, rows))
     return panel.imshow(colours, extent=(left, right, bottom, top), interpolation="nearest")
 
 
