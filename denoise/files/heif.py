@@ -17,6 +17,7 @@ from .source import Capacity, Destination, Metadata, Picture, Source, Writer, fl
 
 _SPEED = 8  # of 10; libavif's default takes many times longer than the denoising
 _PROPERTIES = 1 << 16  # bytes at the start, among which a picture's are
+_MONOCHROME = 0x10
 _PLAIN_PRIMARIES, _PLAIN_TRANSFERS = (1, 2), (1, 2, 6, 13)  # sRGB's, or not given, in the codes of H.273
 
 
@@ -29,8 +30,8 @@ class AvifSource(PillowSource):
         self.plugin = AvifImagePlugin.AvifImageFile
         with self.path.open("rb") as file:
             start = file.read(_PROPERTIES)
-        depth = re.search(rb"av1C\x81.(.)", start, re.DOTALL)
-        flags = depth[1][0] if depth else 0
+        coded = b"".join(re.findall(rb"av1C\x81.(.)", start, re.DOTALL)) or b"\0"  # the flags of each item
+        flags = coded[0]
         self._bits = 12 if flags & 0x60 == 0x60 else 10 if flags & 0x40 else 8
         colour = re.search(rb"colrnclx\0(.)\0(.)", start, re.DOTALL)
         self._colour = (colour[1][0], colour[2][0]) if colour else (2, 2)
@@ -38,6 +39,8 @@ class AvifSource(PillowSource):
             what for mark, what in ((b"thmb", "previews"), (b"tmap", "the gain map")) if mark in start
         ]
         super().read_headers()
+        if self.image.mode == "RGB" and all(item & _MONOCHROME for item in coded):  # Pillow 11 misses that
+            self.headers = [flat_header(self.image.height, self.image.width, np.uint8, "grey")]
         if self._bits > 8:
             self.headers = [replace(self.headers[0], dtype=np.dtype(np.uint16), white=2**self._bits - 1)]
 
@@ -50,7 +53,8 @@ class AvifSource(PillowSource):
 
     def read(self) -> list[Pixels]:
         if self._bits == 8:
-            return super().read()
+            [pixels] = super().read()
+            return [pixels[..., 0].copy() if pixels.ndim > len(self.headers[0].shape) else pixels]
         import imagecodecs
 
         with self.decoding():
