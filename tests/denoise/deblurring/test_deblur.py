@@ -121,10 +121,13 @@ def test_a_stack_of_beads_with_photon_noise():
 def test_points_of_light_converge_though_they_grow_much_brighter():
     stars = np.zeros((64, 64))
     stars[[20, 31, 45], [15, 40, 22]] = 1e4
-    data = ndimage.gaussian_filter(stars, 4) + 0.1 * noise(stars.shape)
-    result, report = deblur(data, "gaussian:4", nonnegative=True, full_output=True)
-    assert report.iterations < 50
-    assert result.max() > 4 * data.max()
+    steps = []
+    for seed in range(5):  # rounding alone moves one run's count between 30 and 55
+        data = np.random.default_rng(seed).normal(ndimage.gaussian_filter(stars, 4), 0.1)
+        result, report = deblur(data, "gaussian:4", nonnegative=True, full_output=True)
+        assert report.converged and result.max() > 4 * data.max()
+        steps.append(report.iterations)
+    assert np.median(steps) < 50
 
 
 def test_strength_orders_smoothness(photo):
