@@ -6,6 +6,7 @@ import napari
 import numpy as np
 from common import table
 from qtpy.QtWidgets import QApplication
+from scipy import ndimage
 from skimage import data
 
 
@@ -17,7 +18,7 @@ def delays(viewer, image, name):
         panel.source.value = "a formula"
     QApplication.processEvents()
     viewer.reset_view()
-    panel.previewing.value, times = True, []
+    panel.previewing.value, times, refined = True, [], []
     for strength in np.arange(0.6, 1.6, 0.1):
         before, start = viewer.layers[-1].data, time.perf_counter()
         panel.strength.value = strength
@@ -26,9 +27,14 @@ def delays(viewer, image, name):
             time.sleep(0.001)
         QApplication.processEvents()  # draws it
         times.append(time.perf_counter() - start)
+        while viewer.layers[-1].name.endswith("draft"):
+            QApplication.processEvents()
+            time.sleep(0.001)
+        refined.append(time.perf_counter() - start)
     shape = viewer.layers[-1].data.shape
     viewer.window.remove_dock_widget("all")
-    return name, " × ".join(map(str, shape)), times[0], float(np.median(times[1:])), max(times[1:])
+    medians = np.median([times[1:], refined[1:]], axis=1)
+    return name, " × ".join(map(str, shape)), times[0], medians[0], max(times[1:]), medians[1]
 
 
 if __name__ == "__main__":
@@ -39,6 +45,9 @@ if __name__ == "__main__":
         (grey, "Denoise"),
         (data.astronaut(), "Denoise"),
         (np.stack([grey] * 20), "Denoise"),
-        (grey, "Deblur"),
+        (ndimage.gaussian_filter(grey, 2), "Deblur"),
     )
-    table(["Widget", "preview", "first, s", "median", "most"], (delays(window, *case) for case in cases))
+    table(
+        ["Widget", "preview", "first, s", "median", "most", "until refined"],
+        (delays(window, *case) for case in cases),
+    )

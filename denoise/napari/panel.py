@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, NamedTuple
 
 import napari
@@ -29,7 +30,8 @@ class Preview(NamedTuple):
 
     key: Any  # the settings on which the finding depends
     once: Callable[[Any], Any]  # of an array with the axes (*space, [colour])
-    restore: Callable[[np.ndarray, Any], tuple[np.ndarray, Report]]  # of a window, and the finding
+    restore: Callable[..., tuple[np.ndarray, Report]]  # of a window, the finding, and further options
+    draft: dict[str, Any]  # options for a quick picture to show first, where the true one would lag
     margin: int = 0
 
 
@@ -52,7 +54,7 @@ class Panel(w.Container):
 
     def __init__(self, viewer: Any, settings: list[Any]) -> None:
         self.viewer = viewer = getattr(viewer, "__wrapped__", viewer)  # a proxy's layers have no identity
-        self._findings, self._stale = dict[Any, Any](), False
+        self._findings, self._stale, self._refining = dict[Any, Any](), False, False
         self._overlay: Any = None
         self._shown: Any = None
         self.image = w.ComboBox(label="Image", choices=self.image_layers)
@@ -88,7 +90,7 @@ class Panel(w.Container):
         for event in (events.inserted, events.removed):
             event.connect(self._layers_changed)
         events.removing.connect(self._removing)
-        for event in (viewer.camera.events.center, viewer.camera.events.zoom, viewer.dims.events):
+        for event in (viewer.scene.camera.events.center, viewer.scene.camera.events.zoom, viewer.dims.events):
             event.connect(self._view_changed)
         if (active := viewer.layers.selection.active) in self.image.choices:
             self.image.value = active
@@ -219,7 +221,7 @@ class Panel(w.Container):
         if not (self.previewing.value and self.image.value) or self.viewer.dims.ndisplay != 2:
             self.glance.cancel()
             return self._hide_preview()
-        if self.glance.watch:  # Let it finish, or a moving slider would never show anything.
+        if self._is_busy():
             self._stale = True
             return
         with self._reporting(self._preview_failed):
@@ -234,18 +236,31 @@ class Panel(w.Container):
                 self._findings.clear()
             findings = self._findings
 
-            def work() -> tuple[np.ndarray, Report]:
+            def work(**more: Any) -> tuple[np.ndarray, Report]:
                 if (finding := findings.get(key, self)) is self:
                     finding = findings[key] = preview.once(layers.one_part(data[window.part], axes))
                 before = np.asarray(data[window.read])
-                after, report = preview.restore(before, finding)
+                after, report = preview.restore(before, finding, **more)
                 return window.cut(layers.removed(before, after, layer.rgb) if difference else after), report
 
-            self._shown = state
-            self.glance.start(work, lambda outcome: self._show_preview(layer, window, difference, *outcome))
+            def show(outcome: tuple[np.ndarray, Report], name: str = "preview") -> None:
+                self._show_preview(layer, window, difference, *outcome)
+                self._overlay.name = f"{self.verb} {name}"
+
+            def refine(outcome: tuple[np.ndarray, Report]) -> None:
+                show(outcome, "draft")
+                self._refining = True
+                self.glance.start(work, show)
+
+            self._shown, self._refining = state, False
+            self.glance.start(partial(work, **preview.draft), refine if preview.draft else show)
+
+    def _is_busy(self) -> bool:
+        """A first picture is waited for, or a moving slider would never show anything. A second is not."""
+        return self.glance.watch is not None and not self._refining
 
     def _after_glance(self) -> None:
-        if self._stale and not self.glance.watch:
+        if self._stale and not self._is_busy():
             self._stale = False
             self._soon.start()
 
@@ -266,9 +281,8 @@ class Panel(w.Container):
             return
         state, active = self._shown, self.viewer.layers.selection.active
         self._hide_preview()
-        name, marks = f"{self.verb} preview", {PREVIEW: True}
         self._overlay = self.viewer.add_layer(
-            napari.layers.Image(data, name=name, metadata=marks, multiscale=False, **look)
+            napari.layers.Image(data, metadata={PREVIEW: True}, multiscale=False, **look)
         )
         self._shown, self.viewer.layers.selection.active = state, active
 

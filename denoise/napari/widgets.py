@@ -56,9 +56,12 @@ class DenoiseWidget(Panel):
 
     def preview(self, axes: str) -> Preview:
         options = self.call(Code(None, ""), axes).options
-        return Preview(
-            None, _noise_of, lambda data, noise: denoise(data, sigma=noise, full_output=True, **options)
-        )
+
+        def restore(data: np.ndarray, noise: Any, **more: Any) -> tuple[np.ndarray, Report]:
+            return denoise(data, sigma=noise, full_output=True, **options | more)
+
+        slow = set(SPACE) <= set(axes) and "method" not in options
+        return Preview(None, _noise_of, restore, {"method": "diffusion"} if slow else {})
 
 
 class DeblurWidget(Panel):
@@ -153,11 +156,11 @@ class DeblurWidget(Panel):
             psf, factor = blind_settings((part, -1, None)) if blind else (value_of(options["psf"]), 1.0)
             return {"sigma": _noise_of(part), "psf": psf, "factor": factor}
 
-        def restore(data: np.ndarray, found: dict[str, Any]) -> tuple[np.ndarray, Report]:
+        def restore(data: np.ndarray, found: dict[str, Any], **more: Any) -> tuple[np.ndarray, Report]:
             given = {"sigma": found["sigma"], "psf": found["psf"], "strength": strength * found["factor"]}
-            return deblur(data, full_output=True, **options | given)
+            return deblur(data, full_output=True, **options | given | more)
 
-        return Preview(repr(options.get("psf")), once, restore, _PSF_MARGIN)
+        return Preview(repr(options.get("psf")), once, restore, {"penalty": "ls"}, _PSF_MARGIN)
 
     def extras(self, layer: Any, report: Report) -> None:
         """An estimated PSF, to judge it by."""

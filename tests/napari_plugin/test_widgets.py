@@ -142,7 +142,7 @@ def test_axes_are_guessed_previewed_and_restored(viewer, widget, shape, options,
 def test_the_preview_covers_the_view_and_follows_the_slider(viewer, widget):
     image = viewer.add_image(noisy(np.tile(CLEAN, (2, 2))), scale=(2, 2), translate=(100, -50), rotate=10)
     panel = widget("Denoise")
-    viewer.camera.center, viewer.camera.zoom = image.data_to_world((300, 200)), 3
+    viewer.scene.camera.center, viewer.scene.camera.zoom = image.data_to_world((300, 200)), 3
     panel.previewing.value = True
     for strength in (1, 0.4):
         panel.strength.value = strength
@@ -174,6 +174,26 @@ def test_the_preview_follows_the_slice_and_goes_with_its_image(viewer, widget):
     del viewer.layers[0]
     settle(panel)
     assert not viewer.layers
+
+
+@pytest.mark.parametrize("name", ["Denoise", "Deblur"])
+def test_a_slow_preview_is_drafted_and_ends_at_the_sliders_last_value(viewer, widget, name):
+    stack = noisy(np.stack([ndimage.gaussian_filter(CLEAN[:96, :96], 1.5)] * 5), 5)
+    viewer.add_image(stack, scale=(0.3, 0.1, 0.1), units="um")
+    panel = widget(name)
+    if name == "Deblur":
+        panel.source.value, panel.microscope.value = "from the optics", "confocal"
+    panel.previewing.value = True
+    settle(panel)
+    preview, names = viewer.layers[-1], []
+    preview.events.name.connect(lambda: names.append(preview.name))
+    for strength in (2.5, 1.5, 0.3):
+        before, panel.strength.value = preview.data, strength
+        wait(lambda before=before: preview.data is not before)
+    settle(panel)
+    assert names[0] == f"{name} draft" and names[-1] == f"{name} preview"
+    whole = as_shown(panel)[2]
+    assert rms(preview.data[0] - whole) < 0.1 * rms(stack[2] - whole)
 
 
 def test_closing_the_widget_takes_its_preview_away(viewer, widget):
