@@ -2,12 +2,14 @@
 
 import time
 import warnings
+from itertools import product
 
 import numpy as np
 from blurs import shake, specimen
 from common import best_time, main, psnr, read, table
 from PIL import Image
 from scipy import fft, ndimage, optimize, signal
+from skimage import data as samples
 
 from denoise import deblur, estimate_psf, footprint
 from inverse.operators import Blur
@@ -87,6 +89,30 @@ def blind(folder):
     sets = {"Levin's": kernels(folder), "made up": [shake(9 + 7 * i % 18, 100 + i) for i in range(12)]}
     header = ["Kernels", "Blurred", "True kernel", "Blind", "Gap", "Least gain"]
     table(header, (row(*each) for each in sets.items()))
+
+
+def unseen(folder):
+    """scikit-image's photographs, under three shakes each."""
+    names = (
+        "camera",
+        "chelsea",
+        "coins",
+        "rocket",
+        "page",
+        "text",
+        "immunohistochemistry",
+        "hubble_deep_field",
+    )
+    scenes = [getattr(samples, name)()[:512, :512] for name in names]
+    gains = []
+    for i, (scene, length) in enumerate(product(scenes, (9, 15, 21))):
+        grey = np.asarray(Image.fromarray(scene).convert("L"), float)
+        data, truth = photographed(grey, shake(length, 200 + i), 1.5, i)
+        gains.append(at_best_shift(truth, deblur(data), 15) - at_best_shift(truth, data, 15))
+    table(
+        ["Pictures", "Median gain (dB)", "Least", "Most", "Gain under 2 dB"],
+        [[len(gains), *np.quantile(gains, [0.5, 0, 1]), sum(gain < 2 for gain in gains)]],
+    )
 
 
 def sharp(folder):
@@ -229,4 +255,4 @@ def chunks(folder):
 
 
 if __name__ == "__main__":
-    main(__doc__, levin, blind, sharp, learned, large, stacks, chunks)
+    main(__doc__, levin, blind, unseen, sharp, learned, large, stacks, chunks)

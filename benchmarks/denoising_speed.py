@@ -10,7 +10,7 @@ from itertools import starmap
 import numpy as np
 from common import best_time, main, psnr, read, real_pairs, table
 from skimage import data as samples
-from skimage.restoration import denoise_tv_chambolle
+from skimage.restoration import denoise_nl_means, denoise_tv_chambolle
 
 from denoise import denoise
 from denoise.methods.learned.model import network
@@ -141,6 +141,9 @@ def others(data):
     def non_local_means(image, h):
         return cv2.fastNlMeansDenoising(np.clip(image, 0, 255).round().astype("u1"), h=h)
 
+    def slower_means(image, h):
+        return denoise_nl_means(image, 5, 6, h, sigma=25)
+
     def curvature(image, steps):
         result = sitk.CurvatureAnisotropicDiffusion(sitk.GetImageFromArray(image), 0.125, 3.0, 1, steps)
         return sitk.GetArrayFromImage(result)
@@ -154,14 +157,17 @@ def others(data):
 
     def row(name, method, settings):
         score, best = max((np.mean([psnr(x, method(y, s)) for x, y in pairs]), s) for s in settings)
-        return name, float(score), 1e3 * best_time(lambda: method(pairs[7][1], best), 3)
+        times = [1e3 * best_time(partial(method, y, best), 2) for _, y in pairs if len(y) == 512]
+        return name, float(score), *(f"{t:.0f}" for t in np.quantile(times, [0.5, 0, 1]))
 
     table(
-        ["Set12, σ = 25", "Mean PSNR (dB)", "Time at 512² (ms)"],
+        ["Set12, σ = 25", "Mean PSNR (dB)", "Median at 512² (ms)", "Least", "Most"],
         [
             row("denoise", lambda image, _: denoise(image), [0]),
             row("denoise, diffusion", lambda image, _: denoise(image, method="diffusion"), [0]),
             *([row("BM3D, told σ", block_matching, [25])] if find_spec("bm3d") else []),
+            row("scikit-image TV", denoise_tv_chambolle, [15, 18, 21, 24]),
+            row("scikit-image non-local means", slower_means, [12, 15, 18, 21]),
             row("OpenCV non-local means", non_local_means, [18, 21, 24, 27]),
             row("SimpleITK curvature diffusion", curvature, [8, 12, 18, 26]),
         ],
