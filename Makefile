@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+SCREEN := xvfb-run --auto-servernum --server-args="-screen 0 1400x1000x24"
 
-.PHONY: demo test lint test-wheel test-oldest test-napari with-training clean
+.PHONY: demo test lint test-wheel test-oldest test-napari pictures with-training clean
 
 demo: .venv/.base
 	$(BIN)/denoise cameraman.png --noise 0.2 --step lsd --tol 1e-4
@@ -27,9 +28,13 @@ test-oldest:
 	build/oldest/bin/pytest -n auto --maxprocesses 4 --dist loadfile
 
 # The plugin, in a real window on a virtual screen. .ci/run lists the system packages that this needs.
-test-napari: .venv/.dev
-	$(BIN)/pip install --quiet --no-compile --editable ".[napari]"
-	xvfb-run --auto-servernum --server-args="-screen 0 1400x1000x24" $(BIN)/pytest tests/napari_plugin
+test-napari: .venv/.napari
+	$(SCREEN) $(BIN)/pytest tests/napari_plugin
+
+# Every picture of the manual. The screenshot needs those system packages too.
+pictures: .venv/.napari
+	$(BIN)/python docs/pictures/make.py
+	$(SCREEN) $(BIN)/python docs/pictures/screenshot.py
 
 # Adds PyTorch, which is large, so that `make test` tests training/ too.
 with-training: .venv/.dev
@@ -45,4 +50,8 @@ clean:
 
 .venv/.dev: .venv/.base
 	$(BIN)/pip install --quiet --editable ".[dev]"
+	touch $@
+
+.venv/.napari: .venv/.dev
+	$(BIN)/pip install --quiet --no-compile --editable ".[napari]"
 	touch $@

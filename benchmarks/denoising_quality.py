@@ -79,10 +79,10 @@ def against_bm3d(sets):
         pairs = [(x, x + sigma * white(x)) for x in pictures]
         ours = scores(pairs, denoise)
         peer = scores(pairs, lambda y: bm3d(y, sigma)) if find_spec("bm3d") else np.nan * ours
-        leads = (f"{f(ours - peer):+.2f}" for f in (np.mean, np.min))
+        leads = (f"{f(ours - peer):+.2f}" for f in (np.mean, np.min, np.max))
         return name, sigma, scores(pairs, diffusion).mean(), peer.mean(), ours.mean(), *leads
 
-    header = ["Set", "σ", "Diffusion", "BM3D, told σ", "Default", "Lead", "Least lead"]
+    header = ["Set", "σ", "Diffusion", "BM3D, told σ", "Default", "Lead", "Least", "Most"]
     table(header, (row(name, pictures, sigma) for name, pictures in sets for sigma in (15, 25, 50)))
 
 
@@ -128,7 +128,8 @@ def real_noise(data):
     def row(name, pairs):
         before, ours = scores(pairs, np.copy), scores(pairs, denoise)
         peer = np.mean([best_chambolle(*pair) for pair in pairs])
-        return name, before.mean(), peer, scores(pairs, diffusion).mean(), ours.mean(), min(ours - before)
+        gains = f"{min(ours - before):.1f} to {max(ours - before):.1f}"
+        return name, before.mean(), peer, scores(pairs, diffusion).mean(), ours.mean(), gains
 
     real, set12 = real_pairs(data), images(data / "set12")
     sets = real | {
@@ -137,7 +138,7 @@ def real_noise(data):
         "Set12, σ = 25 blurred by 1": [(x, x + 25 * blurred(x, 1)) for x in set12],
         **{f"Set12, Poisson, peak {p}": [(x, photons(x, 255 / p)) for x in set12] for p in (10, 100)},
     }
-    header = ["Input", "Noisy", "Best Chambolle", "Diffusion", "Default", "Its least gain"]
+    header = ["Input", "Noisy", "Best Chambolle", "Diffusion", "Default", "Its gains"]
     table(header, (row(name, [(x, y.astype("f4")) for x, y in pairs]) for name, pairs in sets.items()))
 
 

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 
 from denoise.files.formats import FORMATS
@@ -56,6 +57,16 @@ def test_a_page_runs(page, tmp_path, monkeypatch):
         for block in blocks(page):
             exec(block, names)
     assert len(names) > 2
+
+
+def test_the_walk_throughs_run_and_make_the_pictures_that_they_show(tmp_path):
+    maker = runpy.run_path(str(ROOT / "docs/pictures/make.py"))
+    results = maker["walk_through"](tmp_path)
+    shown = re.findall(r"pictures/(\w+)\.jpg", text(ROOT / "docs/walkthroughs.md"))
+    assert sorted(f"{name}_plot.png" for name in shown) == sorted(p.name for p in results.glob("*_plot.png"))
+    section = np.genfromtxt(results / "line_resistivity.csv", delimiter=",", names=True)
+    assert section["x"][section["resistivity"].argmax()] == pytest.approx(24, abs=2)  # the cavity
+    assert section["x"][section["resistivity"].argmin()] == pytest.approx(54, abs=5)  # the clay
 
 
 @pytest.mark.parametrize("heading", ["Adding a method", "Adding a format"])

@@ -1,4 +1,9 @@
-"""The three networks, and how each is trained. docs/learned.md says what else was tried."""
+"""The three networks, and how each is trained.
+
+They go fine, coarse and fine again, in many slim stages. At equal cost that scores 0.03 dB above coarse to
+fine. Staggered patches, a pull towards the input and a further coarse stage each add only 0.01 dB.
+SOAP gains 0.07 dB over Adam.
+"""
 
 from typing import NamedTuple
 
