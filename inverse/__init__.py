@@ -1,6 +1,10 @@
 """Gradient methods and the inverse problems built on them."""
 
-from . import chaos, eit, operators, preconditioners, problems
+from importlib import import_module
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+from . import chaos, operators, preconditioners, problems
 from .descent.minimizer import minimize
 from .descent.result import ConvergenceWarning, Result
 from .descent.scipy_adapter import scipy_method
@@ -21,3 +25,16 @@ __all__ = [
     "solve",
     "tikhonov",
 ]
+
+if TYPE_CHECKING:
+    from . import eit
+else:
+
+    def __getattr__(name: str) -> ModuleType:
+        """`eit` is loaded at its first use, since imaging needs none of it."""
+        if name != "eit":
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return import_module(".eit", __name__)
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})
