@@ -41,7 +41,7 @@ def simulate(
     domain = discretise(survey, cells)
     if survey.geometry == "half-space" and any(map(len, interfaces := _interfaces(survey, domain, log_at))):
         domain = discretise(survey, cells, interfaces=interfaces)
-    points = domain.cell_points() if survey.is_profile else (domain.to_cells @ domain.nodes).T[..., None]
+    points = domain.cell_points() if survey.is_profile else domain.centres.T[..., None]
     sigma = np.exp(log_at(*points.reshape(len(points), -1)).reshape(points.shape[1:]).mean(axis=1))
     experiment, values = Experiment(domain, survey, inner=0), survey.values.copy()
     typical = np.median(sigma)  # the models' contact impedance is relative to the background

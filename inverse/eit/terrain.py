@@ -7,12 +7,16 @@ _STEEP = 1.5  # rise over run, from which two electrodes are in one borehole and
 _IN_HOLE = 3  # spacings: the widest gap between neighbours in a borehole
 
 
-def spacing(electrodes: np.ndarray) -> float:
-    """The typical distance from an electrode to the nearest other."""
+def gaps(electrodes: np.ndarray) -> np.ndarray:
+    """From each place that has an electrode to the nearest other."""
     from scipy.spatial import KDTree
 
     places = np.unique(electrodes, axis=0)
-    return float(np.median(KDTree(places).query(places, 2)[0][:, 1]))
+    return KDTree(places).query(places, 2)[0][:, 1]
+
+
+def spacing(electrodes: np.ndarray) -> float:
+    return float(np.median(gaps(electrodes)))
 
 
 def height(surface: np.ndarray | None, x: np.ndarray) -> np.ndarray:

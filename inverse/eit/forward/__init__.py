@@ -96,10 +96,10 @@ class Response:
         if experiment.domain.uniform_fields is not None and np.all(sigma == 1):
             self.fields = experiment.domain.uniform_fields
         else:
-            solve, solver = experiment.domain.solvers_at(sigma)
-            self.fields = solve(experiment.sources)
+            solvers = experiment.domain.solvers_at(sigma)
+            self.fields = solvers.for_data(experiment.sources)
             if not experiment.reciprocal:
-                self._solver = solver
+                self._solver = solvers.for_derivatives
         experiment.solves += experiment.sources.shape[1]
         potentials = experiment.read(self.fields)
         if experiment.reciprocal and self.fields.dtype == np.float32:

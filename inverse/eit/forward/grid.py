@@ -13,7 +13,7 @@ from ...descent.loop import descend
 from ...descent.rules import SD
 from ...descent.stopping import below
 from ..survey import Survey
-from .network import SCREENING, Discretisation, Network, Region, Solve, check_room, row_products
+from .network import SCREENING, Discretisation, Network, Region, Solve, Solvers, check_room, row_products
 
 _BLOCK = 2**17  # numbers in one block of right-hand sides: the iteration then stays in the cache
 _STRIP = 1024  # rows and columns that are transposed at once, for the cache too
@@ -150,9 +150,9 @@ class RectilinearGrid(Discretisation):
     def _uniform(self) -> FastPoisson:
         return FastPoisson(self.grid, np.float32)
 
-    def solvers(self, matrix: sparse.csr_array) -> tuple[Solve, Solve]:
+    def solvers_at(self, sigma: np.ndarray) -> Solvers:
         """Conjugate gradients, preconditioned by the exact solver for a uniform conductivity."""
-        single = matrix.astype(np.float32).todia()
+        single = self.network.matrix(sigma).astype(np.float32).todia()
 
         def apply(fields: np.ndarray) -> np.ndarray:
             return np.array([single @ field for field in fields])
@@ -169,7 +169,7 @@ class RectilinearGrid(Discretisation):
                 block[:] = solve_block(block, tolerance)
             return _transposed(rows)
 
-        return solve, lambda sources: solve(sources, _ROUGHER * self.tolerance)
+        return Solvers(solve, lambda sources: solve(sources, _ROUGHER * self.tolerance))
 
     def region(self) -> Region:
         axes, spreads = [], []

@@ -50,6 +50,13 @@ def factorise(matrix: sparse.sparray) -> Solve:
         raise
 
 
+class Solvers(NamedTuple):
+    """Each gives the fields of all columns of its argument. They differ only if they are iterative."""
+
+    for_data: Solve
+    for_derivatives: Solve  # may be rougher
+
+
 class Region(NamedTuple):
     """The nodes that the picture covers. Beyond it, values at its edge continue."""
 
@@ -78,14 +85,10 @@ class Discretisation:
     importance: np.ndarray  # each cell's share of the imaged region
     depolarisation: float | None = None  # of a round body, for mixing by Maxwell's rule; None mixes log σ
 
-    def solvers(self, matrix: sparse.csr_array) -> tuple[Solve, Solve]:
-        """Two that solve for all columns of their argument: for data, and a rougher one for derivatives."""
-        solve = factorise(matrix)
-        return solve, solve
-
-    def solvers_at(self, sigma: np.ndarray) -> tuple[Solve, Solve]:
-        """The `solvers` for the conductivities of the cells."""
-        return self.solvers(self.network.matrix(sigma))
+    def solvers_at(self, sigma: np.ndarray) -> Solvers:
+        """For the conductivities of the cells."""
+        solve = factorise(self.network.matrix(sigma))
+        return Solvers(solve, solve)
 
     def sensitivities(self, fields: np.ndarray, sampling: sparse.csr_array) -> np.ndarray:
         """Minus the Jacobian's transpose, from each electrode's field. `sampling` weights pairs of them."""
@@ -124,6 +127,11 @@ class Discretisation:
     def inside(self) -> np.ndarray:
         """The pixels that show the body, and not the air."""
         return self.rasterise(np.ones(len(self.nodes))) > 0.5
+
+    @cached_property
+    def centres(self) -> np.ndarray:
+        """Of the cells."""
+        return self.to_cells @ self.nodes
 
     def cell_points(self) -> np.ndarray:
         """Points that share each cell evenly, as (coordinate, cell, point)."""

@@ -17,7 +17,7 @@ from .banded import padded, solve_banded
 from .extrusion import FINE, wavenumbers
 from .grid import GridAxis, kron
 from .ground import Ground, half_space_resistances
-from .network import CHUNK, Network, Solve, row_products
+from .network import CHUNK, Network, Solvers, row_products
 
 # Integrals of the three quadratics on (0, 1) and their slopes. The mass is two thirds lumped, which cancels
 # the leading error of a decaying field; the exact one is wrong by 20% two cells from a point source.
@@ -63,7 +63,7 @@ class Profile(Ground):
 
         self._surface = survey.surface
         if survey.surface is None:
-            self.uniform_fields = self.solvers_at(np.ones_like(self.volumes))[0](self.ports.toarray())
+            self.uniform_fields = self.solvers_at(np.ones_like(self.volumes)).for_data(self.ports.toarray())
             self.calibrate(survey, half_space_resistances(electrodes), self.ports.T @ self.uniform_fields)
         else:
             self._raise_picture()
@@ -97,7 +97,7 @@ class Profile(Ground):
         heights = z - terrain.height(self._surface, x)[:, None]
         return np.array([np.interp(h, up.nodes, column, right=0.0) for h, column in zip(heights, columns)]).T
 
-    def solvers_at(self, sigma: np.ndarray) -> tuple[Solve, Solve]:
+    def solvers_at(self, sigma: np.ndarray) -> Solvers:
         unknowns = self.ports.shape[0] // len(self._k)
         stiffness, mass = ((matrix @ sigma).reshape(unknowns, -1) for matrix in self._to_bands)
 
@@ -108,7 +108,7 @@ class Profile(Ground):
                 solve_banded(np.add(stiffness, np.multiply(k**2, mass, out=band), out=band), part)
             return fields
 
-        return solve, solve
+        return Solvers(solve, solve)
 
     def sensitivities(self, fields: np.ndarray, sampling: sparse.csr_array) -> np.ndarray:
         electrodes, cells = fields.shape[1], len(self.volumes)

@@ -98,10 +98,9 @@ class Tank(Discretisation):
         pixels = np.stack(np.meshgrid(self.axes["x"], self.axes["y"]), axis=-1).reshape(-1, 2)
         inside = np.flatnonzero(self.outline.contains(pixels))
         # A pixel takes the plane of the triangle with the nearest centre, which is nearly always its own.
-        centres = self.to_cells @ self.nodes
-        nearest = cKDTree(centres).query(pixels[inside])[1]
+        nearest = cKDTree(self.centres).query(pixels[inside])[1]
         planes = self.to_cells[nearest]
-        for axis, offsets in enumerate((pixels[inside] - centres[nearest]).T):
+        for axis, offsets in enumerate((pixels[inside] - self.centres[nearest]).T):
             planes += sparse.diags_array(offsets) @ self.links.drops[2 * nearest + axis]
         return sparse.eye_array(len(pixels), format="csr")[:, inside] @ planes
 

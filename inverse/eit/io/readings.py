@@ -63,12 +63,10 @@ class Readings:
 
     def merge_repeats(self) -> None:
         """A roll-along lists again the electrodes that stay in the ground."""
-        from scipy.spatial import KDTree
         from scipy.spatial.distance import cdist
 
         points = self.places.points
-        unique = np.unique(points, axis=0)
-        gap = np.percentile(KDTree(unique).query(unique, 2)[0][:, 1], 75)  # repeats shrink the median
+        gap = np.percentile(terrain.gaps(points), 75)  # repeats shrink the median
         target = (cdist(points, points) <= _TWICE * gap).argmax(axis=0)
         merged = np.append(-1, target)[self.abmn]
         together = any(

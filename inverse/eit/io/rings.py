@@ -68,7 +68,7 @@ def best_section(survey: Survey) -> str:
         trial.geometry = geometry
         tank = Tank(trial, _TRIAL_CELLS)
         experiment = Experiment(tank, trial)
-        radii = np.linalg.norm(tank.to_cells @ tank.nodes - tank.outline.points.mean(axis=0), axis=1)
+        radii = np.linalg.norm(tank.centres - tank.outline.points.mean(axis=0), axis=1)
         for core, sigma in [(0.0, 1.0), *product(_TRIAL_RADII, _TRIAL_SIGMAS)]:
             predicted = experiment.at(np.where(radii < core * tank.radius, sigma, 1.0)).data
             ratios = np.log((abs(survey.values[experiment.measured]) + 1e-100) / (abs(predicted) + 1e-100))

@@ -227,10 +227,7 @@ class ContourSearch(GaussNewton):
 
 def _probes(domain: Tank) -> tuple[np.ndarray, sparse.csr_array]:
     """The centres of small discs clear of the rim, and the change of σ for a unit of area times κ in each."""
-    cells, rim = (
-        places(domain, domain.to_cells @ domain.nodes),
-        places(domain, domain.nodes[: domain.mesh.rim]),
-    )
+    cells, rim = places(domain, domain.centres), places(domain, domain.nodes[: domain.mesh.rim])
     sites = np.unique(np.round(cells / _PROBE)) * _PROBE
     discs = np.abs(sites[:, None] - cells) < _PROBE
     room = np.abs(sites[:, None] - rim).min(axis=1)

@@ -47,12 +47,12 @@ class Contours:
     def __post_init__(self) -> None:
         self.rows = self.x.reshape(-1, UNKNOWNS)
         self.terms, self.strengths = _terms(self.rows), self.rows[:, -1]
-        self.areas = _areas(self.terms)
+        self.areas = areas_of(self.terms)
         self.speck = self.domain.speck / self.domain.radius
         amounts = np.abs(self.areas) * self.strengths
         self.typical = float(amounts @ self.strengths / amounts.sum()) if len(amounts) else self.limits[1]
 
-        centres = places(self.domain, self.domain.to_cells @ self.domain.nodes)
+        centres = places(self.domain, self.domain.centres)
         blur = _BLUR * np.sqrt(self.domain.volumes.max()) / self.domain.radius
         self._covers = [_cover(terms, centres, blur) for terms in self.terms]
         self.kappas = np.zeros((len(self.signs), len(centres)))  # what each body adds to each cell
@@ -101,7 +101,7 @@ class Contours:
         amounts = self.areas * (self.strengths * (1 + growth) + change[:, -1])
         terms, strengths = self.terms + _terms(change), np.clip(self.strengths + change[:, -1], *self.limits)
         least = self.areas * (1 - _STRIDE) ** 2
-        wanted, areas = (np.maximum(area, least) for area in (amounts / strengths, _areas(terms)))
+        wanted, areas = (np.maximum(area, least) for area in (amounts / strengths, areas_of(terms)))
         terms[:, ~CENTRE] *= np.sqrt(wanted / areas)[:, None]
         return replace(self, x=np.column_stack([terms.real, terms.imag, strengths]).ravel())
 
@@ -111,7 +111,7 @@ class Contours:
     def with_body(self, terms: np.ndarray, amount: float, peak: float) -> Self:
         """One more, whose κ is about `peak`, and scaled so that its area times |κ| is `amount`."""
         strength = np.clip(abs(peak), *self.limits)
-        terms = terms * np.where(CENTRE, 1, np.sqrt(amount / strength / _areas(terms)))
+        terms = terms * np.where(CENTRE, 1, np.sqrt(amount / strength / areas_of(terms)))
         x = np.concatenate([self.x, terms.real, terms.imag, [strength]])
         return replace(self, x=x, signs=np.append(self.signs, np.sign(peak)))
 
@@ -175,7 +175,8 @@ def _terms(rows: np.ndarray) -> np.ndarray:
     return rows[:, : len(ORDERS)] + 1j * rows[:, len(ORDERS) : -1]
 
 
-def _areas(terms: np.ndarray) -> np.ndarray:
+def areas_of(terms: np.ndarray) -> np.ndarray:
+    """Negative for a curve that runs clockwise."""
     return np.pi * np.abs(terms) ** 2 @ ORDERS
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..forward.tank import Tank, pixel_centres
-from .contours import CORNERS, ORDERS, Contours, places, waves_at
+from .contours import CORNERS, Contours, areas_of, places, waves_at
 
 _SEED = 0.1  # of the highest peak: a lower one starts no body
 _SADDLE = 0.8  # of a peak: if it is joined to a higher one above this, the two are one body
@@ -42,7 +42,7 @@ def traced(contours: Contours, kappa: np.ndarray) -> Contours:
             arcs = np.append(0, np.cumsum(np.abs(np.diff(rim))))
             even = np.interp(np.arange(CORNERS) / CORNERS, arcs / arcs[-1], rim)
             terms = even @ waves_at(CORNERS).conj() / CORNERS
-            terms = terms if np.abs(terms) ** 2 @ ORDERS > 0 else terms[::-1]
+            terms = terms if areas_of(terms) > 0 else terms[::-1]
             contours = contours.with_body(
                 terms, amount * pixel**2, sign * np.percentile(sign * kappa[region], 75)
             )

@@ -134,7 +134,7 @@ def test_finite_volumes_converge_at_second_order():
         x, y, z = np.pi * box.nodes.T
         exact = np.cos(x) * np.cos(y) * np.cos(z)
         source = np.exp(x / np.pi) * (3 * np.pi**2 * exact + np.pi * np.sin(x) * np.cos(y) * np.cos(z))
-        solve, _ = box.solvers(box.network.matrix(np.exp(box.to_cells @ box.nodes[:, 0])))
+        solve = box.solvers_at(np.exp(box.to_cells @ box.nodes[:, 0])).for_data
         u = solve((source * (box.to_cells.T @ box.volumes))[:, None])[:, 0]
         errors.append(np.std(u - exact))
     assert np.log2(np.divide(errors[:-1], errors[1:])) == pytest.approx(2, abs=0.2)
