@@ -35,64 +35,66 @@ class Misfit:
     def __init__(self, experiment: Experiment, reference: Survey | None, knee: float = _KNEE) -> None:
         survey, measured = experiment.survey, experiment.measured
         self.uniform = uniform = experiment.at(experiment.start)
-        pattern, channel = np.nonzero(measured)
-        drives, senses = sparse.csc_array(survey.currents), sparse.csc_array(survey.measurements)
-        own = drives[:, pattern] * senses[:, channel]
-        self._contacts = own.tocsr()[abs(own).sum(axis=1) > 0].toarray()
         self.knows_noise = survey.errors is not None
         self._signs = _lost_signs(survey.values[measured], uniform.data)
-        self._values = baseline = values = survey.values[measured] * self._signs
+        self.unsigned = bool(np.any(self._signs < 0))
+        self._values = baseline = survey.values[measured] * self._signs
         if reference:
             baseline = reference.values[measured] * _lost_signs(reference.values[measured], uniform.data)
-        self.unsigned = bool(np.any(self._signs < 0))
+        self._guess = _typical_ratio(baseline, uniform.data)
 
         # Four-point resistances span decades and have relative errors, so they are compared as logarithms;
         # asinh is the logarithm that survives a change of sign. It is linear below its knee.
+        logarithmic = survey.geometry != "box" and survey.electrode_width is None
         self._knee = None
-        self._guess = self._typical_ratio(baseline, uniform.data)
-        if survey.geometry != "box" and survey.electrode_width is None:
+        if logarithmic:
             potentials = abs(experiment.sampling) @ np.abs(uniform.potentials).ravel()
             self._knee = knee * self._guess * np.maximum(potentials, 1e-6 * potentials.max())  # never 0
-
-        floor = _LINEAR_FLOOR if self._knee is None else _LOG_FLOOR
+        floor = _LOG_FLOOR if logarithmic else _LINEAR_FLOOR
         self.noise_floor = 1.0 if self.knows_noise else floor  # below it, a better fit means nothing
         # Wood and ground are never uniform, and only a reference cancels that.
-        self.heterogeneous = self._knee is not None and not reference
+        self.heterogeneous = logarithmic and not reference
+        self._target = self._transform(baseline)
 
-        sizes = np.ones_like(values)
-        if self._knee is None:
-            sizes = np.hypot(baseline, _SMALL_VALUE * rms(baseline))
-        self._target, self.weights = self._transform(baseline), 100 / sizes
-        self._gains = np.empty((0, len(values)))
+        # What `fit` finds beside the background.
+        self._contacts = _contacts(survey, measured)
+        self._gains = np.empty((0, len(baseline)))
         if survey.geometry == "prism" and not reference:
-            self._gains = _dipole_gains(survey, pattern, channel) * np.tanh(self._target)
-        self.background_before = np.nan
-        self._scales = [np.ones_like(values), baseline, values - baseline]  # with which an error may grow
-        if reference:
-            calibration = self.fit(uniform.data)
-            self.background_before = calibration.fitted
-            if self._knee is None:
-                self._scales.append(calibration.values / self.weights)
-                sizes = np.hypot(sizes, _BAD_CHANNEL * self._scales[-1])
-            expected = self._transform(calibration.fitted * uniform.data)
-            self._target = self._transform(values) - self._transform(baseline) + expected
-        self.weights = self._per_cent = 100 / sizes
-        if survey.errors is not None:
-            errors = survey.errors[measured]
-            if reference and reference.errors is not None:
-                errors = np.hypot(errors, reference.errors[measured])
-            self.weights = (1.0 if self._knee is None else np.maximum(np.abs(values), errors)) / errors
-        self._plain_weights = self.weights
+            self._gains = _dipole_gains(survey, measured) * np.tanh(self._target)
 
-    def _typical_ratio(self, values: np.ndarray, uniform: np.ndarray) -> float:
-        clear = np.abs(uniform) >= np.median(np.abs(uniform))
-        ratio = float(np.median(values[clear] / uniform[clear]))
-        if not ratio > 0:
-            raise SurveyError(
-                "values: most have the opposite sign to those of a uniform body; check the polarity and the "
-                "numbering of the electrodes"
-            )
-        return ratio
+        sizes = np.ones_like(baseline) if logarithmic else np.hypot(baseline, _SMALL_VALUE * rms(baseline))
+        self._scales = [np.ones_like(baseline), baseline, self._values - baseline]  # errors may grow so
+        self.background_before = np.nan
+        if reference:
+            sizes = self._calibrate(sizes)
+        self._per_cent = 100 / sizes
+        self.plain_weights = self._inverse_errors(survey, reference, measured)
+        self.weights = self.plain_weights  # a search lowers those of outliers
+
+    def _calibrate(self, sizes: np.ndarray) -> np.ndarray:
+        """Fit a uniform body to the reference, which is the target so far, and aim at that plus the change.
+
+        Returns the values' `sizes`, raised on a tank's channels that this fit does not explain.
+        """
+        self.weights = 100 / sizes
+        calibration = self.fit(self.uniform.data)
+        self.background_before = calibration.fitted
+        expected = self._transform(calibration.fitted * self.uniform.data)
+        self._target = self._transform(self._values) - self._target + expected
+        if self._knee is not None:
+            return sizes
+        unexplained = calibration.values / self.weights
+        self._scales.append(unexplained)
+        return np.hypot(sizes, _BAD_CHANNEL * unexplained)
+
+    def _inverse_errors(self, survey: Survey, reference: Survey | None, measured: np.ndarray) -> np.ndarray:
+        """Of the values as they are compared. Without errors, each is one per cent."""
+        if survey.errors is None:
+            return self._per_cent
+        errors = survey.errors[measured]
+        if reference and reference.errors is not None:
+            errors = np.hypot(errors, reference.errors[measured])
+        return (1.0 if self._knee is None else np.maximum(np.abs(self._values), errors)) / errors
 
     def _transform(self, values: np.ndarray) -> np.ndarray:
         return values if self._knee is None else np.arcsinh(values / self._knee)
@@ -125,9 +127,13 @@ class Misfit:
         values = self._transform(self._values) + fit.values / self.weights
         return self._signs * (values if self._knee is None else self._knee * np.sinh(values))
 
+    def plain(self, residual: np.ndarray) -> np.ndarray:
+        """A residual under the present `weights`, as it is with no outlier discounted."""
+        return residual * self.plain_weights / self.weights
+
     def size(self, fit: WeightedResidual) -> float:
         """The root mean square of the residual, outliers included."""
-        return rms(fit.values * self._plain_weights / self.weights)
+        return rms(self.plain(fit.values))
 
     def beyond_bodies(self, fit: WeightedResidual) -> float:
         """The `size` by which a fit of sharp bodies is judged: without what no such model could explain.
@@ -148,7 +154,7 @@ class Misfit:
 
     def discount_outliers(self, fit: WeightedResidual, weights: np.ndarray | None = None) -> None:
         """Cauchy weights, from residuals relative to their median size."""
-        weights = self._plain_weights if weights is None else weights
+        weights = self.plain_weights if weights is None else weights
         plain = fit.values * weights / self.weights
         deviation = max(robust_deviation(plain), self.noise_floor)
         self.weights = weights / np.hypot(1, plain / (_OUTLIER * deviation))
@@ -163,12 +169,30 @@ class Misfit:
             return self.discount_outliers(fit)
         errors = fit.values / self.weights
         parts = np.array([(scale / rms(scale)) ** 2 for scale in self._scales if scale.any()])
-        variances = usual = (self.size(fit) / self._plain_weights) ** 2
+        variances = usual = (self.size(fit) / self.plain_weights) ** 2
         for _ in range(_REWEIGHTINGS):
             squares = np.minimum(errors**2 / variances, _OUTLIER**2)
             scale = variances.mean()  # SciPy 1.12's solver has an absolute tolerance
             variances = scale * nnls((parts * scale / variances).T, squares)[0] @ parts + _USUAL * usual
         self.discount_outliers(fit, self.size(fit) / rms(errors / np.sqrt(variances)) / np.sqrt(variances))
+
+
+def _typical_ratio(values: np.ndarray, uniform: np.ndarray) -> float:
+    clear = np.abs(uniform) >= np.median(np.abs(uniform))
+    ratio = float(np.median(values[clear] / uniform[clear]))
+    if not ratio > 0:
+        raise SurveyError(
+            "values: most have the opposite sign to those of a uniform body; check the polarity and the "
+            "numbering of the electrodes"
+        )
+    return ratio
+
+
+def _contacts(survey: Survey, measured: np.ndarray) -> np.ndarray:
+    """For each electrode that senses while it drives, what an ohm at its contact adds to the values."""
+    pattern, channel = np.nonzero(measured)
+    own = sparse.csc_array(survey.currents)[:, pattern] * sparse.csc_array(survey.measurements)[:, channel]
+    return own.tocsr()[abs(own).sum(axis=1) > 0].toarray()
 
 
 def _lost_signs(values: np.ndarray, uniform: np.ndarray) -> np.ndarray:
@@ -178,12 +202,13 @@ def _lost_signs(values: np.ndarray, uniform: np.ndarray) -> np.ndarray:
     return np.where(opposite & unsigned, -1.0, 1.0)
 
 
-def _dipole_gains(survey: Survey, pattern: np.ndarray, channel: np.ndarray) -> np.ndarray:
+def _dipole_gains(survey: Survey, measured: np.ndarray) -> np.ndarray:
     """For each pair of electrodes that is used often, the values that share its gain.
 
     Bark, sapwood and misplaced nails scale everything that a pair drives or senses. Left in the data, that
     grows a ring of false bodies. The gains average to none, or they would stand in for the background.
     """
+    pattern, channel = np.nonzero(measured)
     pairs = np.hstack([survey.currents, survey.measurements]).T != 0
     pair = np.unique(pairs, axis=0, return_inverse=True)[1].ravel()
     drive, sense = pair[pattern], pair[survey.currents.shape[1] + channel]
