@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._checks import choice, count
+from .._checks import choice
 from ..descent.loop import Callback, Seed
-from ..descent.names import Step, method_for
+from ..descent.names import Step
 from ..descent.result import ConvergenceWarning, Reason, Result
 from ..penalties import Penalty
 from .bodies import KINDS, list_bodies
@@ -105,10 +105,9 @@ def reconstruct(
     """
     from .forward import COSTLY_INNER, Experiment, discretise
     from .misfit import Misfit
+    from .models.search import Stepping
 
-    method_for(step)
-    inner = None if inner is None else count("inner", inner, least=1)
-    max_iter = count("max_iter", max_iter)
+    stepping = Stepping(step, inner, max_iter, rng, callback)
     kind = None if kind is None else choice("kind", kind, KINDS)
     if contrast is not None and not is_contrast(contrast):
         raise ValueError(f"contrast must be 'fit' or a number above 1 and up to 1e6, not {contrast!r}")
@@ -118,29 +117,19 @@ def reconstruct(
         raise ValueError(f"{name} has no meaning for the model {model!r}")
     survey, reference = paired(survey, reference)
 
-    steps: dict[str, Any] = {"step": step, "inner": inner, "rng": rng}
     if smooth:
         from .models.anomalies import picture_of_smooth
         from .models.smooth_search import find_image
 
-        run, image = find_image(
-            survey,
-            reference,
-            penalty=penalty,
-            weight=weight,
-            cells=cells,
-            max_iter=max_iter,
-            callback=callback,
-            **steps,
-        )
+        run, image = find_image(survey, reference, stepping, penalty, weight, cells)
         experiment, picture = image.experiment, picture_of_smooth(image)
     else:
         from .models.labelled import picture_of_shapes
         from .models.shape_search import find_shapes
 
-        experiment = Experiment(discretise(survey, cells), survey, inner or COSTLY_INNER, reference)
+        experiment = Experiment(discretise(survey, cells), survey, stepping.inner or COSTLY_INNER, reference)
         misfit = Misfit(experiment, reference)
-        run, search = find_shapes(experiment, misfit, kind, max_iter, callback, contrast=contrast, **steps)
+        run, search = find_shapes(experiment, misfit, stepping, kind, contrast)
         picture = picture_of_shapes(experiment, search)
     if run.reason == Reason.MAX_ITER:
         warnings.warn(f"stopped at the limit of {max_iter} outer iterations", ConvergenceWarning, 3)

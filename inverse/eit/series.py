@@ -1,6 +1,5 @@
 """Frames of one experiment, each against the same reference."""
 
-import copy
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -51,11 +50,18 @@ def _alike(pairs: list[tuple[Survey, Any]]) -> bool:
     )
 
 
-def _one_step_each(pairs: list[tuple[Survey, Any]], model: str, **options: Any) -> Iterator[Reconstruction]:
-    from .misfit import Misfit
+def _one_step_each(
+    pairs: list[tuple[Survey, Any]],
+    model: str,
+    weight: float | None = None,
+    cells: int | None = None,
+    **steps: Any,
+) -> Iterator[Reconstruction]:
     from .models.anomalies import picture_of_smooth
-    from .models.smooth_search import KNEE, find_image
+    from .models.search import Stepping
+    from .models.smooth_search import find_image
 
+    stepping = Stepping(**steps)
     reference, frames = pairs[0][1], [frame for frame, _ in pairs]
     gaps = [np.isnan(frame.values + reference.values).tobytes() for frame in frames]
     usual = Counter(gaps).most_common(1)[0][0]
@@ -64,23 +70,22 @@ def _one_step_each(pairs: list[tuple[Survey, Any]], model: str, **options: Any) 
     with one_blas_thread():
         # The most changed frame may be a glitch, and the middle one empty. Both ask for a high weight.
         searches = [
-            find_image(whole[i], reference, **options)[1] for i in {0, len(whole) // 2, 1 % len(whole)}
+            find_image(whole[i], reference, stepping, None, weight, cells)[1]
+            for i in {0, len(whole) // 2, 1 % len(whole)}
         ]
         search = min(searches, key=lambda search: search.weight or np.inf)
         search.freeze()
-    options["weight"] = search.weight
-    search.experiment.domain.uniform_fields = search.prediction.fields
     for frame, own in zip(frames, gaps):
         if own != usual:
-            yield reconstruct(frame, reference=reference, model=model, **options)
+            yield reconstruct(
+                frame, reference=reference, model=model, weight=search.weight, cells=cells, **steps
+            )
             continue
         with one_blas_thread():
-            experiment = copy.copy(search.experiment)
-            experiment.survey, experiment.solves = frame, 0
-            image = search.restarted(experiment, Misfit(experiment, reference, KNEE))
+            image = search.restarted(frame)
             run = replace(descend(image, constant(1.0), max_iter=1), reason=Reason.STALLED)
             picture, (start, end) = picture_of_smooth(image), run.history["misfit"]
             if end >= _NOISE * start:
                 picture.labels[:] = 0
-            result = judged(model, experiment, run, picture)
+            result = judged(model, image.experiment, run, picture)
         yield result

@@ -74,6 +74,12 @@ class Experiment:
         if domain.calibration is not None:
             self.sampling = self.sampling @ sparse.diags_array(domain.calibration[:, self.driven].ravel())
 
+    def of(self, survey: Survey) -> Self:
+        """For other values of the same measurements, with its own count of solves."""
+        other = copy.copy(self)
+        other.survey, other.solves = survey, 0
+        return other
+
     def _balanced(self, table: np.ndarray) -> np.ndarray:
         """In a closed body currents sum to zero, and potentials are relative to their mean."""
         return table - table.mean(axis=0) if self._closed else table

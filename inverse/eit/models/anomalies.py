@@ -32,7 +32,7 @@ def picture_of_smooth(search: SmoothSearch) -> Tomogram:
     regions = np.array([anomaly > level for anomaly, level in zip(anomalies, levels)])
     labels = clean(regions, domain.speck**logs.ndim / pixel_size(domain.axes))
     background = float(np.exp(middle) * np.median((resistivity / image)[visible]))
-    fit = search.misfit, residual, seen, search.outliers()
+    fit = search.misfit, residual, seen, search.outliers.notes(residual.values, experiment)
     return Tomogram(
         resistivity, labels, background, np.exp(peaks), *fit, change=change, uniform=search.uniform
     )

@@ -9,13 +9,12 @@ import numpy as np
 from scipy import ndimage, sparse
 from scipy.sparse.csgraph import connected_components
 
-from ...descent.loop import Halt
-from ...gauss_newton import GaussNewton, inverse_gram
 from ..bodies import least_size
 from ..forward import Experiment, Response
 from ..forward.tank import Tank
 from ..misfit import Misfit, rms
 from .contours import CENTRE, CIRCLE, UNKNOWNS, Contours, Plainness, places
+from .search import Search
 from .tracing import drawn, traced
 
 _MOST_STEPS, _LAST_CHANGE = 25, 20  # with the level set's, fewer than the default limit
@@ -41,14 +40,13 @@ _NEW_AMOUNT, _BIRTHS, _PROMISE = (
 )  # their likely area times κ; their number; their share of the price
 
 
-class ContourSearch(GaussNewton):
+class ContourSearch(Search):
     """There are so few unknowns that the one inner step is preconditioned by the Hessian itself.
 
     New bodies have one of the `signs`. The noise is at most `noise`, the residual of a freer model.
     """
 
     model: Contours
-    prediction: Response
     _regularisation: Plainness
 
     def __init__(
@@ -60,13 +58,13 @@ class ContourSearch(GaussNewton):
         noise: float,
         solid: bool,
     ) -> None:
-        self._experiment, self.misfit, self._signs, self._noise = experiment, misfit, signs, noise
+        self._signs, self._noise = signs, noise
         self._damping, self._inflation, self._anchor = _DAMPING, _FIRST_INFLATION, start
         self._steps = self._steps_with_bodies = self._births = 0
         self._stalled = self.settled = False
         super().__init__(
-            experiment.at,
-            misfit.fit,
+            experiment,
+            misfit,
             lambda contours: Plainness(contours, self._anchor, solid * self._solidity(), self._damping),
             start,
             inner=1,
@@ -88,10 +86,7 @@ class ContourSearch(GaussNewton):
                 self.settled = True
                 return 0.0
         before = self.objective()
-        try:
-            step = super().advance(step) if len(self.x) else 0.0
-        except Halt:
-            step = 0.0
+        step = self.try_step(step) if len(self.x) else 0.0
         self._damping *= _BOLDER if step == 1 else _SHYER
         self._steps += 1
         self._steps_with_bodies += 1
@@ -110,7 +105,7 @@ class ContourSearch(GaussNewton):
 
     def picture(self) -> np.ndarray:
         """The κ of each pixel of the output."""
-        return drawn(self.model, cast(Tank, self._experiment.domain))
+        return drawn(self.model, cast(Tank, self.experiment.domain))
 
     def labels(self) -> np.ndarray:
         kappa = self.picture()
@@ -123,7 +118,7 @@ class ContourSearch(GaussNewton):
         values, prior = self.residual.values, self._regularisation
         self._variance = max(min(rms(values), self._noise), self.misfit.noise_floor / 2) ** 2
         self.weight = _CAUTION * self._inflation * self._variance
-        self._jacobian = self._effects(self.prediction.derivatives(contours.slopes))
+        self._jacobian = self.effects(self.prediction.derivatives(contours.slopes))
         self._hessian = self._jacobian @ self._jacobian.T + self.weight * prior.matrix
         self._gradient = self._jacobian @ values + self.weight * prior.gradient()
         strength = np.arange(len(self.x)) % UNKNOWNS == UNKNOWNS - 1
@@ -137,18 +132,13 @@ class ContourSearch(GaussNewton):
             if not (pressed := (lowest & (change < 0)) | (highest & (change > 0))).any():
                 return
 
-    def _effects(self, changes: np.ndarray) -> np.ndarray:
-        """On the residual, of each row of changes in the data, when the nuisance unknowns follow."""
-        rows, nuisance = self.residual.slope * changes, self.residual.nuisance
-        return rows - rows @ nuisance.T @ inverse_gram(nuisance) @ nuisance
-
     def _correlation(self) -> float:
         """How many times more the residual looks like small bodies elsewhere than white noise would.
 
         Errors of the model do, and they do not average out. Their variance counts for so much more.
         """
         jacobian = self._jacobian
-        rows = np.vstack([self._effects(self._echoes), self.residual.values])
+        rows = np.vstack([self.effects(self._echoes), self.residual.values])
         loose = jacobian @ jacobian.T + _LOOSE * self._variance * self._regularisation.matrix
         rows -= np.linalg.solve(loose, jacobian @ rows.T).T @ jacobian
         echoes, rest = rows[:-1], rows[-1]
@@ -184,7 +174,7 @@ class ContourSearch(GaussNewton):
     def _worth(self, body: int) -> float:
         """The squared effect of a body, less what the others could make up for."""
         kappas = self.model.kappas
-        without = self._experiment.at(self.model.conductivity(kappas.sum(axis=0) - kappas[body]))
+        without = self.experiment.at(self.model.conductivity(kappas.sum(axis=0) - kappas[body]))
         effect = self.misfit.fit(without.data).values - self.residual.values
         others = self._free & (np.arange(len(self.x)) // UNKNOWNS != body)
         shared = self._jacobian[others] @ effect
@@ -211,7 +201,7 @@ class ContourSearch(GaussNewton):
         clear = discs @ np.abs(contours.kappas).sum(axis=0) < _TOUCH * discs.sum(axis=1)
         if self._births == _BIRTHS or not clear.any():
             return False
-        effects = self._effects(self.prediction.derivatives(discs[clear]))
+        effects = self.effects(self.prediction.derivatives(discs[clear]))
         shared = effects @ self._jacobian.T
         slopes = effects @ self.residual.values - shared @ (self._inverse @ self._gradient)
         curvatures = np.sum(effects**2, axis=1) - np.sum(shared @ self._inverse * shared, axis=1)

@@ -64,6 +64,11 @@ class Shapes:
         steps = np.where(self.log_contrast[:, None] > 0, steps, -1.0)
         return (1 + steps) / 2, SIGNS[:, None] * (1 - steps**2) / (2 * self.width)
 
+    def over_background(self, values: np.ndarray, psi: np.ndarray) -> np.ndarray:
+        """The mixture of the two kinds' `values` at each place, less what a blurred edge leaves at ψ = 0."""
+        mixture = values @ self.fractions_at(np.append(psi, 0.0))[0]
+        return mixture[:-1] - mixture[-1]
+
     def derivative(self, change: np.ndarray) -> np.ndarray:
         return self._sigma_slope * (self.domain.to_cells @ (self._node_slope * change))
 
@@ -85,8 +90,7 @@ class Shapes:
         volumes = self.domain.to_cells.T @ self.domain.importance
 
         def amount(shapes: Shapes, psi: np.ndarray) -> np.ndarray:
-            body = SIGNS @ shapes.fractions_at(np.append(psi, 0.0))[0]
-            return np.abs(body[:-1] - body[-1])
+            return np.abs(shapes.over_background(SIGNS, psi))
 
         for sign in SIGNS:
             side = sign * psi > 0

@@ -6,23 +6,21 @@ The numbers here were tuned on the benchmark surveys.
 import copy
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ...descent import Reason, Result, constant
-from ...descent.loop import Callback, Halt, Seed, descend
-from ...descent.names import Step
-from ...descent.result import show_late
+from ...descent import Reason, Result
 from ...descent.stopping import History
-from ...gauss_newton import GaussNewton, inverse_gram
 from ..bodies import KINDS, add_faint_bodies, clean, pixel_size
-from ..forward import COSTLY_INNER, Experiment, Response
+from ..forward import COSTLY_INNER, Experiment
 from ..forward.tank import Tank
 from ..misfit import Misfit, rms
 from .contour_search import ContourSearch
 from .contours import Contours, limits_of
 from .level_set import MOST_CONTRAST, SIGNS, Compactness, Shapes
+from .picture import pixels_of
+from .search import Search, Stepping
 from .tracing import traced, unframed
 
 # The edge is blurred at first, so that bodies can appear anywhere. Many inner steps steepen ψ by themselves;
@@ -54,23 +52,14 @@ _HETEROGENEOUS = _Caution(volume=0.0, surface=0.13, stall=0.02, modelling_error=
 
 
 def find_shapes(
-    experiment: Experiment,
-    misfit: Misfit,
-    kind: str | None,
-    max_iter: int,
-    callback: Callback | None,
-    **options: Any,
+    experiment: Experiment, misfit: Misfit, stepping: Stepping, kind: str | None, contrast: float | str | None
 ) -> "tuple[Result, ShapeSearch]":
-    """Search for bodies of one `kind`, or of both. The `options` are the keywords of `ShapeSearch`."""
+    """Search for bodies of one `kind`, or of both."""
 
     def attempt(kind: str | None) -> tuple[Result, ShapeSearch]:
-        search = ShapeSearch(experiment, misfit, kind, **options)
-        watch = (
-            (lambda state: show_late(callback, search.labels, state.iteration, state.values))
-            if callable(callback)
-            else callback
-        )
-        return descend(search, constant(1.0), [search.stop], max_iter=max_iter, callback=watch), search
+        own = copy.copy(misfit)  # each search finds its own outliers
+        search = ShapeSearch(experiment, own, stepping, kind, contrast)
+        return stepping.run(search, [search.stop], search.labels), search
 
     run, search = attempt(kind)
     survey, settled = experiment.survey, run.reason in (Reason.NOISE_LEVEL, Reason.STALLED)
@@ -84,30 +73,25 @@ def find_shapes(
     return run, search
 
 
-class ShapeSearch(GaussNewton):
+class ShapeSearch(Search):
     """Adds the level set's schedule: its penalty's weight, its inner steps, its widths and its end.
 
     In a plane body the last stage is a search of its own, `contours`, with a perfectly sharp edge.
     """
 
     model: Shapes
-    prediction: Response
 
     def __init__(
         self,
         experiment: Experiment,
         misfit: Misfit,
+        stepping: Stepping,
         kind: str | None,
-        *,
         contrast: float | str | None,
-        step: Step,
-        inner: int | None,
-        rng: Seed,
     ) -> None:
-        self._experiment, self._given_inner = experiment, inner
+        self._given_inner = stepping.inner
         in_tank = experiment.survey.electrode_width is not None
         self._fit_contrast = contrast == "fit" or (contrast is None and not in_tank)
-        self.misfit = copy.copy(misfit)  # each search finds its own outliers
         self._widths = _WIDTHS if experiment.reciprocal else _COSTLY_WIDTHS
         self._caution = caution = _HETEROGENEOUS if misfit.heterogeneous else _UNIFORM
         self._most_inner = caution.most_inner if experiment.reciprocal else COSTLY_INNER
@@ -125,20 +109,24 @@ class ShapeSearch(GaussNewton):
         flat = Shapes(domain, np.zeros(len(domain.nodes)), self._widths[0], np.log(contrasts))
         uniform = misfit.uniform.scaled(float(flat.coefficients[0]))  # a flat ψ needs no new solve
         penalty = partial(Compactness, volume=caution.volume, surface=caution.surface)
-        forward, fit = experiment.at, self.misfit.fit
-        super().__init__(forward, fit, penalty, flat, step=step, M=domain.smooth, rng=rng, prediction=uniform)
+        super().__init__(
+            experiment,
+            misfit,
+            penalty,
+            flat,
+            step=stepping.step,
+            M=domain.smooth,
+            rng=stepping.rng,
+            prediction=uniform,
+        )
         self._anomaly = float(self.residual.values @ self.residual.values)
         share = caution.modelling_error if misfit.heterogeneous or not misfit.knows_noise else 0.0
         self._floor = max(misfit.noise_floor, share * rms(self.residual.values))
 
     def record(self) -> dict[str, float]:
-        fit = (self.contours or self).residual
-        return {
-            "misfit": self.misfit.size(fit),
-            "residual": float(np.linalg.norm(fit.values)),
-            "pde_solves": self._experiment.solves,
-            "width": 0.0 if self.contours else self.model.width,
-        }
+        if self.contours:
+            return {**self.contours.record(), "width": 0.0}
+        return {**super().record(), "width": self.model.width}
 
     @property
     def settled(self) -> bool:
@@ -169,10 +157,7 @@ class ShapeSearch(GaussNewton):
         self.weight = self._unexplained()
         self.inner = self._given_inner or min(_FIRST_INNER + _MORE_INNER * self._steps, self._most_inner)
         before = self.objective()
-        try:
-            step = super().advance(step)
-        except Halt:  # no length of step helps, but a sharper edge may
-            step = 0.0
+        step = self.try_step(step)  # if no length helps, a sharper edge may
         self._judge(before - self.objective())
         return step
 
@@ -186,12 +171,10 @@ class ShapeSearch(GaussNewton):
     def _outlined(self, domain: Tank) -> ContourSearch:
         shapes, none = self.model, np.zeros(0)
         peaks = np.tanh(shapes.log_contrast / 2) * SIGNS
-        kappa = peaks @ shapes.fractions_at(np.append(domain.rasterise(self.x), 0.0))[0]
-        start = traced(
-            Contours(domain, none, none, self._limits), (kappa[:-1] - kappa[-1]).reshape(domain.inside.shape)
-        )
+        kappa = shapes.over_background(peaks, domain.rasterise(self.x).ravel())
+        start = traced(Contours(domain, none, none, self._limits), kappa.reshape(domain.inside.shape))
         noise, solid = rms(self.residual.values), not self._fit_contrast
-        return ContourSearch(self._experiment, self.misfit, start, np.sign(peaks), noise, solid)
+        return ContourSearch(self.experiment, self.misfit, start, np.sign(peaks), noise, solid)
 
     def _unexplained(self) -> float:
         """What features are weighed against: the present squared misfit, as modelling error hides noise."""
@@ -207,7 +190,7 @@ class ShapeSearch(GaussNewton):
         worthwhile = self._caution.stall * self.weight
         if self.misfit.at_noise_level(self.residual):
             worthwhile = max(worthwhile, _WEAK_GAIN * self._gain)
-        if not self._experiment.reciprocal and self.model.width != self._widths[-1]:
+        if not self.experiment.reciprocal and self.model.width != self._widths[-1]:
             worthwhile = max(worthwhile, _ROUGH_GAIN * self._gain_at_width)
         self._stalled = gain < worthwhile or self._steps_at_width == _PATIENCE
 
@@ -222,18 +205,14 @@ class ShapeSearch(GaussNewton):
         fractions = self.model.fractions_at(domain.rasterise(self.x))[0].reshape(2, *map(len, axes.values()))
         labels = clean(fractions > 0.5, domain.speck ** len(axes) / pixel_size(axes))
         sharp = self.model.width == self._widths[-1]
-        if sharp and self._experiment.reciprocal and not self.misfit.heterogeneous:
+        if sharp and self.experiment.reciprocal and not self.misfit.heterogeneous:
             add_faint_bodies(labels, fractions, self._needs)
         return labels
 
     def _needs(self, pixels: np.ndarray) -> bool:
         """Whether the anomaly on `pixels` explains far more than is left, and a fair share of the whole."""
-        domain, sigma, nuisance = self.model.domain, self.model.coefficients, self.residual.nuisance
-        pixel_of_node = tuple(
-            np.rint((place - centres[0]) / (centres[1] - centres[0])).astype(int).clip(0, len(centres) - 1)
-            for centres, place in zip(domain.axes.values(), domain.nodes.T[::-1])
-        )
+        domain, sigma = self.model.domain, self.model.coefficients
+        pixel_of_node = pixels_of(domain.nodes.T, domain.axes)[0]
         without = replace(self.model, x=np.where(pixels[pixel_of_node], 0.0, self.x)).coefficients
-        effect = self.residual.slope * self.prediction.derivative(sigma * np.log(sigma / without))
-        effect -= (inverse_gram(nuisance) @ (nuisance @ effect)) @ nuisance
+        effect = self.effects(self.prediction.derivative(sigma * np.log(sigma / without)))
         return float(effect @ effect) > max(_FAINT_GAIN * self._unexplained(), _FAINT_SHARE * self._anomaly)

@@ -1,0 +1,79 @@
+"""What every search has: how it steps, what it records, and how it is run and watched."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..._checks import count
+from ...descent import Result, constant
+from ...descent.loop import Callback, Halt, Seed, descend
+from ...descent.names import Step, method_for
+from ...descent.result import show_late
+from ...descent.stopping import Stop
+from ...gauss_newton import GaussNewton, Parametrisation, Regularisation, inverse_gram
+from ..forward import Experiment, Response
+from ..misfit import Misfit
+
+
+@dataclass
+class Stepping:
+    """These arguments of `reconstruct`, checked."""
+
+    step: Step = "cg"
+    inner: int | None = None
+    max_iter: int = 50
+    rng: Seed = None
+    callback: Callback | None = None
+
+    def __post_init__(self) -> None:
+        method_for(self.step)
+        self.inner = None if self.inner is None else count("inner", self.inner, least=1)
+        self.max_iter = count("max_iter", self.max_iter)
+
+    def run(self, search: "Search", stops: list[Stop], picture: Callable[[], np.ndarray]) -> Result:
+        """The callback's `x` is the `picture`, which is made only if it is read."""
+        callback = self.callback
+        watch = (
+            (lambda state: show_late(callback, picture, state.iteration, state.values))
+            if callable(callback)
+            else callback
+        )
+        return descend(search, constant(1.0), stops, max_iter=self.max_iter, callback=watch)
+
+
+class Search(GaussNewton):
+    """Gauss-Newton on an experiment. The `options` are those of `GaussNewton`."""
+
+    prediction: Response
+
+    def __init__(
+        self,
+        experiment: Experiment,
+        misfit: Misfit,
+        penalty: Callable[[Any], Regularisation],
+        start: Parametrisation,
+        **options: Any,
+    ) -> None:
+        self.experiment, self.misfit = experiment, misfit
+        super().__init__(experiment.at, misfit.fit, penalty, start, **options)
+
+    def record(self) -> dict[str, float]:
+        return {
+            "misfit": self.misfit.size(self.residual),
+            "residual": float(np.linalg.norm(self.residual.values)),
+            "pde_solves": self.experiment.solves,
+        }
+
+    def try_step(self, length: float) -> float:
+        """The length that was taken, or 0 if none helps. The search may go on, with something changed."""
+        try:
+            return super().advance(length)
+        except Halt:
+            return 0.0
+
+    def effects(self, changes: np.ndarray) -> np.ndarray:
+        """On the residual, of each row of changes in the data, when the nuisance unknowns follow."""
+        rows, nuisance = self.residual.slope * changes, self.residual.nuisance
+        return rows - rows @ nuisance.T @ inverse_gram(nuisance) @ nuisance
