@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..descent import Reason, constant
-from ..descent.loop import descend
+from ..descent import Reason
 from .inversion import judged, one_blas_thread, paired, reconstruct
 from .result import Reconstruction
 from .survey import Survey
@@ -61,7 +60,7 @@ def _one_step_each(
     from .models.search import Stepping
     from .models.smooth_search import find_image
 
-    stepping = Stepping(**steps)
+    trial, one_step = Stepping(**steps | {"callback": None}), Stepping(**steps | {"max_iter": 1})
     reference, frames = pairs[0][1], [frame for frame, _ in pairs]
     gaps = [np.isnan(frame.values + reference.values).tobytes() for frame in frames]
     usual = Counter(gaps).most_common(1)[0][0]
@@ -70,7 +69,7 @@ def _one_step_each(
     with one_blas_thread():
         # The most changed frame may be a glitch, and the middle one empty. Both ask for a high weight.
         searches = [
-            find_image(whole[i], reference, stepping, None, weight, cells)[1]
+            find_image(whole[i], reference, trial, None, weight, cells)[1]
             for i in {0, len(whole) // 2, 1 % len(whole)}
         ]
         search = min(searches, key=lambda search: search.weight or np.inf)
@@ -83,7 +82,9 @@ def _one_step_each(
             continue
         with one_blas_thread():
             image = search.restarted(frame)
-            run = replace(descend(image, constant(1.0), max_iter=1), reason=Reason.STALLED)
+            run = one_step.run(image, [], image.resistivity)
+            if run.reason == Reason.MAX_ITER:
+                run = replace(run, reason=Reason.STALLED)
             picture, (start, end) = picture_of_smooth(image), run.history["misfit"]
             if end >= _NOISE * start:
                 picture.labels[:] = 0

@@ -267,3 +267,20 @@ def test_a_glitch_a_gap_and_noise_do_not_spoil_a_series(ring, measure):
     whole, _, gapped, empty = reconstruct_series(frames, reference=water, model="smooth")
     assert whole.misfit < whole.misfit_start / 5 and len(whole.bodies) == len(gapped.bodies) == 1
     assert gapped.history["weight"][-1] == whole.history["weight"][-1] and not empty.bodies
+
+
+def test_the_callback_of_a_series_sees_each_frame_and_no_trial(ring, measure):
+    plan, seen = ring(electrode_width=0.1), []
+    water, *frames = (
+        measure(plan, lambda x, y, s=s: np.where(np.hypot(x - 0.5, y) < 0.2, s, 1), 30) for s in (1, 0.3, 3)
+    )
+
+    def stop_the_second(state):
+        seen.append(state.x.copy())
+        if len(seen) == 2:
+            raise StopIteration
+
+    results = list(reconstruct_series(frames, reference=water, model="smooth", callback=stop_the_second))
+    assert [result.reason for result in results] == ["stalled", "stopped by callback"]
+    for x, result in zip(seen, results, strict=True):
+        assert np.array_equal(x, result.resistivity, equal_nan=True)
