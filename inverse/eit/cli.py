@@ -16,9 +16,10 @@ from .._memory import check_memory
 from .._safe_output import UserError, check_output, whole_stream
 from .._shell import Parser, add_shared, aligned, notice, print_json, progress, run, say
 from .bodies import KINDS, dice
-from .inversion import MODELS, Reconstruction, is_contrast
+from .inversion import MODEL_OF, MODELS, is_contrast
 from .io import COLUMNS, ORDERS, read_series
 from .output import WRITERS, label_paths
+from .result import Reconstruction
 from .series import reconstruct_series
 from .summary import record_of, rows_of
 from .survey import GEOMETRIES, LEAST_CELLS, Survey, SurveyError
@@ -31,7 +32,6 @@ _EXAMPLES = """\
   eit syscal.csv --electrodes gps.csv --model smooth -o line.vtk    on its terrain, for ParaView
   eit site.dat --kind resistive -o site.vtk       voids only"""
 _OF_FILES = ("geometry", "electrodes", "order", "columns")
-_OF_MODELS = {"kind": "level-set", "contrast": "level-set", "penalty": "smooth", "weight": "smooth"}
 _BYTES_A_PIXEL = 40  # of a frame's pictures, and of their copies while they are written
 _PLOT_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
@@ -44,7 +44,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     for flag in ("reference", "frames", *_OF_FILES):
         if args.demo and getattr(args, flag):
             parser.error(f"--demo takes no --{flag}")
-    for flag, model in _OF_MODELS.items():
+    for flag, model in MODEL_OF.items():
         if getattr(args, flag) is not None and args.model != model:
             parser.error(f"argument --{flag}: needs --model {model}")
     if args.weight is not None and not 0 < args.weight < np.inf:
@@ -126,20 +126,7 @@ def _invert(args: argparse.Namespace) -> int:
         record["dice"] = dice(truth, results[0].labels)
         rows.append(("Dice", f"{record['dice']:.3f} overlap with the truth"))
 
-    with ExitStack() as together:  # If one cannot be written, none is replaced.
-        for path in filter(None, [*outputs, args.plot]):
-            file = together.enter_context(whole_stream(path))
-            if path is args.plot:
-                from .plot import draw, draw_series
-
-                title = Path(name).name.replace("$", r"\$")
-                figure = (
-                    draw_series(results, numbers, title) if results[1:] else draw(results[0], title, truth)
-                )
-                figure.savefig(file, format=path.suffix[1:].lower(), dpi=110)
-            else:
-                WRITERS[path.suffix.lower()](dict(zip(numbers, results)), file)
-            file.flush()
+    _write(outputs, args.plot, dict(zip(numbers, results)), name, truth)
     names = [str(path) for path in outputs]
     if args.json:
         print_json({"input": name, "output": names[0], "outputs": names, "seconds": seconds, **record})
@@ -185,7 +172,7 @@ def _solve(
     args: argparse.Namespace, name: str, frames: list[Survey], reference: Survey | None
 ) -> Iterator[Reconstruction]:
     options: dict[str, Any] = {
-        flag: getattr(args, flag) for flag in ("model", "step", "inner", "cells", "max_iter", *_OF_MODELS)
+        flag: getattr(args, flag) for flag in ("model", "step", "inner", "cells", "max_iter", *MODEL_OF)
     }
     if args.demo and args.model == "level-set":
         options["contrast"] = args.contrast or DEMO_CONTRAST
@@ -211,6 +198,29 @@ def _solve(
         except SurveyError as error:
             culprit = args.reference if args.reference and str(error).startswith("reference") else name
             raise UserError(f"{culprit}: {error}") from None
+
+
+def _write(
+    outputs: list[Path],
+    plot: Path | None,
+    results: dict[int, Reconstruction],
+    name: str,
+    truth: np.ndarray | None,
+) -> None:
+    with ExitStack() as together:  # If one cannot be written, none is replaced.
+        for path in filter(None, [*outputs, plot]):
+            file = together.enter_context(whole_stream(path))
+            if path is plot:
+                from .plot import draw, draw_series
+
+                frames, title = list(results.values()), Path(name).name.replace("$", r"\$")
+                figure = (
+                    draw_series(frames, list(results), title) if frames[1:] else draw(frames[0], title, truth)
+                )
+                figure.savefig(file, format=path.suffix[1:].lower(), dpi=110)
+            else:
+                WRITERS[path.suffix.lower()](results, file)
+            file.flush()
 
 
 def _warn(name: str, messages: list[str]) -> None:

@@ -12,7 +12,21 @@ _RESURVEYED = 0.3  # spacings by which a second fix of an electrode's place may 
 _SHARED = 0.25  # of the survey's values or electrodes: a reference with fewer is taken for the wrong file
 
 
-def align_reference(survey: Survey, reference: Survey) -> Survey:
+def paired(survey: Survey, reference: Survey | None) -> tuple[Survey, Survey | None]:
+    """The survey, and its reference on the same patterns."""
+    if not isinstance(reference, Survey | None):
+        raise TypeError(f"reference must be a Survey, not {type(reference).__name__}")
+    if not isinstance(survey, Survey):
+        raise TypeError(f"survey must be a Survey, not {type(survey).__name__}; read_survey reads a file")
+    reference = reference or survey.reference
+    if reference is not None:
+        reference, survey = _aligned(survey, reference), copy.copy(survey)
+        survey.reference = reference
+        survey.geometry = reference.geometry  # an outline is told from a prism more surely without bodies
+    return survey, reference
+
+
+def _aligned(survey: Survey, reference: Survey) -> Survey:
     """`reference` on the patterns of `survey`, with NaN for those that it lacks.
 
     Its own may have another order and other amplitudes, and on the ground other electrode numbers.

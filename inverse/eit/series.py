@@ -8,9 +8,12 @@ from typing import Any
 import numpy as np
 
 from ..descent import Reason
-from .inversion import judged, one_blas_thread, paired, reconstruct
+from ._blas import one_blas_thread
+from .inversion import reconstruct
+from .reference import paired
 from .result import Reconstruction
 from .survey import Survey
+from .verdict import judged
 
 _NOISE = 0.7  # of a frame's misfit: a step that leaves more has fitted noise, and has found no body
 _QUICK = {"model", "weight", "cells", "step", "inner", "rng", "max_iter", "callback"}  # options that allow it

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..descent.loop import Seed
 from . import terrain
-from .inversion import one_blas_thread
+from ._blas import one_blas_thread
 from .survey import Survey
 
 Ball = tuple[tuple[float, float, float], float, int]  # centre, radius, label
