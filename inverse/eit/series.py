@@ -26,7 +26,8 @@ def reconstruct_series(
 
     Smooth images of a tank against a reference take a quicker way, unless a `penalty` is named. They share
     one weight, so the series does not flicker. Each frame takes one Gauss-Newton step from the reference,
-    which understates strong contrasts; one with other gaps than the rest is inverted in full.
+    which understates strong contrasts; one with other gaps than the rest is inverted in full. A `callback`
+    sees the steps of each frame, and not the trials that choose the weight.
     """
     pairs = [paired(frame, reference) for frame in frames]
     given = {name: value for name, value in options.items() if value is not None}
@@ -63,7 +64,8 @@ def _one_step_each(
     from .models.search import Stepping
     from .models.smooth_search import find_image
 
-    trial, one_step = Stepping(**steps | {"callback": None}), Stepping(**steps | {"max_iter": 1})
+    stepping = Stepping(**steps)
+    trial, one_step = replace(stepping, callback=None), replace(stepping, max_iter=1)
     reference, frames = pairs[0][1], [frame for frame, _ in pairs]
     gaps = [np.isnan(frame.values + reference.values).tobytes() for frame in frames]
     usual = Counter(gaps).most_common(1)[0][0]
