@@ -14,7 +14,7 @@ from ..forward import Experiment, Response
 from ..forward.tank import Tank
 from ..misfit import Misfit, rms
 from .contours import CENTRE, CIRCLE, UNKNOWNS, Contours, Plainness, places
-from .search import Search
+from .search import SurveySearch
 from .tracing import drawn, traced
 
 _MOST_STEPS, _LAST_CHANGE = 25, 20  # with the level set's, fewer than the default limit
@@ -40,7 +40,7 @@ _NEW_AMOUNT, _BIRTHS, _PROMISE = (
 )  # their likely area times κ; their number; their share of the price
 
 
-class ContourSearch(Search):
+class ContourSearch(SurveySearch):
     """There are so few unknowns that the one inner step is preconditioned by the Hessian itself.
 
     New bodies have one of the `signs`. The noise is at most `noise`, the residual of a freer model.

@@ -32,7 +32,7 @@ class Stepping:
         self.inner = None if self.inner is None else count("inner", self.inner, least=1)
         self.max_iter = count("max_iter", self.max_iter)
 
-    def run(self, search: "Search", stops: list[Stop], picture: Callable[[], np.ndarray]) -> Result:
+    def run(self, search: "SurveySearch", stops: list[Stop], picture: Callable[[], np.ndarray]) -> Result:
         """The callback's `x` is the `picture`, which is made only if it is read."""
         callback = self.callback
         watch = (
@@ -43,7 +43,7 @@ class Stepping:
         return descend(search, constant(1.0), stops, max_iter=self.max_iter, callback=watch)
 
 
-class Search(GaussNewton):
+class SurveySearch(GaussNewton):
     """Gauss-Newton on an experiment. The `options` are those of `GaussNewton`."""
 
     prediction: Response

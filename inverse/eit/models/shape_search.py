@@ -20,7 +20,7 @@ from .contour_search import ContourSearch
 from .contours import Contours, limits_of
 from .level_set import MOST_CONTRAST, SIGNS, Compactness, Shapes
 from .picture import pixels_of
-from .search import Search, Stepping
+from .search import Stepping, SurveySearch
 from .tracing import traced, unframed
 
 # The edge is blurred at first, so that bodies can appear anywhere. Many inner steps steepen ψ by themselves;
@@ -73,7 +73,7 @@ def find_shapes(
     return run, search
 
 
-class ShapeSearch(Search):
+class ShapeSearch(SurveySearch):
     """Adds the level set's schedule: its penalty's weight, its inner steps, its widths and its end.
 
     In a plane body the last stage is a search of its own, `contours`, with a perfectly sharp edge.

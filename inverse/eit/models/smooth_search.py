@@ -18,7 +18,7 @@ from ..misfit import Misfit
 from ..survey import Survey
 from .occam import Occam
 from .outliers import Outliers
-from .search import Search, Stepping
+from .search import Stepping, SurveySearch
 from .smooth import LogConductivity, Roughness, Tabulated, inverse_of, lagged_laplacian
 
 _INNER, _BOX_INNER = 100, 12  # inner steps at most; in a box each product costs as much as a solve
@@ -56,7 +56,7 @@ def find_image(
     return stepping.run(search, [search.stop], search.resistivity), search
 
 
-class SmoothSearch(Search):
+class SmoothSearch(SurveySearch):
     """Before each step, it discounts the outliers, and lets `Occam` choose a weight if none is given."""
 
     model: LogConductivity
