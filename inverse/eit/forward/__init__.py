@@ -74,6 +74,12 @@ class Experiment:
         if domain.calibration is not None:
             self.sampling = self.sampling @ sparse.diags_array(domain.calibration[:, self.driven].ravel())
 
+    def of(self, survey: Survey) -> Self:
+        """For other values of the same measurements, with its own count of solves."""
+        other = copy.copy(self)
+        other.survey, other.solves = survey, 0
+        return other
+
     def _balanced(self, table: np.ndarray) -> np.ndarray:
         """In a closed body currents sum to zero, and potentials are relative to their mean."""
         return table - table.mean(axis=0) if self._closed else table
@@ -96,10 +102,10 @@ class Response:
         if experiment.domain.uniform_fields is not None and np.all(sigma == 1):
             self.fields = experiment.domain.uniform_fields
         else:
-            solve, solver = experiment.domain.solvers_at(sigma)
-            self.fields = solve(experiment.sources)
+            solvers = experiment.domain.solvers_at(sigma)
+            self.fields = solvers.for_data(experiment.sources)
             if not experiment.reciprocal:
-                self._solver = solver
+                self._solver = solvers.for_derivatives
         experiment.solves += experiment.sources.shape[1]
         potentials = experiment.read(self.fields)
         if experiment.reciprocal and self.fields.dtype == np.float32:
