@@ -34,7 +34,7 @@ from .learned import LearnedPrior
 from .photons import PhotonPlan
 from .plans import LeastSquaresPlan, Mending, method_for_image, middle_of
 from .psf.formulas import kernel_for, lens_for
-from .solve import EarlyStop, GradientPrior
+from .solve import EarlyStop, GradientPrior, Solver
 
 METHODS = {  # the default step, tol and max_iter
     "learned": ("cg", 0.02, 100),
@@ -227,14 +227,13 @@ class Deblurrer:
                 self._settings.max_iter,
                 self._nonnegative,
             )
-        solvers: dict[str, Any] = {
+        solvers: dict[str, Solver] = {
             "learned": LearnedPrior(self._strength),
             "irls": GradientPrior(self._strength, self._penalty, self._beta),
             "descent": EarlyStop(self._strength),
         }
-        joint = (
-            self._nonnegative or self._beta is not None
-        )  # a bound or one β is for the channels as they are
+        # A bound or one β is for the channels as they are.
+        joint = self._nonnegative or self._beta is not None
         settings = replace(self._settings, rng=rng)
         return LeastSquaresPlan(
             self.psf,

@@ -6,11 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from inverse.descent import Reason, Result, State, constant
-from inverse.descent.loop import Callback, descend
-from inverse.fidelity import Fidelity
+from inverse.descent.loop import descend
 from inverse.irls.circulant import roughness
-from inverse.irls.lagged import Settings
-from inverse.irls.spectrum import Choice
 from inverse.operators.blur import fast_shape
 from inverse.penalties import Huber
 from inverse.splitting import Splitting
@@ -19,7 +16,7 @@ from .._arrays import Field
 from ..methods import Learned, Options
 from ..noise import NoiseModel
 from ..sampling import sample_of
-from .solve import GradientPrior
+from .solve import GradientPrior, Subproblem
 
 # These were tuned on the training photographs, under made-up blurs and inexact kernels.
 _DEVIATIONS = np.geomspace(2.8, 0.77, 5)[[0, 1, 2, 3, 4, 4]]  # over the error of the best linear filter
@@ -43,21 +40,11 @@ def _denoised(x: np.ndarray, sigma: float) -> np.ndarray:
 class LearnedPrior:
     strength: float
 
-    def solve(
-        self,
-        term: Fidelity,
-        x: np.ndarray,
-        choice: Choice,
-        unit: float,
-        settings: Settings,
-        watch: Callback | None,
-    ) -> tuple[Result, float | None]:
-        """As `GradientPrior.solve`."""
+    def solve(self, given: Subproblem) -> tuple[Result, float | None]:
+        term, x, choice, _, settings, watch = given
         if choice.sigma:  # The record of an earlier solve goes on through the splitting.
             settings = replace(settings, gammas=settings.gammas[: 1 - len(_DEVIATIONS)])
-        first, beta = GradientPrior(self.strength, Huber(), None).solve(
-            term, x, choice, unit, settings, watch
-        )
+        first, beta = GradientPrior(self.strength, Huber(), None).solve(given._replace(settings=settings))
         if first.reason == Reason.CALLBACK or not choice.sigma:
             return first, beta
         implied = choice.edge_preserving**2 / choice.quadratic

@@ -21,7 +21,7 @@ from ..sampling import Sample
 from .flaws import inside_hairlines, picture_within
 from .learned import LearnedPrior
 from .prepare import Known, prepare
-from .solve import EarlyStop, GradientPrior, solve
+from .solve import EarlyStop, Solver, solve
 
 MIDDLE = 1 << 23  # values of a large image on which a plan is settled
 _WITH_MARGIN, _SHARES = (
@@ -87,7 +87,7 @@ class LeastSquaresPlan(Plan):
 
     psf: np.ndarray
     boundary: str
-    solver: GradientPrior | LearnedPrior | EarlyStop
+    solver: Solver
     settings: Settings
     sigma: float | NoiseModel | None
     nonnegative: bool

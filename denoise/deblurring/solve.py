@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -26,16 +26,20 @@ from .prepare import Component, Observation
 _STEERED_STEPS = 2  # along the edges, after convergence; tuned on the benchmark data
 
 
+class Subproblem(NamedTuple):
+    """One component's. A working unit is `unit` of the image's."""
+
+    term: Fidelity
+    x: np.ndarray
+    choice: Choice
+    unit: float
+    settings: Settings
+    watch: Callback | None
+
+
 class Solver(Protocol):
-    def solve(
-        self,
-        term: Fidelity,
-        x: np.ndarray,
-        choice: Choice,
-        unit: float,
-        settings: Settings,
-        watch: Callback | None,
-    ) -> tuple[Result, float | None]: ...
+    def solve(self, given: Subproblem) -> tuple[Result, float | None]:
+        """Move `x` to the solution. Returns β as well."""
 
 
 @dataclass(frozen=True)
@@ -46,16 +50,8 @@ class GradientPrior:
     penalty: Penalty
     beta: float | None
 
-    def solve(
-        self,
-        term: Fidelity,
-        x: np.ndarray,
-        choice: Choice,
-        unit: float,
-        settings: Settings,
-        watch: Callback | None,
-    ) -> tuple[Result, float | None]:
-        """Move `x` to the solution, where one working unit is `unit` of the image's. Returns β as well."""
+    def solve(self, given: Subproblem) -> tuple[Result, float | None]:
+        term, x, choice, unit, settings, watch = given
         penalty, space = in_units(self.penalty, unit), x.shape[1:]
         square_pixels = len(space) == 2 and (settings.gradient.scales == 1).all()
         if penalty == Huber() and square_pixels and min(space) > 2:
@@ -72,15 +68,8 @@ class EarlyStop:
 
     strength: float
 
-    def solve(
-        self,
-        term: Fidelity,
-        x: np.ndarray,
-        choice: Choice,
-        unit: float,
-        settings: Settings,
-        watch: Callback | None,
-    ) -> tuple[Result, float | None]:
+    def solve(self, given: Subproblem) -> tuple[Result, float | None]:
+        term, x, choice, _, settings, watch = given
         direction, rule = method_for(settings.step)
         problem = _NormalEquations(term, x, direction(), settings.floor)
         stops = [
@@ -117,11 +106,7 @@ class _NormalEquations(LinearSystem):
 
 
 def solve(
-    seen: Observation,
-    field: Field,
-    solver: Solver,
-    settings: Settings,
-    callback: Callback | None,
+    seen: Observation, field: Field, solver: Solver, settings: Settings, callback: Callback | None
 ) -> tuple[np.ndarray, Outcome, list[Component]]:
     """Solve for each component in turn.
 
@@ -144,12 +129,12 @@ def solve(
     for channels, choice, mean_weight, gammas in seen.components:
         term = Fidelity(whole.operator, seen.data[channels], seen.weights)
         term.mean_weight = mean_weight or term.mean_weight
-        solves.append(
-            solver.solve(term, x[channels], choice, field.unit, replace(settings, gammas=gammas), watch)
-        )
-        gammas = tuple(map(float, solves[-1][0].history.get("gamma", ())))
+        own = replace(settings, gammas=gammas)
+        result, beta = solver.solve(Subproblem(term, x[channels], choice, field.unit, own, watch))
+        solves.append((result, beta))
+        gammas = tuple(map(float, result.history.get("gamma", ())))
         solved.append(Component(channels, choice, term.mean_weight, gammas))
-        if solves[-1][0].reason == Reason.CALLBACK:
+        if result.reason == Reason.CALLBACK:
             break
     results, betas = zip(*solves)
     outcome = joined(results, field.unit, betas[0])
