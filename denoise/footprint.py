@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 TASK_BYTES = 750_000_000  # two such tasks and the program itself stay within 2 GB
+LEAST_HALO = 16  # samples: a prior joins neighbours even along an axis where the PSF is flat
 _WORTHWHILE = 3  # halos that a piece should span; with fewer, nearly all the work goes into the halo
 _NARROWER = 0.9  # each try at a halo, over the last
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from inverse.descent import constant
 from inverse.descent.loop import descend
 from inverse.fidelity import Fidelity
 from inverse.irls.spectrum import choose_from_spectrum
+from inverse.operators.base import Operator
 from inverse.operators.blur import Blur, NearBlur
 from inverse.poisson import RichardsonLucy
 
@@ -20,7 +21,7 @@ from .psf.optics import Lens
 # These were tuned on made-up specimens.
 _COARSE_STEPS = 40  # momentum makes them worth some hundreds of plain ones
 # Stacks do best under Good's roughness, and images with steeper slopes of √u let off. By whether it is one:
-_ROUGHNESS, EDGE = {False: 5, True: 30}, {False: math.inf, True: 0.15}
+_ROUGHNESS, _EDGE = {False: 5, True: 30}, {False: math.inf, True: 0.15}
 _COARSE, _FEWEST, _MOST = 16, 12_000, 40_000  # voxels to one of the coarse problem; and how many that has
 _EXTENTS = 0.24 * 1.2 ** np.arange(6)  # of a wide-field PSF, that are tried
 # A bulky specimen's haze is all of a piece, and a PSF that is cut off would leave ghosts of it in depth.
@@ -111,6 +112,7 @@ class PhotonChannel:
         shape: Sequence[int],
         noise: NoiseModel,
         scales: Sequence[float],
+        strength: float,
     ) -> None:
         """`values` are the middle of an image of `shape`, with NaN where it has no data."""
         self.psf = psf.kernel(shape, _EXTENTS[0] if psf.is_hazy else 1) if isinstance(psf, Lens) else psf
@@ -141,9 +143,27 @@ class PhotonChannel:
             fit = _fit(light, resampled(self.psf, factors))
         floor = _UNDER * min(fit.floor, (least - dark) / self.gain)
         self.background = floor + (dark - self.zero) / self.gain
-        self.start = max(float(np.nanmean(light)) - floor, 1e-6)
-        self.roughness = _ROUGHNESS[values.ndim == 2] * _linear_weight(values, self.psf, scales)
-        self.roughness *= _SMOOTHER if bulky else 1
+        self.margins, self._scales = margins_of(self.psf), scales
+        self._start = max(float(np.nanmean(light)) - floor, 1e-6)
+        weight = _ROUGHNESS[values.ndim == 2] * _linear_weight(values, self.psf, scales)
+        self._roughness = weight * (_SMOOTHER if bulky else 1) * strength
+
+    def problem(
+        self, blur: Operator, counts: np.ndarray, valid: np.ndarray | None, sizes: Any = 1, **more: Any
+    ) -> RichardsonLucy:
+        """`sizes` are those of a sample, in voxels."""
+        scales, edge = np.divide(self._scales, sizes**2).tolist(), _EDGE[counts.ndim == 2]
+        return RichardsonLucy(
+            blur,
+            counts,
+            self.background,
+            self._roughness,
+            scales,
+            valid,
+            start=self._start,
+            edge=edge,
+            **more,
+        )
 
 
 def _linear_weight(values: np.ndarray, psf: np.ndarray, scales: Sequence[float]) -> float:

@@ -6,7 +6,7 @@ light which falls in from outside, and what the data outside say of the block's 
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -21,6 +21,7 @@ from inverse.poisson import RichardsonLucy
 
 from ..blocks import BLOCK, block_shape, boxes
 from ..sampling import Box, Sample
+from .counts import PhotonChannel
 from .flaws import picture_within
 
 _KNOWN = 0.5  # of a cell that must have data, for its mean to count
@@ -82,32 +83,29 @@ class _Tapped(NearBlur):
         return super().adjoint(y)
 
 
-Setup = Callable[[Operator, np.ndarray, np.ndarray | None, np.ndarray], RichardsonLucy]
-"""The problem for an operator, counts, where they are valid, and the size of a sample in voxels."""
-
-
 @dataclass(frozen=True)
 class Overview:
-    """The `counts` of a stack of `shape` in cells, with NaN where it has none."""
+    """The `counts` of one channel of a stack of `shape` in cells, with NaN where it has none."""
 
     counts: np.ndarray
     shape: tuple[int, ...]
-    psf: np.ndarray
-    margins: Sequence[int]
+    channel: PhotonChannel
 
     @property
     def sizes(self) -> np.ndarray:
         """Of a cell, in voxels."""
         return np.divide(self.shape, self.counts.shape)
 
-    def problem(self, cells: Box, setup: Setup) -> tuple[_Tapped, RichardsonLucy]:
-        counts, spreads = self.counts[cells], []
-        for k, size in zip(self.psf.shape, self.sizes):  # from a cell's even light to the mean over another
+    def problem(self, cells: Box) -> tuple[_Tapped, RichardsonLucy]:
+        counts, psf, spreads = self.counts[cells], self.channel.psf, []
+        for k, size in zip(psf.shape, self.sizes):  # from a cell's even light to the mean over another
             reach = math.ceil(k // 2 / size)
             spreads.append(_tent((np.arange(k) - k // 2) / size - np.arange(-reach, reach + 1)[:, None]))
-        rims = np.ceil(self.margins / self.sizes).astype(int).tolist()
-        blur, known = _Tapped(_along(self.psf, spreads), counts.shape, rims), np.isfinite(counts)
-        problem = setup(blur, np.nan_to_num(counts), None if known.all() else known, self.sizes)
+        rims = np.ceil(self.channel.margins / self.sizes).astype(int).tolist()
+        blur, known = _Tapped(_along(psf, spreads), counts.shape, rims), np.isfinite(counts)
+        problem = self.channel.problem(
+            blur, np.nan_to_num(counts), None if known.all() else known, self.sizes
+        )
         blur.scene = problem.x
         return blur, problem
 
@@ -117,10 +115,10 @@ class Overview:
         rows, known = [taper[None] for taper in tapers], np.ones_like(part) if valid is None else valid
         return _along(part * known, rows).item() / _along(known, rows).item()
 
-    def brightness(self, box: Box, valid: np.ndarray | None, setup: Setup, steps: int) -> float:
+    def brightness(self, box: Box, valid: np.ndarray | None, steps: int) -> float:
         """The restored light's mean over the stack, divided by its `level` in `box`."""
         whole = tuple(map(slice, self.counts.shape))
-        blur, problem = self.problem(whole, setup)
+        blur, problem = self.problem(whole)
         u = descend(problem, constant(1), max_iter=steps).x[blur.frame]
         spread = [_interpolation(s, size, np.arange(n)) for s, size, n in zip(box, self.sizes, u.shape)]
         here = self.level(_along(u, spread), valid)
@@ -133,15 +131,15 @@ class Surroundings(Operator):
     That comes from the problem `coarse`, which must take each step first.
     """
 
-    def __init__(self, blur: NearBlur, box: Box, overview: Overview, setup: Setup) -> None:
+    def __init__(self, blur: NearBlur, box: Box, overview: Overview) -> None:
         self._blur, self.input_shape, self.output_shape = blur, blur.input_shape, blur.output_shape
         cells = tuple(
             slice(max(int((s.start - k // 2) / size), 0), min(math.ceil((s.stop + k // 2) / size), n))
-            for s, k, size, n in zip(box, overview.psf.shape, overview.sizes, overview.counts.shape)
+            for s, k, size, n in zip(box, overview.channel.psf.shape, overview.sizes, overview.counts.shape)
         )
-        self._wide, self.coarse = overview.problem(cells, setup)
+        self._wide, self.coarse = overview.problem(cells)
         self._to_data, self._to_scene, in_data, in_scene = [], [], [], []
-        for axis, (s, size, margin) in enumerate(zip(box, overview.sizes, overview.margins)):
+        for axis, (s, size, margin) in enumerate(zip(box, overview.sizes, overview.channel.margins)):
             near, rim = cells[axis], self._wide.frame[axis].start
             data, scene = np.arange(near.start, near.stop), np.arange(near.start - rim, near.stop + rim)
             # At the stack's own sides, all that lies beyond is the block's.

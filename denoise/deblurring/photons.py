@@ -6,8 +6,6 @@ All is settled on one typical part, the `middle`, so that every block of a large
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -15,17 +13,15 @@ from inverse.descent import Reason, Result, State, constant
 from inverse.descent.loop import Callback, descend
 from inverse.descent.result import LateState
 from inverse.descent.vectors import norm
-from inverse.operators.base import Operator
 from inverse.operators.blur import Blur, NearBlur
-from inverse.poisson import RichardsonLucy
 
 from .._arrays import Field
-from ..footprint import Footprint
+from ..footprint import LEAST_HALO, Footprint
 from ..noise import NoiseModel
 from ..report import Outcome, Ticker
 from ..runner import Plan
 from ..sampling import Box, Sample
-from .counts import EDGE, PhotonChannel, coarsening, core_of, margins_of
+from .counts import PhotonChannel, coarsening, core_of, margins_of
 from .flaws import saturated
 from .haze import Overview, Surroundings, cell_means
 from .psf.optics import Lens
@@ -34,7 +30,6 @@ _HAZE = 0.25  # of a PSF's light beyond those margins: wide-field ones have more
 _HAZY_HALO = 64  # voxels, beyond which cells can stand for the scene
 _CELL, _MOST_CELLS = 64, 1 << 23  # voxels to a cell, at least; and cells, whose solve must fit in memory
 _FLATTER = 2  # a cell's width over its depth: the light beyond the top and the bottom needs thin ones
-_PRIOR_REACH = 16  # samples: the roughness joins neighbours even along an axis where the PSF is flat
 # Measured: for a sample, by whether it is an image's; for each channel; and for the transform's; for a cell.
 _BYTES, _CHANNEL_BYTES, _SPECTRUM_BYTES = {False: 42, True: 72}, 8, 7
 _CELL_BYTES = 80
@@ -70,9 +65,9 @@ class PhotonPlan(Plan):
             np.where(True if valid is None else valid, each.astype(middle.dtype) / unit, np.nan)
             for each in raw
         )
-        self._scales = [size**-2 for size in middle.spacing]
-        self._channels = [PhotonChannel(each, psf, shape, noise, self._scales) for each in values]
-        self._strength, self._boundary = strength, boundary
+        scales = [size**-2 for size in middle.spacing]
+        self._channels = [PhotonChannel(each, psf, shape, noise, scales, strength) for each in values]
+        self._boundary = boundary
         self._least = 0.0 if nonnegative else -math.inf  # A background that was subtracted may lie below 0.
         self._shares: list[float] = []
         self.psf = max((channel.psf for channel in self._channels), key=np.size)
@@ -101,16 +96,15 @@ class PhotonPlan(Plan):
         means = cell_means(sample, [n // f for n, f in zip(sample.shape, factors)], self.psf.shape)
         for channel, each in zip(self._channels, means):
             counts = ((each / self._unit - channel.zero) / channel.gain).clip(0).astype(np.float32)
-            overview = Overview(counts, sample.shape, channel.psf, margins_of(channel.psf))
-            setup, valid = partial(self._problem, channel), middle.squeezed()[1]
-            ratio = overview.brightness(_box_of(middle), valid, setup, self.outcome.iterations)
+            overview = Overview(counts, sample.shape, channel)
+            ratio = overview.brightness(_box_of(middle), middle.squeezed()[1], self.outcome.iterations)
             self._overviews.append(overview)
             self._lights.append((float(np.nanmean(counts, dtype=float)) - channel.background) / ratio)
 
     def _footprint(self, shape: tuple[int, ...]) -> Footprint:
         psf, margins = self.psf, margins_of(self.psf)
         reaches, rims = tuple(k // 2 + m for k, m in zip(psf.shape, margins)), tuple(2 * m for m in margins)
-        halo, least = tuple(max(reach + m, _PRIOR_REACH) for reach, m in zip(reaches, margins)), rims
+        halo, least = tuple(max(reach + m, LEAST_HALO) for reach, m in zip(reaches, margins)), rims
         if self._boundary != "unknown":
             least = reaches = psf.shape
             halo = tuple(map(max, halo, least))
@@ -120,30 +114,6 @@ class PhotonPlan(Plan):
             halo = (_HAZY_HALO,) * len(halo)
             arrays.append((_CELL_BYTES / self._overviews[0].sizes.prod(), tuple(map(min, psf.shape, shape))))
         return Footprint(shape, halo, tuple(arrays)).affordable(least)
-
-    def _problem(
-        self,
-        channel: PhotonChannel,
-        operator: Operator,
-        counts: np.ndarray,
-        valid: np.ndarray | None,
-        sizes: Any = 1,
-        **more: Any,
-    ) -> RichardsonLucy:
-        """`sizes` are those of a sample, in voxels."""
-        roughness, scales = self._strength * channel.roughness, np.divide(self._scales, sizes**2).tolist()
-        edge = EDGE[counts.ndim == 2]
-        return RichardsonLucy(
-            operator,
-            counts,
-            channel.background,
-            roughness,
-            scales,
-            valid,
-            start=channel.start,
-            edge=edge,
-            **more,
-        )
 
     def apply(self, block: Field, callback: Callback | None = None) -> tuple[np.ndarray, Outcome]:
         return self._solved(block, callback)[:2]
@@ -184,20 +154,18 @@ class PhotonPlan(Plan):
         """Restore a channel of `image` in place. Returns its misfit and the scale of its light too."""
         channel, shape, where = self._channels[index], image.shape[1:], True if valid is None else valid
         psf, open_ended = channel.psf, self._boundary == "unknown"
-        blur = NearBlur(psf, shape, margins_of(psf)) if open_ended else Blur(psf, shape, self._boundary)
+        blur = NearBlur(psf, shape, channel.margins) if open_ended else Blur(psf, shape, self._boundary)
         measured = np.where(where, (image[index] / self._unit - channel.zero) / channel.gain, 0).astype(
             np.float32
         )
         light = float(np.mean(measured, where=where, dtype=float)) - channel.background
         if self._overviews and isinstance(blur, NearBlur):
-            around = Surroundings(
-                blur, _box_of(block), self._overviews[index], partial(self._problem, channel)
-            )
-            problem = self._problem(
-                channel, around, measured.clip(0), valid, saturated=clipped, alongside=around.coarse
+            around = Surroundings(blur, _box_of(block), self._overviews[index])
+            problem = channel.problem(
+                around, measured.clip(0), valid, saturated=clipped, alongside=around.coarse
             )
         else:
-            problem = self._problem(channel, blur, measured.clip(0), valid, saturated=clipped)
+            problem = channel.problem(blur, measured.clip(0), valid, saturated=clipped)
 
         def share_of(u: np.ndarray) -> float:
             if self._shares or clipped is not None:  # Clipped data have lost light.

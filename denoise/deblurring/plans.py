@@ -11,7 +11,7 @@ from inverse.operators import Blur
 
 from .._arrays import Field
 from ..blocks import Blocks, block_shape
-from ..footprint import Footprint
+from ..footprint import LEAST_HALO, Footprint
 from ..methods import Learned
 from ..noise import NoiseModel
 from ..noise.hot_pixels import Search, threshold_for
@@ -34,7 +34,6 @@ _POINTS, _EMPTY = 100, 0.05
 _DARK, _FEW = 0.35, 300
 _SHARP_PSF = 0.2  # of a plane's light in one pixel: a point then looks like a hot pixel
 _REACH = 2  # widths of the PSF, beyond which a block's cut is hardly felt
-_PRIOR_REACH = 16  # samples: the prior joins neighbours even along an axis where the PSF is flat
 _BYTES, _CHANNEL_BYTES = 90, 30  # measured, for a sample of the scene: of a solve, and for each channel
 
 
@@ -103,7 +102,7 @@ class LeastSquaresPlan(Plan):
         learned = isinstance(self.solver, LearnedPrior)
         self.grid = 32 if learned else 1  # the networks' patches
         widths = tuple(k for k, n in zip(self.psf.shape, middle.raw.shape[1:]) if n > 1) or (1,)
-        halo = tuple(max(_REACH * k, _PRIOR_REACH) + Learned.halo * learned for k in widths)
+        halo = tuple(max(_REACH * k, LEAST_HALO) + Learned.halo * learned for k in widths)
         size = _BYTES + _CHANNEL_BYTES * len(middle.raw)
         self.footprint = Footprint(sample.shape, halo, ((size, widths),), self.grid).affordable(widths)
 
