@@ -28,6 +28,13 @@ def saturated(data: np.ndarray, valid: np.ndarray | None) -> np.ndarray | None:
     return found if found.any() else None
 
 
+def narrowed(valid: np.ndarray | None, picture: np.ndarray | None) -> np.ndarray | None:
+    """The valid pixels within `picture`, unless that would leave none."""
+    if valid is None or picture is None:
+        return picture if valid is None else valid
+    return both if (both := valid & picture).any() else valid
+
+
 def _is_cut(inside: np.ndarray, bar: np.ndarray, depth: int) -> bool:
     """Whether a noisy picture starts at its first line with full contrast. A blur would fade it in."""
     first, deeper = (

@@ -14,11 +14,11 @@ from ..blocks import Blocks, block_shape
 from ..footprint import LEAST_HALO, Footprint
 from ..methods import Learned
 from ..noise import NoiseModel
-from ..noise.hot_pixels import Search, threshold_for
+from ..noise.hot_pixels import Search, pixel_count, repaired, threshold_for
 from ..report import Outcome
 from ..runner import Plan
 from ..sampling import Sample
-from .flaws import inside_hairlines, picture_within
+from .flaws import inside_hairlines, narrowed, picture_within
 from .learned import LearnedPrior
 from .prepare import Known, prepare
 from .solve import EarlyStop, Solver, solve
@@ -152,17 +152,14 @@ class Mending(Plan):
         if not self._thorough:
             return block, 0
         for picture in picture_within(block.raw, self._reach), inside_hairlines(block.raw):
-            if picture is not None and (block.valid is None or (picture & block.valid).any()):
-                block.valid = picture if block.valid is None else picture & block.valid
+            block.valid = narrowed(block.valid, picture)
         if self._threshold is None:
             return block, 0
         image, valid = block.squeezed()
         places, values = Search(image, valid, block.dtype).find(self._threshold)
         if not len(values):
             return block, 0
-        repaired = image.copy()
-        repaired[places] = values if image.dtype.kind == "f" else np.rint(values)
-        return block.with_values(repaired), len(set(zip(*places[1:])))
+        return block.with_values(repaired(image, places, values)), pixel_count(places)
 
     def apply(self, block: Field, callback: Callback | None = None) -> tuple[np.ndarray, Outcome]:
         mended, count = self._mended(block)

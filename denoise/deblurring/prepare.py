@@ -23,7 +23,7 @@ from ..noise.estimate import noise_model
 from ..noise.model import NoiseModel
 from ..sampling import sample_of
 from ..units import Units, mixed
-from .flaws import inside_bars, saturated
+from .flaws import inside_bars, narrowed, saturated
 
 # These were tuned on the benchmark data.
 _MOST_NOISE = 3  # times the finest detail's level: a flaw can make the spectrum show more
@@ -211,9 +211,7 @@ def prepare(
     Plain bars around the picture are taken out of `field.valid`.
     """
     data = field.units.working(field.raw, field.valid, field.dtype).astype(np.float32, copy=False)
-    picture = inside_bars(data, blur.psf.shape)
-    if picture is not None and (field.valid is None or (picture & field.valid).any()):
-        field.valid = picture if field.valid is None else picture & field.valid
+    field.valid = narrowed(field.valid, inside_bars(data, blur.psf.shape))
     valid = None if field.valid is None else field.valid[None]
     gauge = _NoiseGauge(field, sigma, settings.gradient.scales)
 

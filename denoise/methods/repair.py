@@ -8,7 +8,7 @@ from inverse.descent.loop import Callback
 
 from .._arrays import Field
 from ..noise import NoiseModel
-from ..noise.hot_pixels import REACH, Search, Threshold, threshold_for
+from ..noise.hot_pixels import REACH, Search, Threshold, pixel_count, repaired, threshold_for
 from ..report import Outcome, relay
 from ..runner import Plan
 from ..sampling import Sample, quantile_of
@@ -35,9 +35,7 @@ class Repairing(Plan):
         image, valid = block.squeezed()
         places, values = Search(image, valid, block.dtype, self._mosaic).find(self._threshold)
         if len(values):
-            repaired = image.copy()
-            repaired[places] = values if image.dtype.kind == "f" else np.rint(values)
-            block = block.with_values(repaired)
+            block = block.with_values(repaired(image, places, values))
 
         def put_back(result: np.ndarray) -> np.ndarray:
             result[places] = image[places]
@@ -46,13 +44,13 @@ class Repairing(Plan):
         result, outcome = self._plan.apply(block, relay(callback, put_back) if self._keep else callback)
         if self._keep:
             return put_back(result), outcome
-        return result, replace(outcome, hot_pixels=_pixels(places, self._mosaic))
+        return result, replace(outcome, hot_pixels=pixel_count(places, self._mosaic))
 
     def foresee(self, sample: Sample) -> Outcome:
         if self._keep:
             return self._plan.foresee(sample)
         places, _ = Search(sample.wide, None, sample.wide.dtype, self._mosaic).find(self._threshold)
-        count = _pixels(places, self._mosaic) * sample.image_size / sample.wide.size
+        count = pixel_count(places, self._mosaic) * sample.image_size / sample.wide.size
         return replace(self._plan.foresee(sample), hot_pixels=round(count))
 
 
@@ -62,8 +60,3 @@ def _line(sample: Sample, noise: NoiseModel) -> tuple[float, float] | None:
         return None
     top = noise.gain * quantile_of(sample.narrow, _BRIGHT) + noise.offset
     return (noise.gain / top, noise.offset / top) if top > 0 else None
-
-
-def _pixels(places: tuple[np.ndarray, ...], mosaic: bool) -> int:
-    """A pixel that is hot in all its colours counts once."""
-    return len(set(zip(*(axis.tolist() for axis in places[not mosaic :]))))

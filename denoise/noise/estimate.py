@@ -10,7 +10,7 @@ from inverse.noise_level import white_noise_level
 
 from .detail import Inspection, quantum
 from .fit import fit
-from .hot_pixels import Search, threshold_for
+from .hot_pixels import Search, repaired, threshold_for
 from .model import NoiseModel, white_noise
 from .patches import noisy_patches
 from .spectrum import TEXTURED, plainly_white, slope, white_level, without_texture
@@ -59,9 +59,7 @@ def _estimate(sample: np.ndarray) -> NoiseModel:
     with np.errstate(over="ignore", invalid="ignore"):
         step, threshold = quantum(middle), threshold_for(middle)
     if len(Search(middle, None, sample.dtype).find(threshold)[1]) > 1:
-        places, values = Search(sample, None, sample.dtype).find(threshold)
-        sample = sample.copy()
-        sample[places] = values
+        sample = repaired(sample, *Search(sample, None, sample.dtype).find(threshold))
     if patches := noisy_patches(sample, patch, _MOST // min(len(sample), 2)):
         return fit(patches, patch, sample, step)
     levels = np.array([white_noise_level(channel) for channel in sample])  # too few patches to tell more

@@ -85,6 +85,18 @@ def threshold_for(sample: np.ndarray) -> Threshold:
     return Threshold(usual, least)
 
 
+def repaired(image: np.ndarray, places: Places, values: np.ndarray) -> np.ndarray:
+    """A copy with what `Search.find` gave."""
+    image = image.copy()
+    image[places] = values if image.dtype.kind == "f" else np.rint(values)
+    return image
+
+
+def pixel_count(places: Places, mosaic: bool = False) -> int:
+    """A pixel that is hot in all its colours counts once."""
+    return len(set(zip(*(axis.tolist() for axis in places[not mosaic :]))))
+
+
 class Search:
     """In (channel, *space), read as `dtype`. In a `mosaic` the channels are neighbours on one sensor."""
 

@@ -8,7 +8,7 @@ from scipy import ndimage
 from inverse.fidelity import fill_holes
 
 from ..._arrays import Field
-from ..flaws import picture_within, saturated
+from ..flaws import narrowed, picture_within, saturated
 from .canvas import Canvas
 from .edges import from_edges
 from .evidence import refined, surprise
@@ -90,9 +90,8 @@ def _grey(field: Field) -> Level:
             f"the picture is too small to estimate its blur, under {_LEAST_SIDE} pixels wide; give a psf"
         )
     data = field.units.working(raw, valid, field.dtype).astype(np.float32, copy=False)
+    valid = narrowed(valid, picture_within(data, (9, 9)))
     known = np.ones(data.shape[1:], bool) if valid is None else valid
-    if (inside := picture_within(data, (9, 9))) is not None and (inside & known).any():
-        known = known & inside
     picture = fill_holes(data.mean(axis=0, keepdims=True), known[None])[0]
     if (clipped := saturated(data, known)) is not None and clipped.all(axis=0).mean() < 0.5:
         known = known & ~clipped.all(axis=0)
