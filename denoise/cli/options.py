@@ -9,7 +9,7 @@ from inverse.operators.blur import BOUNDARIES
 from inverse.penalties import PENALTY_NAMES
 
 from ..casting import checked_type
-from ..deblurring.deblurrer import METHODS as DEBLUR_METHODS
+from ..deblurring.methods import METHODS as DEBLUR_METHODS
 from ..deblurring.psf.formulas import FORMS
 from ..files.formats import FORMATS, one_of, suffix_for
 from ..files.masks import parsed_marks

@@ -31,36 +31,18 @@ from ..noise.model import NoiseModel, checked_sigma, white_noise
 from ..report import Outcome, Report, Ticker, for_user
 from ..sampling import Sample
 from .learned import LearnedPrior
+from .methods import METHODS, method_for_image, method_name
 from .photons import PhotonPlan
-from .plans import LeastSquaresPlan, Mending, method_for_image, middle_of
+from .plans import LeastSquaresPlan, Mending, middle_of
 from .psf.formulas import kernel_for, lens_for
 from .solve import EarlyStop, GradientPrior, Solver
 
-METHODS = {  # the default step, tol and max_iter
-    "learned": ("cg", 0.02, 100),
-    "poisson": ("const", 0.0, 100),
-    "irls": ("cg", 0.02, 100),
-    "descent": ("lsd", 1e-4, 500),
-}
 COPIES = 28  # of the image, in floats, that a run holds at once
 _PREPARED = 1 << 25  # values; a larger image may go by blocks, and never need the whole spectrum
 MISMATCH = (
     "the PSF does not fit: the image has detail that it would have blurred away. Is it too wide, or turned?"
 )
 _UNEXPLAINED, _OF_CONTRAST = 2, 0.015  # a misfit over the noise, and over the contrast, that says so
-
-
-def method_name(method: str | None, **options: Any) -> str | None:
-    """The method that these arguments ask for; None leaves it to the image."""
-    given = [name for name, value in options.items() if value is not None]
-    if method is None:
-        return "irls" if given else None
-    own = {"learned": {"step", "tol", "max_iter"}, "poisson": {"max_iter"}}.get(
-        choice("method", method, METHODS)
-    )
-    if own and (others := [name for name in given if name not in own]):
-        raise ValueError(f"the method {method!r} takes no {others[0]}; use 'irls'")
-    return method
 
 
 class Deblurrer:
@@ -176,12 +158,10 @@ class Deblurrer:
             noise = white_noise(float(sigma), np.eye(layout[0]), layout[1])
         else:
             noise = noise_model(sample.wide, sigma)
-        if method is None:
-            method = (
-                "poisson"
-                if self._lens
-                else method_for_image(sample, None if declared else noise, self.psf, self._nonnegative)
-            )
+        if method is None and self._lens:
+            method = "poisson"
+        elif method is None:
+            method = method_for_image(sample, None if declared else noise, self.psf, self._nonnegative)
         if method == "poisson":
             middle = middle_of(source, sample)
         else:
@@ -204,9 +184,8 @@ class Deblurrer:
             outcome = replace(outcome, notes=(*outcome.notes, MISMATCH))
         if isinstance(plan, PhotonPlan):
             assert noise is not None
-            return result, self._report(
-                outcome, method, noise.sigma, noise, plan.psf if self._lens else self.psf
-            )
+            psf = plan.psf if self._lens else self.psf
+            return result, self._report(outcome, method, noise.sigma, noise, psf)
         assert plan.known
         return result, self._report(outcome, method, plan.known.sigma, plan.known.noise, self.psf)
 

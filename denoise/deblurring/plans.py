@@ -1,4 +1,4 @@
-"""Which method suits an image, and the plans that carry one out on the whole of it or on blocks."""
+"""The plans for least squares and for mending, and the part of a large image on which a plan is settled."""
 
 import math
 from dataclasses import dataclass, replace
@@ -24,14 +24,8 @@ from .prepare import Known, prepare
 from .solve import EarlyStop, Solver, solve
 
 MIDDLE = 1 << 23  # values of a large image on which a plan is settled
-_WITH_MARGIN, _SHARES = (
-    1.1,
-    (1, 0.7, 0.5, 0.35),
-)  # of those: the most with a margin, and what is tried for that
-# Photon noise counts for lights of so many deviations, on a ground within this share of them;
-_POINTS, _EMPTY = 100, 0.05
-# and where the ground has this share of the lights' noise, and they have so few photons.
-_DARK, _FEW = 0.35, 300
+# Of those: the most with a margin, and what is tried for that.
+_WITH_MARGIN, _SHARES = 1.1, (1, 0.7, 0.5, 0.35)
 _SHARP_PSF = 0.2  # of a plane's light in one pixel: a point then looks like a hot pixel
 _REACH = 2  # widths of the PSF, beyond which a block's cut is hardly felt
 _BYTES, _CHANNEL_BYTES = 90, 30  # measured, for a sample of the scene: of a solve, and for each channel
@@ -58,26 +52,6 @@ def middle_of(image: Field | Blocks, sample: Sample, psf: np.ndarray | None = No
     middle = Field(values, 0, spacing=[next(spacing) if n > 1 else 1.0 for n in space])
     middle.corner = tuple(s.start for s in box)
     return middle
-
-
-def method_for_image(sample: Sample, noise: NoiseModel | None, psf: np.ndarray, nonnegative: bool) -> str:
-    """`noise` is None where the user has declared it white."""
-    if noise is not None and noise.sigma and psf.min() >= 0 and len(sample.shape) > 1:
-        pairs = np.fmin(sample.wide[..., 1:], sample.wide[..., :-1])  # A hot pixel has no neighbour like it.
-        ground, most, top = np.nanquantile(pairs, (0.5, 0.9, 0.9999)).tolist()
-        points = top - ground > _POINTS * float(noise.deviation(ground)) and most - ground < _EMPTY * (
-            top - ground
-        )
-        photons = noise.is_poissonian and noise.gain > 0 and (noise.is_white or len(sample.shape) == 3)
-        dark = noise.deviation(ground) < _DARK * noise.deviation(top) and top - ground < _FEW * noise.gain
-        dark = dark and len(sample.wide) == 1
-        if (points and len(sample.wide) == 1) or (photons and (len(sample.shape) == 3 or dark)):
-            return "poisson"
-    if noise is not None and not (noise.sigma or noise.doubtful):  # a drawing
-        return "irls"
-    # A bound does more for sparse objects than a trained prior does.
-    even = len(sample.shape) == 2 and max(sample.spacing) < 1.001
-    return "learned" if even and Learned.suits(sample.shape) and not nonnegative else "irls"
 
 
 @dataclass
@@ -110,17 +84,14 @@ class LeastSquaresPlan(Plan):
         shape, blur = block.raw.shape[1:], self.blur
         blur = blur if blur and blur.output_shape == shape else Blur(self.psf, shape, self.boundary)
         floor = -block.offset / block.unit if self.nonnegative else None
-        settings, prior = (
-            replace(self.settings, floor=floor, watched=blur.frame),
-            not isinstance(self.solver, EarlyStop),
-        )
+        settings = replace(self.settings, floor=floor, watched=blur.frame)
         seen = prepare(
             block,
             blur,
             self.sigma,
             settings,
             self.known if self.settled else None,
-            prior=prior,
+            prior=not isinstance(self.solver, EarlyStop),
             joint=self.joint,
             lights=isinstance(self.solver, LearnedPrior),
         )

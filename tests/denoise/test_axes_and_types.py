@@ -18,7 +18,7 @@ from scipy import ndimage
 from denoise import Deblurrer, deblur, denoise, hints
 from denoise.casting import limits, to_type
 from denoise.cli import deblur_main, denoise_main
-from denoise.deblurring.deblurrer import METHODS as DEBLUR_METHODS
+from denoise.deblurring.methods import METHODS as DEBLUR_METHODS
 from denoise.methods import METHODS
 from inverse.operators.blur import BOUNDARIES
 from inverse.penalties import PENALTY_NAMES

@@ -32,9 +32,7 @@ _STRONGEST = 1e6  # all is smoothed away long before
 _LARGEST = 1e12  # in deviations: a wild pixel must not overflow float32
 _FELT = 2 / 3  # of the exact reach. Beyond it a cut moves the result by 1e-5 deviations, as rounding does
 _LEAST_SIDE = 16  # pixels: two patches
-_EFFORT = (
-    4  # NumPy's time for a value here, in those of the plain diffusion that `worth_compiling` reckons with
-)
+_EFFORT = 4  # NumPy's time for a value here, over plain diffusion's, which `worth_compiling` reckons with
 _WATCHED, _GOLDEN = 1 << 12, (5**0.5 - 1) / 2  # the pixels that give the history, and what scatters them
 
 
