@@ -14,6 +14,8 @@ from .casting import losses, to_type
 from .units import Units
 
 ChannelAxis = int | Literal["auto"] | None
+Frame = tuple[Any, ChannelAxis, Any]
+"""An image, its channel axis and its mask."""
 
 
 def channel_axis_of(shape: tuple[int, ...], channel_axis: ChannelAxis) -> int | None:

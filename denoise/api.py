@@ -16,7 +16,7 @@ from inverse.descent.names import Step, method_for
 from inverse.penalties import Penalty, penalty_for
 
 from . import time_lapse
-from ._arrays import ChannelAxis
+from ._arrays import ChannelAxis, Frame
 from .blocks import is_chunked, sampled
 from .by_axes import Stack, header_for, spacing_for
 from .casting import LOSSES, checked_type
@@ -25,6 +25,7 @@ from .labelled import is_labelled, restore_labelled
 from .methods import METHODS, Options, method_name, needs_whole, plan_for, split_if_bayer
 from .noise.estimate import noise_model
 from .noise.model import DOUBT, NoiseModel, checked_sigma
+from .parts import Series
 from .report import Report
 from .runner import run
 
@@ -156,7 +157,7 @@ def denoise(
 
     if axes is None:
         frame = image, channel_axis, mask
-        result, report = _denoise_part(name, options, sigma, {}, spacing, dtype, "", frame, callback)
+        result, report = _denoise_part(name, options, sigma, {}, spacing, dtype, (), frame, callback)
     else:
         stack = Stack.of(image, header_for(image, axes, channel_axis), mask)
         models = (
@@ -183,11 +184,11 @@ def _denoise_part(
     method: str,
     options: Options,
     sigma: Any,
-    models: dict[str, NoiseModel],
+    models: dict[Series, NoiseModel],
     spacing: Sequence[float] | None,
     dtype: np.dtype | None,
-    series: str,
-    frame: time_lapse.Frame,
+    series: Series,
+    frame: Frame,
     callback: Callback | None = None,
 ) -> tuple[Any, Report]:
     """One signal, image or volume. `models` are those of time-lapses, by their series."""

@@ -15,11 +15,10 @@ from inverse.descent import Reason, State
 from inverse.descent.loop import Callback
 
 from . import blocks, parts
-from ._arrays import ChannelAxis, NoValidPixel, as_type
+from ._arrays import ChannelAxis, Frame, NoValidPixel, as_type
 from .header import Header
 from .report import Report, combined
 from .sampling import Box
-from .time_lapse import Frame
 
 Restore = Callable[..., tuple[Any, Report]]
 """Takes a part's series and its `Frame`, and `callback`."""

@@ -16,6 +16,8 @@ from .sampling import Box
 
 T = TypeVar("T")
 Spacing = Sequence[float] | None
+Series = tuple[tuple[str, int], ...]
+"""What the parts of one time-lapse have in common: their place along each separate axis but time."""
 SPACE = "ZYX"
 _ISOTROPIC = 1e-3  # voxel sizes this near to each other differ only by the file's rounding
 _SMALL_PART = 1 << 22  # values; smaller parts go one to a core, and larger ones use all the cores themselves
@@ -75,23 +77,15 @@ def joint_axes(header: Header) -> str:
     return space_axes(header) + ("S" if "S" in header.axes and header.colour != "channels" else "")
 
 
-def series_of(header: Header, index: Sequence[int]) -> str:
-    """What the parts of one time-lapse have in common. `index` is a part's first place in the array."""
+def series_of(header: Header, index: Sequence[int]) -> Series:
+    """`index` is a part's first place in the array."""
     joint, time = joint_axes(header), header.axes.find("T")
-    return str(
-        [i for place, (axis, i) in enumerate(zip(header.axes, index)) if axis not in joint and place != time]
-    )
+    places = enumerate(zip(header.axes, index))
+    return tuple((axis, i) for place, (axis, i) in places if axis not in joint and place != time)
 
 
-def channel_of(header: Header, series: str) -> int:
-    """The index along C of the parts in a series."""
-    joint, time = joint_axes(header), header.axes.find("T")
-    axes = [
-        axis.replace("S", "C")
-        for place, axis in enumerate(header.axes)
-        if axis not in joint and place != time
-    ]
-    return int(series.strip("[]").split(",")[axes.index("C")]) if "C" in axes else 0
+def channel_of(series: Series) -> int:
+    return next((i for axis, i in series if axis in "CS"), 0)
 
 
 def part_size(header: Header) -> int:
@@ -145,7 +139,7 @@ class Part:
     spacing: tuple[float, ...] | None
     alpha: Pixels | None
     header: Header
-    series: str
+    series: Series
     hidden: Pixels | None
     """Like `values`: True where a mask covers them."""
     target: Pixels

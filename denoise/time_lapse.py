@@ -2,57 +2,45 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 
-from ._arrays import ChannelAxis, NoValidPixel
-from .blocks import sampled
+from ._arrays import Frame, NoValidPixel
+from .blocks import boxes, sampled
 from .header import Header
 from .methods import split_if_bayer
 from .noise import NoiseModel
 from .noise.estimate import noise_model
-from .parts import joint_axes, series_of, space_axes
+from .parts import Series, joint_axes, series_of, space_axes
 from .sampling import Box, Sample
-
-Frame = tuple[Any, ChannelAxis, Any]
-"""An image, its channel axis and its mask."""
 
 _FRAMES = 8  # spread over the series, so that they show how it bleaches
 _AGREEMENT = 1.3  # a frame's own estimate scatters less; beyond it, the exposure or the gain was changed
 
 
 def _sample(frame: Frame, sigma: float | None) -> Sample:
-    _, sample = sampled(*frame)
-    return split_if_bayer(sample, sigma)
+    return split_if_bayer(sampled(*frame)[1], sigma)
 
 
 def shared_models(
     header: Header, frame_in: Callable[[Box], Frame | None], sigma: float | None
-) -> dict[str, NoiseModel]:
-    """By `Part.series`. `frame_in` gives what a box of the array holds, or None if it has no data."""
+) -> dict[Series, NoiseModel]:
+    """`frame_in` gives what a box of the array holds, or None if it has no data."""
     joint, time = joint_axes(header), header.axes.find("T")
     if time < 0 or "T" in joint or header.shape[time] < 2 or len(space_axes(header)) < 2:
         return {}
     times = np.unique(np.linspace(0, header.shape[time] - 1, _FRAMES).round().astype(int)).tolist()
-    counts = [
-        1 if axis in joint or i == time else n for i, (axis, n) in enumerate(zip(header.axes, header.shape))
-    ]
+    sides = [n if a in joint or i == time else 1 for i, (a, n) in enumerate(zip(header.axes, header.shape))]
     models = {}
-    for index in np.ndindex(*counts):
-        box = [
-            slice(0, n) if a in joint else slice(i, i + 1)
-            for a, n, i in zip(header.axes, header.shape, index)
-        ]
+    for box in boxes(header.shape, sides):
         frames = (frame_in((*box[:time], slice(t, t + 1), *box[time + 1 :])) for t in times)
         samples = []
         for frame in filter(None, frames):
             with suppress(NoValidPixel):
                 samples.append(_sample(frame, sigma))
         if samples:
-            models[series_of(header, index)] = _pooled(
-                [s for s in samples if s.shape == samples[0].shape], sigma
-            )
+            alike = [sample for sample in samples if sample.shape == samples[0].shape]
+            models[series_of(header, [s.start for s in box])] = _pooled(alike, sigma)
     return models
 
 

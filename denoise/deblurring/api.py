@@ -15,17 +15,15 @@ from inverse.descent.names import Step
 from inverse.noise_level import white_noise_level
 from inverse.penalties import Penalty
 
-from .._arrays import ChannelAxis, Field, channel_axis_of
+from .._arrays import ChannelAxis, Field, Frame, channel_axis_of
 from ..blocks import is_chunked, sampled
 from ..by_axes import Stack, header_for, spacing_for
 from ..casting import checked_type
-from ..header import Header
 from ..hints import Boundary, DeblurMethod, DeblurOptions, Kept, PenaltyName, Psf
 from ..labelled import is_labelled, restore_labelled
 from ..noise.model import NoiseModel
-from ..parts import channel_of
+from ..parts import Series, channel_of
 from ..report import Report
-from ..time_lapse import Frame
 from .deblurrer import Deblurrer, delivered, quietly
 from .plans import middle_of
 from .psf.formulas import Estimated, axes_of_psf, fitted_to_psf, for_each_channel, kernel_for
@@ -167,32 +165,27 @@ def deblur(
     if not (is_chunked(image) or np.ma.isMaskedArray(image)):
         image = real_array("image", image)
     if axes is None:
-        return delivered(*_deblur_part(psf, options, rng, (image, channel_axis, mask), callback), full_output)
+        frame = image, channel_axis, mask
+        return delivered(*_deblur_part([psf], options, rng, (), frame, callback), full_output)
 
     header = header_for(image, axes, channel_axis)
     header, psfs = for_each_channel(header, psf)
     header = fitted_to_psf(header, axes_of_psf(psfs[0]))
     options["spacing"] = spacing_for(header, axes, spacing)
-    restore = partial(_deblur_series, psfs, options, rng, header)
+    restore = partial(_deblur_part, psfs, options, rng)
     stack, in_turn = Stack.of(image, header, mask), isinstance(rng, np.random.Generator)
     return delivered(*stack.restored(restore, checked_type(dtype), callback, in_turn=in_turn), full_output)
 
 
-def _deblur_series(
+def _deblur_part(
     psfs: Sequence[Any],
     options: dict[str, Any],
     rng: Seed,
-    header: Header,
-    series: str,
+    series: Series,
     frame: Frame,
     callback: Callback | None = None,
 ) -> tuple[Any, Report]:
-    return _deblur_part(psfs[channel_of(header, series) % len(psfs)], options, rng, frame, callback)
-
-
-def _deblur_part(
-    psf: Any, options: dict[str, Any], rng: Seed, frame: Frame, callback: Callback | None
-) -> tuple[Any, Report]:
+    psf = psfs[channel_of(series) % len(psfs)]
     image, channel_axis, mask = frame
     options, notes = options | {"channel_axis": channel_axis}, list[str]()
     if psf is None:

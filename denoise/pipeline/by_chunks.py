@@ -12,6 +12,7 @@ import numpy as np
 from inverse._compiled import serial
 
 from .. import parts
+from .._arrays import Frame
 from ..blocks import BLOCK, Stored, block_shape, block_size, boxes
 from ..casting import ROUNDED, losses
 from ..files.pyramid import shrunk
@@ -19,7 +20,6 @@ from ..files.source import Levels
 from ..files.stores import Masked, PixelMask, Scratch, Store, extent
 from ..header import Header, Pixels
 from ..sampling import Box
-from ..time_lapse import Frame
 from .request import Count, Stage
 from .tasks import Run, Task
 from .workers import Cluster, Graph, Threads

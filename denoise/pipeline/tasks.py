@@ -13,16 +13,16 @@ from numpy.typing import DTypeLike
 from inverse.descent.loop import Callback
 
 from .. import deblur, denoise, methods, time_lapse
+from .._arrays import Frame
 from ..casting import checked_type, to_type
 from ..deblurring.deblurrer import COPIES
 from ..deblurring.psf.formulas import axes_of_psf, fitted_to_psf, for_each_channel
 from ..footprint import TASK_BYTES
 from ..header import Header, Pixels
 from ..noise import NoiseModel
-from ..parts import Part, channel_of, space_axes
+from ..parts import Part, Series, channel_of, space_axes
 from ..report import Report
 from ..sampling import Box
-from ..time_lapse import Frame
 from .experiment import Scores, add_noise, score
 from .psf import read_psf
 
@@ -118,7 +118,7 @@ class Denoising(Task):
         super().__init__(denoise, seed, **options)
         self.noise, self._across_time, self._sigma = noise, across_time, options.get("sigma")
         self._shares = not (noise or options.get("tol") or isinstance(self._sigma, NoiseModel))
-        self._models: dict[str, NoiseModel] = {}
+        self._models: dict[Series, NoiseModel] = {}
         self.restore(np.zeros(2))  # Options that clash are one error now, not one for each file.
         method = methods.METHODS[name]
         self.copies, self.halo = method.copies + _SCORING_COPIES * bool(noise), method.halo
@@ -183,7 +183,7 @@ class Deblurring(Task):
     def restore_part(self, part: Part, image: Any, mask: Any = None, **more: Any) -> tuple[Any, Report]:
         if not self._psfs:
             return super().restore_part(part, image, mask, **more)
-        channel, notes = channel_of(part.header, part.series), list[str]()
+        channel, notes = channel_of(part.series), list[str]()
         psf, spacing = self._psfs[channel % len(self._psfs)].for_part(part, channel, notes)
         result, report = super().restore_part(replace(part, spacing=spacing), image, mask, psf=psf, **more)
         return result, replace(report, notes=(*notes, *report.notes))
