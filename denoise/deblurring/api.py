@@ -16,7 +16,7 @@ from inverse.noise_level import white_noise_level
 from inverse.penalties import Penalty
 
 from .._arrays import ChannelAxis, Field, Frame, channel_axis_of
-from ..blocks import is_chunked, sampled
+from ..blocks import Blocks, is_chunked, sampled
 from ..by_axes import Stack, header_for, spacing_for
 from ..casting import checked_type
 from ..hints import Boundary, DeblurMethod, DeblurOptions, Kept, PenaltyName, Psf
@@ -24,6 +24,7 @@ from ..labelled import is_labelled, restore_labelled
 from ..noise.model import NoiseModel
 from ..parts import Series, channel_of
 from ..report import Report
+from ..sampling import Sample
 from .deblurrer import Deblurrer, delivered, quietly
 from .plans import middle_of
 from .psf.formulas import Estimated, axes_of_psf, fitted_to_psf, for_each_channel, kernel_for
@@ -32,21 +33,19 @@ _KERNEL_ERROR, _MOST_CAUTION = 0.02, 3  # of the picture's deviation; tuned on r
 SHARP = "no blur was found, so the picture is left as it is; give a psf to sharpen it anyway"
 
 
-def _estimated(frame: Frame) -> np.ndarray | None:
+def _estimated(source: Field | Blocks, sample: Sample) -> np.ndarray | None:
     """With an axis for each of the image's axes of space."""
     from .blind.estimate import estimate
 
-    source, sample = sampled(*frame)
     field = source if isinstance(source, Field) else middle_of(source, sample)
     if (kernel := estimate(field)) is None:
         return None
     return np.expand_dims(kernel, [axis for axis, n in enumerate(field.raw.shape[1:]) if n == 1])
 
 
-def _caution(frame: Frame) -> float:
+def _caution(sample: Sample) -> float:
     """A factor for the prior's weight. A kernel's error acts as noise, in step with the contrast."""
-    tiles = sampled(*frame)[1].wide
-    grey = tiles.mean(axis=0)
+    grey = sample.wide.mean(axis=0)
     return min(
         math.hypot(1, _KERNEL_ERROR * np.nanstd(grey) / (white_noise_level(grey) or math.inf)) ** 2,
         _MOST_CAUTION,
@@ -55,8 +54,9 @@ def _caution(frame: Frame) -> float:
 
 def blind_settings(frame: Frame) -> tuple[Estimated, float]:
     """The PSF, and a factor for the strength. For a sharp picture that is 0."""
-    psf = _estimated(frame)
-    return (_no_blur(frame), 0.0) if psf is None else (Estimated(psf), _caution(frame))
+    source, sample = sampled(*frame)
+    psf = _estimated(source, sample)
+    return (_no_blur(frame), 0.0) if psf is None else (Estimated(psf), _caution(sample))
 
 
 def _no_blur(frame: Frame) -> Estimated:
@@ -70,7 +70,7 @@ def estimate_psf(image: Any, *, channel_axis: ChannelAxis = "auto", mask: Any = 
     The arguments are as for `deblur`. A sharp picture gives [[1]]. A blank or tiny one, a signal and a
     volume raise `ValueError`.
     """
-    kernel = _estimated((image.data if is_labelled(image) else image, channel_axis, mask))
+    kernel = _estimated(*sampled(image.data if is_labelled(image) else image, channel_axis, mask))
     return np.ones((1, 1)) if kernel is None else kernel_for(Estimated(kernel), kernel.shape, [])
 
 
