@@ -10,7 +10,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from operator import getitem
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -25,6 +25,7 @@ USUAL_COPIES = 4  # of a block, in floats, for that
 _GROWTH = 16  # a block's side grows by one part in so many, so that tiny chunks take few turns
 _SLACK, _OVERSIZE = 1.02, 1.4  # of a block's size and of its side: so small an excess is not worth a cut
 
+T = TypeVar("T")
 Work = Callable[[np.ndarray, Box, Box], np.ndarray]
 """From a block, its place in the image, and the part of it that is wanted, to a result of its shape."""
 
@@ -75,6 +76,12 @@ def boxes(shape: Sequence[int], block: Sequence[int]) -> list[Box]:
     """The blocks that cover `shape`, in C order."""
     runs = ([slice(start, min(start + b, n)) for start in range(0, n, b)] for n, b in zip(shape, block))
     return list(itertools.product(*runs))
+
+
+def placed(values: Iterable[T], axes: Iterable[int], others: Iterable[T]) -> tuple[T, ...]:
+    """`others`, which has an item for every axis, with `values` in the place of those of `axes`."""
+    given = dict(zip(axes, values))
+    return tuple(given.get(axis, other) for axis, other in enumerate(others))
 
 
 def _round_up(length: int, grid: int) -> int:
@@ -159,27 +166,19 @@ class Blocks:
         self.axes = [axis for axis in range(len(image.shape)) if axis != self.channel_axis]
         lengths = [image.shape[axis] for axis in self.axes]
         self.long_axes, self.spacing = long_axes_of(lengths, spacing)
+        self._long = [self.axes[index] for index in self.long_axes]  # counted with the channel axis
 
     def sample(self) -> Sample:
         import dask
 
-        axes = [self.axes[index] for index in self.long_axes]
+        axes, whole = self._long, [slice(0, n) for n in self.image.shape]
         convert = dask.delayed(partial(_tile, channel_axis=self.channel_axis))
         fetch = self.image.__getitem__ if self.store is None else dask.delayed(partial(getitem, self.store))
 
         def read(boxes: Sequence[Box]) -> Sequence[np.ndarray]:
-            whole = [
-                tuple(dict(zip(axes, box)).get(a, slice(0, n)) for a, n in enumerate(self.image.shape))
-                for box in boxes
-            ]
-            return dask.compute(*(convert(fetch(box)) for box in whole))
+            return dask.compute(*(convert(fetch(placed(box, axes, whole))) for box in boxes))
 
         return draw(read, tuple(self.image.shape[axis] for axis in axes), self.spacing)
-
-    def _on_all_axes(self, values: Sequence[int], others: Sequence[int]) -> tuple[int, ...]:
-        """`values` are for the long axes."""
-        given = {self.axes[index]: value for index, value in zip(self.long_axes, values)}
-        return tuple(given.get(axis, other) for axis, other in enumerate(others))
 
     def _block_shape(self, size: int, footprint: Footprint | None) -> tuple[int, ...]:
         shape = self.image.shape
@@ -191,7 +190,7 @@ class Blocks:
             chunk = [-(-n // math.ceil(n / (_OVERSIZE * side))) for n in self.image.chunksize]
         least = [n if axis == self.channel_axis else chunk[axis] for axis, n in enumerate(shape)]
         if footprint:
-            return self._on_all_axes(footprint.joined([least[self.axes[i]] for i in self.long_axes]), shape)
+            return placed(footprint.joined([least[axis] for axis in self._long]), self._long, shape)
         return block_shape(shape, least, self.axes, size)
 
     def map(self, work: Work, halo: int, grid: int, size: int, footprint: Footprint | None = None) -> Any:
@@ -203,7 +202,7 @@ class Blocks:
         from dask.base import tokenize
 
         image, block = self.image, self._block_shape(size, footprint)
-        halos = self._on_all_axes(footprint.halo if footprint else (), [halo] * len(block))
+        halos = placed(footprint.halo if footprint else (), self._long, [halo] * len(block))
         if self.store is None:
             halos = tuple(_round_up(each, grid) for each in halos)
             chunks = tuple(_aligned_chunks(*each, grid) for each in zip(image.shape, block, halos))

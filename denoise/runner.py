@@ -15,7 +15,7 @@ from inverse._watch import counter
 from inverse.descent.loop import Callback
 
 from ._arrays import Field, NoValidPixel, as_type
-from .blocks import USUAL_COPIES, Blocks, block_shape, block_size, boxes, widened
+from .blocks import USUAL_COPIES, Blocks, block_shape, block_size, boxes, placed, widened
 from .casting import ROUNDED, losses
 from .footprint import Footprint
 from .report import Outcome, for_user
@@ -145,7 +145,7 @@ def _lazy_block(
         starts, sides = zip(*((wanted[axis].start, wanted[axis].stop - wanted[axis].start) for axis in long))
 
         def on_all_axes(box: Box) -> Box:
-            return tuple(dict(zip(long, box)).get(axis, slice(None)) for axis in range(block.ndim))
+            return placed(box, long, [slice(None)] * block.ndim)
 
         for box in boxes(sides, footprint.divided(sides)):
             box = tuple(slice(s.start + start, s.stop + start) for s, start in zip(box, starts))

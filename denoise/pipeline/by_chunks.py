@@ -13,7 +13,7 @@ from inverse._compiled import serial
 
 from .. import parts
 from .._arrays import Frame
-from ..blocks import BLOCK, Stored, block_shape, block_size, boxes
+from ..blocks import BLOCK, Stored, block_shape, block_size, boxes, placed
 from ..casting import ROUNDED, losses
 from ..files.pyramid import shrunk
 from ..files.source import Levels
@@ -46,11 +46,10 @@ class _StoredPart(Stored):
         zeros = np.broadcast_to(0, extent(self._frame))
         return next(parts.split(zeros, self._header, spacing=spacing, box=self._frame))
 
-    def _in_file(self, box: Box) -> Box:
-        return tuple(dict(zip(self._axes, box)).get(axis, s) for axis, s in enumerate(self._frame))
-
     def __getitem__(self, box: Box) -> np.ndarray:
-        return self._masked(next(parts.split(self._store[self._in_file(box)], self._header)))
+        return self._masked(
+            next(parts.split(self._store[placed(box, self._axes, self._frame)], self._header))
+        )
 
     @staticmethod
     def _masked(part: parts.Part) -> np.ndarray:
@@ -60,7 +59,7 @@ class _StoredPart(Stored):
         return np.ma.MaskedArray(part.values, np.broadcast_to(mask, part.values.shape))
 
     def deliver(self, target: Store | None, run: Run, box: Box, values: Pixels) -> Done:
-        box = self._in_file(box)
+        box = placed(box, self._axes, self._frame)
         header, values = self._header, np.ma.getdata(values)
         plain = not (header.extras or header.marks or header.white) and values.dtype == self.dtype
         pixels = np.empty(extent(box), self.dtype) if plain and not self._store.masks else self._store[box]
