@@ -35,6 +35,7 @@ class FrameOptions(TypedDict, total=False):
 class _Shared(FrameOptions, total=False):
     sigma: float | NoiseModel | None
     strength: float
+    penalty: PenaltyName | Penalty | None
     step: Step | None
     tol: float | None
     gamma: float | None
@@ -47,14 +48,12 @@ class _Shared(FrameOptions, total=False):
 
 class DenoiseOptions(_Shared, total=False):
     method: DenoiseMethod | None
-    penalty: PenaltyName | Penalty | None
     hot_pixels: bool | None
     colour_strength: float
 
 
 class DeblurOptions(_Shared, total=False):
     method: DeblurMethod | None
-    penalty: PenaltyName | Penalty | None
     boundary: Boundary
     nonnegative: bool
     beta: float | None

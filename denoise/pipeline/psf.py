@@ -37,16 +37,12 @@ class GivenPsf(NamedTuple):
     ) -> tuple[Pixels | str, tuple[float, ...] | None]:
         """What `deblur` takes as its `psf` and its `spacing`, with the help of the image's metadata."""
         header, psf = part.header, self.psf
-        own = [header.spacing.get(axis) if header.micrometres else None for axis in space_axes(header)]
-        voxel = (
-            part.spacing
-            if part.spacing_given or not all(own)
-            else part.spacing or tuple(map(float, filter(None, own)))
-        )
+        own = _voxel(header, space_axes(header))
         if isinstance(psf, str):
             if not self.is_optics:
                 return psf, part.spacing
-            return _completed(psf, header, channel, notes), voxel if part.spacing_given or all(own) else None
+            stated = (part.spacing or tuple(map(float, filter(None, own)))) if all(own) else None
+            return _completed(psf, header, channel, notes), part.spacing if part.spacing_given else stated
         factors = [new / old if new and old else 1.0 for new, old in zip(own, self.voxel)]
         if len(factors) == psf.ndim == len(own) and not np.allclose(factors, 1, rtol=SAME_SIZE):
             sizes = " x ".join(f"{size:.4g}" if size else "?" for size in self.voxel)
@@ -55,6 +51,10 @@ class GivenPsf(NamedTuple):
                 tidied(psf.astype(float), notes), [f if abs(f - 1) > SAME_SIZE else 1 for f in factors]
             )
         return psf, part.spacing
+
+
+def _voxel(header: Header, axes: str) -> tuple[float | None, ...]:
+    return tuple(header.spacing.get(axis) if header.micrometres else None for axis in axes)
 
 
 def _completed(text: str, header: Header, channel: int, notes: list[str]) -> str:
@@ -84,9 +84,7 @@ def read_psf(text: str) -> GivenPsf:
         checked_psf(psf, psf.shape)
     except (ValueError, OSError) as error:
         raise UserError(f"--psf {text}: {describe(error).removeprefix(text + ': ')}") from None
-    return GivenPsf(
-        psf, tuple(header.spacing.get(axis) if header.micrometres else None for axis in "ZYX"[-psf.ndim :])
-    )
+    return GivenPsf(psf, _voxel(header, "ZYX"[-psf.ndim :]))
 
 
 def save_psf(path: Path, psf: Pixels) -> None:
