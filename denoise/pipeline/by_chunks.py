@@ -164,7 +164,7 @@ class Stream:
             packed, source = source, self.scratch.array(header.shape, header.dtype)
             self._copy("unpacking", packed, source, packed.chunks)
 
-        with self.bar("denoising", len(boxes(header.shape, tiling.block))) as count:
+        with self.bar(self.task.activity, len(boxes(header.shape, tiling.block))) as count:
             runs = self._restore(Masked(source, [*own, *given]), target, tiling, count)
         if target is not levels[0]:
             self._copy("packing", target, levels[0], levels[0].files)

@@ -46,6 +46,7 @@ class Run:
 class Task:
     name: str
     suffix: str
+    activity: str
     copies: int
     """About how many floating-point copies of a part the solver needs."""
     needs_whole: str | None
@@ -108,7 +109,7 @@ class Denoising(Task):
     `across_time` takes a time-lapse as a volume, so that each frame gains from its neighbours.
     """
 
-    name, suffix, takes_mosaics = "denoise", "_denoised", True
+    name, suffix, activity, takes_mosaics = "denoise", "_denoised", "denoising", True
 
     def __init__(
         self, *, noise: float | None = None, across_time: bool = False, seed: int = 0, **options: Any
@@ -155,8 +156,8 @@ class Deblurring(Task):
     `options` are those of `deblur`.
     """
 
-    name, suffix, copies, needs_whole = "deblur", "_deblurred", COPIES, None
-    halo, block_bytes = 32, TASK_BYTES
+    name, suffix, activity = "deblur", "_deblurred", "deblurring"
+    copies, needs_whole, halo, block_bytes = COPIES, None, 32, TASK_BYTES
 
     def __init__(
         self, psf: str | Path | Sequence[str | Path] | None = None, *, seed: int = 0, **options: Any

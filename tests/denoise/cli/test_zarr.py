@@ -191,6 +191,13 @@ def test_progress_reaches_a_log(command, volume, monkeypatch):
     assert "v.zarr: denoising: 3 of 4 blocks" in command("denoise v.zarr").err
 
 
+def test_the_progress_of_deblur_says_deblurring(command, volume, monkeypatch):
+    monkeypatch.setattr("inverse._shell._LOG_SECONDS", 0)
+    zarr.create_array("v.zarr", data=volume((64, 64, 32)), chunks=(32, 32, 32))
+    log = command("deblur v.zarr --psf gaussian:1 --strength 0").err
+    assert "v.zarr: deblurring: " in log and "denoising" not in log
+
+
 def test_damaged_stores(command, volume):
     ome("v.zarr", [volume((50, 50)), volume((25, 25))], axes="yx", scale=(1, 1))
     Path("v.zarr/s0/c/0/0").write_bytes(b"rubbish")
