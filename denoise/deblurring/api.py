@@ -25,7 +25,7 @@ from ..noise.model import NoiseModel
 from ..parts import Series, channel_of
 from ..report import Report
 from ..sampling import Sample
-from .deblurrer import Deblurrer, delivered, quietly
+from .deblurrer import Deblurrer, delivered, is_watched, quietly
 from .plans import middle_of
 from .psf.formulas import Estimated, axes_of_psf, fitted_to_psf, for_each_channel, kernel_for
 
@@ -164,6 +164,7 @@ def deblur(
     options = {name: arguments[name] for name in Deblurrer.__init__.__kwdefaults__ or ()}
     if not (is_chunked(image) or np.ma.isMaskedArray(image)):
         image = real_array("image", image)
+    is_watched(image, callback)  # refuses it now, as the parts of a lazy stack never see it
     if axes is None:
         frame = image, channel_axis, mask
         return delivered(*_deblur_part([psf], options, rng, (), frame, callback), full_output)

@@ -45,6 +45,14 @@ MISMATCH = (
 _UNEXPLAINED, _OF_CONTRAST = 2, 0.015  # a misfit over the noise, and over the contrast, that says so
 
 
+def is_watched(image: Any, callback: Callback | None) -> bool:
+    """Whether the iterates are to be shown. Raises if they cannot be."""
+    watched = callback is not None and not isinstance(callback, Ticker)
+    if watched and is_chunked(image):
+        raise ValueError("callback cannot run by chunks; leave it out, or pass a part that fits in memory")
+    return watched
+
+
 class Deblurrer:
     """`deblur`, prepared once for a PSF and an image shape: ``Deblurrer(psf, shape)(frame)``.
 
@@ -138,11 +146,7 @@ class Deblurrer:
     ) -> tuple[Any, Report]:
         if np.shape(image) != self.shape:
             raise ValueError(f"image has the shape {np.shape(image)}, but this deblurrer is for {self.shape}")
-        watched = callback is not None and not isinstance(callback, Ticker)
-        if watched and is_chunked(image):
-            raise ValueError(
-                "callback cannot run by chunks; leave it out, or pass a part that fits in memory"
-            )
+        watched = is_watched(image, callback)
         source, sample = sampled(image, self._channel_axis, mask, self._spacing, self._dtype)
         method = self._method or ("irls" if watched else None)
         lifted = isinstance(source, Field) and self._nonnegative and source.low < 0

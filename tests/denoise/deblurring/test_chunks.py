@@ -69,6 +69,13 @@ def test_haze_from_beyond_the_halo_is_allowed_for(monkeypatch, tmp_path, stored)
     assert np.abs(light / factor - expected).max() < 0.01 * np.ptp(whole) and abs(factor - 1) < 0.05
 
 
+@pytest.mark.parametrize("axes", [None, "TYX"])
+def test_a_callback_is_refused_and_not_ignored(axes):
+    lazy = da.from_array(counts(np.ones((4, 32, 32))), 16)
+    with pytest.raises(ValueError, match="callback cannot run by chunks"):
+        deblur(lazy, "gaussian:1", axes=axes, callback=lambda state: None)
+
+
 def test_an_empty_middle_is_not_taken_as_typical():
     image = np.random.default_rng(0).normal(size=(300, 300))
     image[np.abs(np.arange(300) - 150) > 40] *= 50
