@@ -10,7 +10,7 @@ import numpy as np
 from inverse._checks import number, real_array
 from inverse.descent.vectors import dot
 
-from .casting import losses, to_type
+from .casting import limits, losses, to_type
 from .units import Units
 
 ChannelAxis = int | Literal["auto"] | None
@@ -58,11 +58,7 @@ def working_type(dtype: np.dtype) -> np.dtype:
 
 def no_data(dtype: np.dtype) -> float:
     """The size from which a value is not data: infinity, or the largest float, which often stands for it."""
-    return (
-        0.999 * float(np.finfo(f"f{min(dtype.itemsize, 8)}").max)
-        if dtype.kind == "f" and dtype.itemsize > 2
-        else math.inf
-    )
+    return 0.999 * limits(dtype)[1] if dtype.kind == "f" and dtype.itemsize > 2 else math.inf
 
 
 class NoValidPixel(ValueError):

@@ -15,7 +15,7 @@ from . import stale
 from .formats import FormatError, first_few
 from .packing import is_packed, packed
 from .scaling import Scaling
-from .source import Capacity, Destination, Metadata, Picture, Source, Writer
+from .source import PLAIN_TYPES, Capacity, Destination, Metadata, Picture, Source, Writer
 
 # Extensions that describe the science image: its flags, errors, weights and distortion.
 _AUXILIARY = re.compile(
@@ -24,7 +24,6 @@ _AUXILIARY = re.compile(
 )
 _STATISTICS = ("DATAMEAN", "DATARMS", "DATAMD5", "IRAF-MIN", "IRAF-MAX", "GOODMIN", "GOODMAX", "GOODMEAN")
 _BLOCK = 2880  # bytes
-_TYPES = ("uint8", "int8", "uint16", "int16", "uint32", "int32", "uint64", "int64", "float32", "float64")
 
 
 class FitsSource(Source):
@@ -160,4 +159,4 @@ def write(file: IO[bytes], *pictures: Picture) -> None:
     _write(units, file, pictures[0].name)
 
 
-WRITER = Writer(write, Capacity(blocks=(), axis_labels=False, types=_TYPES, marks=True, several=True))
+WRITER = Writer(write, Capacity(blocks=(), axis_labels=False, types=PLAIN_TYPES, marks=True, several=True))

@@ -15,6 +15,7 @@ _START = 512  # bytes that a signature may look at; some formats put theirs afte
 _TIFF = rb"II[*+]\0|MM\0[*+]"
 RAW = "camera raw"
 VAGUE = (".txt", ".dat", ".map", ".hdr", ".rec", ".st")  # suffixes that files of many kinds have
+HOLDS_LABELS = "it holds labels, which must not be smoothed"
 
 
 class FormatError(UserError):

@@ -12,10 +12,10 @@ import numpy as np
 from inverse._safe_output import UserError
 
 from ..header import Header, Pixels
-from .formats import FormatError
+from .formats import HOLDS_LABELS, FormatError
 from .packing import check_length, packed
 from .scaling import Scaling
-from .source import Capacity, Destination, Metadata, Picture, Source, Writer, check_real
+from .source import PLAIN_TYPES, Capacity, Destination, Metadata, Picture, Source, Writer, check_real
 
 # It logs each oddity that it mends in a header.
 logging.getLogger("nibabel.global").setLevel(logging.CRITICAL + 1)
@@ -23,7 +23,6 @@ logging.getLogger("nibabel.global").setLevel(logging.CRITICAL + 1)
 _MICROMETRES = {"meter": 1e6, "mm": 1e3, "micron": 1.0}
 _SECONDS = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6}
 _LABELS, _CIFTI = (1002, 1003), range(3000, 3100)  # intent codes
-_TYPES = ("uint8", "int8", "uint16", "int16", "uint32", "int32", "uint64", "int64", "float32", "float64")
 _SHORT = 2**15  # sides from here on need NIfTI-2
 
 
@@ -38,7 +37,7 @@ class NiftiSource(Source):
             own = own if self.format.writer else nibabel.Nifti1Header.from_header(own, check=False)
             space, time = own.get_xyzt_units()
         if int(own["intent_code"]) in _LABELS and self.options.columns is not None:
-            raise FormatError("it holds labels, which must not be smoothed")
+            raise FormatError(HOLDS_LABELS)
         if int(own["intent_code"]) in _CIFTI:
             raise FormatError("this is CIFTI, which holds values on surfaces, and no image")
         shape, samples = tuple(map(int, data.shape[::-1])), len(data.dtype.names or ())
@@ -119,5 +118,6 @@ def write(file: IO[bytes], picture: Picture) -> None:
 
 
 WRITER = Writer(
-    write, Capacity(colours=("grey",), blocks=(), dimensions=(1, 2, 3, 4, 5), types=_TYPES, calibration=True)
+    write,
+    Capacity(colours=("grey",), blocks=(), dimensions=(1, 2, 3, 4, 5), types=PLAIN_TYPES, calibration=True),
 )

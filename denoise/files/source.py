@@ -24,11 +24,10 @@ Columns = Sequence[str] | None
 Levels = list[Store]
 """An array to fill, and then the coarser levels of its pyramid."""
 
+PLAIN_TYPES = (*(f"{sign}int{bits}" for bits in (8, 16, 32, 64) for sign in ("u", "")), "float32", "float64")
 MOST_VALUES = 10**13  # in an array; the list of its blocks alone then takes gigabytes
-_LONG_WORK, _MOST_PACKED = (
-    10**10,
-    10**5,
-)  # values, and values to a stored byte: beyond both, the shape is a claim
+# Values, and values to a stored byte: beyond both, the shape is a claim.
+_LONG_WORK, _MOST_PACKED = 10**10, 10**5
 
 
 def flat_header(height: int, width: int, dtype: Any, colour: Colour, *, alpha: bool = False) -> Header:

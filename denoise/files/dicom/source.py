@@ -14,7 +14,7 @@ from pydicom.pixels import apply_color_lut
 
 from ...header import Header, Pixels
 from .. import stale
-from ..formats import FormatError
+from ..formats import HOLDS_LABELS, FormatError
 from ..scaling import Scaling
 from ..source import Destination, Metadata, Source
 from ..stores import PixelMask
@@ -133,7 +133,7 @@ def _check(data: Any, as_it_stands: bool) -> None:
     if not data.get("Rows"):
         raise FormatError("the DICOM file is damaged, or holds no image")
     if data.get("Modality") == "SEG" and not as_it_stands:
-        raise FormatError("it holds labels, which must not be smoothed")
+        raise FormatError(HOLDS_LABELS)
     if data.SamplesPerPixel not in (1, 3) or data.BitsAllocated not in (1, 8, 16, 32, 64):
         raise FormatError(
             f"DICOM with {data.SamplesPerPixel} samples of {data.BitsAllocated} bits is not supported"

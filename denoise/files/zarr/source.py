@@ -14,7 +14,7 @@ import zarr
 from ...header import Header, Pixels
 from .. import stale
 from ..folders import RECORD
-from ..formats import FormatError, first_few, store_at
+from ..formats import HOLDS_LABELS, FormatError, first_few, store_at
 from ..npy import guessed_header
 from ..source import Levels, Metadata, Source, Target
 from ..stores import Scratch, Store, whole
@@ -40,7 +40,7 @@ class ZarrSource(Source):
             labels = any("image-label" in ngff.attributes(node) for node in groups)
         labels = labels or any(folder.name == "labels" for folder in (own, *above[:-1]))
         if labels and self.options.columns is not None:  # As they stand, they may serve as a mask.
-            raise FormatError("it holds labels, which must not be smoothed")
+            raise FormatError(HOLDS_LABELS)
         self.headers = []
         self._pyramids: list[list[str]] = []
         """For each header, the paths of its levels in the store."""
