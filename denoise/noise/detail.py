@@ -21,10 +21,7 @@ _PATCHES, _LEAST_SIDE = 200, 16
 # The model's deviation over that of the patches' means, from which it accounts for most of the picture.
 # Below, only glaring signs count, as JPEG noise has gaps too.
 DOMINANT, _DOMINANT_WHITE = 0.55, 0.8
-_GAPS, _GLARING_GAPS = (
-    0.45,
-    0.6,
-)  # the share of the model's power that the periodogram lacks; noise gives 0.28
+_GAPS, _GLARING_GAPS = 0.45, 0.6  # of the model's power, that the periodogram lacks; noise gives 0.28
 _TOUCHED, _GLARING_TOUCHED = 0.5, 0.35  # the small differences' size over the model's; noise gives 0.9
 _FAINT = 0.02  # of the range of values: noise under it may have been flattened by a codec
 _STROKES = 1.25  # the power of differences across two pixels, over that across one
