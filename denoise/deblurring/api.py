@@ -15,18 +15,17 @@ from inverse.descent.names import Step
 from inverse.noise_level import white_noise_level
 from inverse.penalties import Penalty
 
-from .._arrays import ChannelAxis, Field, channel_axis_of
-from ..blocks import is_chunked, sampled
+from .._arrays import ChannelAxis, Field, Frame, channel_axis_of
+from ..blocks import Blocks, is_chunked, sampled
 from ..by_axes import Stack, header_for, spacing_for
 from ..casting import checked_type
-from ..header import Header
 from ..hints import Boundary, DeblurMethod, DeblurOptions, Kept, PenaltyName, Psf
 from ..labelled import is_labelled, restore_labelled
 from ..noise.model import NoiseModel
-from ..parts import channel_of
+from ..parts import Series, channel_of
 from ..report import Report
-from ..time_lapse import Frame
-from .deblurrer import Deblurrer, delivered, quietly
+from ..sampling import Sample
+from .deblurrer import Deblurrer, delivered, is_watched, quietly
 from .plans import middle_of
 from .psf.formulas import Estimated, axes_of_psf, fitted_to_psf, for_each_channel, kernel_for
 
@@ -34,21 +33,19 @@ _KERNEL_ERROR, _MOST_CAUTION = 0.02, 3  # of the picture's deviation; tuned on r
 SHARP = "no blur was found, so the picture is left as it is; give a psf to sharpen it anyway"
 
 
-def _estimated(frame: Frame) -> np.ndarray | None:
+def _estimated(source: Field | Blocks, sample: Sample) -> np.ndarray | None:
     """With an axis for each of the image's axes of space."""
     from .blind.estimate import estimate
 
-    source, sample = sampled(*frame)
     field = source if isinstance(source, Field) else middle_of(source, sample)
     if (kernel := estimate(field)) is None:
         return None
     return np.expand_dims(kernel, [axis for axis, n in enumerate(field.raw.shape[1:]) if n == 1])
 
 
-def _caution(frame: Frame) -> float:
+def _caution(sample: Sample) -> float:
     """A factor for the prior's weight. A kernel's error acts as noise, in step with the contrast."""
-    tiles = sampled(*frame)[1].wide
-    grey = tiles.mean(axis=0)
+    grey = sample.wide.mean(axis=0)
     return min(
         math.hypot(1, _KERNEL_ERROR * np.nanstd(grey) / (white_noise_level(grey) or math.inf)) ** 2,
         _MOST_CAUTION,
@@ -57,8 +54,9 @@ def _caution(frame: Frame) -> float:
 
 def blind_settings(frame: Frame) -> tuple[Estimated, float]:
     """The PSF, and a factor for the strength. For a sharp picture that is 0."""
-    psf = _estimated(frame)
-    return (_no_blur(frame), 0.0) if psf is None else (Estimated(psf), _caution(frame))
+    source, sample = sampled(*frame)
+    psf = _estimated(source, sample)
+    return (_no_blur(frame), 0.0) if psf is None else (Estimated(psf), _caution(sample))
 
 
 def _no_blur(frame: Frame) -> Estimated:
@@ -72,7 +70,7 @@ def estimate_psf(image: Any, *, channel_axis: ChannelAxis = "auto", mask: Any = 
     The arguments are as for `deblur`. A sharp picture gives [[1]]. A blank or tiny one, a signal and a
     volume raise `ValueError`.
     """
-    kernel = _estimated((image.data if is_labelled(image) else image, channel_axis, mask))
+    kernel = _estimated(*sampled(image.data if is_labelled(image) else image, channel_axis, mask))
     return np.ones((1, 1)) if kernel is None else kernel_for(Estimated(kernel), kernel.shape, [])
 
 
@@ -166,33 +164,29 @@ def deblur(
     options = {name: arguments[name] for name in Deblurrer.__init__.__kwdefaults__ or ()}
     if not (is_chunked(image) or np.ma.isMaskedArray(image)):
         image = real_array("image", image)
+    is_watched(image, callback)  # refuses it now, as the parts of a lazy stack never see it
     if axes is None:
-        return delivered(*_deblur_part(psf, options, rng, (image, channel_axis, mask), callback), full_output)
+        frame = image, channel_axis, mask
+        return delivered(*_deblur_part([psf], options, rng, (), frame, callback), full_output)
 
     header = header_for(image, axes, channel_axis)
     header, psfs = for_each_channel(header, psf)
     header = fitted_to_psf(header, axes_of_psf(psfs[0]))
     options["spacing"] = spacing_for(header, axes, spacing)
-    restore = partial(_deblur_series, psfs, options, rng, header)
+    restore = partial(_deblur_part, psfs, options, rng)
     stack, in_turn = Stack.of(image, header, mask), isinstance(rng, np.random.Generator)
     return delivered(*stack.restored(restore, checked_type(dtype), callback, in_turn=in_turn), full_output)
 
 
-def _deblur_series(
+def _deblur_part(
     psfs: Sequence[Any],
     options: dict[str, Any],
     rng: Seed,
-    header: Header,
-    series: str,
+    series: Series,
     frame: Frame,
     callback: Callback | None = None,
 ) -> tuple[Any, Report]:
-    return _deblur_part(psfs[channel_of(header, series) % len(psfs)], options, rng, frame, callback)
-
-
-def _deblur_part(
-    psf: Any, options: dict[str, Any], rng: Seed, frame: Frame, callback: Callback | None
-) -> tuple[Any, Report]:
+    psf = psfs[channel_of(series) % len(psfs)]
     image, channel_axis, mask = frame
     options, notes = options | {"channel_axis": channel_axis}, list[str]()
     if psf is None:

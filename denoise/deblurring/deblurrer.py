@@ -31,17 +31,12 @@ from ..noise.model import NoiseModel, checked_sigma, white_noise
 from ..report import Outcome, Report, Ticker, for_user
 from ..sampling import Sample
 from .learned import LearnedPrior
+from .methods import METHODS, method_for_image, method_name
 from .photons import PhotonPlan
-from .plans import LeastSquaresPlan, Mending, method_for_image, middle_of
+from .plans import LeastSquaresPlan, Mending, middle_of
 from .psf.formulas import kernel_for, lens_for
-from .solve import EarlyStop, GradientPrior
+from .solve import EarlyStop, GradientPrior, Solver
 
-METHODS = {  # the default step, tol and max_iter
-    "learned": ("cg", 0.02, 100),
-    "poisson": ("const", 0.0, 100),
-    "irls": ("cg", 0.02, 100),
-    "descent": ("lsd", 1e-4, 500),
-}
 COPIES = 28  # of the image, in floats, that a run holds at once
 _PREPARED = 1 << 25  # values; a larger image may go by blocks, and never need the whole spectrum
 MISMATCH = (
@@ -50,17 +45,12 @@ MISMATCH = (
 _UNEXPLAINED, _OF_CONTRAST = 2, 0.015  # a misfit over the noise, and over the contrast, that says so
 
 
-def method_name(method: str | None, **options: Any) -> str | None:
-    """The method that these arguments ask for; None leaves it to the image."""
-    given = [name for name, value in options.items() if value is not None]
-    if method is None:
-        return "irls" if given else None
-    own = {"learned": {"step", "tol", "max_iter"}, "poisson": {"max_iter"}}.get(
-        choice("method", method, METHODS)
-    )
-    if own and (others := [name for name in given if name not in own]):
-        raise ValueError(f"the method {method!r} takes no {others[0]}; use 'irls'")
-    return method
+def is_watched(image: Any, callback: Callback | None) -> bool:
+    """Whether the iterates are to be shown. Raises if they cannot be."""
+    watched = callback is not None and not isinstance(callback, Ticker)
+    if watched and is_chunked(image):
+        raise ValueError("callback cannot run by chunks; leave it out, or pass a part that fits in memory")
+    return watched
 
 
 class Deblurrer:
@@ -156,11 +146,7 @@ class Deblurrer:
     ) -> tuple[Any, Report]:
         if np.shape(image) != self.shape:
             raise ValueError(f"image has the shape {np.shape(image)}, but this deblurrer is for {self.shape}")
-        watched = callback is not None and not isinstance(callback, Ticker)
-        if watched and is_chunked(image):
-            raise ValueError(
-                "callback cannot run by chunks; leave it out, or pass a part that fits in memory"
-            )
+        watched = is_watched(image, callback)
         source, sample = sampled(image, self._channel_axis, mask, self._spacing, self._dtype)
         method = self._method or ("irls" if watched else None)
         lifted = isinstance(source, Field) and self._nonnegative and source.low < 0
@@ -176,12 +162,10 @@ class Deblurrer:
             noise = white_noise(float(sigma), np.eye(layout[0]), layout[1])
         else:
             noise = noise_model(sample.wide, sigma)
-        if method is None:
-            method = (
-                "poisson"
-                if self._lens
-                else method_for_image(sample, None if declared else noise, self.psf, self._nonnegative)
-            )
+        if method is None and self._lens:
+            method = "poisson"
+        elif method is None:
+            method = method_for_image(sample, None if declared else noise, self.psf, self._nonnegative)
         if method == "poisson":
             middle = middle_of(source, sample)
         else:
@@ -204,9 +188,8 @@ class Deblurrer:
             outcome = replace(outcome, notes=(*outcome.notes, MISMATCH))
         if isinstance(plan, PhotonPlan):
             assert noise is not None
-            return result, self._report(
-                outcome, method, noise.sigma, noise, plan.psf if self._lens else self.psf
-            )
+            psf = plan.psf if self._lens else self.psf
+            return result, self._report(outcome, method, noise.sigma, noise, psf)
         assert plan.known
         return result, self._report(outcome, method, plan.known.sigma, plan.known.noise, self.psf)
 
@@ -227,14 +210,13 @@ class Deblurrer:
                 self._settings.max_iter,
                 self._nonnegative,
             )
-        solvers: dict[str, Any] = {
+        solvers: dict[str, Solver] = {
             "learned": LearnedPrior(self._strength),
             "irls": GradientPrior(self._strength, self._penalty, self._beta),
             "descent": EarlyStop(self._strength),
         }
-        joint = (
-            self._nonnegative or self._beta is not None
-        )  # a bound or one β is for the channels as they are
+        # A bound or one β is for the channels as they are.
+        joint = self._nonnegative or self._beta is not None
         settings = replace(self._settings, rng=rng)
         return LeastSquaresPlan(
             self.psf,
