@@ -64,9 +64,8 @@ def levin(folder):
         ["dB", "blurred", "deblur", "best strength", "Wiener", "Richardson-Lucy"],
         [["mean", *rows.mean(axis=0)]],
     )
-    print(
-        f"\nThe least gain on any of the {len(rows)} photographs is {np.min(rows[:, 1] - rows[:, 0]):.1f} dB."
-    )
+    gains = rows[:, 1] - rows[:, 0]
+    print(f"\nThe {len(rows)} photographs gain from {gains.min():.1f} to {gains.max():.1f} dB.")
 
 
 def blurred_view(scene, psf, noise, seed=0):

@@ -73,7 +73,8 @@ class Panel(w.Container):
         self.code.native.setReadOnly(True)
         self.found.native.setWordWrap(True)
         inputs = [self.image, self.axes, *settings, self.strength, self.previewing, self.removed]
-        super().__init__(widgets=[*inputs, self.run, self.progress, self.cancel, self.found, self.code])
+        super().__init__()  # Only widgets that are added later get their labels aligned.
+        self.extend([*inputs, self.run, self.progress, self.cancel, self.found, self.code])
         self.native.layout().addStretch()
 
         self.job = Background(self._failed, self._show_progress)

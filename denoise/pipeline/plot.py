@@ -17,6 +17,7 @@ from .tasks import Run
 _LABELS = {"change": "error indicator (relative change)", "misfit": "misfit (RMS)"}
 _MOST_PIXELS = 1600  # A side. More would cost time and memory, and not be seen.
 _SHOWN, _REMOVED = (0.1, 99.9), 99.5  # percentiles at black and white, so that outliers do not set them
+_DIM = 2  # an input so many times dimmer than its result gets its own white
 
 
 def draw(path: Path, run: Run) -> None:
@@ -52,6 +53,7 @@ def _kernel(axes: Any, psf: Pixels) -> None:
         axes.plot(psf)
     else:  # The root shows the faint parts. A volume's is seen from the side.
         axes.imshow(np.sqrt((psf.max(axis=1) if psf.ndim == 3 else psf).clip(0)), cmap="gray")
+        axes.locator_params(integer=True, nbins=5)
     axes.set_title("PSF" + {1: "", 2: " (square root)", 3: " along z and x (square root)"}[psf.ndim])
 
 
@@ -77,11 +79,16 @@ def _images(figure: Any, before: Pixels, after: Pixels, titles: list[str], heade
     removed = before - after
     finite = np.isfinite(removed)
     low, high = np.percentile(after[finite], _SHOWN) if finite.any() else (0, 1)
+    top = np.percentile(before[finite], _SHOWN[1]) if finite.any() else high
     if header.dtype == np.uint8 and header.colour == "RGB":
-        low, high = 0, 255
+        low, high, top = 0, 255, 255
+    if 0 < _DIM * (top - low) < high - low:  # Deconvolution gathers light, and the input would look black.
+        titles[0] += f", shown {(high - low) / (top - low):.0f} times brighter"
+    else:
+        top = high
     reach = (float(np.percentile(np.abs(removed[finite]), _REMOVED)) if finite.any() else 0) or 1
     titles[2] += f", ±{reach:.3g}"
-    panels = [(before, low, high), (after, low, high), (removed, -reach, reach)]
+    panels = [(before, low, top), (after, low, high), (removed, -reach, reach)]
     shades = "gray_r" if header.colour in ("inverted", "CMYK") else "gray"
     for axes, title, (image, black, white) in zip(figure.subplots(1, 3), titles, panels, strict=True):
         axes.imshow(np.clip((image - black) / ((white - black) or 1), 0, 1), cmap=shades, vmin=0, vmax=1)

@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -20,7 +21,8 @@ eit --demo --plot cube_plot.png
 
 def walk_through(folder, more=""):
     """Returns the folder of the results."""
-    (folder / "examples").symlink_to(HERE.parents[1] / "examples")
+    for name in "examples", "data":
+        shutil.copytree(HERE.parents[1] / name, folder / name)
     blocks = re.findall(r"```sh\n(.*?)```", (HERE.parent / "walkthroughs.md").read_text("utf-8"), re.DOTALL)
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     subprocess.run(

@@ -73,7 +73,7 @@ def parse_unified(content: bytes, asked: str | None, electrodes: Places | None =
     if measured is None and "u" in columns and "i" in columns:
         measured = columns["u"] / columns["i"]
     if measured is None and "rhoa" not in columns:
-        raise SurveyError("the data have no values: expected a column r, or u and i, or rhoa")
+        raise SurveyError("the data have no values: expected numbers in a column r, or u and i, or rhoa")
     readings = Readings(places, abmn.astype(int), np.ones(len(rows)) if measured is None else measured, rows)
     nominal = None if electrodes is None else _replace_places(readings, electrodes)
     if electrodes is None and listed and listed.rows:

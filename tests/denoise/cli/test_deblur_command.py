@@ -136,3 +136,12 @@ def test_a_store_is_deblurred_by_chunks(command, small_blocks, volume):
     command("deblur a.zarr --psf gaussian:1.5 --psf disk:2")
     whole = deblur(data, ["gaussian:1.5", "disk:2"], axes="CYX")
     assert np.abs(zarr.open("a_deblurred.zarr")[:] - whole.astype(int)).max() < 0.02 * np.ptp(whole)
+
+
+def test_a_plot_shows_an_input_that_is_far_dimmer_than_its_result(command):
+    stars = 1e4 * (np.random.default_rng(0).random((64, 64)) < 0.01)
+    np.save("a.npy", np.random.default_rng(1).poisson(ndimage.gaussian_filter(stars, 2.5) + 1.0) * 1.0)
+    command("deblur a.npy --psf gaussian:2.5 --plot run.png")
+    assert np.load("a_deblurred.npy").max() > 4 * np.load("a.npy").max()
+    within_the_input = np.asarray(Image.open("run.png").convert("L"))[100:420, 40:440]
+    assert np.percentile(within_the_input, 99.5) > 128
