@@ -13,6 +13,9 @@ from .calls import Call, Code
 
 _WIDEST, _MARGIN, _SLAB = 768, 16, 3  # pixels of a preview; beyond its sides; slices beyond its own
 _GRID = 16  # the methods' coarse levels must lie as they do on the whole image
+_SPREAD = 3  # deviations of the removed part, from grey to white
+_SAMPLE, _WHITE = 1 << 20, 99.9  # values that stand for a result, and the percentile of them that is white
+_OVERSHOOT = 1.25  # Sharpened edges go this far beyond a layer's range, and are best seen within it.
 _OF_DATA = (
     "name",
     "visible",
@@ -71,10 +74,32 @@ def look_of(layer: Any) -> dict[str, Any]:
     }
 
 
+def brighter_limits(layer: Any, result: Any) -> dict[str, Any]:
+    """Deconvolution gathers light, which the layer's contrast limits would show as flat white."""
+    if layer.rgb or not isinstance(result, np.ndarray):
+        return {}
+    sample = result.ravel()[:: result.size // _SAMPLE | 1]
+    top = float(np.percentile(sample[np.isfinite(sample)], _WHITE)) if np.isfinite(sample).any() else -np.inf
+    low, most = layer.contrast_limits[0], layer.contrast_limits_range[1]
+    return {"contrast_limits": (low, top)} if top - low > _OVERSHOOT * (most - low) else {}
+
+
 def removed(before: Any, after: Any, rgb: bool) -> Any:
     """Signed, so in floats. Colours are averaged, since a colour layer has no negative values."""
     difference = before.astype(kind := np.promote_types(before.dtype, np.float32)) - after.astype(kind)
     return difference[..., :3].mean(axis=-1) if rgb else difference
+
+
+def signed(deviation: float) -> dict[str, Any]:
+    """The look of a removed part: grey where nothing was removed."""
+    reach = _SPREAD * float(deviation) if deviation > 0 else 1.0
+    return {
+        "rgb": False,
+        "colormap": "gray",
+        "gamma": 1.0,
+        "blending": "translucent",
+        "contrast_limits": (-reach, reach),
+    }
 
 
 class Window(NamedTuple):

@@ -13,7 +13,8 @@ from ..parts import SPACE
 from ..report import Report
 from . import layers
 from .calls import Call, Code, value_of
-from .panel import Panel, Preview
+from .panel import Panel
+from .preview import Preview
 
 _METHODS = (("learned: cleanest", None), ("diffusion: fastest", "diffusion"))
 _BLIND, _OPTICS, _LAYER, _FORMULA = (
@@ -115,7 +116,10 @@ class DeblurWidget(Panel):
             psf = self._measured(axes)
         elif self.source.value == _FORMULA:
             psf = self.formula.value
-        return Call("denoise", deblur, image, psf=psf, axes=axes, spacing=spacing, strength=_strength(self))
+        layer = self.image.value
+        dtype = "float32" if np.dtype(layer.dtype).kind in "iu" and not layer.rgb else None  # or peaks clip
+        options = {"psf": psf, "axes": axes, "spacing": spacing, "dtype": dtype, "strength": _strength(self)}
+        return Call("denoise", deblur, image, **options)
 
     def _voxel(self, count: int) -> tuple[float, ...]:
         try:

@@ -54,9 +54,14 @@ class Background:
     def cancel(self) -> None:
         """The thread stops at its next step, and nothing waits for that."""
         if self.watch:
+            self.abandon()
+            self._changed()
+
+    def abandon(self) -> None:
+        """Cancel, and tell no one."""
+        if self.watch:
             self.watch.cancelled = True
             self._forget()
-            self._changed()
 
     def _forget(self) -> None:
         self._timer.stop()

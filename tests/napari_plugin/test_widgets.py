@@ -17,6 +17,7 @@ napari = pytest.importorskip("napari")
 da = pytest.importorskip("dask.array")
 
 from napari.utils.notifications import notification_manager  # noqa: E402
+from qtpy.QtCore import QEvent  # noqa: E402
 from qtpy.QtWidgets import QApplication  # noqa: E402
 
 CLEAN = data.camera()[100:356, 150:406].astype(np.float32)
@@ -41,7 +42,7 @@ def settle(panel):
     """Until the window has been drawn and no work is left."""
     for _ in range(2):
         end = time.monotonic() + 0.1
-        wait(lambda end=end: time.monotonic() > end and not (panel.job.watch or panel.glance.watch))
+        wait(lambda end=end: time.monotonic() > end and not (panel.job.watch or panel.previewer.job.watch))
 
 
 def run(panel):
@@ -207,6 +208,25 @@ def test_closing_the_widget_takes_its_preview_away(viewer, widget):
     assert len(viewer.layers) == 1
 
 
+@pytest.mark.parametrize("busy", ["previewing", "running"])
+def test_a_destroyed_widget_does_nothing_more(viewer, widget, busy):
+    viewer.add_image(noisy(CLEAN))
+    panel = widget("Deblur")
+    panel.source.value, panel.previewing.value = "a formula", True
+    settle(panel)
+    panel.strength.value = 2
+    if busy == "running":
+        panel.run.native.click()
+    native = panel.native
+    viewer.window.remove_dock_widget("all")
+    native.deleteLater()
+    QApplication.sendPostedEvents(None, QEvent.Type.DeferredDelete)  # as the event loop would
+    viewer.add_image(CLEAN)
+    viewer.scene.camera.zoom *= 2
+    settle(panel)
+    assert len(viewer.layers) == 2
+
+
 def test_a_lazy_layer_gives_a_lazy_result(viewer, widget):
     read = set()
 
@@ -269,6 +289,17 @@ def test_the_optics_take_the_layers_voxel(viewer, widget):
     assert panel.voxel.value == "0.3, 0.08, 0.08" and panel.voxel.visible and not panel.formula.visible
     expected = deblur(stack, "confocal:1.4,520,1.515", spacing=(0.3, 0.08, 0.08))
     np.testing.assert_array_equal(run(panel).data, expected)
+
+
+def test_gathered_light_is_neither_clipped_nor_shown_white(viewer, widget):
+    stars = ndimage.gaussian_filter(3e3 * (np.random.default_rng(0).random((96, 96)) < 0.005), 2.5)
+    image = viewer.add_image(np.random.default_rng(0).poisson(stars + 1).astype(np.uint8))
+    panel = widget("Deblur")
+    panel.source.value, panel.formula.value, panel.previewing.value = "a formula", "gaussian:2.5", True
+    settle(panel)
+    for layer in viewer.layers["Deblur preview"], run(panel):
+        assert layer.data.max() > 2 * image.contrast_limits[1]
+        assert np.mean(layer.data > layer.contrast_limits[1]) < 0.002
 
 
 def test_blind_deblurring_shows_its_psf(viewer, widget):
