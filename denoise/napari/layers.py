@@ -15,7 +15,7 @@ _WIDEST, _MARGIN, _SLAB = 768, 16, 3  # pixels of a preview; beyond its sides; s
 _GRID = 16  # the methods' coarse levels must lie as they do on the whole image
 _SPREAD = 3  # deviations of the removed part, from grey to white
 _SAMPLE, _WHITE = 1 << 20, 99.9  # values that stand for a result, and the percentile of them that is white
-_OVERSHOOT = 1.25  # Sharpened edges go this far beyond a layer's range, and are best seen within it.
+_OVERSHOOT = 1.25  # Sharpened edges go this far beyond their input, and are best seen within its limits.
 _OF_DATA = (
     "name",
     "visible",
@@ -74,14 +74,14 @@ def look_of(layer: Any) -> dict[str, Any]:
     }
 
 
-def brighter_limits(layer: Any, result: Any) -> dict[str, Any]:
+def brighter_limits(layer: Any, before: Any, after: Any) -> dict[str, Any]:
     """Deconvolution gathers light, which the layer's contrast limits would show as flat white."""
-    if layer.rgb or not isinstance(result, np.ndarray):
+    if layer.rgb or not isinstance(after, np.ndarray):
         return {}
-    sample = result.ravel()[:: result.size // _SAMPLE | 1]
-    top = float(np.percentile(sample[np.isfinite(sample)], _WHITE)) if np.isfinite(sample).any() else -np.inf
-    low, most = layer.contrast_limits[0], layer.contrast_limits_range[1]
-    return {"contrast_limits": (low, top)} if top - low > _OVERSHOOT * (most - low) else {}
+    samples = (np.asarray(data).flat[:: data.size // _SAMPLE | 1] for data in (before, after))
+    old, new = (float(np.percentile(np.nan_to_num(sample, posinf=0), _WHITE)) for sample in samples)
+    low, high = layer.contrast_limits
+    return {"contrast_limits": (low, new)} if new - low > _OVERSHOOT * (max(old, high) - low) else {}
 
 
 def removed(before: Any, after: Any, rgb: bool) -> Any:

@@ -196,7 +196,7 @@ class Panel(w.Container):
             result = [result, *list(layer.data)[1:]]
             self.found.value += "\nonly the finest level is restored: zoom in to see it"
         metadata = layer.metadata | {"python": call.script()}
-        look |= layers.brighter_limits(layer, result)
+        look |= layers.brighter_limits(layer, layers.finest(layer).value(), result)
         self.viewer.add_image(result, name=name, multiscale=layer.multiscale, metadata=metadata, **look)
         if difference is not None:
             look |= layers.signed(report.misfit if report.misfit > 0 else report.sigma) | {

@@ -15,6 +15,7 @@ from .work import Background
 MARK = "denoise-inverse preview"  # the key in a preview layer's metadata
 _SETTLE = 20  # milliseconds for a burst of events to end
 _MOST_KEPT = 64  # findings about frames; each is small
+_Outcome = tuple[np.ndarray, np.ndarray, Report]  # what is in view, before and after
 
 
 class Preview(NamedTuple):
@@ -98,21 +99,26 @@ class Previewer:
         if len(findings := self._findings) > _MOST_KEPT:
             findings.clear()
 
-        def work(**more: Any) -> tuple[np.ndarray, Report]:
+        def work(**more: Any) -> _Outcome:
             if (finding := findings.get(key)) is None:
                 finding = findings[key] = preview.once(layers.one_part(data[window.part], axes))
             before = np.asarray(data[window.read])
             after, report = preview.restore(before, finding, **more)
-            return window.cut(layers.removed(before, after, layer.rgb) if difference else after), report
+            return window.cut(before), window.cut(after), report
 
-        def show(outcome: tuple[np.ndarray, Report], name: str = "preview") -> None:
-            picture, report = outcome
+        def show(outcome: _Outcome, name: str = "preview") -> None:
+            before, after, report = outcome
             self._told(report)
-            look = layers.signed(np.nanstd(picture)) if difference else layers.brighter_limits(layer, picture)
+            picture = layers.removed(before, after, layer.rgb) if difference else after
+            look = (
+                layers.signed(np.nanstd(picture))
+                if difference
+                else layers.brighter_limits(layer, before, after)
+            )
             self._show(picture, window.placed(layer) | look, layer.ndim)
             self.overlay.name = f"{self._verb} {name}"
 
-        def refine(outcome: tuple[np.ndarray, Report]) -> None:
+        def refine(outcome: _Outcome) -> None:
             show(outcome, "draft")
             self._refining = True
             self.job.start(work, show)
