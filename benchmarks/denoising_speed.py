@@ -14,6 +14,7 @@ from skimage.restoration import denoise_nl_means, denoise_tv_chambolle
 
 from denoise import denoise
 from denoise.methods.learned.model import network
+from denoise.report import Ticker
 
 SIGMA = 25 / 255
 
@@ -105,15 +106,16 @@ def step(data):
     def row(name, **options):
         moments = []
         with warnings.catch_warnings(action="ignore"):
-            denoise(image, callback=lambda state: moments.append(time.perf_counter()), **options)
+            # A plain callback would add the cost of the residual that it is shown.
+            denoise(image, callback=Ticker(lambda: moments.append(time.perf_counter())), **options)
         seconds = float(np.median(np.diff(moments)))
         return name, 1e3 * seconds, 1e3 * copying, seconds / copying
 
-    published = {"tol": 0, "max_iter": 20}
+    published = {"method": "diffusion", "tol": 0, "max_iter": 20}
     table(
         ["One step at 4096²", "Median (ms)", "np.copyto (ms)", "Ratio"],
         [
-            row("diffusion"),
+            row("diffusion", method="diffusion"),
             row("published LSD, given γ", gamma=0.02, **published),
             row("published LSD, adaptive γ", **published),
         ],

@@ -90,7 +90,7 @@ def removed(before: Any, after: Any, rgb: bool) -> Any:
     return difference[..., :3].mean(axis=-1) if rgb else difference
 
 
-def signed(deviation: float) -> dict[str, Any]:
+def signed(deviation: float | np.floating) -> dict[str, Any]:
     """The look of a removed part: grey where nothing was removed."""
     reach = _SPREAD * float(deviation) if deviation > 0 else 1.0
     return {
