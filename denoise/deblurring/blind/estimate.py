@@ -55,7 +55,9 @@ def _radius(kernel: np.ndarray) -> float:
 def _coarser(picture: np.ndarray) -> np.ndarray:
     shape = tuple(int(n / _ZOOM) for n in picture.shape)
     smooth = ndimage.gaussian_filter(picture, 0.8)
-    return ndimage.affine_transform(smooth, [_ZOOM] * 2, (_ZOOM - 1) / 2, shape, order=1, mode="nearest")
+    return ndimage.affine_transform(
+        smooth, _ZOOM * np.eye(2), (_ZOOM - 1) / 2, shape, order=1, mode="nearest"
+    )
 
 
 def _window(picture: np.ndarray, known: np.ndarray, side: int) -> tuple[slice, ...]:

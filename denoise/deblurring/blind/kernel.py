@@ -67,6 +67,6 @@ def zoomed(kernel: np.ndarray, factor: float, room: float, most: int) -> np.ndar
         centre = centre.round()
     corner = centre - side // 2 / factor
     larger = ndimage.affine_transform(
-        kernel, [1 / factor] * 2, corner, (side, side), mode="grid-constant", order=3 * (factor != 1)
+        kernel, np.eye(2) / factor, corner, (side, side), mode="grid-constant", order=3 * (factor != 1)
     )
     return larger.clip(0) / larger.clip(0).sum()
