@@ -52,7 +52,7 @@ def estimate_noise(image: Any, *, channel_axis: ChannelAxis = "auto", mask: Any 
     5 True False
     """
     _, sample = Part(image, channel_axis, mask).check_and_sample()
-    return noise_model(split_if_bayer(sample).noise_tiles)
+    return noise_model(split_if_bayer(sample))
 
 
 @overload

@@ -32,6 +32,11 @@ def shifted(box: Box, offsets: Sequence[int]) -> Box:
     return tuple(slice(s.start + offset, s.stop + offset) for s, offset in zip(box, offsets))
 
 
+def joining_axis(shape: Sequence[int]) -> int:
+    """Return the axis along which tiles from an image of this shape are laid side by side: its longest."""
+    return shape.index(max(shape))
+
+
 def boxes(shape: Sequence[int], sides: Sequence[int]) -> list[Box]:
     """Return the boxes with these `sides` that cover `shape`, in C order. The last ones may be smaller."""
     runs = ([slice(start, min(start + m, n)) for start in range(0, n, m)] for n, m in zip(shape, sides))

@@ -4,12 +4,14 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
+from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
 from inverse._shared.patches import patch_shape
 
-from .boxes import Box, box_shape, starts, whole
+from .boxes import Box, box_shape, joining_axis, starts, whole
 from .field import Field, long_axes_of
 
 Reader = Callable[[Sequence[Box]], Sequence[np.ndarray]]
@@ -25,18 +27,28 @@ _REGION_CANDIDATES = 12  # the places where one is looked for
 _REGION_FRACTIONS, _REGION_EXCESS = (1, 0.7, 0.5, 0.35), 1.1
 
 
+class Tiles(NamedTuple):
+    """Tiles side by side as one (channel, *space) array, and the box in the image that each came from."""
+
+    values: np.ndarray
+    boxes: tuple[Box, ...]
+
+
 @dataclass(frozen=True)
 class Sample:
     """Small pieces of an image, from which a plan is made before the image itself is touched.
 
     `noise_tiles` and `trial_tiles` are each one array of (channel, *space) floats, in which square tiles from
-    all over the image lie side by side, with NaN at the invalid pixels.
+    all over the image lie side by side, with NaN at the invalid pixels. `noise_boxes` and `trial_boxes` say
+    where in the image each tile came from, in order.
 
     Axes of length 1 are left out of everything here but `unsqueezed_shape`. A small image is its own sample.
     """
 
     noise_tiles: np.ndarray  # many, so that there are flat places in which to measure the noise
     trial_tiles: np.ndarray  # few, so that a method can be tried on them quickly
+    noise_boxes: tuple[Box, ...]
+    trial_boxes: tuple[Box, ...]
     spacing: tuple[float, ...]
     shape: tuple[int, ...]  # the whole image's, without colour
     unsqueezed_shape: tuple[int, ...]
@@ -56,17 +68,23 @@ class Sample:
     def median(self) -> float:
         return rough_quantile(self.trial_tiles)
 
-    def large_trial_tiles(self) -> np.ndarray:
-        """Return more tiles than `trial_tiles` if those are few, for a trial that needs the bright spots."""
-        if self.trial_tiles[0].size >= _LARGE_TRIAL_PIXELS:
-            return self.trial_tiles
-        shape = self.noise_tiles.shape[1:]
-        if math.prod(shape) <= 1.5 * _LARGE_TRIAL_PIXELS:
-            return self.noise_tiles
-        tiles = _read_tiles(
-            lambda boxes: [self.noise_tiles[:, *b] for b in boxes], shape, _LARGE_TRIAL_PIXELS
-        )
-        return _side_by_side(tiles, shape, _LARGE_TRIAL_PIXELS)
+    def placed_noise_tiles(self) -> list[tuple[np.ndarray, Box]]:
+        """Return each of the noise tiles as a view, with its box in the image."""
+        tiles = np.split(self.noise_tiles, len(self.noise_boxes), 1 + joining_axis(self.shape))
+        return list(zip(tiles, self.noise_boxes))
+
+    def tiles_for_trial(self, *, large: bool = False) -> Tiles:
+        """Return the trial tiles, or more of them if they are few and a `large` trial needs bright spots."""
+        if not large or self.trial_tiles[0].size >= _LARGE_TRIAL_PIXELS:
+            return Tiles(self.trial_tiles, self.trial_boxes)
+        if self.noise_tiles[0].size <= 1.5 * _LARGE_TRIAL_PIXELS:
+            return Tiles(self.noise_tiles, self.noise_boxes)
+        tiles = self.placed_noise_tiles()
+        if len(tiles) == 1:
+            tiles = _read_tiles(
+                lambda boxes: [self.noise_tiles[:, *b] for b in boxes], self.shape, _LARGE_TRIAL_PIXELS
+            )
+        return _side_by_side(tiles, self.shape, _LARGE_TRIAL_PIXELS)
 
     def typical_region(self, padding: Sequence[int] = ()) -> Field:
         """Return one connected region that stands for a large image, or all of a smaller one.
@@ -135,24 +153,26 @@ def _spread_boxes(shape: tuple[int, ...], sides: tuple[int, ...], start: int, st
     return tuple(tuple(slice(c, c + m) for c, m in zip(corner, sides)) for corner in corners)
 
 
-def _read_tiles(read: Reader, shape: tuple[int, ...], pixels: int) -> list[np.ndarray]:
-    """Read evenly spread tiles that are not constant, until they hold about so many `pixels`."""
+def _read_tiles(read: Reader, shape: tuple[int, ...], pixels: int) -> list[tuple[np.ndarray, Box]]:
+    """Read evenly spread tiles that are not constant, with their boxes, until they hold so many `pixels`."""
     sides = tuple(min(t, n // p * p) for t, n, p in zip(_TILE_SHAPE[len(shape)], shape, patch_shape(shape)))
     wanted = math.ceil(pixels / math.prod(sides))
-    tiles: list[np.ndarray] = []
+    tiles: list[tuple[np.ndarray, Box]] = []
     # Padding, masks and saturation tell nothing, so look further where they fill most of the image.
     for start, stop in (0, wanted), (wanted, 8 * wanted), (8 * wanted, 32 * wanted):
-        drawn = np.stack(read(_spread_boxes(shape, sides, start, stop)))
+        drawn = np.stack(read(boxes := _spread_boxes(shape, sides, start, stop)))
         flat = drawn.reshape(*drawn.shape[:2], -1)
-        tiles.extend(drawn[(np.fmax.reduce(flat, axis=2) > np.fmin.reduce(flat, axis=2)).any(axis=1)])
+        varies = (np.fmax.reduce(flat, axis=2) > np.fmin.reduce(flat, axis=2)).any(axis=1)
+        tiles.extend(zip(drawn[varies], compress(boxes, varies)))
         if len(tiles) >= wanted / 2:
             break
-    return tiles[:wanted] or [drawn[0]]
+    return tiles[:wanted] or [(drawn[0], boxes[0])]
 
 
-def _side_by_side(tiles: list[np.ndarray], shape: tuple[int, ...], pixels: int) -> np.ndarray:
-    """Join enough tiles to hold so many `pixels`, along the longest axis of `shape`."""
-    return np.concatenate(tiles[: math.ceil(pixels / tiles[0][0].size)], 1 + shape.index(max(shape)))
+def _side_by_side(tiles: list[tuple[np.ndarray, Box]], shape: tuple[int, ...], pixels: int) -> Tiles:
+    """Join enough tiles of an image of this shape to hold so many `pixels`."""
+    values, boxes = zip(*tiles[: math.ceil(pixels / tiles[0][0][0].size)])
+    return Tiles(np.concatenate(values, 1 + joining_axis(shape)), boxes)
 
 
 def draw_sample(read: Reader, unsqueezed_shape: tuple[int, ...], spacing: tuple[float, ...]) -> Sample:
@@ -162,13 +182,14 @@ def draw_sample(read: Reader, unsqueezed_shape: tuple[int, ...], spacing: tuple[
     noise_pixels, trial_pixels = min(max(size // 12, 200_000), 512_000), min(max(size // 64, 14_000), 128_000)
     if size > 1.5 * noise_pixels:
         tiles = _read_tiles(read, shape, noise_pixels)
-        noise_tiles = _side_by_side(tiles, shape, noise_pixels)
-        trial_tiles = _side_by_side(tiles, shape, trial_pixels)
+        noise, trial = _side_by_side(tiles, shape, noise_pixels), _side_by_side(tiles, shape, trial_pixels)
     else:
-        [noise_tiles] = [trial_tiles] = read([whole(shape)])
+        noise = trial = Tiles(read([whole(shape)])[0], (whole(shape),))
         if size > 2 * trial_pixels:
-            trial_tiles = _side_by_side(_read_tiles(read, shape, trial_pixels), shape, trial_pixels)
-    return Sample(noise_tiles, trial_tiles, spacing, shape, unsqueezed_shape, read)
+            trial = _side_by_side(_read_tiles(read, shape, trial_pixels), shape, trial_pixels)
+    return Sample(
+        noise.values, trial.values, noise.boxes, trial.boxes, spacing, shape, unsqueezed_shape, read
+    )
 
 
 def sample_of(image: Field) -> Sample:

@@ -57,7 +57,7 @@ def plan_for(
     The method is wrapped in the repair of hot pixels, and in the splitting of a Bayer mosaic, where needed.
     """
     sample = split_if_bayer(whole, sigma) if kind.by_blocks else whole
-    noise, is_mosaic = noise_model(sample.noise_tiles, sigma), sample is not whole
+    noise, is_mosaic = noise_model(sample, sigma), sample is not whole
     if not options.strength or (kind.needs_noise and not noise.sigma):
         return Unchanged(), noise
     noise_to_remove = (

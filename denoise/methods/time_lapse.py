@@ -41,9 +41,8 @@ def shared_models(stack: Stack, sigma: float | None) -> dict[SeriesKey, NoiseMod
 
 def _pooled_model(samples: list[Sample], sigma: float | None) -> NoiseModel:
     """Return the model of all the samples together, unless it is far above the median of their own models."""
-    tiles = [sample.noise_tiles for sample in samples]
-    pooled = noise_model(np.concatenate(tiles, 1 + int(np.argmax(samples[0].shape))), sigma)
-    median = sorted((noise_model(frame, sigma) for frame in tiles), key=float)[len(tiles) // 2]
+    pooled = noise_model(samples, sigma)
+    median = sorted((noise_model(frame, sigma) for frame in samples), key=float)[len(samples) // 2]
     # A small scene, repeated, looks like a large one with no flat place, whose texture passes for noise.
     return median if pooled.sigma > _MAX_SCATTER * median.sigma else pooled
 
@@ -51,7 +50,7 @@ def _pooled_model(samples: list[Sample], sigma: float | None) -> NoiseModel:
 def model_for_frame(sample: Sample, shared: NoiseModel, sigma: float | NoiseModel | None) -> NoiseModel:
     """Return the time-lapse's `shared` model, unless the noise in this frame's sample clearly differs."""
     sample = split_if_bayer(sample, sigma)
-    own = noise_model(sample.noise_tiles, sigma)
+    own = noise_model(sample, sigma)
     if not shared.describes(sample.channels, len(sample.shape)):
         return own
     own_level, shared_level = (_high_frequency_level(model, sample.median) for model in (own, shared))

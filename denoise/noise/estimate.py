@@ -1,6 +1,7 @@
 """Estimate a sample's noise: repair hot pixels, fit a model, and check that it did not measure detail."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +9,8 @@ import numpy as np
 from inverse._shared.patches import patch_shape
 from inverse.noise_level import white_noise_level
 
+from ..arrays.boxes import joining_axis
+from ..arrays.sample import Sample
 from .detail import DetailCheck, rounding_step
 from .fit import fit_noise_model
 from .hot_pixels import HotPixelSearch, replace_pixels, spike_threshold
@@ -28,19 +31,23 @@ _CENTRAL_STRIP_PIXELS = 20_000
 _MAX_ERROR_FACTOR = 2  # the estimate seldom errs by more, unless it has measured something else
 
 
-def noise_model(sample: np.ndarray, sigma: float | NoiseModel | None = None) -> NoiseModel:
-    """Return the model of the noise in `sample`, which is (channel, *space) with NaN for masked pixels.
+def noise_model(sample: Sample | Sequence[Sample], sigma: float | NoiseModel | None = None) -> NoiseModel:
+    """Return the model of the noise in `sample`. Several samples are frames of one shape, to be pooled.
 
     If `sigma` is a model, it is returned as it is, unless it was made for other channels or axes; then only
     its level counts. A level rescales the estimate. If the two are far apart, the estimate measured
     something else, and the noise is taken to be white.
     """
-    if isinstance(sigma, NoiseModel) and sigma.describes(len(sample), sample.ndim - 1):
+    frames = [sample] if isinstance(sample, Sample) else sample
+    if isinstance(sigma, NoiseModel) and sigma.describes(frames[0].channels, len(frames[0].shape)):
         return sigma
-    model = fitted = _estimate(sample)
+    tiles = frames[0].noise_tiles
+    if len(frames) > 1:
+        tiles = np.concatenate([frame.noise_tiles for frame in frames], 1 + joining_axis(frames[0].shape))
+    model = fitted = _estimate(tiles)
     if fitted.sigma:
         with np.errstate(over="ignore", invalid="ignore"):
-            check = DetailCheck(sample, fitted)
+            check = DetailCheck(tiles, fitted)
             model = check.noise_lower_bound() if check.model_is_detail() else fitted
     if sigma is None:
         return model
@@ -50,7 +57,7 @@ def noise_model(sample: np.ndarray, sigma: float | NoiseModel | None = None) -> 
         model = fitted
     if model.sigma / _MAX_ERROR_FACTOR < sigma < model.sigma * _MAX_ERROR_FACTOR:
         return replace(model.with_sigma(sigma), doubtful=False)
-    return white_noise(sigma, np.eye(len(sample)), sample.ndim - 1)
+    return white_noise(sigma, np.eye(len(tiles)), tiles.ndim - 1)
 
 
 def _estimate(sample: np.ndarray) -> NoiseModel:

@@ -86,7 +86,7 @@ class DeblurMethod(NamedMethod):
         """Return the sample's noise. A number given as `sigma` declares it white, unless there is a lens."""
         if (sigma := options.white_sigma(sample)) is not None and not blur.lens:
             return white_noise(sigma, np.eye(sample.channels), len(sample.shape))
-        return noise_model(sample.noise_tiles, options.sigma)
+        return noise_model(sample, options.sigma)
 
     def would_alter(self, block: Field, outcome: Outcome) -> bool:
         return self.options.would_alter(block)

@@ -159,7 +159,7 @@ class _NoiseSource:
         """Return the noise model, if it agrees with the spectrum's `sigma`, and the weights of the data."""
         field, noise = self._field, self.model
         if self._sigma is None:
-            noise = noise_model(sample_of(field).noise_tiles)
+            noise = noise_model(sample_of(field))
             if not 1 / _MAX_DISAGREEMENT < noise.sigma / (sigma * field.unit or math.inf) < _MAX_DISAGREEMENT:
                 noise = None
             elif noise.correlation > _MAX_CORRELATION:

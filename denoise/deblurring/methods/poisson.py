@@ -63,7 +63,7 @@ class Poisson(DeblurMethod):
     @classmethod
     def measure_noise(cls, sample: Sample, blur: ImageBlur, options: DeblurOptions) -> NoiseModel:
         """Measure the noise even if `sigma` is a number, because the gain must be known."""
-        return noise_model(sample.noise_tiles, options.sigma)
+        return noise_model(sample, options.sigma)
 
     def __init__(
         self, sample: Sample, noise: NoiseModel | None, blur: ImageBlur, options: DeblurOptions

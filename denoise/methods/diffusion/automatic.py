@@ -59,7 +59,7 @@ class Diffusion(Method):
         return cls if options.tol is None else Published
 
     def __init__(self, sample: Sample, noise: NoiseModel, options: Options) -> None:
-        tiles = sample.large_trial_tiles() if noise.is_poissonian and noise.is_white else sample.trial_tiles
+        tiles = sample.tiles_for_trial(large=noise.is_poissonian and noise.is_white).values
         self._image_size = sample.image_size
         self._diffusivity = diffusivity = diffusivity_for(noise, tiles, sample.spacing, options.penalty)
         strengths = options.strengths(len(noise.mixing))

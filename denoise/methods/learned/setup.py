@@ -72,7 +72,7 @@ class NetworkSetup:
         self.use_kernels = worth_compiling(_RELATIVE_COST * sample.image_size)
         with np.errstate(over="ignore", invalid="ignore"):
             self.is_field_of_points = axes == 2 and points.is_field_of_points(
-                sample.large_trial_tiles()[self.units.used].mean(0)
+                sample.tiles_for_trial(large=True).values[self.units.used].mean(0)
             )
         lattices = [weights.lattice for weights in load_network(len(self.spectra[0]), axes)[1]]
         self.stage_count = len(lattices)
