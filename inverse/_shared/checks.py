@@ -14,7 +14,7 @@ def checked_number(name: str, value: Any, *, allow_zero: bool = False) -> float:
         raise TypeError(f"{name} must be a number, not {type(value).__name__}")
     result = float(value)
     if not (math.isfinite(result) and (result > 0 or (allow_zero and result == 0))):
-        raise ValueError(f"{name} must be {'allow_zero or ' * allow_zero}positive and finite, not {value}")
+        raise ValueError(f"{name} must be {'zero or ' * allow_zero}positive and finite, not {value}")
     return result
 
 

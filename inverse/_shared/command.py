@@ -70,7 +70,7 @@ def positive_number(kind: type = float, *, allow_zero: bool = False) -> Callable
             value = math.nan
         if not (0 < value < math.inf or (allow_zero and value == 0)):
             noun = "whole number" if kind is int else "number"
-            raise ValueError(f"must be {'allow_zero or ' * allow_zero}a positive {noun}, not {text}")
+            raise ValueError(f"must be {'zero or ' * allow_zero}a positive {noun}, not {text}")
         return value
 
     return flag_type(convert)
