@@ -18,6 +18,7 @@ from inverse.penalties import Penalty
 from .arrays.field import ChannelAxis
 from .engine.part import Part
 from .engine.restorer import restore_array
+from .engine.sigma_map import split_sigma
 from .hints import DaskOrXarray, DenoiseKeywords, DenoiseMethodName, PenaltyName
 from .methods import split_if_bayer
 from .methods.restorer import DenoiseRestorer
@@ -77,7 +78,7 @@ def denoise(image: Any, *, full_output: bool = False, **options: Unpack[DenoiseK
 def denoise(
     image: Any,
     *,
-    sigma: float | NoiseModel | None = None,
+    sigma: float | ArrayLike | NoiseModel | None = None,
     strength: float = 1.0,
     method: DenoiseMethodName | None = None,
     penalty: PenaltyName | Penalty | None = None,
@@ -108,9 +109,10 @@ def denoise(
         The data, with 1 to 3 axes of space and perhaps one of colour; `axes` allows more. It is not changed.
         A Dask array gives a lazy Dask array. An xarray `DataArray` gives a `DataArray`, and its dimensions
         and coordinates stand for `axes` and `spacing`.
-    sigma : float or NoiseModel, optional
-        The deviation of the noise in the image's units, to use instead of the estimate. If a model was
-        measured on other channels or axes than the image has, only its level is used.
+    sigma : float, array_like or NoiseModel, optional
+        The deviation of the noise in the image's units, to use instead of the estimate. An array gives it at
+        each pixel, and may broadcast against the image or leave out its colour axis. If a model was measured
+        on other channels or axes than the image has, only its level is used.
     strength : float, optional
         How much to smooth. 1 removes the measured noise, and 0 returns the image.
     method : {"learned", "diffusion", "irls", "hybrid"}, optional
@@ -199,8 +201,9 @@ def denoise(
     >>> print(result.shape, result.dtype)
     (3, 128, 128) uint8
     """
+    level, sigma_map = split_sigma(sigma)
     restorer = DenoiseRestorer(
-        sigma=sigma,
+        sigma=level,
         strength=strength,
         method=method,
         penalty=penalty,
@@ -224,6 +227,7 @@ def denoise(
             mask=mask,
             dtype=dtype,
             callback=callback,
+            sigma_map=sigma_map,
         )
     warn_of_caveats(report, stacklevel=2)
     if not report.converged:

@@ -39,7 +39,7 @@ class CallKeywords(TypedDict, total=False):
 
 
 class _SharedKeywords(CallKeywords, total=False):
-    sigma: float | NoiseModel | None
+    sigma: float | ArrayLike | NoiseModel | None
     strength: float
     penalty: PenaltyName | Penalty | None
     step: Step | None

@@ -37,6 +37,11 @@ def joining_axis(shape: Sequence[int]) -> int:
     return shape.index(max(shape))
 
 
+def bayer_box(box: Box) -> Box:
+    """Return where a box of a Bayer mosaic lies in its phases."""
+    return (*box[:-2], *(slice(s.start // 2, s.start // 2 + (s.stop - s.start + 1) // 2) for s in box[-2:]))
+
+
 def boxes(shape: Sequence[int], sides: Sequence[int]) -> list[Box]:
     """Return the boxes with these `sides` that cover `shape`, in C order. The last ones may be smaller."""
     runs = ([slice(start, min(start + m, n)) for start in range(0, n, m)] for n, m in zip(shape, sides))

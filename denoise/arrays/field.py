@@ -10,6 +10,7 @@ import numpy as np
 from inverse._shared.checks import checked_number, checked_real_array
 from inverse.descent.vectors import dot
 
+from .boxes import Box, shifted, whole
 from .casting import casting_losses, to_type, type_limits
 from .notes import Note
 from .units import Units
@@ -108,6 +109,9 @@ class Field:
         The floating-point type to work in, and the type of the result.
     origin
         For a piece of a larger image, where it starts along the axes that `squeezed` keeps; otherwise None.
+    boxes
+        Where it lies in the whole image, along those axes. That is one box, unless it is made of a sample's
+        tiles, side by side.
     """
 
     def __init__(
@@ -119,6 +123,7 @@ class Field:
         long_axes: Sequence[int] | None = None,
         result_type: np.dtype | None = None,
         origin: tuple[int, ...] | None = None,
+        boxes: Sequence[Box] = (),
     ) -> None:
         """A piece of a larger image is given that image's `long_axes`, as it may itself be only 1 thick."""
         self._source, self.origin = image, origin
@@ -127,6 +132,8 @@ class Field:
         self.raw = self._channels_first(array)
         self.spacing = long_axis_spacing(self.raw.shape[1:], spacing)
         self._long_axes = long_axes or long_axes_of(self.raw.shape[1:])
+        box = whole([self.raw.shape[axis + 1] for axis in self._long_axes])
+        self.boxes = boxes or (shifted(box, origin) if origin else box,)
         self.dtype, self.result_type = working_type(array.dtype), result_type or array.dtype
 
         masks = [m for m in (mask, np.ma.getmask(image)) if m is not None and m is not np.ma.nomask]
@@ -153,7 +160,9 @@ class Field:
     def _channels_first(self, array: np.ndarray) -> np.ndarray:
         return array[None] if self.channel_axis is None else np.moveaxis(array, self.channel_axis, 0)
 
-    def _in_users_order(self, values: np.ndarray) -> np.ndarray:
+    def in_users_shape(self, values: np.ndarray) -> np.ndarray:
+        """Return (channel, *space) values with the shape and the order of axes of the user's array."""
+        values = values.reshape(self.raw.shape)
         return values[0] if self.channel_axis is None else np.moveaxis(values, 0, self.channel_axis)
 
     def _spatial_mask(self, mask: Any, shape: tuple[int, ...]) -> np.ndarray:
@@ -175,6 +184,14 @@ class Field:
         other.raw = values.reshape(self.raw.shape)
         return other
 
+    def derived(self, values: np.ndarray) -> "Field":
+        """Return a field of other squeezed values, in any channels and range, for the same pixels."""
+        valid = self.squeezed()[1]
+        mask, axes = None if valid is None else ~valid, range(values.ndim - 1)
+        other = Field(values, 0, mask, long_axes=axes, origin=self.origin, boxes=self.boxes)
+        other.spacing = self.spacing
+        return other
+
     def with_valid(self, valid: np.ndarray | None) -> "Field":
         """Return a copy of this field in which fewer pixels are valid. Its range and units stay the same."""
         other = copy.copy(self)
@@ -186,7 +203,7 @@ class Field:
 
         `values` is in the image's units, and may be overwritten.
         """
-        values = self._in_users_order(values.reshape(self.raw.shape))
+        values = self.in_users_shape(values)
         result = to_type(values, self.result_type, overwrite=True)
         if self.valid is not None:
             invalid = ~self.valid

@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from .boxes import Box
 from .casting import can_hold
 
 Pixels = NDArray[Any]
@@ -112,6 +113,18 @@ def upright(pixels: Pixels, axes: str, orientation: int) -> Pixels:
         return pixels
     view = np.flip(pixels, tuple(map(axes.index, _MIRRORED[orientation])))
     return view.swapaxes(axes.index("Y"), axes.index("X")) if is_sideways(orientation) else view
+
+
+def upright_box(box: Box, header: Header, orientation: int) -> Box:
+    """Return where a box of the stored array lies in the `upright` one."""
+    axes, spans = header.axes, list(box)
+    if orientation in _MIRRORED and {"Y", "X"} <= set(axes):
+        for axis in map(axes.index, _MIRRORED[orientation]):
+            spans[axis] = slice(header.shape[axis] - box[axis].stop, header.shape[axis] - box[axis].start)
+        if is_sideways(orientation):
+            y, x = axes.index("Y"), axes.index("X")
+            spans[y], spans[x] = spans[x], spans[y]
+    return tuple(spans)
 
 
 def as_stored(pixels: Pixels, axes: str, orientation: int) -> Pixels:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from itertools import compress
 from typing import NamedTuple
@@ -86,6 +86,16 @@ class Sample:
             )
         return _side_by_side(tiles, self.shape, _LARGE_TRIAL_PIXELS)
 
+    def converted(self, convert: Callable[[np.ndarray], np.ndarray]) -> "Sample":
+        """Return the sample of the image that `convert` makes of this one, pixel by pixel."""
+        return replace(
+            self,
+            noise_tiles=convert(self.noise_tiles),
+            trial_tiles=convert(self.trial_tiles),
+            read=lambda boxes: [convert(tile) for tile in self.read(boxes)],
+            _typical_boxes={},
+        )
+
     def typical_region(self, padding: Sequence[int] = ()) -> Field:
         """Return one connected region that stands for a large image, or all of a smaller one.
 
@@ -142,6 +152,15 @@ def bayer_phases(image: np.ndarray) -> np.ndarray:
     if any(odd := [n % 2 for n in image.shape[-2:]]):
         image = np.pad(image, [(0, 0)] * (image.ndim - 2) + [(0, n) for n in odd], "reflect")
     return np.array([image[..., row::2, column::2] for row, column in np.ndindex(2, 2)])
+
+
+def bayer_mosaic(phases: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Undo `bayer_phases`, for a mosaic of this shape."""
+    mosaic = np.empty(shape, phases.dtype)
+    for (row, column), phase in zip(np.ndindex(2, 2), phases):
+        target = mosaic[..., row::2, column::2]
+        target[...] = phase[..., : target.shape[-2], : target.shape[-1]]
+    return mosaic
 
 
 @lru_cache(16)

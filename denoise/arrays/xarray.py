@@ -100,6 +100,17 @@ class Unlabelled(NamedTuple):
     mask: Any
 
 
+def broadcast_by_name(name: str, values: Any, image: Any) -> Any:
+    """Give the argument `name` the image's dimensions, if both are labelled. Others pass through."""
+    if not (is_data_array(values) and is_data_array(image)):
+        return values
+    if not set(values.dims) <= set(image.dims):
+        raise ValueError(f"{name} has the dimensions {values.dims}, but the image has {image.dims}")
+    if any(image.sizes[dim] != size for dim, size in values.sizes.items()):
+        raise ValueError(f"{name} has the shape {values.shape}, but the image has {image.shape}")
+    return values.variable.set_dims(dict(image.sizes)).data
+
+
 def unlabel(
     image: Any,
     axes: str | None,
@@ -109,10 +120,7 @@ def unlabel(
     dtype: np.dtype | None,
 ) -> Unlabelled:
     """Take a `DataArray` apart. Its labels fill in the arguments that were not given."""
-    if is_data_array(mask):
-        if not set(mask.dims) <= set(image.dims):
-            raise ValueError(f"mask has the dimensions {mask.dims}, but the image has {image.dims}")
-        mask = mask.variable.set_dims(dict(image.sizes)).data
+    mask = broadcast_by_name("mask", mask, image)
     if channel_axis == "auto":
         axes = axes or axes_of(image.dims, image.shape)
         if spacing is None and isinstance(axes, str):

@@ -2,6 +2,7 @@
 
 from argparse import BooleanOptionalAction
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 from inverse._shared.command import Parser, add_shared_flag, flag_type, positive_number
@@ -46,6 +47,16 @@ def _spacing(text: str) -> tuple[float, ...]:
     return tuple(map(positive_number(), text.split(",")))
 
 
+def _number_or_file(text: str) -> float | Path:
+    """Take what has a suffix, or exists, for a file, unless it is a number."""
+    try:
+        float(text)
+    except ValueError:
+        if Path(text).suffix[1:2].isalpha() or Path(text).exists():
+            return Path(text)
+    return positive_number(allow_zero=True)(text)
+
+
 def _missing_value(text: str) -> str:
     parse_missing_values([text])
     return text
@@ -63,9 +74,10 @@ def _parser(prog: str, description: str, examples: str, suffix: str) -> Parser:
     _add_number(
         parser, "--strength", "X", "more smooths more; 0 changes nothing (default: 1)", allow_zero=True
     )
-    _add_number(
-        parser, "--sigma", "S", "noise deviation in the file's units (default: estimated)", allow_zero=True
-    )
+    level = "noise deviation in the file's units, or a file with one for each pixel (default: estimated)"
+    parser.add_argument("--sigma", type=_number_or_file, metavar="S|FILE", help=level)
+    saved = "write the noise's deviation at each pixel (.tif or .npy), which --sigma takes back"
+    parser.add_argument("--save-noise", metavar="PATH", help=saved)
     add_shared_flag(parser, "--plot", "draw the input, the result and the run (.png, .pdf or .svg)")
     add_shared_flag(parser, "--json", "print one JSON object for each input, not the summary")
 

@@ -18,6 +18,7 @@ from ..arrays import xarray
 from ..arrays.field import ChannelAxis
 from ..engine.part import Part
 from ..engine.restorer import restore_array
+from ..engine.sigma_map import split_sigma
 from ..hints import Boundary, DaskOrXarray, DeblurKeywords, DeblurMethodName, PenaltyName, Prior, Psf
 from ..noise.model import NoiseModel
 from ..report import Report
@@ -104,7 +105,7 @@ def deblur(
     image: Any,
     psf: Psf = None,
     *,
-    sigma: float | NoiseModel | None = None,
+    sigma: float | ArrayLike | NoiseModel | None = None,
     strength: float = 1.0,
     penalty: PenaltyName | Penalty | None = None,
     boundary: Boundary = "unknown",
@@ -146,9 +147,9 @@ def deblur(
         - A microscope's optics: "widefield:1.4,520,1.515" or "confocal:1.4,520", which give the NA, the
           emission in nm, and perhaps the immersion's index. `spacing` must then be in micrometres.
         - With `axes`, a list of these with one for each channel.
-    sigma : float or NoiseModel, optional
-        The noise in the image's units. A number declares it white. By default it is measured, with its
-        correlation and its growth with brightness.
+    sigma : float, array_like or NoiseModel, optional
+        The noise in the image's units. A number declares it white. An array gives its deviation at each
+        pixel, as for `denoise`. By default it is measured, with its correlation and how its level varies.
     strength : float, optional
         A factor on the prior's weight: more is smoother, and less is sharper. 0 returns the image.
     penalty : {"huber", "tv", "ls", "tukey"} or Penalty, optional
@@ -247,8 +248,9 @@ def deblur(
     >>> print(np.std(result - truth) < 0.7 * np.std(blurred - truth))
     True
     """
+    level, sigma_map = split_sigma(sigma)
     options = checked_options(
-        sigma=sigma,
+        sigma=level,
         strength=strength,
         penalty=penalty,
         boundary=boundary,
@@ -272,5 +274,6 @@ def deblur(
             mask=mask,
             dtype=dtype,
             callback=callback,
+            sigma_map=sigma_map,
         )
     return warn_and_return(result, report, full_output)

@@ -24,6 +24,7 @@ from ..arrays.field import ChannelAxis, resolve_channel_axis, spatial_shape
 from ..arrays.notes import Caveat
 from ..engine.part import Part
 from ..engine.restorer import check_chunkable
+from ..engine.sigma_map import checked_map, read_map, split_sigma
 from ..hints import Boundary, CallKeywords, DeblurMethodName, PenaltyName, Prior
 from ..noise.model import NoiseModel
 from ..report import Report, warn_of_caveats
@@ -68,13 +69,15 @@ class Deblurrer:
     (9, 9) (48, 64)
     """
 
+    _sigma_map: np.ndarray | None = None
+
     @short_signature
     def __init__(
         self,
         psf: ArrayLike | str,
         shape: Sequence[int],
         *,
-        sigma: float | NoiseModel | None = None,
+        sigma: float | ArrayLike | NoiseModel | None = None,
         strength: float = 1.0,
         penalty: PenaltyName | Penalty | None = None,
         boundary: Boundary = "unknown",
@@ -90,8 +93,9 @@ class Deblurrer:
         spacing: Sequence[float] | None = None,
         dtype: DTypeLike | None = None,
     ) -> None:
+        level, sigma_map = split_sigma(sigma)
         self._options = checked_options(
-            sigma=sigma,
+            sigma=level,
             strength=strength,
             penalty=penalty,
             boundary=boundary,
@@ -106,6 +110,8 @@ class Deblurrer:
         )
         self.shape, self._dtype, self._spacing = as_shape(shape), checked_type(dtype), spacing
         self._channel_axis = resolve_channel_axis(self.shape, channel_axis)
+        if sigma_map is not None:
+            self._sigma_map = read_map(checked_map(sigma_map), self.shape, self._channel_axis)
         blur = ImageBlur.from_psf(psf, spatial_shape(self.shape, self._channel_axis), spacing)
         validate_blur(blur, self._options)
         self._blur, self.psf = blur.with_spectrum(boundary), blur.psf
@@ -169,7 +175,9 @@ class Deblurrer:
         part = Part(image, self._channel_axis, mask, self._spacing, self._dtype)
         with progress_bars("deblur", progress):
             options = replace(self._options, rng=rng)
-            result, report = deblur_image(*part.check_and_sample(), self._blur, options, callback)
+            result, report = deblur_image(
+                *part.check_and_sample(), self._blur, options, callback, self._sigma_map
+            )
         return warn_and_return(result, report, full_output)
 
 

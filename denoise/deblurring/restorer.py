@@ -24,6 +24,8 @@ from ..engine.restorer import Restorer
 from ..engine.runner import run_plan
 from ..engine.stack import Stack
 from ..noise import NoiseModel
+from ..noise.given import fitted_to, noise_for, notes_on_places
+from ..noise.places import rms
 from ..report import Report
 from .blur import ImageBlur
 from .methods import GENERAL, METHODS, plan_for, validate_blur
@@ -80,7 +82,7 @@ class DeblurRestorer(Restorer):
             notes += [] if factor else [_NO_BLUR_FOUND]
         blur = ImageBlur.from_psf(_no_blur(sample) if psf is None else psf, sample.unsqueezed_shape, spacing)
         validate_blur(blur, options)
-        result, report = deblur_image(image, sample, blur, options, callback)
+        result, report = deblur_image(image, sample, blur, options, callback, part.read_sigma_map())
         return result, replace(report, notes=(*notes, *report.notes))
 
 
@@ -90,8 +92,17 @@ def deblur_image(
     blur: ImageBlur,
     options: DeblurOptions,
     callback: Callback | None,
+    sigma_map: np.ndarray | None = None,
 ) -> tuple[Any, Report]:
     """Deblur one checked image whose blur is known, and return it with its report."""
+    given = options.sigma
+    if sigma_map is not None:
+        options = replace(options, sigma=float(rms(sigma_map)))
+        if not (blur.lens or options.method == "poisson"):  # That needs the gain, which a map does not tell.
+            options = replace(options, sigma=noise_for(sample, options.sigma, sigma_map))
+    elif isinstance(given, NoiseModel):
+        options = replace(options, sigma=(fitted := fitted_to(sample, given)))
+        blur = replace(blur, notes=(*blur.notes, *notes_on_places(given, fitted)))
     method = options.method or (None if callback is None else GENERAL)
     plan: Plan
     if not options.strength or (isinstance(image, Field) and not options.would_alter(image)):

@@ -8,9 +8,10 @@ import numpy as np
 from inverse._shared.progress import stage
 
 from ..arrays.axes import SeriesKey, Spacing
-from ..arrays.field import ChannelAxis, Field, NoValidPixel
+from ..arrays.field import ChannelAxis, Field, NoValidPixel, resolve_channel_axis
 from ..arrays.sample import Sample, sample_of
 from .chunked import ChunkedImage, is_chunked
+from .sigma_map import read_map
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,8 @@ class Part:
     result_type: np.dtype | None = None
     series: SeriesKey = ()
     """Its index along each axis of its stack other than time."""
+    sigma_map: Any = None
+    """The deviation of its noise, if the user gave that as an array."""
 
     def check_and_sample(self) -> tuple[Field | ChunkedImage, Sample]:
         """Check the image against the other fields, and return it as the runner takes it, with its sample."""
@@ -37,6 +40,13 @@ class Part:
                 return chunked, chunked.sample()
         field = Field(*arguments, result_type=self.result_type)
         return field, sample_of(field)
+
+    def read_sigma_map(self) -> np.ndarray | None:
+        """Return the user's map, if there is one, as (channel, *nodes)."""
+        if self.sigma_map is None:
+            return None
+        shape = self.image.shape if is_chunked(self.image) else np.shape(self.image)
+        return read_map(self.sigma_map, shape, resolve_channel_axis(shape, self.channel_axis))
 
     def has_data(self) -> bool:
         """Whether any pixel of a part in memory is valid."""

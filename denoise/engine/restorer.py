@@ -24,6 +24,7 @@ from ..report import Report, combine_reports
 from . import tiles
 from .chunked import is_chunked
 from .part import Part
+from .sigma_map import aligned_with_stack, checked_map
 from .stack import Stack, for_each_part
 
 
@@ -86,8 +87,11 @@ def restore_array(
     mask: Any,
     dtype: DTypeLike | None,
     callback: Callback | None,
+    sigma_map: Any = None,
 ) -> tuple[Any, Report]:
-    """Restore a NumPy, Dask or xarray array. The arguments are as for `denoise`."""
+    """Restore a NumPy, Dask or xarray array. The arguments are as for `denoise`; see also `split_sigma`."""
+    if sigma_map is not None:
+        sigma_map = checked_map(xarray.broadcast_by_name("sigma", sigma_map, image))
     result_type, labelled = checked_type(dtype), image if xarray.is_data_array(image) else None
     if labelled is not None:
         image, axes, spacing, mask = xarray.unlabel(labelled, axes, channel_axis, spacing, mask, result_type)
@@ -96,13 +100,17 @@ def restore_array(
         image = checked_real_array("image", image)
 
     if axes is None:
-        result, report = restorer.restore(Part(image, channel_axis, mask, spacing, result_type), callback)
+        part = Part(image, channel_axis, mask, spacing, result_type, sigma_map=sigma_map)
+        result, report = restorer.restore(part, callback)
     elif channel_axis != "auto":
         raise ValueError("give axes or channel_axis, not both; in axes, S is the colour axis")
     else:
         header = header_for(image.shape, image.dtype, axes)
         mask, header = _broadcast_mask(mask, header), restorer.adapt_header(header)
-        stack = Stack(image, header, mask, part_spacing(header, axes, spacing), result_type)
+        sigma_map = None if sigma_map is None else aligned_with_stack(sigma_map, header)
+        stack = Stack(
+            image, header, mask, part_spacing(header, axes, spacing), result_type, sigma_map=sigma_map
+        )
         result, report = _restore_stack(restorer.for_stack(stack), stack, callback)
     return result if labelled is None else xarray.relabel(labelled, result, result_type), report
 

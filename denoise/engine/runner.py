@@ -102,7 +102,7 @@ def _predict_losses(plan: Plan, sample: Sample, dtype: np.dtype) -> tuple[Note, 
     finite = sample.noise_tiles[np.isfinite(sample.noise_tiles)]
     if dtype.kind == "f" or not finite.size:
         return ()
-    trial = Field(sample.noise_tiles, 0, long_axes=range(len(sample.shape)))
+    trial = Field(sample.noise_tiles, 0, long_axes=range(len(sample.shape)), boxes=sample.noise_boxes)
     is_faint = np.ptp(np.quantile(finite[::_QUARTILE_STRIDE], (0.25, 0.75))) < _FAINT_LEVELS
     worth_trying = is_faint and plan.seamless and plan.would_alter(trial, plan.outcome)
     return casting_losses(plan.apply(trial)[0] if worth_trying else trial.raw, trial.raw, dtype, trial.valid)

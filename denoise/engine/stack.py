@@ -43,6 +43,8 @@ class Stack:
         The EXIF orientation. Parts are restored upright, so that a PSF's direction is as displayed.
     origin
         Where `pixels` starts in the array that the header describes, if it is only a piece of that.
+    sigma_map
+        The user's deviations, which broadcast against the whole array that the header describes; or None.
     """
 
     pixels: Any
@@ -52,6 +54,7 @@ class Stack:
     result_type: np.dtype | None = None
     orientation: int = 1
     origin: Sequence[int] | None = None
+    sigma_map: Any = None
 
     @staticmethod
     def of_masked(pixels: Pixels, header: Header, *arguments: Any, **keywords: Any) -> "Stack":
@@ -83,7 +86,15 @@ class Stack:
             self.part_spacing(),
             self.result_type if opacity is None else None,
             series_of(self.header, self._index_of(box)),
+            self.sigma_map_of(box),
         )
+
+    def sigma_map_of(self, box: Box) -> Any:
+        """Return the user's deviations for the part in `box`, with the part's axes; or None."""
+        if self.sigma_map is None:
+            return None
+        everywhere = np.broadcast_to(self.sigma_map, self.header.shape)
+        return self.view(everywhere, shifted(box, self.origin) if self.origin else box)
 
     def label(self, box: Box) -> str:
         """Return a name for the part in `box`, such as "T3 C1". It is empty if there is only one part."""

@@ -1,6 +1,9 @@
 """The table of denoising methods, and `plan_for`, which makes one of them into a plan for an image."""
 
+from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from inverse.descent.loop import Callback
 
@@ -8,13 +11,16 @@ from ..arrays.sample import Sample
 from ..engine.method import check_method
 from ..engine.plan import Plan, Unchanged
 from ..noise import NoiseModel
-from ..noise.estimate import noise_model
+from ..noise.bayer import split_if_bayer
+from ..noise.given import map_of_phases, noise_for
 from .base import Method, Options
+from .by_channels import ByChannels, channel_sample
 from .diffusion.automatic import Diffusion
 from .hot_pixel_repair import HotPixelRepair, threshold_under_noise
 from .irls import Hybrid, Irls
 from .learned.method import Learned
-from .mosaic import ByBayerPhases, split_if_bayer
+from .mosaic import ByBayerPhases
+from .stabilised import Stabilised, Transform, spans_wide_range
 
 __all__ = ["METHODS", "Method", "Options", "method_name", "needs_whole", "plan_for", "split_if_bayer"]
 
@@ -50,24 +56,48 @@ def needs_whole(method: str, tol: float | None = None, callback: Callback | None
 
 
 def plan_for(
-    kind: type[Method], whole: Sample, sigma: float | NoiseModel | None, options: Options
+    kind: type[Method],
+    whole: Sample,
+    sigma: float | NoiseModel | None,
+    options: Options,
+    sigma_map: np.ndarray | None = None,
 ) -> tuple[Plan, NoiseModel]:
     """Measure the noise in the sample `whole`, and return the plan of the method `kind` with that noise.
 
-    The method is wrapped in the repair of hot pixels, and in the splitting of a Bayer mosaic, where needed.
+    Where needed, the method is wrapped in a stabilising transform, the repair of hot pixels, and the
+    splitting of independent channels or of a Bayer mosaic. A user's `sigma_map` replaces the noise's level.
     """
     sample = split_if_bayer(whole, sigma) if kind.by_blocks else whole
-    noise, is_mosaic = noise_model(sample, sigma), sample is not whole
+    is_mosaic = sample is not whole
+    noise = noise_for(
+        sample, sigma, map_of_phases(sigma_map) if is_mosaic and sigma_map is not None else sigma_map
+    )
+    plan = _plan_under_noise(kind, sample, noise, options, is_mosaic=is_mosaic)
+    return ByBayerPhases(plan) if is_mosaic and not isinstance(plan, Unchanged) else plan, noise
+
+
+def _plan_under_noise(
+    kind: type[Method], sample: Sample, noise: NoiseModel, options: Options, *, is_mosaic: bool = False
+) -> Plan:
     if not options.strength or (kind.needs_noise and not noise.sigma):
-        return Unchanged(), noise
+        return Unchanged()
+    if noise.channel_models and kind.needs_noise:
+        models = enumerate(noise.channel_models)
+        return ByChannels([_plan_under_noise(kind, channel_sample(sample, i), m, options) for i, m in models])
     noise_to_remove = (
         noise.with_sigma(_DOUBT_FACTOR * noise.sigma) if noise.doubtful and noise.sigma else noise
     )
-    method = kind(sample, noise_to_remove, options)
-    plan: Plan = method
+    plan: Plan
+    if kind.needs_noise and spans_wide_range(noise):
+        transform = Transform(noise_to_remove, sample)
+        at_least_full = replace(options, strength=max(options.strength, 1))
+        method = kind(sample.converted(transform.forward), transform.noise, at_least_full)
+        plan = Stabilised(method, transform, min(options.strength, 1))
+    else:
+        plan = method = kind(sample, noise_to_remove, options)
     if kind.repairs_hot_pixels or options.hot_pixels:
         # Under speckle, single bright pixels are a radar's targets.
         keep = noise.is_speckle if options.hot_pixels is None else not options.hot_pixels
         threshold = threshold_under_noise(sample, noise, among_stars=method.is_field_of_points)
-        plan = HotPixelRepair(method, threshold, is_mosaic=is_mosaic, keep=keep)
-    return ByBayerPhases(plan) if is_mosaic else plan, noise
+        plan = HotPixelRepair(plan, threshold, is_mosaic=is_mosaic, keep=keep)
+    return plan

@@ -3,6 +3,7 @@
 The noise model combines the channels into components with noise of about 1. Each gets its own β and solve.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -17,13 +18,14 @@ from inverse.operators.stencil import Gradient
 from inverse.penalties import Huber, LeastSquares, Penalty, Tukey, rescale_penalty
 from inverse.sure import sure
 
+from ..arrays.boxes import Box
 from ..arrays.field import Field
 from ..arrays.sample import Sample
 from ..arrays.units import Units, mix_channels
 from ..engine.callbacks import relay
 from ..engine.plan import Outcome
 from ..noise import NoiseModel
-from ..noise.brightness import data_weights
+from ..noise.level import data_weights
 from .base import Method, Options
 from .diffusion.automatic import Diffusion
 from .irls_records import outcome_of_solves, record_scales
@@ -51,10 +53,10 @@ def _components(image: np.ndarray, valid: np.ndarray | None, noise: NoiseModel, 
 
 
 def _data_terms(
-    image: np.ndarray, valid: np.ndarray | None, noise: NoiseModel, field: Field
+    image: np.ndarray, valid: np.ndarray | None, noise: NoiseModel, field: Field, boxes: Sequence[Box]
 ) -> list[Fidelity]:
     with np.errstate(invalid="ignore", over="ignore"):  # Masked pixels may hold anything.
-        weights = data_weights(noise, image.mean(axis=0, dtype=field.dtype), valid)
+        weights = data_weights(noise, image.mean(axis=0, dtype=field.dtype), valid, boxes)
     return [
         Fidelity(Identity(row.shape), row[None], weights) for row in _components(image, valid, noise, field)
     ]
@@ -102,22 +104,24 @@ class Irls(Method):
 
     def __init__(self, sample: Sample, noise: NoiseModel, options: Options) -> None:
         super().__init__(sample, noise, options)
-        self._trial_tiles = sample.trial_tiles
+        self._trial = sample.tiles_for_trial()
 
     def _start_and_betas(
         self, field: Field, terms: list[Fidelity], penalties: list[Penalty], settings: Settings
     ) -> tuple[np.ndarray, list[float]]:
         """Return the first iterate, and each component's β."""
-        finite = np.isfinite(self._trial_tiles).all(axis=0)
+        tiles, boxes = self._trial
+        finite = np.isfinite(tiles).all(axis=0)
         valid = None if finite.all() else finite
-        trials = _data_terms(self._trial_tiles, valid, self.noise, field) if finite.any() else terms
+        trials = _data_terms(tiles, valid, self.noise, field, boxes) if finite.any() else terms
         probes = self.noise.probe(trials[0].data.shape[1:])[:, None]
         betas = [_beta_of_least_risk(*each, settings) for each in zip(trials, probes, penalties)]
         return np.concatenate([term.initial_guess() for term in terms]), betas
 
     def apply(self, block: Field, callback: Callback | None = None) -> tuple[np.ndarray, Outcome]:
         (raw, valid), options = block.squeezed(), self.options
-        terms, unmixing = _data_terms(raw, valid, self.noise, block), Units(self.noise.mixing).unmixing
+        terms = _data_terms(raw, valid, self.noise, block, block.boxes)
+        unmixing = Units(self.noise.mixing).unmixing
         gradient = Gradient(block.spacing, centred=True)
         tol, max_iter = options.tol or 0.0, _FINAL_STEPS if options.max_iter is None else options.max_iter
         settings = Settings(gradient=gradient, tol=tol, max_iter=max_iter, step=options.step, rng=options.rng)

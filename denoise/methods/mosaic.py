@@ -1,73 +1,21 @@
-"""A Bayer mosaic is four interleaved pictures, its phases. Recognise one, and denoise them as channels."""
+"""A Bayer mosaic is four interleaved pictures, its phases. They are denoised as channels."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from inverse._shared.patches import cosine_transform, extract_patches
 from inverse.descent.loop import Callback
 
+from ..arrays.boxes import bayer_box
 from ..arrays.field import Field
 from ..arrays.notes import Note
-from ..arrays.sample import Sample, bayer_phases
+from ..arrays.sample import Sample, bayer_mosaic, bayer_phases
 from ..engine.callbacks import relay
 from ..engine.footprint import Footprint
 from ..engine.plan import Outcome, Plan, Wrapper
-from ..noise import NoiseModel
 from .surroundings import FILL_REACH, fill_gaps
 
 _NOTE = Note("taken as a Bayer mosaic, and denoised by its four phases")
-_MIN_SIDE = 32
-_TESTED_PATCHES = 64
-_MIN_PATTERNED_FRACTION = 0.25  # of those patches
-# A patch shows a pattern if that has this many times the power of the neighbouring frequencies. Noise does
-# so in one patch of 120.
-_PEAK_RATIO = 12
-# A checkerboard that is weaker than this many times a given sigma is the noise that the user means.
-_MIN_CHECKERBOARD_SIGMAS = 1.5
-
-# Signs that alternate by row, by column, and by both, over a flattened 8×8 patch.
-_ROWS, _COLUMNS = (-1.0) ** np.indices((8, 8)).reshape(2, 1, 64)
-_PATTERNS = np.array([_ROWS, _COLUMNS, _ROWS * _COLUMNS])
-_NEIGHBOURING_FREQUENCIES = [8 * row + column for row in range(3) for column in range(3)][1:]
-# Hatching with a period of four has a harmonic that alternates, with up to this many times its own power.
-_PERIOD_FOUR_FREQUENCIES = np.add([0, *_NEIGHBOURING_FREQUENCIES], 27)
-_HATCHING_RATIO = 36
-
-
-def split_if_bayer(sample: Sample, sigma: float | NoiseModel | None = None) -> Sample:
-    """Return the sample of the four phases if the image is a Bayer mosaic, and otherwise `sample` itself."""
-    if isinstance(sigma, NoiseModel):
-        is_mosaic = sigma.describes(4, len(sample.shape)) and _is_mosaic(sample, 0)
-    else:
-        is_mosaic = _is_mosaic(sample, sigma or 0)
-    return sample.bayer_phases() if is_mosaic else sample
-
-
-def _is_mosaic(sample: Sample, sigma: float) -> bool:
-    """Look for the alternation of red and blue along both axes, or for the checkerboard of green alone."""
-    if sample.channels > 1 or len(sample.shape) < 2 or min(sample.shape[-2:]) < _MIN_SIDE:
-        return False
-    with np.errstate(over="ignore", invalid="ignore"):
-        patch = (1, 8, 8)[-len(sample.shape) :]
-        patches = extract_patches(sample.noise_tiles[0], patch, _TESTED_PATCHES).astype(float)
-        if not (valid := np.isfinite(patches)).all():  # Give a masked pixel the mean of its phase.
-            cells, valid = patches.reshape(-1, 4, 2, 4, 2), valid.reshape(-1, 4, 2, 4, 2)
-            means = cells.sum((1, 3), where=valid, keepdims=True) / valid.sum((1, 3), keepdims=True)
-            patches = np.where(valid, cells, means).reshape(-1, 64)
-        patches -= patches.mean(axis=1, keepdims=True)
-        above_noise = np.abs(patches @ _PATTERNS[2, 0] / 64) > _MIN_CHECKERBOARD_SIGMAS * sigma
-        patches /= np.abs(patches).max(axis=1, keepdims=True)
-    usable = np.isfinite(patches).all(axis=1)
-    patches, above_noise = patches[usable], above_noise[usable]
-    power = cosine_transform(patches * _PATTERNS, (8, 8)) ** 2
-    threshold = np.maximum(
-        _PEAK_RATIO * power[..., _NEIGHBOURING_FREQUENCIES].mean(axis=-1),
-        _HATCHING_RATIO * power[..., _PERIOD_FOUR_FREQUENCIES].mean(axis=-1),
-    )
-    rows, columns, checkerboard = power[..., 0] > threshold + 1e-6
-    patterned = np.count_nonzero((rows & columns) | (checkerboard & above_noise))
-    return bool(patterned > _MIN_PATTERNED_FRACTION * len(patches))
 
 
 class ByBayerPhases(Wrapper):
@@ -87,14 +35,11 @@ class ByBayerPhases(Wrapper):
                 phase[~fill_gaps(phase[None], valid_in_phase)] = np.nan
             if not (~mask & np.isfinite(phases).all(axis=0)).any():
                 return block.squeezed()[0].astype(block.dtype), self.outcome
-        field = Field(phases, 0, mask, long_axes=range(image.ndim))
+        field = Field(phases, 0, mask, long_axes=range(image.ndim), boxes=[*map(bayer_box, block.boxes)])
         restored_cells = field.valid
 
         def interleave(phases: np.ndarray) -> np.ndarray:
-            mosaic = np.empty(image.shape, block.dtype)
-            for (row, column), phase in zip(np.ndindex(2, 2), phases):
-                target = mosaic[..., row::2, column::2]
-                target[...] = phase[..., : target.shape[-2], : target.shape[-1]]
+            mosaic = bayer_mosaic(phases, image.shape).astype(block.dtype, copy=False)
             if valid is not None and restored_cells is not None:
                 np.copyto(
                     mosaic, image, where=valid & ~_enlarged(restored_cells, image.shape), casting="unsafe"

@@ -18,7 +18,9 @@ from ..engine.part import Part
 from ..engine.restorer import Restorer
 from ..engine.runner import run_plan
 from ..engine.stack import Stack
+from ..noise.given import notes_on_places
 from ..noise.model import NoiseModel, checked_sigma
+from ..noise.places import rms
 from ..report import Report
 from . import FALLBACK, METHODS, Options, method_name, needs_whole, plan_for, time_lapse
 
@@ -89,7 +91,7 @@ class DenoiseRestorer(Restorer):
 
     def for_stack(self, stack: Stack) -> Restorer:
         """Measure one noise model for each time-lapse, unless a model was given or none is needed."""
-        if self._options.tol or isinstance(self._sigma, NoiseModel):
+        if not self._method_class.needs_noise or isinstance(self._sigma, NoiseModel):
             return self
         restorer = copy.copy(self)
         restorer._time_lapse_noise = time_lapse.shared_models(stack, self._sigma)
@@ -98,15 +100,18 @@ class DenoiseRestorer(Restorer):
     def restore(self, part: Part, callback: Callback | None = None) -> tuple[Any, Report]:
         image, sample = part.check_and_sample()
         name, method_class, sigma, options = self.method, self._method_class, self._sigma, self._options
+        if (sigma_map := part.read_sigma_map()) is not None:
+            sigma = float(rms(sigma_map))
         if shared := self._time_lapse_noise.get(part.series):
             sigma = time_lapse.model_for_frame(sample, shared, sigma)
         if not method_class.suits(sample.shape):
             name, method_class = FALLBACK, METHODS[FALLBACK]
 
-        plan, noise = plan_for(method_class, sample, sigma, options)
+        plan, noise = plan_for(method_class, sample, sigma, options, sigma_map)
         result, outcome = run_plan(plan, image, sample, callback, measure_misfit=options.history)
 
         if noise.doubtful and method_class.needs_noise and options.strength:
             outcome = outcome.with_notes(_DOUBTFUL_NOISE)
+        outcome = outcome.with_notes(*notes_on_places(self._sigma, noise))
         outcome = replace(outcome, sigma=noise.sigma, noise=noise)
         return result, outcome.report(name, method_class.step_name(options.step))

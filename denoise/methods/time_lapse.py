@@ -11,8 +11,9 @@ from ..arrays.field import NoValidPixel
 from ..arrays.sample import Sample
 from ..engine.stack import Stack
 from ..noise import NoiseModel
+from ..noise.bayer import split_if_bayer
 from ..noise.estimate import noise_model
-from .mosaic import split_if_bayer
+from ..noise.places import rms
 
 _SAMPLED_FRAMES = 8  # They are spread over the series, so that they cover any bleaching.
 # Estimates of one noise scatter by less than this factor. Beyond it, the exposure or the gain was changed.
@@ -28,14 +29,16 @@ def shared_models(stack: Stack, sigma: float | None) -> dict[SeriesKey, NoiseMod
     models = {}
     with stage("measuring the noise", unit=""):
         for first in (box for box in stack.part_boxes() if box[time].start == 0):
+            sigma_map = None if stack.sigma_map is None else stack.part(first).read_sigma_map()
+            level = sigma if sigma_map is None else float(rms(sigma_map))
             frames = (stack.part((*first[:time], slice(t, t + 1), *first[time + 1 :])) for t in sorted(times))
             samples = []
             for frame in frames:
                 with suppress(NoValidPixel):
-                    samples.append(split_if_bayer(frame.check_and_sample()[1], sigma))
+                    samples.append(split_if_bayer(frame.check_and_sample()[1], level))
             if samples:
                 alike = [sample for sample in samples if sample.shape == samples[0].shape]
-                models[frame.series] = _pooled_model(alike, sigma)
+                models[frame.series] = _pooled_model(alike, level)
     return models
 
 

@@ -136,6 +136,11 @@ class Window(NamedTuple):
             slices.append((slice(None) if extra else shown, slice(first, stop + extra), shown))
         return cls(*zip(*slices))
 
+    def box_in_part(self, shape: tuple[int, ...], axes: str) -> tuple[slice, ...]:
+        """Return what is read of an array of this shape, along its long axes of space."""
+        spans = zip(self.read, shape, axes)
+        return tuple(slice(s.start, min(s.stop, n)) for s, n, letter in spans if letter in SPACE and n > 1)
+
     def crop_to_shown(self, read: np.ndarray) -> np.ndarray:
         """Crop the array that was read to what is shown."""
         return read[tuple(slice(s.start - r.start, s.stop - r.start) for s, r in zip(self.shown, self.read))]

@@ -23,7 +23,8 @@ class Preview(NamedTuple):
 
     key: Any  # the settings on which the measurement depends
     measure: Callable[[Any], Any]  # takes a part, with the axes (*space, [colour])
-    restore: Callable[..., tuple[np.ndarray, Report]]  # takes a window, the measurement, and further options
+    # This takes a window, its box in the part, the measurement, and further options.
+    restore: Callable[..., tuple[np.ndarray, Report]]
     draft: dict[str, Any]  # options for a quick picture to show first, where the true one would lag
     margin: int = 0  # further pixels to read around a window
 
@@ -105,7 +106,7 @@ class Previewer:
             if (measurement := measurements.get(key)) is None:
                 measurement = measurements[key] = preview.measure(layers.one_part(data[window.part], axes))
             before = np.asarray(data[window.read])
-            after, report = preview.restore(before, measurement, **more)
+            after, report = preview.restore(before, window.box_in_part(data.shape, axes), measurement, **more)
             return window.crop_to_shown(before), window.crop_to_shown(after), report
 
         def show(outcome: _Outcome, name: str = "preview") -> None:

@@ -8,10 +8,13 @@ from scipy import ndimage
 
 from ..api import denoise, estimate_noise
 from ..arrays.axes import SPACE
+from ..arrays.boxes import Box, bayer_box
 from ..deblurring.api import deblur
 from ..deblurring.psf.measured import VOXEL_SIZE_TOLERANCE
 from ..deblurring.restorer import estimate_psf_and_strength
 from ..engine.part import Part
+from ..noise import NoiseModel
+from ..noise.level import cropped
 from ..report import Report
 from . import layers
 from .calls import Call, Code, value_of
@@ -41,6 +44,14 @@ def _noise_of(part: Any) -> Any:
     return estimate_noise(part, channel_axis=-1)
 
 
+def _noise_in_window(noise: NoiseModel, box: Box, axes: str) -> NoiseModel:
+    """Return the part's model for the window in `box`. A grey part has four channels if it is a mosaic."""
+    is_mosaic = "S" not in axes and noise.mixing.shape[1] > 1
+    # The phases of a window with an odd side are sampled without its last row or column.
+    even = (*box[:-2], *(slice(s.start, s.stop - (s.stop - s.start) % 2) for s in box[-2:]))
+    return cropped(noise, bayer_box(even) if is_mosaic else box)
+
+
 class DenoiseWidget(Panel):
     verb, suffix, strength_tip = (
         "Denoise",
@@ -60,8 +71,8 @@ class DenoiseWidget(Panel):
     def preview(self, axes: str) -> Preview:
         options = self.call(Code(None, ""), axes).options
 
-        def restore(data: np.ndarray, noise: Any, **more: Any) -> tuple[np.ndarray, Report]:
-            return denoise(data, sigma=noise, full_output=True, **options | more)
+        def restore(data: np.ndarray, box: Box, noise: Any, **more: Any) -> tuple[np.ndarray, Report]:
+            return denoise(data, sigma=_noise_in_window(noise, box, axes), full_output=True, **options | more)
 
         slow = set(SPACE) <= set(axes) and "method" not in options
         return Preview(None, _noise_of, restore, {"method": "diffusion"} if slow else {})
@@ -168,8 +179,11 @@ class DeblurWidget(Panel):
             )
             return {"sigma": _noise_of(part), "psf": psf, "factor": factor}
 
-        def restore(data: np.ndarray, found: dict[str, Any], **more: Any) -> tuple[np.ndarray, Report]:
-            given = {"sigma": found["sigma"], "psf": found["psf"], "strength": strength * found["factor"]}
+        def restore(
+            data: np.ndarray, box: Box, found: dict[str, Any], **more: Any
+        ) -> tuple[np.ndarray, Report]:
+            noise = _noise_in_window(found["sigma"], box, axes)
+            given = {"sigma": noise, "psf": found["psf"], "strength": strength * found["factor"]}
             return deblur(data, full_output=True, **options | given | more)
 
         return Preview(repr(options.get("psf")), measure, restore, {"penalty": "ls"}, _PSF_MARGIN)

@@ -3,14 +3,9 @@
 import numpy as np
 
 from .bands import FINE, PatchPowers
-from .model import NoiseModel
 
 _BINS = 12
 _MIN_PATCHES_PER_BIN = 24
-# Intensity is averaged over this many pixels, so that a weight does not follow its own pixel's noise.
-_SMOOTHING_WINDOW = 5
-# Weights follow the local deviation only between these multiples of σ; a wider range slows the solver.
-_DEVIATION_RANGE = 1 / 4, 8
 
 
 def _intensity_bins(intensity: np.ndarray) -> np.ndarray:
@@ -106,20 +101,3 @@ def variance_curve(
     # Bright points are too small to fill a patch, so extrapolate photon noise beyond the last bin.
     rise = max(slopes[best], 0) * (brightest - knots[-1]) if curve[-1] >= 0.8 * curve.max() else 0
     return np.append(knots, brightest), np.append(curve, curve[-1] + min(rise, 15 * curve[-1]))
-
-
-def data_weights(noise: NoiseModel, intensity: np.ndarray, valid: np.ndarray | None) -> np.ndarray | None:
-    """Return the (1, *space) weights for a data term, or None if all pixels count alike.
-
-    A weight is 0 where the pixel is not valid, and elsewhere σ over the local deviation. It follows the
-    deviation and not the variance, because the best β grows only a little faster than the deviation.
-    """
-    if not noise.signal_dependent:
-        return None if valid is None else valid[None]
-    from scipy.ndimage import uniform_filter
-
-    local = uniform_filter(intensity if valid is None else np.where(valid, intensity, 0), _SMOOTHING_WINDOW)
-    if valid is not None:
-        local = local / uniform_filter(1.0 * valid, _SMOOTHING_WINDOW).clip(1e-3)
-    weights = 1 / np.clip(noise.deviation(local) / noise.sigma, *_DEVIATION_RANGE)
-    return (weights if valid is None else weights * valid)[None]

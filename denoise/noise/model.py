@@ -1,14 +1,21 @@
 """`NoiseModel`, which describes the level, spectrum and colour of an image's noise."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, lru_cache
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from inverse._shared.checks import checked_number
 from inverse.sure import random_signs
+
+from ..arrays.boxes import whole
+from ..arrays.field import ChannelAxis, Field
+from ..arrays.sample import sample_of
+from .places import interpolate
 
 _FREQUENCIES = (np.arange(32) + 0.5) * np.pi / 32  # at which a filter's response is sampled
 _NOTABLE_CORRELATION = 0.05  # less is within the estimate's scatter, and is described as white
@@ -17,6 +24,7 @@ _NEAR_PEAK_SHARE = 0.9  # a variance this near the largest counts as the peak: k
 # data.
 _MIN_POISSONIAN_SPREAD = 1.15
 _MIN_SPECKLE_EXPONENT = 0.8  # deviation ∝ intensity to the power 1 for speckle, and ½ for photon noise
+_PHOTON_KNOTS = 48  # enough to follow a square root within 1% over eight decades
 # Cached, as drawing them would take much of the time for a small image.
 _cached_random_signs = lru_cache(4)(random_signs)
 
@@ -39,7 +47,8 @@ class NoiseModel:
     """A description of the noise in an image, in the image's own units.
 
     `estimate_noise` returns one. Pass it as `sigma` to `denoise` or `deblur`, so that several frames or crops
-    share one estimate. ``float(model)`` is `sigma`, and ``str(model)`` describes the noise in words.
+    share one estimate. `white` and `poisson_gaussian` make one by hand. ``float(model)`` is `sigma`, and
+    ``str(model)`` describes the noise in words.
 
     Attributes
     ----------
@@ -57,6 +66,17 @@ class NoiseModel:
         The noise level function: the deviation at each of `intensities`, divided by `sigma`.
     doubtful : bool
         True if the image's detail could pass for noise. The model is then only a lower bound.
+    places : ndarray or None
+        A factor on the deviation, at the nodes of a regular grid that spans the image from its first pixel to
+        its last. It is interpolated linearly, and is constant along an axis of length 1. None means 1.
+    shape : tuple of int or None
+        The spatial shape that `places` belongs to, without axes of length 1. On an image of any other shape,
+        `places` is not used.
+    channel_models : tuple of NoiseModel
+        A grey model for each channel, if the channels share nothing, as in a merge of stains. `denoise` then
+        restores each on its own, and the other attributes are a summary.
+    formula : tuple of float or None
+        The gain and offset of a model that was made by hand. Such a model serves any image.
 
     Examples
     --------
@@ -81,6 +101,108 @@ class NoiseModel:
     intensities: np.ndarray = field(repr=False)
     relative: np.ndarray = field(repr=False)
     doubtful: bool = False
+    places: np.ndarray | None = field(default=None, repr=False)
+    shape: tuple[int, ...] | None = field(default=None, repr=False)
+    channel_models: tuple["NoiseModel", ...] = field(default=(), repr=False)
+    formula: tuple[float, float] | None = field(default=None, repr=False)
+
+    @staticmethod
+    def white(sigma: float) -> "NoiseModel":
+        """Return a model of white noise with the same deviation everywhere, for any image.
+
+        Unlike a number as `sigma`, it leaves nothing to be estimated.
+
+        Parameters
+        ----------
+        sigma : float
+            The deviation in each channel.
+
+        Returns
+        -------
+        model : NoiseModel
+            A model to pass as `sigma`.
+
+        Examples
+        --------
+        >>> from denoise import NoiseModel
+        >>> print(NoiseModel.white(5))
+        white noise, sigma 5
+        """
+        sigma = checked_number("sigma", sigma, allow_zero=True)
+        return replace(white_noise(sigma, np.eye(1), 2), formula=(0.0, sigma * sigma))
+
+    @staticmethod
+    def poisson_gaussian(gain: float, offset: float = 0.0) -> "NoiseModel":
+        """Return a model of white noise whose variance is gain · intensity + offset, for any image.
+
+        Parameters
+        ----------
+        gain : float
+            What one photon adds to a pixel's value.
+        offset : float, optional
+            The read noise's variance, minus `gain` times the black level.
+
+        Returns
+        -------
+        model : NoiseModel
+            A model to pass as `sigma`. It knows no image, so its own `sigma` is the deviation at one photon.
+
+        Examples
+        --------
+        >>> from denoise import NoiseModel
+        >>> model = NoiseModel.poisson_gaussian(gain=2, offset=9)
+        >>> print(model.gain, model.offset, model.deviation([0, 8, 20]).tolist())
+        2.0 9.0 [3.0, 5.0, 7.0]
+        """
+        gain = checked_number("gain", gain, allow_zero=True)
+        if not isinstance(offset, Real):
+            raise TypeError(f"offset must be a number, not {type(offset).__name__}")
+        if not math.isfinite(offset) or (offset < 0 and not gain):
+            raise ValueError(f"offset must be finite, and can be negative only with a gain, not {offset}")
+        darkest = gain * gain + max(float(offset), 0)
+        model = replace(NoiseModel.white(darkest**0.5), formula=(gain, float(offset)))
+        if not gain:
+            return model
+        intensities, deviations = photon_knots(gain, float(offset), darkest, 1e4 * darkest)
+        return replace(model, intensities=intensities, relative=deviations / model.sigma)
+
+    def map(self, image: Any, *, channel_axis: ChannelAxis = "auto", mask: Any = None) -> np.ndarray:
+        """Return the noise's standard deviation at each pixel of an image.
+
+        Parameters
+        ----------
+        image : array_like
+            The signal, image or volume, whose local brightness is needed. It is read into memory.
+        channel_axis : int, None or "auto", optional
+            The colour axis, or None if there is none. By default, a last axis of length 3 or 4 is colour.
+        mask : array_like of bool, optional
+            True at the pixels that are to take no part in the brightness.
+
+        Returns
+        -------
+        deviation : ndarray
+            Finite floats in the image's shape and units, which `denoise` and `deblur` take as `sigma`. Each
+            colour, and each phase of a Bayer mosaic, has its own deviation.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from denoise import NoiseModel
+        >>> image = np.tile(np.repeat([25.0, 100.0], 32), (64, 1))
+        >>> deviation = NoiseModel.poisson_gaussian(gain=1).map(image)
+        >>> print(deviation.shape, deviation[0, [0, -1]].round(1).tolist())
+        (64, 64) [5.0, 10.0]
+        """
+        # These are imported late, because they import this module.
+        from .bayer import split_if_bayer
+        from .given import fitted_to
+        from .level import deviation_map
+
+        pixels = Field(image, channel_axis, mask)
+        sample = split_if_bayer(sample_of(pixels), self)
+        if not self.describes(sample.channels, len(sample.shape)):
+            return pixels.in_users_shape(np.full(pixels.raw.shape, self.sigma, pixels.dtype))
+        return deviation_map(fitted_to(sample, self), pixels)
 
     def deviation(self, intensity: Any) -> np.ndarray:
         """Return the noise's standard deviation at a given intensity.
@@ -94,7 +216,7 @@ class NoiseModel:
         -------
         deviation : float or ndarray
             The deviation at each intensity, in the same shape. It is interpolated linearly between the knots
-            `intensities`, and is constant beyond them.
+            `intensities`, and is constant beyond them. If the level varies by place, this is the typical one.
 
         Examples
         --------
@@ -108,7 +230,14 @@ class NoiseModel:
         >>> print(round(float(dim)), round(float(bright / dim)))
         5 2
         """
+        if self.formula:
+            return np.sqrt(np.maximum(np.multiply(intensity, self.gain) + self.offset, 0))
         return self.sigma * np.interp(intensity, self.intensities, self.relative)
+
+    @property
+    def is_even(self) -> bool:
+        """Whether the noise's deviation varies neither with the intensity nor by place."""
+        return not self.signal_dependent and self.places is None
 
     @property
     def signal_dependent(self) -> bool:
@@ -130,6 +259,8 @@ class NoiseModel:
 
     def _gain_and_offset(self) -> tuple[float, float]:
         """Return the gain and offset of a robust (Theil–Sen) line through the variances, up to saturation."""
+        if self.formula:
+            return self.formula
         if not self.signal_dependent:
             return 0.0, self.sigma**2
         x, variance = self.intensities, (self.sigma * self.relative) ** 2
@@ -157,11 +288,15 @@ class NoiseModel:
     def __str__(self) -> str:
         if not self.sigma:
             return "no noise" + " that can be told from detail" * self.doubtful
+        if self.formula and self.gain:
+            return f"Poisson-Gaussian noise, gain {self.gain:.3g}, offset {self.offset:.3g}"
         correlated = self.correlation >= _NOTABLE_CORRELATION
         kind = "correlated" if correlated else "white"
         text = f"{'signal-dependent ' * self.signal_dependent}{kind} noise, sigma {self.sigma:.3g}"
         if self.signal_dependent:
             text += f" ({self.sigma * self.relative.min():.3g} to {self.sigma * self.relative.max():.3g})"
+        if self.places is not None:
+            text += f", times {self.places.min():.2g} to {self.places.max():.2g} by place"
         text += f", neighbour correlation {self.correlation:.2f}" * correlated
         return text + " at least" * self.doubtful
 
@@ -312,7 +447,7 @@ class NoiseModel:
         Returns
         -------
         matches : bool
-            True if both numbers are the model's own.
+            True if both numbers are the model's own, or if it was made by hand.
 
         Examples
         --------
@@ -322,7 +457,7 @@ class NoiseModel:
         >>> print(model.describes(channels=1, axes=2), model.describes(channels=3, axes=2))
         True False
         """
-        return (self.mixing.shape[1], self.spectra.ndim - 1) == (channels, axes)
+        return bool(self.formula) or (self.mixing.shape[1], self.spectra.ndim - 1) == (channels, axes)
 
     def with_sigma(self, sigma: float) -> "NoiseModel":
         """Return a model of the same kind of noise at another level.
@@ -335,7 +470,7 @@ class NoiseModel:
         Returns
         -------
         model : NoiseModel
-            A new model, with the same spectra and the same relative dependence on intensity.
+            A new model, with the same spectra and the same relative dependence on intensity and place.
 
         Examples
         --------
@@ -345,7 +480,17 @@ class NoiseModel:
         >>> print(model.with_sigma(12))
         white noise, sigma 12
         """
-        return replace(self, sigma=checked_number("sigma", sigma), mixing=self.mixing * (self.sigma / sigma))
+        sigma = checked_number("sigma", sigma)
+        factor = sigma / self.sigma if self.sigma else 1.0
+        return replace(
+            self,
+            sigma=sigma,
+            mixing=self.mixing * (self.sigma / sigma),
+            channel_models=tuple(
+                m.with_sigma(factor * m.sigma) if m.sigma else m for m in self.channel_models
+            ),
+            formula=self.formula and (factor**2 * self.gain, factor**2 * self.offset),
+        )
 
 
 def checked_sigma(sigma: Any) -> float | NoiseModel | None:
@@ -361,3 +506,37 @@ def white_noise(sigma: float, mixing: np.ndarray, axes: int) -> NoiseModel:
     """Return a model with the same deviation at every pixel and frequency. `mixing` has orthonormal rows."""
     rows = mixing / sigma if sigma else mixing[:0]
     return NoiseModel(float(sigma), rows, np.ones((len(rows), *[1] * axes)), np.zeros(1), np.ones(1))
+
+
+def photon_knots(gain: float, offset: float, low: float, high: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the intensities and deviations at the knots of photon noise, between two variances."""
+    variances = np.geomspace(low, high, _PHOTON_KNOTS if high > 1.001 * low else 1)
+    return (variances - offset) / gain, np.sqrt(variances)
+
+
+def from_channel_models(models: Sequence[NoiseModel]) -> NoiseModel:
+    """Return the model of channels that share nothing, from a grey model of each. Some may have no noise."""
+    noisy = [model for model in models if model.sigma]
+    sigma = math.hypot(*(model.sigma for model in models)) / len(models) ** 0.5
+    if not noisy:
+        nothing = white_noise(0.0, np.eye(len(models)), models[0].spectra.ndim - 1)
+        return replace(nothing, doubtful=any(model.doubtful for model in models))
+    mixing = np.diag([model.mixing.sum() for model in models])[[bool(model.sigma) for model in models]]
+    spectra = np.concatenate(np.broadcast_arrays(*(model.spectra for model in noisy)))
+    weights = np.square([model.sigma / sigma for model in noisy])
+
+    def pooled(levels: Sequence[Any]) -> np.ndarray:
+        return np.sqrt(sum(w * np.square(level) for w, level in zip(weights / weights.sum(), levels)))
+
+    intensities, places, shape = np.zeros(1), None, None
+    if curves := [model.intensities for model in noisy if model.signal_dependent]:
+        intensities = np.unique(np.quantile(np.concatenate(curves), np.linspace(0, 1, max(map(len, curves)))))
+    if grids := [model.places.shape for model in noisy if model.places is not None]:
+        nodes = tuple(map(max, zip(*grids)))
+        places = pooled(
+            [1 if m.places is None else interpolate(m.places, nodes, whole(nodes)) for m in noisy]
+        )
+        shape = next(model.shape for model in noisy if model.places is not None)
+    relative = pooled([model.deviation(intensities) / model.sigma for model in noisy])
+    doubtful = any(model.doubtful for model in models)
+    return NoiseModel(sigma, mixing, spectra, intensities, relative, doubtful, places, shape, tuple(models))

@@ -152,6 +152,7 @@ class ChunkedJob:
         levels: Levels,
         file_masks: Sequence[PixelMask] = (),
         user_masks: Sequence[PixelMask] = (),
+        sigma_map: Any = None,
     ) -> list[PartRun]:
         """Fill the levels of the output's pyramid: the first by restoring `source`, and the others from that.
 
@@ -168,7 +169,9 @@ class ChunkedJob:
             self._copy("unpacking", packed, source, packed.chunks)
 
         pixels, tile = Masked(source, [*file_masks, *user_masks]), layout.tile if layout.cut_axes else None
-        stack = StoredStack(pixels, header, spacing=self.spacing, result_type=self.task.dtype, tile=tile)
+        stack = StoredStack(
+            pixels, header, spacing=self.spacing, result_type=self.task.dtype, sigma_map=sigma_map, tile=tile
+        )
         with self._stage(self.task.activity, len(boxes(header.shape, layout.tile))) as advance:
             runs = self._restore_stack(stack, target, layout, advance)
 

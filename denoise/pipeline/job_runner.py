@@ -7,6 +7,7 @@ from contextlib import ExitStack, nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from inverse._shared.compiled import prefer_numpy, thread_count
 from inverse._shared.progress import stage
@@ -16,6 +17,7 @@ from ..arrays.boxes import whole
 from ..arrays.casting import can_hold
 from ..arrays.header import Header, Pixels
 from ..engine import tiles
+from ..engine.sigma_map import aligned_with_stack
 from ..engine.stack import Stack, for_each_part
 from ..files import extras
 from ..files.masks import MaskFile, apply_gdal_sidecars, parse_missing_values
@@ -24,6 +26,7 @@ from ..files.source import Source, open_source
 from ..files.stores import Masked, PixelMask, Scratch, scratch_beside
 from . import memory
 from .jobs import output_for
+from .noise_files import SigmaFile, save_noise, writer_for_map
 from .request import Job, Listener, Request
 from .tasks import PartRun, Task
 from .workers import Cluster, Threads
@@ -44,6 +47,7 @@ class JobRunner:
         self._outputs = {old.resolve(): new for job in jobs for old, new in job.pairs().items()}
         self._nodata, self._uses_files_nodata = parse_missing_values(request.missing)
         self._mask = MaskFile(Path(request.mask), f"--mask {request.mask}") if request.mask else None
+        self._sigma_file = SigmaFile(task.sigma_map) if isinstance(task.sigma_map, Path) else None
         self._memory, self._notes_reported = memory.MemoryPool(), 0
         self.cluster: Cluster | None = None
 
@@ -68,10 +72,14 @@ class JobRunner:
         output = Output(job.output, source, job.headers, task.dtype, output_of)
         job.dtype = None if task.dtype is None else task.dtype.name
         job.notes = [*source.notes, *filter(None, map(axes_note, job.headers))]
-        if self._goes_by_chunks(source, output, job.headers):
+        if request.save_noise:
+            writer_for_map(Path(request.save_noise), job.headers)
+        if by_chunks := self._goes_by_chunks(source, output, job.headers):
             self._run_by_chunks(source, output, job)
         else:
             self._run_in_memory(source, output, job)
+        if request.save_noise:
+            self._save_noise(Path(request.save_noise), source, job, by_chunks=by_chunks)
         job.notes += dict.fromkeys(note for run in job.runs for note in run.report.notes)
         job.seconds = time.perf_counter() - start
         if request.save_psf and job.runs and (psf := job.runs[len(job.runs) // 2].report.psf) is not None:
@@ -106,6 +114,24 @@ class JobRunner:
         if self._mask is None:
             return file_masks, []
         return file_masks, [self._mask.aligned_with(header, source.metadata.orientation, scratch)]
+
+    def _sigma_map(self, source: Source, header: Header, scratch: Scratch | None = None) -> Any:
+        """Return the user's deviations for one of the file's arrays, if they were given as a map."""
+        if self._sigma_file:
+            return self._sigma_file.aligned_with(header, source.metadata.orientation, scratch)
+        return None if self._task.sigma_map is None else aligned_with_stack(self._task.sigma_map, header)
+
+    def _save_noise(self, path: Path, source: Source, job: Job, *, by_chunks: bool) -> None:
+        """Write the map of the noise. The input is read again, as the result may have overwritten it."""
+        [header], reports = job.headers, {run.label: run.report for run in job.runs}
+        with scratch_beside(path) as scratch:
+            file_masks, user_masks = self._masks(source, 0, header, scratch if by_chunks else None)
+            pixels = Masked(
+                source.stores(scratch)[0] if by_chunks else source.read()[0], file_masks + user_masks
+            )
+            save_noise(
+                path, pixels, header, reports, source.metadata.orientation, scratch, by_chunks=by_chunks
+            )
 
     def _working_header(self, header: Header, notes: list[str]) -> Header:
         """Return an array's header as --axes and the task interpret it."""
@@ -163,9 +189,10 @@ class JobRunner:
             for index, (pixels, header) in enumerate(zip(source.read(), job.headers, strict=True)):
                 file_masks, user_masks = self._masks(source, index, header)
                 pixels = Masked(pixels, file_masks + user_masks)[whole(pixels.shape)]
-                stacks.append(
-                    Stack.of_masked(pixels, header, self._spacing, result_type, source.metadata.orientation)
+                stack = Stack.of_masked(
+                    pixels, header, self._spacing, result_type, source.metadata.orientation
                 )
+                stacks.append(replace(stack, sigma_map=self._sigma_map(source, header)))
             results = [stack.new_result(in_place=True) for stack in stacks]
             job.runs = self._restore_stacks(stacks, results)
             _note_empty(len(job.runs), job)
@@ -216,7 +243,11 @@ class JobRunner:
                 run
                 for index, (store, header, levels) in enumerate(zip(stores, headers, outputs))
                 for run in chunked.restore(
-                    store, header, levels, *self._masks(source, index, header, scratch)
+                    store,
+                    header,
+                    levels,
+                    *self._masks(source, index, header, scratch),
+                    self._sigma_map(source, header, scratch),
                 )
             ]
             _note_empty(len(job.runs), job)

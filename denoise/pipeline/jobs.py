@@ -14,6 +14,7 @@ from ..files.formats import format_by_suffix, format_of, split_name, store_forma
 from ..files.output import check_format_can_hold
 from ..files.source import open_source
 from .inputs import Input, canonical_path, file_identity, find_inputs, is_folder, is_store
+from .noise_files import writer_for_map
 from .request import Job, Listener, Request
 from .tasks import Task
 
@@ -60,8 +61,18 @@ def list_jobs(request: Request, task: Task, listener: Listener) -> list[Job]:
     if folder and any(job.input.exists() for job in chosen):
         for parent in {output.parent for job in chosen for output in job.pairs().values()}:
             _make_folder(parent)
+    taken = [plot] if plot else []
     if request.save_psf:
-        _check_psf_file(Path(request.save_psf), chosen, protected, plot)
+        _check_psf_format(path := Path(request.save_psf))
+        _check_saved_file("--save-psf", "the PSF", path, chosen, protected, taken)
+        taken.append(path)
+    if request.save_noise:
+        if task.sigma_map is not None:
+            raise UserError(
+                "--save-noise would only repeat the map that --sigma gives; leave out one of them"
+            )
+        writer_for_map(path := Path(request.save_noise))
+        _check_saved_file("--save-noise", "the map of the noise", path, chosen, protected, taken)
     if plot:
         check_output(plot, [*chosen[0].pairs(), *protected])
     return chosen
@@ -148,13 +159,20 @@ def _substitute_suffix(path: Path, task: Task) -> str | None:
     return candidates[0]
 
 
-def _check_psf_file(path: Path, jobs: Sequence[Job], protected: Sequence[Path], plot: Path | None) -> None:
-    if len(jobs) > 1:
-        raise UserError(f"--save-psf takes one input, and there are {len(jobs)}")
+def _check_psf_format(path: Path) -> None:
     if not (format := format_by_suffix(path)) or not format.writer or format.is_store or format.has_sets:
         raise UserError(f"{path}: a PSF cannot be saved as this; use .tif, .npy, .png or .csv")
-    if canonical_path(path) in map(canonical_path, filter(None, (plot, *jobs[0].pairs().values()))):
-        raise UserError(f"{path}: the PSF needs a name of its own")
+
+
+def _check_saved_file(
+    flag: str, what: str, path: Path, jobs: Sequence[Job], protected: Sequence[Path], taken: Sequence[Path]
+) -> None:
+    """Refuse a further output that would serve several inputs, or overwrite an input or another output."""
+    if len(jobs) > 1:
+        raise UserError(f"{flag} takes one input, and there are {len(jobs)}")
+    if canonical_path(path) in map(canonical_path, (*taken, *jobs[0].pairs().values())):
+        raise UserError(f"{path}: {what} needs a name of its own")
+    _check_nesting([Job(jobs[0].input, path)], protected)
     check_output(path, [*jobs[0].pairs(), *protected])
 
 

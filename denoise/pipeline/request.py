@@ -25,7 +25,7 @@ class Request:
         A file or a folder. By default, each output is written beside its input.
     format, recursive, skip_existing, axes, spacing, column, decimal, mask, missing : optional
         As the commands' flags of those names.
-    plot, save_psf, scheduler : optional
+    plot, save_psf, save_noise, scheduler : optional
         As the commands' flags of those names.
 
     Examples
@@ -49,6 +49,7 @@ class Request:
     missing: Sequence[float | str] = ()
     plot: str | Path | None = None
     save_psf: str | Path | None = None
+    save_noise: str | Path | None = None
     scheduler: str | None = None
 
     def __post_init__(self) -> None:

@@ -28,14 +28,22 @@ class StoredStack(Stack):
 
     def holding(self, pixels: Pixels, box: Box) -> Stack:
         """Return a stack in memory that holds these `pixels` for a box of this one."""
-        return Stack.of_masked(pixels, self.header, self.spacing, self.result_type, origin=starts(box))
+        return Stack.of_masked(
+            pixels, self.header, self.spacing, self.result_type, origin=starts(box), sigma_map=self.sigma_map
+        )
 
     def part(self, box: Box) -> Part:
         if self.tile is None:
             return self.load(box).part(whole(extent(box)))
         series = series_of(self.header, starts(box))
         return Part(
-            StoredPart(self, box), self.channel_axis, None, self.part_spacing(), self.result_type, series
+            StoredPart(self, box),
+            self.channel_axis,
+            None,
+            self.part_spacing(),
+            self.result_type,
+            series,
+            self.sigma_map_of(box),
         )
 
 

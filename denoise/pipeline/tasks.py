@@ -17,17 +17,28 @@ from ..arrays.casting import checked_type, to_type
 from ..arrays.header import Header, Pixels
 from ..engine.footprint import Footprint
 from ..engine.restorer import Restorer
+from ..engine.sigma_map import checked_map, split_sigma
 from ..engine.stack import Stack
 from ..methods.restorer import DenoiseRestorer
+from ..noise.level import coarsened
 from ..report import Report
 from .experiment import Scores, add_noise, score
 
+_REPORTED_NODES = 1024
 _SCORING_COPIES = 10  # further floating-point copies that the experiment holds, mostly for SSIM
 
 
 def _solver_options(options: dict[str, Any]) -> dict[str, Any]:
     """Drop the arguments that each part sets for itself. Programs for earlier releases may pass them."""
     return {name: value for name, value in options.items() if name not in ("channel_axis", "spacing", "mask")}
+
+
+def _pop_sigma_map(options: dict[str, Any]) -> Any:
+    """Take `sigma` out of `options` and return it, if it is an array or the name of a file."""
+    if isinstance(options.get("sigma"), str | Path):
+        return Path(options.pop("sigma"))
+    options["sigma"], sigma_map = split_sigma(options.get("sigma"))
+    return None if sigma_map is None else checked_map(sigma_map)
 
 
 @dataclass
@@ -53,6 +64,8 @@ class Task:
         The command's name, the default end of its outputs' names, and its word in a progress bar.
     files
         The files that it reads besides the inputs.
+    sigma_map
+        The deviation at each pixel, as an array or a file, if `sigma` was given as one.
     noise
         The relative level of noise to add first, for an experiment.
     takes_mosaics
@@ -66,8 +79,11 @@ class Task:
     noise: float | None = None
     takes_mosaics = False
 
-    def __init__(self, restorer: Restorer, seed: int, dtype: DTypeLike | None) -> None:
+    def __init__(self, restorer: Restorer, seed: int, dtype: DTypeLike | None, sigma_map: Any = None) -> None:
         self.restorer, self.seed, self.dtype = restorer, seed, checked_type(dtype)
+        self.sigma_map = sigma_map
+        if isinstance(sigma_map, Path):
+            self.files = [*self.files, sigma_map]
 
     @property
     def copies(self) -> int:
@@ -112,6 +128,10 @@ class Task:
             part = replace(part, image=noisy, result_type=None)  # The floats are rounded only at the end.
         values, report = self.restorer.restore(part)
         report = replace(report, notes=(*report.notes, *stack.clipping_losses(box, values)))
+        if (
+            part.sigma_map is not None and report.noise
+        ):  # A report for each frame must not hold its whole map.
+            report = replace(report, noise=coarsened(report.noise, _REPORTED_NODES))
         run = PartRun(stack.label(box), values.size, stack.header, report)
         if self.noise:
             values = to_type(values, original.result_type or original.image.dtype)
@@ -136,7 +156,8 @@ class Denoising(Task):
     dtype : dtype, optional
         The type of the results.
     **options
-        The solver's arguments of `denoise.denoise`, such as `strength` or `method`.
+        The solver's arguments of `denoise.denoise`, such as `strength` or `method`. `sigma` may also be the
+        name of a file that holds a map.
 
     Examples
     --------
@@ -156,7 +177,8 @@ class Denoising(Task):
         dtype: DTypeLike | None = None,
         **options: Any,
     ) -> None:
-        super().__init__(DenoiseRestorer(rng=seed, **_solver_options(options)), seed, dtype)
+        sigma_map = _pop_sigma_map(options)
+        super().__init__(DenoiseRestorer(rng=seed, **_solver_options(options)), seed, dtype, sigma_map)
         self.noise, self._across_time = noise, across_time
 
     def adapt_header(self, header: Header, notes: list[str]) -> Header:
@@ -185,7 +207,8 @@ class Deblurring(Task):
     dtype : dtype, optional
         The type of the results.
     **options
-        The solver's arguments of `denoise.deblur`, such as `strength` or `prior`.
+        The solver's arguments of `denoise.deblur`, such as `strength` or `prior`. `sigma` may also be the
+        name of a file that holds a map.
 
     Examples
     --------
@@ -213,9 +236,10 @@ class Deblurring(Task):
         psfs = [read_psf(str(name)) for name in names]
         self.files = [Path(name) for name, given in zip(names, psfs) if not isinstance(given.psf, str)]
         options.pop("callback", None)  # A task reports to a `Listener`, and does not call this.
+        sigma_map = _pop_sigma_map(options)
         checked = checked_options(rng=seed, **_solver_options(options))
         super().__init__(
-            PsfFlagRestorer(psfs, checked) if psfs else DeblurRestorer(None, checked), seed, dtype
+            PsfFlagRestorer(psfs, checked) if psfs else DeblurRestorer(None, checked), seed, dtype, sigma_map
         )
 
     def adapt_header(self, header: Header, notes: list[str]) -> Header:

@@ -54,14 +54,14 @@ class DeblurOptions:
 class DeblurMethod(NamedMethod):
     """A deblurring method. An instance is the plan for one image, made from its sample and its blur.
 
-    It is also offered the sample's noise. Methods that measure that anew in each block ignore it.
+    It is also given the sample's noise.
 
     Attributes
     ----------
     default_tol, default_max_iter
         The stopping tests to use if none are given.
     bare_when_named
-        If True, asking for this method by name runs it without the steps around it: the first measurement
+        If True, asking for this method by name runs it without the steps around it: the measurement
         of the noise (so `noise` is None), the masking of uneven borders and hairlines, the repair of hot
         pixels, and the check that the PSF fits. A method that is chosen automatically always gets those.
     """

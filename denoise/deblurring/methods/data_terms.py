@@ -17,11 +17,9 @@ from inverse.operators import Blur
 from inverse.penalties import Huber
 
 from ...arrays.field import Field
-from ...arrays.sample import sample_of
 from ...arrays.units import Units, mix_channels
-from ...noise.brightness import data_weights
 from ...noise.colour import principal_colours
-from ...noise.estimate import noise_model
+from ...noise.level import data_weights
 from ...noise.model import NoiseModel
 from ..find_artefacts import inside_bars, restrict_valid, saturated_mask
 
@@ -64,7 +62,7 @@ class Calibration(NamedTuple):
     components: list[Component]
     sigma: float
     noise: NoiseModel | None
-    is_weighted: bool  # whether the noise model weights the pixels
+    weighting: NoiseModel | None  # the model that weights the pixels
 
 
 def _scaled(components: list[Component], factor: float) -> list[Component]:
@@ -95,6 +93,8 @@ class PreparedProblem:
         The scene: at first the starting guess, and then the iterate, which solvers move in place.
     sigma, noise
         The noise in the image's own units, and its model if that can be trusted.
+    weighting
+        The model from which the `weights` come, if any.
     """
 
     field: Field
@@ -106,11 +106,11 @@ class PreparedProblem:
     components: list[Component]
     sigma: float
     noise: NoiseModel | None
+    weighting: NoiseModel | None
 
     def calibration(self, solved: list[Component]) -> Calibration:
-        is_weighted = self.weights is not None and self.weights is not self.unmixed_term.weights
         return Calibration(
-            self.colours, _scaled(solved, self.field.unit), self.sigma, self.noise, is_weighted
+            self.colours, _scaled(solved, self.field.unit), self.sigma, self.noise, self.weighting
         )
 
 
@@ -155,19 +155,26 @@ class _NoiseSource:
         sigma = guess if self._sigma is None else self._sigma
         return choose_beta_from_spectrum(term, self._scales, sigma, rounding)
 
-    def weights(self, term: Fidelity, sigma: float) -> tuple[NoiseModel | None, np.ndarray | None]:
-        """Return the noise model, if it agrees with the spectrum's `sigma`, and the weights of the data."""
-        field, noise = self._field, self.model
-        if self._sigma is None:
-            noise = noise_model(sample_of(field))
-            if not 1 / _MAX_DISAGREEMENT < noise.sigma / (sigma * field.unit or math.inf) < _MAX_DISAGREEMENT:
-                noise = None
-            elif noise.correlation > _MAX_CORRELATION:
-                return noise, term.weights
-        if noise is None:
-            return None, term.weights
-        intensity = term.data.mean(axis=0) * field.dtype.type(field.unit) + field.offset
-        return noise, data_weights(noise, intensity, field.valid)
+    def models(
+        self, estimate: NoiseModel | None, sigma: float
+    ) -> tuple[NoiseModel | None, NoiseModel | None]:
+        """Return the model to report, and the one to weight by. An estimate must agree with `sigma`."""
+        if estimate is None:
+            return self.model, self.model
+        ratio = estimate.sigma / (sigma * self._field.unit or math.inf)
+        if not 1 / _MAX_DISAGREEMENT < ratio < _MAX_DISAGREEMENT:
+            return None, None
+        if estimate.correlation > _MAX_CORRELATION:
+            return estimate, replace(estimate, intensities=np.zeros(1), relative=np.ones(1))
+        return estimate, estimate
+
+
+def _weights(term: Fidelity, field: Field, noise: NoiseModel | None) -> np.ndarray | None:
+    """Return the weights of the field's data under this `noise`. Without one, they are those of `term`."""
+    if noise is None or noise.is_even:
+        return term.weights
+    intensity = term.data.mean(axis=0) * field.dtype.type(field.unit) + field.offset
+    return data_weights(noise, intensity, field.valid, field.boxes)
 
 
 def _refine_highlights(
@@ -232,6 +239,7 @@ def prepare_problem(
     field: Field,
     blur: Blur,
     sigma: float | NoiseModel | None,
+    estimate: NoiseModel | None,
     settings: Settings,
     calibration: Calibration | None,
     *,
@@ -241,7 +249,8 @@ def prepare_problem(
 ) -> PreparedProblem:
     """Prepare a picture for a solver. With a `calibration`, repeat its choices instead of making new ones.
 
-    Only a solver that `has_prior` gets weights from the noise model.
+    Only a solver that `has_prior` gets weights from the noise model. That is `sigma` if it is a model, or
+    else the `estimate` of the whole image.
     """
     data = measured = field.units.working(field.raw, field.valid, field.dtype).astype(np.float32, copy=False)
     field = field.with_valid(restrict_valid(field.valid, inside_bars(data, blur.psf.shape)))
@@ -257,13 +266,13 @@ def prepare_problem(
             x = unmixed_term.initial_guess()
 
     if calibration:
-        colours, components, level, noise, is_weighted = calibration
-        weights = valid
-        if is_weighted:
-            weights = _NoiseSource(field, noise, settings.gradient.scales).weights(unmixed_term, 0)[1]
+        colours, components, level, noise, weighting = calibration
+        weights = _weights(unmixed_term, field, weighting)
         data, x = mix_channels(colours.mixing, data), mix_channels(colours.mixing, x)
         components = _scaled(components, 1 / field.unit)
-        return PreparedProblem(field, unmixed_term, colours, data, weights, x, components, level, noise)
+        return PreparedProblem(
+            field, unmixed_term, colours, data, weights, x, components, level, noise, weighting
+        )
 
     colours, groups = Units(np.eye(len(data))), [slice(None)]
     if separate_colours and len(data) > 1:
@@ -278,6 +287,9 @@ def prepare_problem(
     ]
     variances = np.resize([component.choice.sigma**2 for component in components], len(data))
     level = math.sqrt(np.mean(colours.unmixing**2 @ variances)) if has_prior else components[0].choice.sigma
-    noise, weights = noise_source.weights(unmixed_term, level) if has_prior else (noise_source.model, valid)
+    noise, weighting = noise_source.models(estimate, level) if has_prior else (noise_source.model, None)
+    weights = _weights(unmixed_term, field, weighting)
     level = noise_source.model.sigma if noise_source.model else level * field.unit
-    return PreparedProblem(field, unmixed_term, colours, data, weights, x, components, level, noise)
+    return PreparedProblem(
+        field, unmixed_term, colours, data, weights, x, components, level, noise, weighting
+    )

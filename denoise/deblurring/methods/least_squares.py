@@ -68,6 +68,9 @@ class LeastSquaresMethod(DeblurMethod):
     ) -> None:
         super().__init__(sample, noise, blur, options)
         self.padding = blur.squeezed_psf.shape  # The scene is solved for beyond the frame too.
+        if noise is None and options.sigma is None and self.has_prior:
+            noise = self.measure_noise(sample, blur, options)
+        self._estimate = noise if options.sigma is None else None
         self._calibration: Calibration | None = None
 
     @abstractmethod
@@ -109,6 +112,7 @@ class LeastSquaresMethod(DeblurMethod):
             block,
             blur,
             options.sigma,
+            self._estimate,
             settings,
             self._calibration,
             has_prior=self.has_prior,

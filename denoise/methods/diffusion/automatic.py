@@ -22,6 +22,7 @@ from ...arrays.sample import Sample
 from ...engine.callbacks import STEP_ONLY, relay
 from ...engine.plan import Outcome
 from ...noise import NoiseModel
+from ...noise.level import place_factors
 from ..base import Method, Options
 from ..surroundings import cell_side, clip_to_local_range
 from .diffusivity import Diffusivity, diffusivity_for
@@ -59,9 +60,11 @@ class Diffusion(Method):
         return cls if options.tol is None else Published
 
     def __init__(self, sample: Sample, noise: NoiseModel, options: Options) -> None:
-        tiles = sample.tiles_for_trial(large=noise.is_poissonian and noise.is_white).values
+        tiles = sample.tiles_for_trial(large=noise.is_poissonian and noise.is_white)
         self._image_size = sample.image_size
-        self._diffusivity = diffusivity = diffusivity_for(noise, tiles, sample.spacing, options.penalty)
+        self._diffusivity = diffusivity = diffusivity_for(
+            noise, tiles.values, sample.spacing, options.penalty
+        )
         strengths = options.strengths(len(noise.mixing))
         trial = Trial(backend_for(worth_compiling(self._image_size)), diffusivity, tiles, strengths)
         result = descend(
@@ -73,7 +76,7 @@ class Diffusion(Method):
         )
         self._durations = np.fmin(strengths * trial.best_times, trial.times[-1])
         count = int(np.searchsorted(trial.times, self._durations.max()))
-        gamma = diffusivity.gamma / float(noise.relative.max())
+        gamma = diffusivity.gamma / diffusivity.peak
         self.outcome = outcome_of(result, count, options.penalty, gamma, diffusivity.units.unit)
         self.halo, self.total_steps = diffusivity.reach + count if count else 0, count
         self._mixes_channels = len(noise.mixing) > 1
@@ -113,7 +116,7 @@ class _Replay(Flow):
         image, valid = block.squeezed()
         grid = diffusivity.grid(image.shape[1:], valid)
         start = grid.working(diffusivity.units, image, block.dtype)
-        diffusivity.fit_levels(backend, grid, start)
+        diffusivity.fit_levels(backend, grid, start, place_factors(diffusivity.noise, block.boxes))
         diffusivity.fit_weights(backend, grid, start)
         super().__init__(backend, grid, start, diffusivity.gamma, diffusivity.units.unit)
         self._time_left = durations.tolist()

@@ -29,6 +29,7 @@ _EDGE_ONSET = 1.25  # a face's weight starts to fall where the edge energy is th
 _EDGE_SLOPE = 7.0  # how steeply it falls from there
 _LEVEL_BLURS = 2  # how often the brightness is smoothed before the noise level is looked up
 _LEVEL_TABLE_SIZE = 1024  # entries in the table from brightness to noise level
+_PEAK_PLACE_QUANTILE = 0.999  # Levels are bytes, so a few wild pixels of a map must not set their scale.
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,7 @@ class Diffusivity:
 
     noise: NoiseModel
     units: Units
+    peak: float  # the highest level of the noise, over its `sigma`
     spacing: tuple[float, ...]
     gamma: float
     edge_scales: np.ndarray | None  # (axis, channel), for `weigh_edges`; None for least squares
@@ -58,17 +60,29 @@ class Diffusivity:
     def noise_scale(self, grid: Grid) -> float:
         """Return the factor from the model's noise to working units, where the grid's level is highest."""
         scale = float(np.abs(self.units.mixing).max() / np.abs(self.noise.mixing).max())
-        return scale * float(self.noise.relative.max()) if grid.level_varies else scale
+        return scale * self.peak if grid.level_varies else scale
 
     def fit_weights(self, backend: ModuleType, grid: Grid, work: np.ndarray) -> None:
         """Lower the weights of the grid's faces that the edges of `work` cross."""
         if self.edge_scales is not None:
             backend.weigh_edges(grid, work, self.edge_scales, 1 - _EDGE_SLOPE * _EDGE_ONSET)
 
-    def fit_levels(self, backend: ModuleType, grid: Grid, work: np.ndarray) -> None:
-        """Set the grid's noise levels from the smoothed brightness of `work`, if the noise depends on it."""
-        if self.edge_scales is None or not self.noise.signal_dependent:
+    def fit_levels(
+        self, backend: ModuleType, grid: Grid, work: np.ndarray, places: np.ndarray | None
+    ) -> None:
+        """Set the grid's noise levels, from the smoothed brightness of `work` and the factors by place."""
+        if self.edge_scales is None or self.noise.is_even:
             return
+        if self.noise.signal_dependent:
+            grid.level = self._levels_by_brightness(backend, grid, work)
+        if places is not None:
+            by_brightness = grid.level[grid.inside] if self.noise.signal_dependent else BYTE_ONE
+            level = places * np.float32(self.noise.relative.max() / self.peak) * by_brightness
+            grid.level[grid.inside] = np.ceil(level, out=level).clip(1, BYTE_ONE, out=level)
+            grid.mirror(grid.level[None])
+        grid.level_varies = True
+
+    def _levels_by_brightness(self, backend: ModuleType, grid: Grid, work: np.ndarray) -> np.ndarray:
         low, high = self.noise.intensities[[0, -1]]
         table = self.noise.deviation(np.linspace(low, high, _LEVEL_TABLE_SIZE))
         per_entry = (high - low) / (_LEVEL_TABLE_SIZE - 1)
@@ -78,8 +92,7 @@ class Diffusivity:
         for _ in range(_LEVEL_BLURS):
             entry = backend.smooth(grid, entry)
         entry = entry[0].clip(0, _LEVEL_TABLE_SIZE - 1, out=entry[0]).astype(np.int16)
-        grid.level = np.ceil(BYTE_ONE * (table / table.max())).astype(np.uint8)[entry]
-        grid.level_varies = True
+        return np.ceil(BYTE_ONE * (table / table.max())).astype(np.uint8)[entry]
 
 
 def diffusivity_for(
@@ -89,9 +102,11 @@ def diffusivity_for(
     offset, axes = rough_quantile(sample), range(len(spacing))
     variance = float(noise.difference_variance().mean()) / 2
     peak = float(noise.relative.max())
+    if noise.places is not None:
+        peak *= float(np.quantile(noise.places, _PEAK_PLACE_QUANTILE) or noise.places.max())
     units = Units(noise.mixing / (variance**0.5 * peak), offset)  # one scale, so channels diffuse alike
     if isinstance(penalty, LeastSquares):
-        return Diffusivity(noise, units, spacing, 1.0, None)
+        return Diffusivity(noise, units, peak, spacing, 1.0, None)
 
     gamma = (
         _GAMMA_POISSONIAN if noise.is_poissonian else _GAMMA_WHITE if noise.is_white else _GAMMA_CORRELATED
@@ -108,5 +123,5 @@ def diffusivity_for(
     )
     noise_energy = np.maximum(noise_energy, 0.1 * noise_energy.max(axis=1, keepdims=True)) / variance
     return Diffusivity(
-        noise, units, spacing, gamma, _EDGE_SLOPE / len(units.mixing) / np.maximum(noise_energy, 1e-6)
+        noise, units, peak, spacing, gamma, _EDGE_SLOPE / len(units.mixing) / np.maximum(noise_energy, 1e-6)
     )

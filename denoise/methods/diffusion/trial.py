@@ -8,7 +8,9 @@ import numpy as np
 from inverse.descent.vectors import dot, norm
 from inverse.sure import parabola_minimum, sure
 
+from ...arrays.sample import Tiles
 from ...noise import NoiseModel
+from ...noise.level import place_factors
 from .diffusivity import Diffusivity
 from .flow import Flow
 from .grid import BYTE_ONE, inside
@@ -35,15 +37,17 @@ class Trial(Flow):
     """
 
     def __init__(
-        self, backend: ModuleType, diffusivity: Diffusivity, sample: np.ndarray, strengths: np.ndarray
+        self, backend: ModuleType, diffusivity: Diffusivity, tiles: Tiles, strengths: np.ndarray
     ) -> None:
+        sample, places = tiles.values, place_factors(diffusivity.noise, tiles.boxes)
+        places = None if places is None else np.concatenate([places, places])
         finite = np.isfinite(sample).all(axis=0)
         valid = None if finite.all() else np.concatenate([finite, finite])
         rows, noise = len(finite), diffusivity.noise
         grid = diffusivity.grid((2 * rows, *finite.shape[1:]), valid)
         grid.weights[0, rows] = 0  # the copy follows the sample along the first axis, behind closed faces
         start = grid.working(diffusivity.units, np.concatenate([sample, sample], axis=1), sample.dtype)
-        diffusivity.fit_levels(backend, grid, start)
+        diffusivity.fit_levels(backend, grid, start, places)
 
         self._sample_rows, self._probed_rows = np.s_[:, 1 : rows + 1], np.s_[:, rows + 1 : -1]
         self._data = start[self._sample_rows].copy()
@@ -53,7 +57,7 @@ class Trial(Flow):
         self._probe[inner] = noise.probe(finite.shape) * level * (diffusivity.noise_scale(grid) / BYTE_ONE)
         start[self._probed_rows] += _PROBE_SCALE * self._probe
         # The levels and weights depend on the noise too, so the copy has its own.
-        diffusivity.fit_levels(backend, grid, grid.mirror(start))
+        diffusivity.fit_levels(backend, grid, grid.mirror(start), places)
         diffusivity.fit_weights(backend, grid, start)
         super().__init__(backend, grid, start, diffusivity.gamma, diffusivity.units.unit)
 

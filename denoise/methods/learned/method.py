@@ -47,4 +47,4 @@ class Learned(Method):
 
     def predict_outcome(self, sample: Sample) -> Outcome:
         """Take the history from a run on the sample."""
-        return self.apply(Field(sample.trial_tiles, 0))[1].with_last_misfit()
+        return self.apply(Field(sample.trial_tiles, 0, boxes=sample.trial_boxes))[1].with_last_misfit()

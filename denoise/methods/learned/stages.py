@@ -12,13 +12,14 @@ from inverse.descent.vectors import norm
 
 from ...arrays.field import Field
 from ...arrays.units import mix_channels
+from ...noise.level import relative_level
 from .. import surroundings
 from . import points, reference
 from .geometry import Lattice, patch_means
 from .model import stages_for, stride_for
 from .setup import NetworkSetup
 
-_MIN_RELATIVE_LEVEL = 0.01  # No patch may be told that it has no noise at all.
+_MIN_RELATIVE_LEVEL = 1e-4  # No patch may be told that it has no noise at all.
 _MAX_DEVIATIONS = 1e12  # Values are clipped here, so that a wild pixel cannot overflow float32.
 _HISTORY_PIXELS = 1 << 12  # The history is measured on so many pixels, scattered by the golden ratio.
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
@@ -44,7 +45,7 @@ class Stages(Problem):
         self._bounds = surroundings.LocalBounds(self._by_strips(load_strip))
         if self._valid is not None:
             surroundings.fill_gaps(self.x, self._valid)
-        level = self._noise_levels()
+        level = self._noise_levels(block)
         backend: Any = reference.Steps
         if setup.use_kernels:
             from .tiling import Sweeps as backend  # This imports Numba, which is slow.
@@ -136,13 +137,18 @@ class Stages(Problem):
             np.float32, copy=False
         )
 
-    def _noise_levels(self) -> np.ndarray:
+    def _noise_levels(self, block: Field) -> np.ndarray:
         """Return the noise's deviation in each patch, relative to the model's `sigma`."""
-        noise, units, stride = self._setup.noise, self._setup.units, stride_for(self.x.ndim - 1)
-        if not noise.signal_dependent:
-            return np.ones([Lattice(stride, 1, 0).count(n) for n in self.x.shape[1:]], np.float32)
-        means = np.array(in_threads(lambda channel: patch_means(channel, stride), list(self.x)), float)
-        brightness = (
-            mix_channels(units.unmixing[units.used].mean(axis=0, keepdims=True), means)[0] + units.offset
-        )
-        return np.maximum(noise.deviation(brightness) / noise.sigma, _MIN_RELATIVE_LEVEL).astype(np.float32)
+        setup, units, stride = self._setup, self._setup.units, stride_for(self.x.ndim - 1)
+
+        def brightness() -> np.ndarray:
+            means = np.array(in_threads(lambda channel: patch_means(channel, stride), list(self.x)), float)
+            return (
+                mix_channels(units.unmixing[units.used].mean(axis=0, keepdims=True), means)[0] + units.offset
+            )
+
+        def average(values: np.ndarray) -> np.ndarray:
+            return patch_means(values.transpose(setup.axis_order), stride)
+
+        level = np.maximum(relative_level(setup.noise, brightness, block.boxes, average), _MIN_RELATIVE_LEVEL)
+        return np.full([Lattice(stride, 1, 0).count(n) for n in self.x.shape[1:]], level, np.float32)

@@ -1,0 +1,144 @@
+"""Maps of the noise in files: the one that --sigma names, and the one that --save-noise writes."""
+
+import os
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from inverse._shared.progress import stage
+from inverse._shared.safe_output import UserError, atomic_file, describe_error, open_checked
+
+from ..arrays.axes import part_axes, space_axes
+from ..arrays.boxes import Box, box_shape, boxes, on_axes, round_up, whole, with_halo
+from ..arrays.field import Field, NoValidPixel, long_axes_of
+from ..arrays.header import Header, as_stored, upright, upright_box
+from ..engine import sigma_map, tiles
+from ..engine.stack import Stack
+from ..files.convert import check_fits
+from ..files.formats import format_by_suffix
+from ..files.source import ChunkedTarget, Destination, Metadata, Writer, open_source
+from ..files.stores import Masked, Scratch, Store
+from ..noise.level import MAP_HALO, deviation_map
+from ..noise.model import white_noise
+from ..report import Report
+
+
+class SigmaFile:
+    """A map of deviations in any format. Like a mask, it applies to the image as that is displayed."""
+
+    def __init__(self, path: Path) -> None:
+        self._name, self._values = f"--sigma {path}", None
+        try:
+            self._source = source = open_source(path, columns=None, developed=True)
+            is_large = np.prod(source.headers[0].shape, dtype=float) > sigma_map.MAX_NODES
+            if not (is_large and source.streams and source.metadata.orientation == 1):
+                self._values = self._read()
+        except (ValueError, OSError) as error:
+            raise UserError(f"{self._name}: {describe_error(error).removeprefix(f'{path}: ')}") from None
+
+    def _read(self) -> Any:
+        source = self._source
+        if (values := source.matrix()) is None:
+            values = upright(source.read()[0], source.headers[0].axes, source.metadata.orientation)
+        return sigma_map.checked_map(values)
+
+    def aligned_with(self, header: Header, orientation: int, scratch: Scratch | None = None) -> Any:
+        """Return the map for an image stored in this `orientation`. With `scratch`, a large one is lazy."""
+        try:
+            values = self._values
+            if values is None:
+                dtype = self._source.headers[0].dtype
+                values = _lazy(self._source.stores(scratch)[0], dtype) if scratch else self._read()
+            values = sigma_map.aligned_with_stack(values, _displayed(header, orientation))
+        except ValueError as error:
+            raise UserError(f"{self._name}: {error}") from None
+        return as_stored(values, header.axes, orientation)
+
+
+def _lazy(store: Store, dtype: np.dtype) -> Any:
+    import dask.array as da
+
+    name, shape = f"sigma-{os.urandom(8).hex()}", store.shape
+    sides = box_shape(shape, store.chunks or [1] * len(shape), range(len(shape)), tiles.TILE_VALUES)
+    chunks = da.core.normalize_chunks(sides, shape)
+    pieces = zip(np.ndindex(*map(len, chunks)), boxes(shape, sides))
+    return da.Array(
+        {(name, *i): (partial(store.__getitem__, box),) for i, box in pieces}, name, chunks, dtype
+    )
+
+
+def _displayed(header: Header, orientation: int) -> Header:
+    return replace(header, shape=upright(np.broadcast_to(0, header.shape), header.axes, orientation).shape)
+
+
+def writer_for_map(path: Path, headers: Sequence[Header] = ()) -> Writer:
+    """Return the writer for --save-noise, after checking that it can hold the map of these arrays."""
+    format = format_by_suffix(path)
+    if not format or path.suffix.lower() not in (".tif", ".tiff", ".npy"):
+        raise UserError(f"{path}: a map of the noise cannot be saved as this; use .tif or .npy")
+    if len(headers) > 1:
+        raise UserError(f"--save-noise takes one array, and the file holds {len(headers)}")
+    writer: Writer = format.load(format.writer)
+    for header in headers:
+        check_fits(header, format.name, writer.capacity)
+    return writer
+
+
+def save_noise(
+    path: Path,
+    pixels: Masked,
+    header: Header,
+    reports: dict[str, Report],
+    orientation: int,
+    scratch: Scratch,
+    *,
+    by_chunks: bool,
+) -> None:
+    """Write the deviation of each of the input's `pixels` as float32, upright, and whole or not at all.
+
+    `reports` has the run of each part, by its label. A part without one gets 0, and so does alpha.
+    """
+    shape, axes = header.shape, header.axes
+    space = [axes.index(letter) for letter in space_axes(header)]
+    tile = [n if letter in part_axes(header) else 1 for letter, n in zip(axes, shape)]
+    if by_chunks:  # A tile's sides are even, so that it holds whole cells of a Bayer mosaic.
+        sides = box_shape(
+            [shape[axis] for axis in space], [2] * len(space), range(len(space)), tiles.TILE_VALUES
+        )
+        tile = list(on_axes([round_up(side, 2) for side in sides], space, tile))
+    long_axes = long_axes_of([_displayed(header, 1 if by_chunks else orientation).shape[a] for a in space])
+
+    def deviations(box: Box) -> np.ndarray:
+        around, inside = with_halo(tuple(box[a] for a in space), [shape[a] for a in space], MAP_HALO, 2)
+        block = on_axes(around, space, box)
+        # By chunks the parts were restored as they are stored, and their models' places lie that way.
+        stack = Stack.of_masked(
+            pixels[block],
+            header,
+            orientation=1 if by_chunks else orientation,
+            origin=[s.start for s in block],
+        )
+        everything, result = whole(stack.pixels.shape), np.zeros(stack.pixels.shape, np.float32)
+        if report := reports.get(stack.label(everything)):
+            part, origin = stack.part(everything), tuple(around[axis].start for axis in long_axes)
+            with suppress(NoValidPixel):
+                field = Field(part.image, part.channel_axis, part.mask, long_axes=long_axes, origin=origin)
+                noise = report.noise or white_noise(report.sigma, np.eye(len(field.raw)), len(long_axes))
+                stack.view(result, everything)[...] = deviation_map(noise, field)
+        return result[on_axes(inside, space, everything)]
+
+    colour: Any = "grey" if "S" not in axes else "RGB" if header.length("S") == 3 else "channels"
+    plain = Header(_displayed(header, orientation).shape, np.dtype(np.float32), axes, colour)
+    create, pieces = writer_for_map(path).create, boxes(shape, tile)
+    assert create
+    with atomic_file(path) as partial_path, stage(f"{path.name}: writing", len(pieces), "block") as advance:
+        to = Destination(path, plain.dtype, Path, open_checked)
+        [[target]] = create(ChunkedTarget(partial_path, to, scratch, []), [plain], Metadata())
+        for box in pieces:
+            target[upright_box(box, header, orientation)] = upright(deviations(box), axes, orientation)
+            advance()
