@@ -5,6 +5,7 @@ import subprocess
 import sys
 import threading
 import time
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from scipy import ndimage
 from skimage import data
 
 from denoise import deblur, denoise
+from denoise.noise.model import white_noise
 
 if not os.environ.get("DISPLAY"):
     pytest.skip("there is no screen", allow_module_level=True)
@@ -167,6 +169,24 @@ def test_the_preview_covers_the_view_and_follows_the_slider(viewer, widget):
     viewer.layers.remove("Denoise preview")
     settle(panel)
     assert not panel.previewing.value and len(viewer.layers) == 1
+
+
+def test_the_preview_takes_its_part_of_the_noise_by_place(viewer, widget, monkeypatch):
+    image = viewer.add_image(noisy(np.tile(CLEAN, (2, 2)), np.linspace(3, 45, 512)))
+    model = replace(white_noise(15.0, np.eye(1), 2), places=np.array([[0.2, 3]]), shape=(512, 512))
+    monkeypatch.setattr("denoise.napari.widgets._noise_of", lambda part: model)
+    panel = widget("Denoise")
+    viewer.scene.camera.center, viewer.scene.camera.zoom = (300, 400), 6
+    panel.previewing.value = True
+    settle(panel)
+    preview = viewer.layers["Denoise preview"]
+    top, left = np.rint(preview.data_to_world((0, 0))).astype(int)
+    rows, columns = preview.data.shape
+    placed, even = (
+        rms(preview.data - denoise(image.data, sigma=noise)[top : top + rows, left : left + columns])
+        for noise in (model, replace(model, places=None))
+    )
+    assert left > 200 and placed < 0.6 and even > 10
 
 
 def test_the_preview_follows_the_slice_and_goes_with_its_image(viewer, widget):
