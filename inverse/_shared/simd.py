@@ -9,12 +9,17 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.core import cgutils, config
+from numba.core.codegen import get_host_cpu_features
+from numba.extending import intrinsic, lower_builtin, models, register_jitable, register_model, type_callable
 
 LANES = 16
+_FEATURES = getattr(config, "CPU_FEATURES", None)  # a user may name another processor's
+# Whether one register holds all the lanes. Numba's cache keeps the code for each processor apart.
+HAS_WIDE_REGISTERS = "+avx512f" in (get_host_cpu_features() if _FEATURES is None else _FEATURES)
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
 _INTEGERS = ir.VectorType(ir.IntType(32), LANES)
 _SHORTS = ir.VectorType(ir.IntType(16), LANES)
@@ -105,6 +110,21 @@ def _overload_for_lanes(function: Callable[..., Any], count: int, emit: Callable
 
     type_callable(function)(lambda _: typer)
     lower_builtin(function, *[_Lanes] * count)(lambda _, builder, __, arguments: emit(builder, *arguments))
+
+
+@register_jitable
+def aligned_zeros(size: int) -> np.ndarray:
+    """Return `size` float32 zeros that start on a cache line, so that no load straddles two."""
+    memory = np.zeros(size + LANES, np.float32)
+    start = -np.int64(memory.ctypes.data) // memory.itemsize % LANES
+    return memory[start : start + size]
+
+
+def aligned(array: np.ndarray) -> np.ndarray:
+    """Return a contiguous float32 copy of `array` that starts on a cache line."""
+    copy = aligned_zeros(array.size).reshape(array.shape)
+    copy[...] = array
+    return copy
 
 
 def multiply_add(a: Any, b: Any, c: Any) -> Any:

@@ -13,15 +13,41 @@ from typing import Any
 import numpy as np
 
 from inverse._shared.compiled import kernel
-from inverse._shared.simd import LANES, broadcast, full, load, maximum, minimum, multiply_add, sqrt, store
+from inverse._shared.simd import (
+    HAS_WIDE_REGISTERS,
+    LANES,
+    aligned_zeros,
+    broadcast,
+    full,
+    load,
+    maximum,
+    minimum,
+    multiply_add,
+    sqrt,
+    store,
+)
 
 from .model import FLUX_LIMIT, HIDDEN_MAX, SATURATION
 
-TILE_ROWS = 6  # rows in a tile of a matrix product; at two registers a row, it fills AVX2's sixteen
-_BATCH_PATCHES = 8 * TILE_ROWS  # patches that go through all the products together, within the L1 cache
+# The rows in a tile of a matrix product. Six fill AVX2's registers, and twelve keep AVX-512 busy.
+TILE_ROWS = 12 if HAS_WIDE_REGISTERS else 6
+_BATCH_PATCHES = 48  # patches that go through all the products together, within the L1 cache
 _TO_FIXED_POINT = 65535 / HIDDEN_MAX  # between stages the hidden state is held in 16 bits, to save memory
 
 _kernel = partial(kernel, maths="exact")
+
+
+@partial(_kernel, inline=True)
+def _add_six_rows(sums: Any, a: Any, first: int, pitch: int, w: Any) -> Any:
+    """Return the six `sums`, each plus `w` times an element of `a`."""
+    return (
+        multiply_add(broadcast(a, first), w, sums[0]),
+        multiply_add(broadcast(a, first + pitch), w, sums[1]),
+        multiply_add(broadcast(a, first + 2 * pitch), w, sums[2]),
+        multiply_add(broadcast(a, first + 3 * pitch), w, sums[3]),
+        multiply_add(broadcast(a, first + 4 * pitch), w, sums[4]),
+        multiply_add(broadcast(a, first + 5 * pitch), w, sums[5]),
+    )
 
 
 @_kernel
@@ -36,20 +62,17 @@ def _tiled_product(
     depth, width = b.shape[2], out.shape[-1]
     for panel in range(len(b)):
         for row in range(0, rows, TILE_ROWS):
-            s0 = s1 = s2 = s3 = s4 = s5 = full(0)
+            upper = lower = full(0), full(0), full(0), full(0), full(0), full(0)
             for i in range(len(offsets)):
                 at, column = first + (row + offsets[i]) * pitch, (panel * len(offsets) + i) * depth * LANES
                 for k in range(0, depth, 4):
                     for unrolled in range(4):
                         here, w = at + k + unrolled, load(b, column + (k + unrolled) * LANES)
-                        s0 = multiply_add(broadcast(a, here), w, s0)
-                        s1 = multiply_add(broadcast(a, here + pitch), w, s1)
-                        s2 = multiply_add(broadcast(a, here + 2 * pitch), w, s2)
-                        s3 = multiply_add(broadcast(a, here + 3 * pitch), w, s3)
-                        s4 = multiply_add(broadcast(a, here + 4 * pitch), w, s4)
-                        s5 = multiply_add(broadcast(a, here + 5 * pitch), w, s5)
+                        upper = _add_six_rows(upper, a, here, pitch, w)
+                        if TILE_ROWS > 6:
+                            lower = _add_six_rows(lower, a, here + 6 * pitch, pitch, w)
             at = start + row * width + panel * LANES
-            for total in (s0, s1, s2, s3, s4, s5):
+            for total in (upper + lower)[:TILE_ROWS]:
                 store(out, at, total + load(out, at) if add else total)
                 at += width
 
@@ -171,7 +194,7 @@ def _synthesise(
     neighbours = neighbour_offsets.reshape(-1)
     for first in range(0, len(patch_weights), _BATCH_PATCHES):
         count = min(_BATCH_PATCHES, len(patch_weights) - first)
-        for p in range(first, first + count, TILE_ROWS):
+        for p in range(first, first + count, 6):
             for n in range(0, hidden, LANES):
                 s0 = s1 = s2 = s3 = s4 = s5 = load(bias, n)
                 for tap in range(len(neighbours)):
@@ -229,10 +252,11 @@ def sweep(
     cell = packed.analysis.shape[3]
     padded = len(layout.patch_weights) + 2 * layout.margin
     samples = np.zeros((channels, padded, cell), np.float32)
-    moves = np.zeros((channels, patches, cell), np.float32)
-    c, states = np.zeros((2, padded, width), np.float32), np.zeros((3, padded, hidden), np.float32)
-    scratch = np.empty((_BATCH_PATCHES, max(width, hidden)), np.float32)
-    z = np.empty((_BATCH_PATCHES, width), np.float32)
+    moves = aligned_zeros(channels * patches * cell).reshape(channels, patches, cell)
+    c = aligned_zeros(2 * padded * width).reshape(2, padded, width)
+    states = aligned_zeros(3 * padded * hidden).reshape(3, padded, hidden)
+    scratch = aligned_zeros(_BATCH_PATCHES * max(width, hidden)).reshape(_BATCH_PATCHES, -1)
+    z = aligned_zeros(_BATCH_PATCHES * width).reshape(_BATCH_PATCHES, width)
     deferred_moves = np.empty((len(deferred), channels, patches, cell), np.float32)
     deferred_state = np.empty((2, patches, after.shape[2]), np.uint16)
 

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from inverse._shared.compiled import in_bands
-from inverse._shared.simd import LANES
+from inverse._shared.simd import LANES, aligned
 
 from . import kernels
 from .geometry import Lattice, nearest_patches
@@ -121,7 +121,7 @@ def _slab_layout(lattice: Lattice, shape: tuple[int, ...], previous_scale: int) 
 
 def _to_panels(matrix: np.ndarray) -> np.ndarray:
     """Rearrange (..., offset, depth, column) as (..., panel, offset, depth, lane)."""
-    return np.ascontiguousarray(np.moveaxis(matrix.reshape(*matrix.shape[:-1], -1, LANES), -2, -4))
+    return aligned(np.moveaxis(matrix.reshape(*matrix.shape[:-1], -1, LANES), -2, -4))
 
 
 @lru_cache(64)
@@ -142,12 +142,10 @@ def _pack_weights(weights: Weights) -> _PackedWeights:
         (*synthesis, *synthesis[:1] * (3 - len(synthesis))),
         np.empty(0),
         _to_panels(weights.encode[None]),
-        np.ascontiguousarray(weights.taps.reshape(*[3] * axes, -1).transpose(*order, axes)).reshape(
-            3**axes, -1
-        ),
+        aligned(weights.taps.reshape(*[3] * axes, -1).transpose(*order, axes)).reshape(3**axes, -1),
         np.empty(0),
         _to_panels(weights.decode[None]),
-        weights.gate * np.array([[1], [1], [0.5]], np.float32),  # the kernel's diffusivity runs from 0 to 2
+        aligned(weights.gate * [[1], [1], [0.5]]),  # the kernel's diffusivity runs from 0 to 2
     )
 
 
