@@ -30,7 +30,7 @@ def _filter_axis(plane: np.ndarray, taps: Sequence[float], axis: int) -> np.ndar
     return ndimage.correlate1d(plane, taps, axis, mode="mirror")
 
 
-def _bayer_sites(shape: tuple[int, ...]) -> np.ndarray:
+def bayer_sites(shape: tuple[int, ...]) -> np.ndarray:
     """Return the (3, *shape) mask of the sites of each colour in a Bayer mosaic."""
     rows, columns = np.indices(shape) % 2
     return np.arange(3).reshape(3, 1, 1) == rows + columns
@@ -41,7 +41,7 @@ def _demosaic(mosaic: np.ndarray, adaptive: bool) -> np.ndarray:
 
     Green is interpolated first, along edges if `adaptive`, and then the other colours' differences from it.
     """
-    sites = _bayer_sites(mosaic.shape)
+    sites = bayer_sites(mosaic.shape)
     guesses = [_filter_axis(mosaic, [-0.25, 0.5, 0.5, 0.5, -0.25], axis) for axis in (0, 1)]
     slope, curvature = (
         [np.abs(_filter_axis(mosaic, taps, axis)) for axis in (0, 1)] for taps in _DERIVATIVE_TAPS
@@ -100,7 +100,7 @@ def photograph(rng: Generator, scene: np.ndarray) -> tuple[np.ndarray, np.ndarra
         sharpening=rng.uniform(0, 1.3) * (rng.random() < 0.7),
     )
     light = (_blur(scene, rng.uniform(0.3, 1.4)) * (rng.uniform(0.5, 1.1) / 255)) ** _GAMMA
-    sites = _bayer_sites(scene.shape[1:])
+    sites = bayer_sites(scene.shape[1:])
     mosaic = (_mix_channels(np.linalg.inv(processing.colour_matrix), light).clip(0) * sites).sum(axis=0)
     white_balance = np.tensordot([rng.uniform(1.3, 2.4), 1, rng.uniform(1.3, 2.4)], sites, 1)
     photon_gain = log_uniform(rng, 1.5e-4, 3e-3) * white_balance

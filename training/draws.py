@@ -1,8 +1,17 @@
 """Random draws that the scenes and the noise share."""
 
+from collections.abc import Sequence
+from typing import TypeVar
+
 import numpy as np
 from numpy.random import Generator
 from scipy import ndimage
+
+T = TypeVar("T")
+
+
+def pick(rng: Generator, items: Sequence[T]) -> T:
+    return items[int(rng.integers(len(items)))]
 
 
 def log_uniform(rng: Generator, low: float, high: float) -> float:

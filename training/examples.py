@@ -1,28 +1,50 @@
-"""Batches of noisy and clean patches, with what the network is told about the noise."""
+"""Batches of noisy and clean patches, with what the denoising network is told about the noise.
 
-from pathlib import Path
-from typing import NamedTuple, TypeVar
+Most patches get noise of a known kind. The others are cut from shots: whole pictures, which can go through
+a camera, a codec or the noise estimate. At first the network is told a shot's true noise. Later it is told
+what the estimate finds, so that it learns to allow for the estimate's errors.
+"""
+
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import fft
+from numpy.random import Generator
+from scipy import fft, ndimage
 
-from denoise import NoiseModel, estimate_noise
+from denoise import NoiseModel
+from denoise.arrays.boxes import whole
+from denoise.arrays.field import Field
+from denoise.arrays.sample import sample_of
 from denoise.methods.learned.geometry import Lattice, patch_means
+from denoise.methods.learned.setup import suits_colour_network
 from denoise.methods.learned.spectra import (
     OPPONENT_COLOURS,
-    dct_matrix,
     noise_features,
     resample_spectra,
     spectra_in_colours,
 )
+from denoise.methods.stabilised import spans_wide_range
+from denoise.noise.bayer import split_if_bayer
+from denoise.noise.estimate import raw_estimate
+from denoise.noise.level import place_factors
 
-from . import camera, pictures, volumes
-from .draws import log_uniform, random_crop, random_flip
-from .network import Design
+from . import camera, pictures, shots
+from .draws import log_uniform, pick, random_crop, random_flip
+from .network import Batch
+from .recipes import Recipe
+from .scenes import Scenes
+from .spectra import filtered, patch_power, random_spectrum, uneven_gain
 
-T = TypeVar("T")
 _WHITE_LEVEL = 255
-_SHOT_SIDE = 256  # of a simulated camera's picture; large enough for the noise estimate
+_SHOT_SIDE = 192
+_VOLUME_SHOT_SIDES = 32, 56
+_CAMERA_SHARES = {1: 0.12, 3: 0.45}  # of the shots that go through the estimate, by the number of channels
+_SHOTS_IN_USE = 128  # Patches come from so many shots at a time, and the oldest is replaced as steps pass.
+# A share of the noise's variance, added to each patch's error in the loss. The larger one gives busy patches
+# more weight, which suits photographs with white noise. Other noise leaves its error in the blank ones.
+_BUSY_ERROR_FLOOR = 0.1
+_BLANK_ERROR_FLOOR = 0.02
 
 
 class Example(NamedTuple):
@@ -33,162 +55,165 @@ class Example(NamedTuple):
     spectra: np.ndarray
     level: np.ndarray
     elongation: float = 1.0
-
-
-class CameraShot(NamedTuple):
-    """A simulated camera's whole picture, with the noise that `estimate_noise` finds in it.
-
-    `channels` holds the clean channels and then the noisy ones.
-    """
-
-    channels: np.ndarray
-    noise: NoiseModel
+    error_floor: float = _BLANK_ERROR_FLOOR
+    noise: NoiseModel | None = None  # a shot's estimate, whose level by brightness is not yet in `level`
 
 
 class Examples:
-    """A source of training batches. All are cut from the same scenes: `pool` synthetic ones per family."""
+    """A source of training batches. Each depends on the seed and the step alone, so a run can resume."""
 
-    def __init__(self, design: Design, folder: Path, side: int, pool: int, seed: int) -> None:
-        self.design, self.side, self.seed = design, side, seed
-        self.rng = rng = np.random.default_rng(seed)
-        if design.axes == 3:
-            self.volumes = volumes.volumes(rng, pool // 2, folder)
-            return
-        self.photographs = pictures.photographs(folder)
-        self.graphics = self._to_network_channels(pictures.graphics(rng, pool))
-        self.specimens = self._to_network_channels(
-            pictures.specimens(rng, pool, pictures.micrographs(folder))
-        )
-        self.camera_scenes = [p for p in self.photographs if min(p.shape[1:]) >= _SHOT_SIDE]
-        self.photographs = self._to_network_channels(self.photographs)
-        self.shots = [self._simulate_shot() for _ in range(pool if design.channels == 3 else pool // 3)]
+    def __init__(self, recipe: Recipe, scenes: Scenes, seed: int) -> None:
+        self._recipe, self._design, self._scenes, self._seed = recipe, recipe.design, scenes, seed
+        self._shot = lru_cache(2 * _SHOTS_IN_USE)(self._new_shot)
 
-    def batch(self, step: int, size: int) -> list[np.ndarray]:
-        """Return clean and noisy patches in units of the noise, then the network's other arguments.
-
-        They depend on the seed and the step alone, so a run that is resumed ends as one that was not.
-        """
-        self.rng, rows = np.random.default_rng([self.seed, step]), []
-        for _ in range(size):
-            clean, noisy, spectra, level, elongation = self._random_example()
-            unit = np.sqrt(spectra.mean() * np.mean(level**2))
+    def batch(self, step: int) -> Batch:
+        rng, rows = np.random.default_rng([self._seed, step]), []
+        for _ in range(self._recipe.batch):
+            clean, noisy, spectra, level, elongation, error_floor, _ = self._random_example(rng, step)
+            spectra = spectra + 1e-4 * spectra.mean()
+            unit = float(np.sqrt(spectra.mean() * np.mean(level**2)))
             centre = clean.mean(axis=tuple(range(1, clean.ndim)), keepdims=True)
-            spectrum_features = noise_features(spectra, self.design.axes, elongation)
+            features = noise_features(spectra, self._design.axes, elongation, not np.ptp(level))
             rows.append(
-                ((clean - centre) / unit, (noisy - centre) / unit, spectra, level / unit, spectrum_features)
+                (
+                    (clean - centre) / unit,
+                    (noisy - centre) / unit,
+                    spectra,
+                    level / unit,
+                    features,
+                    error_floor,
+                )
             )
-        return [np.array(column, np.float32) for column in zip(*rows)]
+        return Batch(*(np.array(column, np.float32) for column in zip(*rows)))
 
-    def _to_network_channels(self, scenes: list[np.ndarray]) -> list[np.ndarray]:
-        """Convert RGB `scenes` to grey, unless the network is for colour."""
-        if self.design.channels == 3:
-            return scenes
-        return [np.tensordot(camera.YCBCR[:1], scene, 1) for scene in scenes]
-
-    def _pick(self, items: list[T]) -> T:
-        return items[self.rng.integers(len(items))]
-
-    def _random_patch(self, scenes: list[np.ndarray]) -> np.ndarray:
-        """Return a random patch: usually the busier of two, as flat ones teach little."""
-        pair = [random_crop(self.rng, self._pick(scenes), self.side) for _ in range(2)]
-        busy = [np.abs(np.diff(patch[0, ::4])).mean() for patch in pair]
-        return random_flip(self.rng, pair[int(self.rng.random() < 0.7 and busy[1] > busy[0])])
-
-    def _random_example(self) -> Example:
+    def _random_example(self, rng: Generator, step: int) -> Example:
         """Draw one example, from a random family of scenes and with a random kind of noise."""
-        rng = self.rng
-        if self.design.axes == 3:
-            volume, elongation = self._pick(self.volumes)
-            clean = random_flip(rng, random_crop(rng, volume, self.side))
-            return self._add_noise(clean, signal_dependent=rng.random() < 0.35)._replace(
-                elongation=elongation
-            )
-        colour = self.design.channels == 3
-        kind = rng.choice(4, p=[0.48, 0.09, 0.04, 0.39] if colour else [0.72, 0.12, 0.1, 0.06])
-        if kind == 3:
-            return self._example_from_shot(self._pick(self.shots))
-        clean = self._random_patch((self.photographs, self.graphics, self.specimens)[kind])
-        if colour and rng.random() < 0.4:  # so that BGR does as well as RGB
-            clean = clean[rng.permutation(3)]
-        return self._add_noise(clean, signal_dependent=rng.random() < (0.75 if kind == 2 else 0.12))
+        recipe, scenes = self._recipe, self._scenes
+        is_estimated = step > recipe.steps * recipe.true_share
+        if rng.random() < recipe.shot_shares[is_estimated]:
+            shot = self._shot(int(step * recipe.shots_a_step) + rng.integers(_SHOTS_IN_USE), is_estimated)
+            return self._cut_from(rng, shot)
+        if self._design.axes == 3:
+            volume, elongation = pick(rng, scenes.volumes)
+            clean = random_flip(rng, random_crop(rng, volume, recipe.side))
+            return self._add_noise(rng, clean, 0.33, 0.3)._replace(elongation=elongation)
+        kind = rng.random()
+        if kind < 0.78:
+            example = self._add_noise(rng, self._random_patch(rng, scenes.photographs), 0.09, 0.13)
+            return example if np.ptp(example.spectra) else example._replace(error_floor=_BUSY_ERROR_FLOOR)
+        if kind < 0.9:
+            return self._add_noise(rng, self._random_patch(rng, scenes.graphics), 0.12, 0.2)
+        return self._add_noise(rng, self._random_patch(rng, scenes.specimens), 0.75, 0.3)
 
-    def _add_noise(self, clean: np.ndarray, signal_dependent: bool) -> Example:
-        """Add random noise to `clean`: Poisson noise or speckle if `signal_dependent`, or else Gaussian.
+    def _random_patch(self, rng: Generator, scenes: list[np.ndarray]) -> np.ndarray:
+        """Return a random patch: usually the busier of two, as flat ones teach little."""
+        pair = [random_crop(rng, pick(rng, scenes), self._recipe.side) for _ in range(2)]
+        busy = [np.abs(np.diff(patch[0, ::4])).mean() for patch in pair]
+        patch = random_flip(rng, pair[int(rng.random() < 0.7 and busy[1] > busy[0])])
+        if self._design.channels == 1:
+            return pictures.random_grey(rng, patch)
+        return patch[rng.permutation(3)] if rng.random() < 0.4 else patch  # so that BGR does as well as RGB
 
-        The example's spectra are the true ones, perturbed a little, as an estimate is never exact.
-        """
-        rng, stride = self.rng, self.design.stride
-        sigma = log_uniform(rng, 8, 60) if rng.random() < 0.85 else log_uniform(rng, 1, 8)
-        sigma /= 1.3 if self.design.axes == 3 else 1  # volumes have less contrast
+    def _add_noise(
+        self, rng: Generator, clean: np.ndarray, signal_dependent_share: float, correlated_share: float
+    ) -> Example:
+        """Add noise of a known kind. The network is told it a little wrongly, as by an estimate."""
+        axes, stride, side = self._design.axes, self._design.stride, self._recipe.side
+        sigma = log_uniform(rng, 9, 60) if rng.random() < 0.87 else log_uniform(rng, 1, 9)
+        sigma /= 1.3 if axes == 3 else 1  # volumes have less contrast
         if rng.random() < 0.03:
             clean = clean + sigma * pictures.glints(rng, clean.shape[1:])
         noise = rng.standard_normal(clean.shape, np.float32)
-        level = np.ones((Lattice(stride, 1, 0).count(self.side),) * self.design.axes)
-        if not signal_dependent:
+        level = np.full((Lattice(stride, 1, 0).count(side),) * axes, sigma)
+        if rng.random() > signal_dependent_share:
             noise *= sigma
-        elif rng.random() < 0.1:  # speckle
-            looks, clean = log_uniform(rng, 1, 30), clean.clip(0) + 3
-            noise, sigma = clean * (rng.gamma(looks, 1 / looks, clean.shape) - 1), looks**-0.5
-            level = patch_means((clean + noise).mean(axis=0), stride).clip(max=2 * _WHITE_LEVEL)
+        elif rng.random() < 0.15:  # speckle
+            looks, clean = log_uniform(rng, 1, 80), clean.clip(0) + 3
+            noise = clean * (rng.gamma(looks, 1 / looks, clean.shape) - 1)
+            level = patch_means((clean + noise).mean(axis=0), stride).clip(max=2 * _WHITE_LEVEL) / looks**0.5
         else:
             clean, typical = clean.clip(0), max(float(clean.mean()), 15)
             gain = min(sigma**2 / typical, 60)
-            offset = gain * typical * log_uniform(rng, 0.01, 0.6)
-            noise, sigma = gain * rng.poisson(clean / gain) - clean + offset**0.5 * noise, 1.0
+            offset = gain * typical * log_uniform(rng, 0.005, 0.6)
+            noise = gain * rng.poisson(clean / gain) - clean + offset**0.5 * noise
             level = np.sqrt(gain * patch_means((clean + noise).mean(axis=0), stride).clip(0) + offset)
+        if rng.random() < 0.05:
+            gain_field = uneven_gain(rng, clean.shape[1:], log_uniform(rng, 1.1, 3))
+            noise, level = noise * gain_field, level * patch_means(gain_field, stride)
 
-        spectra = np.full((len(clean), 64), sigma**2 * np.exp(0.05 * rng.standard_normal()))
+        spectra = np.full((len(clean), 64), np.exp(rng.normal(0, 0.12 if np.ptp(level) else 0.03)))
         if len(clean) == 3:
             clean, noise = np.tensordot(OPPONENT_COLOURS, clean, 1), np.tensordot(OPPONENT_COLOURS, noise, 1)
-        if rng.random() < (0.16 if len(clean) == 1 else 0.1):
+        if rng.random() < correlated_share:
+            size = fft.next_fast_len(side, real=True)
             for channel in range(len(clean)):
-                if channel < 2:
-                    power, patch_power = self._random_spectrum()
-                    share = log_uniform(rng, 0.2, 1.5) if channel else 1
-                noise[channel] = fft.ifftn(fft.fftn(noise[channel]) * np.sqrt(share * power)).real
-                spectra[channel] *= share * patch_power * np.exp(0.15 * rng.standard_normal(64))
+                if channel < 2:  # the two colour differences share a spectrum
+                    power = random_spectrum(rng, (size,) * axes) * (
+                        log_uniform(rng, 0.1, 1.5) if channel else 1
+                    )
+                padded = np.pad(noise[channel], (0, size - side))
+                noise[channel] = filtered(padded, power)[(slice(side),) * axes]
+                spectra[channel] *= patch_power(power, 2 * stride) * np.exp(0.1 * rng.standard_normal(64))
         return Example(clean, clean + noise, spectra, level)
 
-    def _random_spectrum(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return a random spectrum of mean 1: at the FFT's frequencies, and in a patch's coefficients."""
-        rng, axes = self.rng, self.design.axes
-        widths = rng.uniform(0.3, 1.5) * np.exp(rng.normal(0, rng.choice([0.1, 0.6], p=[0.8, 0.2]), axes))
-        if axes == 3 and rng.random() < 0.7:  # slices are exposed one by one
-            widths[0] = 0
-        frequencies = np.meshgrid(*[2 * np.pi * fft.fftfreq(self.side)] * axes, indexing="ij", sparse=True)
-        power = np.exp(-sum((width * frequency) ** 2 for width, frequency in zip(widths, frequencies)))
-        power = power / power.mean() + log_uniform(rng, 0.003, 1)
-        patch_power = power = power / power.mean()
-        response = np.abs(fft.fft(dct_matrix(2 * self.design.stride), self.side)) ** 2 / self.side
-        for _ in range(axes):
-            patch_power = np.tensordot(patch_power, response, (0, 1))
-        return power, patch_power.ravel()
+    def _new_shot(self, number: int, is_estimated: bool) -> Example:
+        """Return a whole picture as an example, whose `level` has a value for each pixel."""
+        rng = np.random.default_rng([self._seed, number, 1 + is_estimated])
+        if is_estimated:
+            return self._estimated_shot(rng)
+        scene = random_crop(rng, pick(rng, self._scenes.photographs), _SHOT_SIDE)
+        colours = OPPONENT_COLOURS if self._design.channels == 3 else camera.YCBCR[:1]
+        clean, noisy = (np.tensordot(colours, picture, 1) for picture in camera.photograph(rng, scene))
+        noise = noisy - clean
+        noise -= noise.mean(axis=(1, 2), keepdims=True)
+        level = np.sqrt(ndimage.uniform_filter(np.square(noise).mean(axis=0), 31) + 0.1)
+        blocks = (noise / level)[:, 3:-5, 3:-5].reshape(len(noise), _SHOT_SIDE // 8 - 1, 8, -1, 8)
+        spectra = np.square(fft.dctn(blocks, axes=(2, 4), norm="ortho")).mean(axis=(1, 3))
+        return Example(clean, noisy, spectra.reshape(-1, 64) * np.exp(rng.normal(0, 0.2)) + 1e-3, level)
 
-    def _simulate_shot(self) -> CameraShot:
-        """Simulate photographs until one has noticeable noise that is estimated roughly right; return it.
-
-        The network is given the estimate and not the truth, so it learns to allow for the part of a
-        camera's noise that the estimate misses.
-        """
+    def _estimated_shot(self, rng: Generator) -> Example:
+        """Draw shots until one would be given to this network, and return it with its estimate."""
+        design, colours = self._design, OPPONENT_COLOURS if self._design.channels == 3 else np.eye(1)
         while True:
-            clean, noisy = camera.photograph(
-                self.rng, random_crop(self.rng, self._pick(self.camera_scenes), _SHOT_SIDE)
-            )
-            clean, noisy = self._to_network_channels([clean, noisy])
-            noise, actual = estimate_noise(noisy, channel_axis=0), (noisy - clean).std()
-            if len(noise.mixing) == len(noisy) and actual > 1.3 and 0.4 < noise.sigma / actual < 1.25:
-                return CameraShot(np.concatenate([clean, noisy]).astype(np.float32), noise)
-
-    def _example_from_shot(self, shot: CameraShot) -> Example:
-        """Cut a random example from `shot`."""
-        clean, noisy = np.split(
-            random_crop(self.rng, shot.channels, self.side)[
-                :, :: self._pick([1, -1]), :: self._pick([1, -1])
-            ],
-            2,
+            if design.axes == 3:
+                shot = shots.random_volume(rng, self._scenes, *_VOLUME_SHOT_SIDES)
+            else:
+                camera_share = _CAMERA_SHARES[design.channels]
+                shot = shots.random_picture(rng, self._scenes, design.channels, _SHOT_SIDE, camera_share)
+            # White, even noise is estimated well, and is common enough among the other examples.
+            is_plain = shot.is_white and not (shot.by_brightness or shot.by_place)
+            if min(shot.noisy.shape[1:]) < self._recipe.side or (is_plain and rng.random() < 0.7):
+                continue
+            # A doubtful estimate is lowered later. The network must not learn to undo that.
+            noise = raw_estimate([split_if_bayer(sample_of(Field(shot.noisy, 0)))]).model
+            is_near = 0.3 * noise.sigma < np.std(shot.noisy - shot.clean) < 3 * noise.sigma
+            is_joint = design.channels == 1 or (not noise.channel_models and suits_colour_network(noise))
+            is_mosaic = not noise.describes(design.channels, design.axes)
+            if is_near and is_joint and not (is_mosaic or spans_wide_range(noise)):
+                break
+        spectra = resample_spectra(
+            spectra_in_colours(colours, noise.mixing, noise.spectra), 2 * design.stride
         )
-        colours = OPPONENT_COLOURS if len(clean) == 3 else np.eye(1)
-        spectra = resample_spectra(spectra_in_colours(colours, shot.noise.mixing, shot.noise.spectra), 8)
-        level = shot.noise.deviation(patch_means(noisy.mean(axis=0), self.design.stride)) / shot.noise.sigma
-        clean, noisy = np.tensordot(colours, clean, 1), np.tensordot(colours, noisy, 1)
-        return Example(clean, noisy, spectra + 1e-4 * spectra.mean(), level.clip(0.1))
+        clean, noisy = (
+            np.tensordot(colours, array, 1).astype(np.float32) for array in (shot.clean, shot.noisy)
+        )
+        level = place_factors(noise, [whole(noisy.shape[1:])])
+        level = np.ones(noisy.shape[1:], np.float32) if level is None else level
+        return Example(clean, noisy, spectra, level, shot.elongation, noise=noise)
+
+    def _cut_from(self, rng: Generator, shot: Example) -> Example:
+        """Cut a random patch from `shot`. It is not transposed, which would change its spectra."""
+        box: list[Any] = []
+        for length in shot.level.shape:
+            start = rng.integers(length - self._recipe.side + 1)
+            box.append(slice(start, start + self._recipe.side))
+        flips: list[Any] = [slice(None, None, pick(rng, [1, -1])) for _ in box]
+        clean, noisy, level = (
+            array[..., *box][..., *flips] for array in (shot.clean, shot.noisy, shot.level)
+        )
+        # An even level must stay even to the last bit.
+        level = patch_means(level - level.min(), self._design.stride) + level.min()
+        if shot.noise:
+            brightness = patch_means(noisy[0], self._design.stride) / len(noisy) ** 0.5
+            level = level * shot.noise.deviation(brightness) / shot.noise.sigma
+        return shot._replace(clean=clean, noisy=noisy, level=level)

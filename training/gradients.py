@@ -1,19 +1,33 @@
-"""A stage's update and its explicit gradients. With PyTorch's autograd, a step takes nearly twice as long.
+"""A stage's update and its explicit gradients. With PyTorch's autograd, a step takes four times as long.
 
-Arrays are (batch, patch, width) unless they are images, which are (batch, pixel). A name that starts with
-`g_` is the loss's gradient with respect to what follows.
+Arrays are (patch, width), apart from images, which are (channel, pixel). A name that starts with `g_` is
+the gradient of minus the loss with respect to what follows, except for `g_u`, which is that of the loss
+itself. A stage subtracts its update, so with these signs the backward pass needs no negation.
 """
 
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from denoise.methods.learned.model import FLUX_LIMIT, HIDDEN_MAX, SATURATION
-from inverse._shared.compiled import kernel
+from inverse._shared.simd import (
+    LANES,
+    aligned,
+    broadcast,
+    full,
+    load,
+    maximum,
+    minimum,
+    multiply_add,
+    sqrt,
+    store,
+)
 
-_ZERO, _HALF, _ONE = np.float32(0), np.float32(0.5), np.float32(1)
+from .products import add_bank_gradient, analyse, exact_kernel, product, subtract_synthesis
+
+_HUGE = np.float32(1e30)
+_inline = partial(exact_kernel, inline=True)
 
 
 class LatticeTables(NamedTuple):
@@ -23,206 +37,198 @@ class LatticeTables(NamedTuple):
     pixels: np.ndarray
     neighbours: np.ndarray  # (patch, tap); -1 beyond the lattice
     inside: np.ndarray  # (patch,): the share of each patch that lies inside the array
+    previous: np.ndarray  # (patch,): the patch of the stage before, whose hidden state each one takes over
+    edges: np.ndarray  # where each channel's filters start, and where the last ones end
 
 
-@kernel
-def _gather(image: Any, pixels: Any) -> Any:
-    """Return the images' patches, as (batch × patch, sample)."""
-    patches = np.zeros((len(image), pixels.shape[1]), np.float32)
-    for b in range(len(image)):
-        for part in range(len(pixels)):
-            for i in range(pixels.shape[1]):
-                patches[b, i] += image[b, pixels[part, i]]
-    return patches.reshape(-1, 64)
+@_inline
+def _clip(x: Any, low: Any, high: Any) -> Any:
+    return minimum(maximum(x, low), high)
 
 
-@kernel
-def _scatter(patches: Any, pixels: Any, image: Any) -> None:
-    """Add the adjoint of `_gather` to `image`."""
-    flat = patches.reshape(len(image), -1)
-    for b in range(len(image)):
-        for part in range(len(pixels)):
-            for i in range(pixels.shape[1]):
-                image[b, pixels[part, i]] += flat[b, i]
+@_inline
+def _is_positive(x: Any) -> Any:
+    """Return 1 in the lanes where `x` is positive, and 0 in the others."""
+    return _clip(x * full(_HUGE), full(0), full(1))
 
 
-@kernel
-def _magnitudes(c: Any, deviation: Any, level: Any) -> Any:
-    """Return the coefficients' magnitudes in deviations of the noise, saturating softly as they grow."""
-    magnitude = np.empty_like(c)
-    for b, p in np.ndindex(level.shape):
-        local = level[b, p]
-        for n in range(c.shape[2]):
-            magnitude[b, p, n] = abs(c[b, p, n]) / (deviation[b, n] * local + SATURATION * abs(c[b, p, n]))
-    return magnitude
-
-
-@kernel
-def _magnitudes_backward(
-    g_magnitude: Any, c: Any, deviation: Any, level: Any, g_c: Any, g_deviation: Any
+@exact_kernel
+def _forward(
+    u: Any,
+    before: Any,
+    level: Any,
+    deviation: Any,
+    bias: Any,
+    weights: Any,
+    tables: Any,
+    saved: Any,
+    scratch: Any,
 ) -> None:
-    """Back-propagate through `_magnitudes`, adding to `g_c` and `g_deviation`."""
-    for b, p in np.ndindex(level.shape):
-        local = level[b, p]
-        for n in range(c.shape[2]):
-            value, sigma = c[b, p, n], deviation[b, n]
-            g = g_magnitude[b, p, n] * local / (sigma * local + SATURATION * abs(value)) ** 2
-            g_c[b, p, n] += g * (sigma if value > 0 else -sigma)
-            g_deviation[b, n] -= g * abs(value)
+    """Step `u` in place, and fill the arrays in `saved`. `before` is the hidden state that is carried in."""
+    bank, encode, taps, decode, gate, transposed_bank, _, _ = weights
+    pixels, neighbours, inside, previous, edges = tables
+    patches, c, magnitude, state, hidden, z, flux = saved
+    (count, width), hidden_width = c.shape, hidden.shape[1]
+    analyse(u, pixels, edges, transposed_bank, patches, c)
+    for p in range(count):
+        for n in range(0, width, LANES):
+            size, sigma = abs(load(c, p * width + n)), load(deviation, n) * broadcast(level, p)
+            store(magnitude, p * width + n, size / multiply_add(full(SATURATION), size, sigma))
+        for n in range(0, hidden_width, LANES):
+            carried = load(before, previous[p] * hidden_width + n) if n < before.shape[1] else full(0)
+            store(state, p * hidden_width + n, carried)
+    product(magnitude, encode, state, True)
+
+    for p in range(count):
+        for n in range(0, hidden_width, LANES):
+            total = load(bias, n)
+            for t in range(len(taps)):
+                q = neighbours[p, t]
+                if q >= 0:
+                    tap = load(taps, t * hidden_width + n)
+                    total = multiply_add(tap, load(state, q * hidden_width + n), total)
+            store(hidden, p * hidden_width + n, _clip(total, full(0), full(HIDDEN_MAX)))
+    product(hidden, decode, z, False)
+
+    for p in range(count):
+        for n in range(0, width, LANES):
+            at = p * width + n
+            x = load(z, at) + multiply_add(load(gate, n), load(magnitude, at), load(gate, width + n))
+            limit = full(FLUX_LIMIT) * broadcast(level, p) * load(deviation, n)
+            step = load(gate, 2 * width + n) * broadcast(inside, p) * full(0.5)
+            squashed = x / sqrt(multiply_add(x, x, full(1)))
+            store(z, at, x)
+            store(flux, at, _clip(load(c, at), full(0) - limit, limit) * step * (full(1) + squashed))
+    subtract_synthesis(flux, pixels, edges, bank, scratch[0][0], u)
 
 
-@kernel
-def _mix_neighbours(state: Any, taps: Any, bias: Any, neighbours: Any) -> Any:
-    """Return the hidden state: `state` filtered over neighbouring patches, plus `bias`, clipped."""
-    hidden, total = np.empty_like(state), np.empty(state.shape[2], np.float32)
-    for b, p in np.ndindex(state.shape[:2]):
-        for n in range(len(total)):
-            total[n] = bias[b, n]
-        for t in range(len(taps)):
-            q = neighbours[p, t]
-            if q >= 0:
-                for n in range(len(total)):
-                    total[n] += taps[t, n] * state[b, np.uint32(q), n]
-        for n in range(len(total)):
-            hidden[b, p, n] = min(max(total[n], _ZERO), HIDDEN_MAX)
-    return hidden
+@_inline
+def _accumulate(array: Any, at: int, value: Any) -> None:
+    store(array, at, load(array, at) + value)
 
 
-@kernel
-def _mix_neighbours_backward(g_hidden: Any, hidden: Any, state: Any, taps: Any, neighbours: Any) -> Any:
-    """Back-propagate through `_mix_neighbours`, and return the gradients of state, taps and bias."""
-    g_state, g_taps, g = np.zeros_like(state), np.zeros_like(taps), np.empty_like(taps[0])
-    g_bias = np.zeros((len(state), len(g)), np.float32)
-    for b, p in np.ndindex(state.shape[:2]):
-        for n in range(len(g)):
-            g[n] = g_hidden[b, p, n] * np.float32((hidden[b, p, n] > 0) & (hidden[b, p, n] < HIDDEN_MAX))
-            g_bias[b, n] += g[n]
-        for t in range(len(taps)):
-            q = neighbours[p, t]
-            if q >= 0:
-                for n in range(len(g)):
-                    g_state[b, np.uint32(q), n] += taps[t, n] * g[n]
-                    g_taps[t, n] += state[b, np.uint32(q), n] * g[n]
-    return g_state, g_taps, g_bias
+@exact_kernel
+def _backward(
+    g_u: Any,
+    g_hidden: Any,
+    g_before: Any,
+    level: Any,
+    deviation: Any,
+    g_deviation: Any,
+    g_bias: Any,
+    weights: Any,
+    g_weights: Any,
+    tables: Any,
+    saved: Any,
+    scratch: Any,
+) -> None:
+    """Take `g_u` back through `_forward` in place, and add to the other gradients.
 
-
-@kernel
-def _flux(z: Any, c: Any, magnitude: Any, deviation: Any, level: Any, inside: Any, gate: Any) -> Any:
-    """Return the flux, and add the direct term and the bias to `z` in place.
-
-    The rows of `gate` are the direct term's weight, the bias and the step size.
+    `g_hidden` comes in from the next stage. It is left at zero, ready for the next example.
     """
-    flux = np.empty_like(c)
-    for b, p in np.ndindex(level.shape):
-        patch_limit, share = FLUX_LIMIT * level[b, p], _HALF * inside[p]
-        for n in range(c.shape[2]):
-            x = z[b, p, n] + gate[0, n] * magnitude[b, p, n] + gate[1, n]
-            limit = patch_limit * deviation[b, n]
-            z[b, p, n] = x
-            flux[b, p, n] = min(max(c[b, p, n], -limit), limit) * gate[2, n] * share
-            flux[b, p, n] *= _ONE + x / np.sqrt(_ONE + x * x)
-    return flux
+    bank, _, taps, _, gate, transposed_bank, transposed_encode, transposed_decode = weights
+    g_bank, g_encode, g_taps, g_decode, g_gate = g_weights
+    pixels, neighbours, inside, previous, edges = tables
+    patches, c, magnitude, state, hidden, z, flux = saved
+    (count, width), hidden_width = c.shape, hidden.shape[1]
+    # Two gradients overwrite arrays that are no longer needed by then.
+    (g_patches, g_c), g_magnitude, g_z = scratch, flux, z
+    analyse(g_u, pixels, edges, transposed_bank, g_patches, g_c)
+    add_bank_gradient(flux, g_patches, edges, g_bank)
+
+    for p in range(count):
+        for n in range(0, width, LANES):
+            at, local = p * width + n, full(FLUX_LIMIT) * broadcast(level, p)
+            x, value, limit = load(z, at), load(c, at), local * load(deviation, n)
+            g_flux, step = load(g_c, at) * broadcast(inside, p) * full(0.5), load(gate, 2 * width + n)
+            inverse_norm = full(1) / sqrt(multiply_add(x, x, full(1)))
+            clipped, g_gated = _clip(value, full(0) - limit, limit), g_flux * (full(1) + x * inverse_norm)
+            beyond = _is_positive(value - clipped) - _is_positive(clipped - value)
+            g_x = g_flux * step * clipped * inverse_norm * inverse_norm * inverse_norm
+            store(g_z, at, g_x)
+            store(g_c, at, g_gated * step * (full(1) - abs(beyond)))
+            store(g_magnitude, at, g_x * load(gate, n))
+            _accumulate(g_deviation, n, g_gated * step * beyond * local)
+            _accumulate(g_gate, n, g_x * load(magnitude, at))
+            _accumulate(g_gate, width + n, g_x)
+            _accumulate(g_gate, 2 * width + n, g_gated * clipped)
+    product(hidden.T, g_z, g_decode, True)
+    product(g_z, transposed_decode, g_hidden, True)
+
+    for at in range(0, hidden.size, LANES):
+        value = load(hidden, at)
+        store(g_hidden, at, load(g_hidden, at) * _is_positive(minimum(value, full(HIDDEN_MAX) - value)))
+    g_state = hidden  # which is not needed any more
+    for p in range(count):
+        for n in range(0, hidden_width, LANES):
+            at, total = p * hidden_width + n, full(0)
+            own = load(state, at)
+            for t in range(len(taps)):
+                # The patch that has this one at the tap t lies at the opposite tap.
+                q = neighbours[p, len(taps) - 1 - t]
+                if q >= 0:
+                    g = load(g_hidden, q * hidden_width + n)
+                    total = multiply_add(load(taps, t * hidden_width + n), g, total)
+                    _accumulate(g_taps, t * hidden_width + n, own * g)
+            store(g_state, at, total)
+            _accumulate(g_bias, n, load(g_hidden, at))
+            if n < g_before.shape[1]:
+                _accumulate(g_before, previous[p] * hidden_width + n, total)
+    g_hidden[:] = 0
+    product(magnitude.T, g_state, g_encode, True)
+    product(g_state, transposed_encode, g_magnitude, True)
+
+    for p in range(count):
+        for n in range(0, width, LANES):
+            at, local = p * width + n, broadcast(level, p)
+            value, sigma = load(c, at), load(deviation, n)
+            divisor = multiply_add(full(SATURATION), abs(value), sigma * local)
+            g = load(g_magnitude, at) * local / (divisor * divisor)
+            _accumulate(g_c, at, g * sigma * (_is_positive(value) * full(2) - full(1)))
+            _accumulate(g_deviation, n, full(0) - g * abs(value))
+    add_bank_gradient(g_c, patches, edges, g_bank)
+    subtract_synthesis(g_c, pixels, edges, bank, g_patches[0], g_u)
 
 
-@kernel
-def _flux_backward(
-    g_flux: Any, z: Any, c: Any, magnitude: Any, deviation: Any, level: Any, inside: Any, gate: Any
-) -> Any:
-    """Back-propagate through `_flux`, and return the gradients of z, c, magnitude, deviation and gate."""
-    g_z, g_c, g_magnitude = np.empty_like(c), np.empty_like(c), np.empty_like(c)
-    g_deviation, g_gate = np.zeros_like(deviation), np.zeros_like(gate)
-    for b, p in np.ndindex(level.shape):
-        patch_limit, share = FLUX_LIMIT * level[b, p], _HALF * inside[p]
-        for n in range(c.shape[2]):
-            x, limit, upstream = z[b, p, n], patch_limit * deviation[b, n], g_flux[b, p, n] * share
-            inverse_norm = _ONE / np.sqrt(_ONE + x * x)
-            g_z[b, p, n] = upstream * gate[2, n] * min(max(c[b, p, n], -limit), limit) * inverse_norm**3
-            g_c[b, p, n] = upstream * (_ONE + x * inverse_norm)
-        for n in range(c.shape[2]):
-            value, limit, upstream = c[b, p, n], patch_limit * deviation[b, n], g_c[b, p, n]
-            clip_sign = np.float32(value > limit) - np.float32(value < -limit)
-            g_gate[2, n] += upstream * min(max(value, -limit), limit)
-            g_deviation[b, n] += upstream * gate[2, n] * clip_sign * patch_limit
-            g_c[b, p, n] = upstream * gate[2, n] * (_ONE - abs(clip_sign))
-        for n in range(c.shape[2]):
-            g_magnitude[b, p, n] = g_z[b, p, n] * gate[0, n]
-            g_gate[0, n] += g_z[b, p, n] * magnitude[b, p, n]
-            g_gate[1, n] += g_z[b, p, n]
-    return g_z, g_c, g_magnitude, g_deviation, g_gate
+@lru_cache(32)
+def _scratch(shape: tuple[int, ...]) -> np.ndarray:
+    """Return an array that all stages share, so that it stays in the cache."""
+    return aligned(np.zeros(shape))
 
 
-def _rows(array: np.ndarray) -> np.ndarray:
-    return array.reshape(-1, array.shape[-1])
+class StagePasses:
+    """One stage's forward and backward passes, for one example at a time.
 
-
-def _matmul(array: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    return (_rows(array) @ matrix).reshape(*array.shape[:-1], -1)
-
-
-class _Filters:
-    """The operators K and Kᵀ on (channel, batch, pixel) arrays.
-
-    `bank` holds `counts[i]` filters for channel i. Any further channels are left alone.
+    `load` takes the weights for a batch, and `gradients` returns the loss's gradients in the same order.
     """
 
-    def __init__(self, bank: np.ndarray, counts: list[int], pixels: np.ndarray, shape: tuple) -> None:
-        self.bank, self.pixels, self.shape = bank, pixels, shape
-        self.parts = [slice(end - count, end) for count, end in zip(counts, np.cumsum(counts))]
+    def __init__(self, tables: LatticeTables, hidden: int, carried: int) -> None:
+        count, width, self._tables = len(tables.inside), tables.edges[-1], tuple(tables)
+        patches = aligned(np.zeros((len(tables.edges) - 1, count, 64)))
+        rows = [aligned(np.zeros((count, n))) for n in (width, width, hidden, hidden, width, width)]
+        self._saved, self._g_hidden = (patches, *rows), aligned(np.zeros((count, hidden)))
+        self._scratch = _scratch(patches.shape), _scratch((count, width))
+        self._carried, self._g_carried = rows[3][:, :carried], self._g_hidden[:, :carried]
 
-    def analyse(self, images: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
-        """Apply K: return each channel's patches, and all the coefficients."""
-        patches = [_gather(image, self.pixels) for image in images[: len(self.parts)]]
-        c = np.empty((len(patches[0]), len(self.bank)), np.float32)
-        for part, rows in zip(self.parts, patches):
-            np.matmul(rows, self.bank[part].T, out=c[:, part])
-        return patches, c.reshape(self.shape[1], -1, len(self.bank))
+    def load(self, level: np.ndarray, deviation: np.ndarray, bias: np.ndarray, *weights: np.ndarray) -> None:
+        """Take each example's `level`, `deviation` and `bias`, then bank, encode, taps, decode and gate."""
+        bank, encode, _, decode, _ = weights
+        self._level, self._deviation, self._bias = level, deviation, bias
+        self._weights = tuple(map(aligned, (*weights, bank.T, encode.T, decode.T)))
+        self._g_deviation, self._g_bias = aligned(0 * deviation), aligned(0 * bias)
+        self._g_weights = tuple(aligned(0 * array) for array in weights)
 
-    def synthesise(self, c: np.ndarray) -> np.ndarray:
-        """Apply Kᵀ to the coefficients `c`."""
-        images = np.zeros(self.shape, np.float32)
-        for part, image in zip(self.parts, images):
-            _scatter(_rows(c)[:, part] @ self.bank[part], self.pixels, image)
-        return images
+    def forward(self, example: int, u: np.ndarray, previous: "StagePasses | None") -> None:
+        before = previous._carried if previous else self._carried[:, :0]
+        noise = self._level[example], self._deviation[example], self._bias[example]
+        _forward(u, before, *noise, self._weights, self._tables, self._saved, self._scratch)
 
-    def gradient(self, c: np.ndarray, patches: list[np.ndarray]) -> np.ndarray:
-        """Return the gradient of ⟨c, Ku⟩ with respect to the bank, given the `patches` of u."""
-        return np.concatenate([_rows(c)[:, part].T @ rows for part, rows in zip(self.parts, patches)])
+    def backward(self, example: int, g_u: np.ndarray, previous: "StagePasses | None") -> None:
+        hidden = self._g_hidden, previous._g_carried if previous else self._g_carried[:, :0]
+        noise = (array[example] for array in (self._level, self._deviation, self._g_deviation, self._g_bias))
+        _backward(
+            g_u, *hidden, *noise, self._weights, self._g_weights, self._tables, self._saved, self._scratch
+        )
 
-
-class StageUpdate(torch.autograd.Function):
-    """Computes a stage's update Kᵀ(α·d ⊙ Ku) and its new hidden state, with an explicit backward pass."""
-
-    @staticmethod
-    def forward(
-        ctx: Any, tables: LatticeTables, counts: list[int], level: np.ndarray, *tensors: Tensor
-    ) -> Any:
-        arrays = [tensor.detach().contiguous().numpy() for tensor in tensors]
-        u, before, bank, deviation, encode, taps, bias, decode, gate = arrays
-        filters = _Filters(bank, counts, tables.pixels, u.shape)
-        patches, c = filters.analyse(u)
-        magnitude = _magnitudes(c, deviation, level)
-        state = _matmul(magnitude, encode)
-        state += before
-        hidden = _mix_neighbours(state, taps, bias, tables.neighbours)
-        gating = _matmul(hidden, decode), c, magnitude, deviation, level, tables.inside, gate
-        flux = _flux(*gating)
-        ctx.saved_arrays = filters, tables, patches, state, hidden, flux, gating, encode, taps, decode
-        return torch.from_numpy(filters.synthesise(flux)), torch.from_numpy(hidden)
-
-    @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> Any:
-        g_move, g_next_hidden = (gradient.contiguous().numpy() for gradient in gradients)
-        filters, tables, patches, state, hidden, flux, gating, encode, taps, decode = ctx.saved_arrays
-        _, c, magnitude, deviation, level, *_ = gating
-        g_patches, g_flux = filters.analyse(g_move)
-        g_z, g_c, g_magnitude, g_deviation, g_gate = _flux_backward(g_flux, *gating)
-        g_hidden = _matmul(g_z, decode.T)
-        g_hidden += g_next_hidden
-        g_state, g_taps, g_bias = _mix_neighbours_backward(g_hidden, hidden, state, taps, tables.neighbours)
-        g_magnitude += _matmul(g_state, encode.T)
-        _magnitudes_backward(g_magnitude, c, deviation, level, g_c, g_deviation)
-        g_bank = filters.gradient(g_c, patches) + filters.gradient(flux, g_patches)
-        g_encode, g_decode = _rows(magnitude).T @ _rows(g_state), _rows(hidden).T @ _rows(g_z)
-        g_u = filters.synthesise(g_c)
-        results = g_u, g_state, g_bank, g_deviation, g_encode, g_taps, g_bias, g_decode, g_gate
-        return None, None, None, *map(torch.from_numpy, results)
+    def gradients(self) -> list[np.ndarray]:
+        return [-gradient for gradient in (self._g_deviation, self._g_bias, *self._g_weights)]

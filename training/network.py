@@ -1,7 +1,8 @@
-"""Learned diffusion in PyTorch. denoise/methods/learned/reference.py defines the same in NumPy."""
+"""Learned diffusion with its parameters in PyTorch. denoise/methods/learned/reference.py defines it."""
 
 from dataclasses import dataclass
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,9 +13,10 @@ from denoise.methods.learned.geometry import Lattice, hann_window, nearest_patch
 from denoise.methods.learned.model import stride_for
 from denoise.methods.learned.spectra import dct_matrix, noise_features, resampling_matrix, separable
 
-from .gradients import LatticeTables, StageUpdate
+from .gradients import LatticeTables, StagePasses
+from .products import TILE_ROWS
 
-_CONTEXT_SIZE = 16  # how many numbers summarise the noise's spectrum for all stages
+_CONTEXT_SIZE = 24  # how many numbers summarise the noise for all stages
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,17 @@ class Design:
         )
 
 
+class Batch(NamedTuple):
+    """Patches in units of their noise, with what the network is told. The first axis counts the examples."""
+
+    clean: np.ndarray  # (example, channel, *space)
+    noisy: np.ndarray
+    spectra: np.ndarray  # (example, channel, 64)
+    level: np.ndarray  # (example, *lattice)
+    features: np.ndarray  # the `noise_features`
+    error_floor: np.ndarray  # added to each patch's mean squared error in the loss
+
+
 def _tensor(array: np.ndarray) -> Tensor:
     return torch.tensor(np.ascontiguousarray(array), dtype=torch.float32)
 
@@ -68,16 +81,33 @@ def _flat_indices(places: np.ndarray, side: int, axes: int) -> np.ndarray:
     )
 
 
-def _lattice_tables(lattice: Lattice, side: int, axes: int) -> LatticeTables:
+def _padded(table: np.ndarray, value: float = 0) -> np.ndarray:
+    """Add idle patches to a (patch, ...) table, up to whole tiles of a matrix product."""
+    widths = [(0, -len(table) % TILE_ROWS)] + [(0, 0)] * (table.ndim - 1)
+    return np.pad(table, widths, constant_values=value)
+
+
+def _nearest_patches(lattice: Lattice, scale: int, side: int, axes: int) -> np.ndarray:
+    """Return, for each patch of `lattice`, the flat index of the nearest in a lattice of another `scale`."""
+    count = Lattice(lattice.stride, scale, 0).count(side)
+    nearest = nearest_patches(lattice.count(side), lattice.scale, count, scale)
+    return _padded(_flat_indices(nearest, count, axes))
+
+
+def _lattice_tables(
+    lattice: Lattice, previous_scale: int, counts: list[int], side: int, axes: int
+) -> LatticeTables:
     count, stride = lattice.count(side), lattice.stride
     samples = np.add.outer(stride * np.arange(count), np.arange(2 * stride))
     pixels = _flat_indices(lattice.pixels(side).reshape(-1, lattice.scale).T[:, samples], side, axes)
     neighbours = np.add.outer(np.arange(count), [-1, 0, 1])
     exists = separable((neighbours >= 0) & (neighbours < count), axes)
     return LatticeTables(
-        pixels.reshape(len(pixels), -1).astype(np.uint32),
-        np.where(exists, _flat_indices(neighbours, count, axes), -1),
-        separable(lattice.weights(side), axes).astype(np.float32),
+        np.array([_padded(part).ravel() for part in pixels], np.uint32),
+        _padded(np.where(exists, _flat_indices(neighbours, count, axes), -1), -1),
+        _padded(separable(lattice.weights(side), axes)).astype(np.float32),
+        _nearest_patches(lattice, previous_scale, side, axes),
+        np.cumsum([0, *counts]),
     )
 
 
@@ -98,18 +128,10 @@ class TrainedStage(nn.Module):
         self.gate = nn.Parameter(torch.tensor([[-1.0], [0.5], [0.8 if scale == 1 else 0.5]]).repeat(1, width))
         self.adapt = nn.Parameter(torch.zeros(_CONTEXT_SIZE + 1, width + hidden))
 
-        lattice, fine = Lattice(design.stride, scale, shift), Lattice(design.stride, 1, 0)
-        before = Lattice(design.stride, design.stages[max(index - 1, 0)][0], 0)
-        self.previous_patch, self.level_patch = (
-            _flat_indices(
-                nearest_patches(lattice.count(side), scale, other.count(side), other.scale),
-                other.count(side),
-                axes,
-            )
-            for other in (before, fine)
-        )
-        self.regrid, self.tables = before.scale != scale, _lattice_tables(lattice, side, axes)
-        self.carried = 1.0 * (torch.arange(hidden) < design.carried)
+        lattice, previous_scale = Lattice(design.stride, scale, shift), design.stages[max(index - 1, 0)][0]
+        tables = _lattice_tables(lattice, previous_scale, self.counts, side, axes)
+        self.passes = StagePasses(tables, hidden, design.carried)
+        self.level_patch = _nearest_patches(lattice, 1, side, axes)
         self.scale_correction = scale ** (-axes / 2)  # keeps a filter's norm
         # Each pixel lies in two patches along each axis.
         self.gate_units = torch.tensor([[1], [1], [0.5**axes]])
@@ -129,19 +151,14 @@ class TrainedStage(nn.Module):
             self.gate * self.gate_units,
         )
 
-    def forward(
-        self, u: Tensor, hidden: Tensor, spectra: Tensor, level: np.ndarray, context: Tensor
-    ) -> tuple[Tensor, Tensor]:
+    def prepare(self, spectra: Tensor, level: np.ndarray, context: Tensor) -> list[Tensor]:
+        """Give `passes` its weights for a batch, and return them. `spectra` is (channel, batch, 64)."""
         bank, response, gate = self.effective_weights()
         variance = torch.cat([power @ rows.T for power, rows in zip(spectra, response.split(self.counts))], 1)
         gain, bias = (context @ self.adapt).split([len(bank), self.taps.shape[1]], 1)
-        if self.regrid:
-            hidden = hidden.index_select(1, torch.from_numpy(self.previous_patch))
-        weights = bank, variance.sqrt() * gain.exp(), self.encode, self.taps, bias, self.decode, gate
-        move, hidden = StageUpdate.apply(
-            self.tables, self.counts, level.take(self.level_patch, 1), u, hidden, *weights
-        )
-        return u - move, hidden * self.carried
+        weights = [variance.sqrt() * gain.exp(), bias, bank, self.encode, self.taps, self.decode, gate]
+        self.passes.load(level.take(self.level_patch, 1), *(w.detach().contiguous().numpy() for w in weights))
+        return weights
 
 
 class TrainedDiffusion(nn.Module):
@@ -154,20 +171,53 @@ class TrainedDiffusion(nn.Module):
         self.summarise = nn.Linear(
             len(noise_features(np.ones((design.channels, 64)), design.axes)), _CONTEXT_SIZE
         )
+        passes = [stage.passes for stage in self.steps()]
+        self._passes = list(zip([None, *passes], passes))  # each with the one before
 
     def steps(self) -> list[TrainedStage]:
         """Return the stages as a typed list."""
         return [stage for stage in self.stages if isinstance(stage, TrainedStage)]
 
-    def forward(self, noisy: Tensor, spectra: Tensor, level: Tensor, spectrum_features: Tensor) -> Tensor:
-        """Return the denoised batch.
+    def _prepare(self, batch: Batch) -> list[Tensor]:
+        context = torch.tanh(self.summarise(torch.from_numpy(batch.features)))
+        context, spectra = functional.pad(context, (0, 1), value=1.0), torch.from_numpy(batch.spectra)
+        level = batch.level.reshape(len(context), -1)
+        return [w for stage in self.steps() for w in stage.prepare(spectra.transpose(0, 1), level, context)]
 
-        `noisy` is (batch, channel, *space), `spectra` (batch, channel, 64), and `level` (batch, *lattice).
-        `spectrum_features` holds the `noise_features` of each example.
+    def _denoise(self, batch: Batch, example: int) -> np.ndarray:
+        u = batch.noisy[example].copy()
+        for previous, passes in self._passes:
+            passes.forward(example, u.reshape(len(u), -1), previous)
+        return u
+
+    def denoised(self, batch: Batch) -> np.ndarray:
+        """Return the batch's patches as the network restores them."""
+        self._prepare(batch)
+        return np.array([self._denoise(batch, example) for example in range(len(batch.noisy))])
+
+    def back_propagate(self, batch: Batch) -> float:
+        """Return the loss, and add its gradient to the parameters'.
+
+        The loss is the mean of each patch's log error, which is what a mean PSNR measures.
         """
-        u = noisy.flatten(2).transpose(0, 1).contiguous()
-        context = functional.pad(torch.tanh(self.summarise(spectrum_features)), (0, 1), value=1.0)
-        hidden = torch.zeros(len(noisy), len(self.steps()[0].level_patch), self.design.hidden)
-        for stage in self.stages:
-            u, hidden = stage(u, hidden, spectra.transpose(0, 1), level.flatten(1).numpy(), context)
-        return u.transpose(0, 1).reshape(noisy.shape)
+        weights, losses = self._prepare(batch), []
+        for example, (clean, floor) in enumerate(zip(batch.clean, batch.error_floor)):
+            error = (self._denoise(batch, example) - clean).reshape(len(clean), -1)
+            size = float(np.square(error).mean() + floor)
+            losses.append(np.log(size))
+            error *= 2 / (size * batch.clean.size)
+            for previous, passes in reversed(self._passes):
+                passes.backward(example, error, previous)
+        gradients = [torch.from_numpy(g) for _, passes in self._passes for g in passes.gradients()]
+        torch.autograd.backward(weights, gradients)
+        return float(np.mean(losses))
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """Return the weights as the arrays that denoise/methods/learned/model.py reads."""
+        tensors = {"summarise": torch.cat([self.summarise.weight.T, self.summarise.bias[None]])}
+        for index, stage in enumerate(self.steps()):
+            stage_tensors = dict(zip(("bank", "response", "gate"), stage.effective_weights()))
+            stage_tensors |= {name: getattr(stage, name) for name in ("encode", "taps", "decode", "adapt")}
+            tensors |= {f"{name}{index}": tensor for name, tensor in stage_tensors.items()}
+        arrays = {name: tensor.detach().numpy() for name, tensor in tensors.items()}
+        return {"stages": np.array(self.design.stages), "carried": np.array(self.design.carried), **arrays}

@@ -29,10 +29,19 @@ def _resized(channels: np.ndarray, factor: float) -> np.ndarray:
     return np.array([plane.resize(size, Image.Resampling.LANCZOS) for plane in planes])
 
 
-def photographs(folder: Path) -> list[np.ndarray]:
-    """Load each photograph at three sizes, as shrinking sharpens a picture and hides its own noise."""
-    pictures = [_channels_first(Image.open(path).convert("RGB")) for path in sorted(folder.glob("*.png"))]
-    return [_resized(picture, factor).clip(0, 255) for picture in pictures for factor in (1, 0.7, 0.5)]
+def photographs(folder: Path, set_aside: bool = False) -> list[np.ndarray]:
+    """Load each photograph at four sizes, as shrinking sharpens a picture and hides its own noise.
+
+    Every eleventh is left out, and `set_aside` loads those instead.
+    """
+    paths = [path for n, path in enumerate(sorted(folder.glob("*.png"))) if (n % 11 == 5) == set_aside]
+    pictures = [_channels_first(Image.open(path).convert("RGB")) for path in paths]
+    return [_resized(picture, factor).clip(0, 255) for picture in pictures for factor in (1, 0.8, 0.63, 0.5)]
+
+
+def random_grey(rng: Generator, picture: np.ndarray) -> np.ndarray:
+    """Return a random mixture of the channels, as (1, rows, columns)."""
+    return np.einsum("c,c...->...", rng.dirichlet([1, 2, 1]).astype(np.float32), picture)[None]
 
 
 def micrographs(folder: Path) -> list[np.ndarray]:
@@ -151,6 +160,28 @@ def engraving(rng: Generator) -> np.ndarray:
     return _tinted(rng, ndimage.gaussian_filter(1.0 * paper, rng.choice([0, 0, 0.5])))
 
 
+def texture(rng: Generator) -> np.ndarray:
+    """Draw clouds with detail at all scales, smooth mottling, or fibres in one or two directions."""
+    kind = rng.random()
+    if kind < 0.5:
+        finest, slope = log_uniform(rng, 0.7, 3), rng.uniform(0.1, 1)
+        layers = [2 ** (slope * n) * smooth_field(rng, (SIDE, SIDE), finest * 2**n) for n in range(5)]
+    elif kind < 0.65:
+        layers = [smooth_field(rng, (SIDE, SIDE), log_uniform(rng, 1.8, 6))]
+    else:
+        widths = log_uniform(rng, 0.3, 1.5), log_uniform(rng, 5, 16)
+        layers = [smooth_field(rng, (SIDE, SIDE), w) for w in (widths, widths[::-1])[: rng.integers(1, 3)]]
+    field = np.sum(layers, axis=0)
+    return _tinted(rng, 0.5 + log_uniform(rng, 0.06, 0.2) * field / field.std())
+
+
+def ridges(rng: Generator) -> np.ndarray:
+    """Draw the level lines of a smooth field, as in fringes, fingerprints, wood grain and maps."""
+    phase = smooth_field(rng, (SIDE, SIDE), log_uniform(rng, 10, 60))
+    phase *= log_uniform(rng, 0.25, 1.5) / np.hypot(*np.gradient(phase)).mean()
+    return _tinted(rng, (0.5 + 0.5 * np.cos(phase)) ** rng.choice([1, log_uniform(rng, 1, 8)]))
+
+
 def glints(rng: Generator, shape: tuple[int, ...]) -> np.ndarray:
     """Return a few points, from tens to thousands of deviations high, like stars, beads or radar targets."""
     points = np.zeros(shape)
@@ -211,6 +242,8 @@ def graphics(rng: Generator, count: int) -> list[np.ndarray]:
         engraving,
         squares,
         shading,
+        texture,
+        ridges,
     )
     return [kinds[index % len(kinds)](rng).astype(np.float32) for index in range(count)]
 

@@ -18,9 +18,10 @@ class Recipe(NamedTuple):
     batch: int
     steps: int
     rate: float  # the peak learning rate
-    # A share of the noise's variance, added to each patch's error in the loss. A larger one gives busy
-    # patches more weight, which suits white noise; a camera's error lies in the blank patches.
-    good_enough: float = 0.05
+    # The share of the patches that is cut from shots: while their true noise is told, and afterwards.
+    shot_shares: tuple[float, float]
+    shots_a_step: float  # how many new shots are made for each step
+    true_share: float = 0.7  # the share of the steps for which the true noise is told
 
 
 # The stages go down through the scales and up again. Those at full size alternate between two staggered
@@ -51,9 +52,7 @@ _COLOUR = (
 _VOLUME = ((1, 1, 64, 0), (2, 0, 64, 0), (2, 0, 64, 0), (1, 0, 48, 0), (1, 1, 48, 0), (1, 0, 48, 0))
 
 RECIPES = {
-    "grey": Recipe(Design(2, 1, 64, 48, _GREY), side=62, batch=8, steps=70_000, rate=5e-3),
-    "colour": Recipe(
-        Design(2, 3, 64, 64, _COLOUR), side=62, batch=6, steps=62_000, rate=5e-3, good_enough=0.01
-    ),
-    "volume": Recipe(Design(3, 1, 32, 16, _VOLUME), side=23, batch=3, steps=18_000, rate=5e-3),
+    "grey": Recipe(Design(2, 1, 64, 48, _GREY), 62, 16, 66_000, 5e-3, (0.05, 0.25), shots_a_step=0.15),
+    "colour": Recipe(Design(2, 3, 64, 64, _COLOUR), 62, 12, 40_000, 5e-3, (0.22, 0.42), shots_a_step=0.2),
+    "volume": Recipe(Design(3, 1, 32, 16, _VOLUME), 23, 4, 18_000, 5e-3, (0.0, 0.3), shots_a_step=0.15),
 }

@@ -1,8 +1,8 @@
-"""The training loop, its checkpoints, and the export of plain arrays."""
+"""The training loop and its checkpoints, for the denoising networks and the noise estimate alike."""
 
 import time
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -10,9 +10,6 @@ from threadpoolctl import threadpool_limits
 
 from inverse._shared.safe_output import atomic_file
 
-from .examples import Examples
-from .network import TrainedDiffusion
-from .recipes import Recipe
 from .soap import Soap
 
 _WARM_UP_STEPS = 100
@@ -20,75 +17,70 @@ _SAVE_EVERY = 1000  # steps
 _DECAY_SHARE = 0.8  # the share of the steps over which the learning rate falls to 0
 
 
-def export(network: TrainedDiffusion, path: Path) -> None:
-    """Save the network's weights as the arrays that denoise/methods/learned/model.py reads."""
-    summarise = network.summarise
-    tensors = {"summarise": torch.cat([summarise.weight.T, summarise.bias[None]])}
-    for index, stage in enumerate(network.steps()):
-        stage_tensors = dict(zip(("bank", "response", "gate"), stage.effective_weights()))
-        stage_tensors |= {name: getattr(stage, name) for name in ("encode", "taps", "decode", "adapt")}
-        tensors |= {f"{name}{index}": tensor for name, tensor in stage_tensors.items()}
-    arrays: dict[str, Any] = {name: tensor.detach().numpy() for name, tensor in tensors.items()}
+class Training(Protocol):
+    """A network together with its examples and its loss."""
+
+    settings: str  # everything that the run depends on; a checkpoint with other settings is refused
+    steps: int
+    rate: float  # the peak learning rate
+    parameters: dict[str, torch.nn.Parameter]
+
+    def uses_soap(self, name: str) -> bool:
+        """Whether this parameter is a matrix for SOAP. Adam takes the others."""
+
+    def back_propagate(self, step: int) -> float:
+        """Return the loss on this step's batch, and add its gradient to the parameters'."""
+
+    def arrays(self) -> dict[str, Any]:
+        """Return the weights as the package loads them."""
+
+
+def export(training: Training, path: Path) -> None:
     with atomic_file(path) as partial:
-        np.savez(partial, stages=network.design.stages, carried=network.design.carried, **arrays)
-
-
-def loss(network: TrainedDiffusion, batch: list[np.ndarray], error_floor: float = 0.05) -> torch.Tensor:
-    """Return the mean of each patch's log error, which is what a mean PSNR measures.
-
-    `error_floor` is added to each patch's squared error first (see `Recipe`).
-    """
-    clean, *inputs = map(torch.from_numpy, batch)
-    return torch.log((network(*inputs) - clean).square().flatten(1).mean(1) + error_floor).mean()
+        np.savez(partial, **training.arrays())
 
 
 # The matrices are too small to share among threads, and one thread makes the result repeatable.
 @threadpool_limits.wrap(limits=1)
-def train(recipe: Recipe, data: Path, checkpoint: Path, output: Path, pool: int, seed: int) -> None:
-    """Train a network by `recipe`, resuming from `checkpoint` if it exists, and export it to `output`."""
+def train(training: Training, checkpoint: Path, output: Path) -> None:
+    """Train a network, resuming from `checkpoint` if it exists, and export it to `output`."""
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
-    torch.manual_seed(seed)
-    network = TrainedDiffusion(recipe.design, recipe.side)
-    is_matrix = {p: any(k in n for k in ("bank", "code")) for n, p in network.named_parameters()}
-    soap = Soap(p for p, matrix in is_matrix.items() if matrix)
-    adam = torch.optim.Adam(
-        [p for p, matrix in is_matrix.items() if not matrix], betas=(0.9, 0.99), fused=True
-    )
-    parts: dict[str, Any] = {"network": network, "soap": soap, "adam": adam}
-    settings = repr((recipe, pool, seed))
+    parameters = torch.nn.ParameterList(training.parameters.values())
+    soap = Soap(p for name, p in training.parameters.items() if training.uses_soap(name))
+    others = [p for name, p in training.parameters.items() if not training.uses_soap(name)]
+    adam = torch.optim.Adam(others, betas=(0.9, 0.99), fused=True)
+    parts: dict[str, Any] = {"parameters": parameters, "soap": soap, "adam": adam}
     done, seconds = 0, 0.0
     if checkpoint.exists():
         saved = torch.load(checkpoint)
-        if saved["settings"] != settings:
+        if saved["settings"] != training.settings:
             raise SystemExit(f"{checkpoint}: is from a run with other settings; move it away")
         for name, part in parts.items():
             part.load_state_dict(saved[name])
         done, seconds = saved["done"], saved["seconds"]
 
-    examples = Examples(recipe.design, data, recipe.side, pool, seed)
-    start, losses = time.process_time() - seconds, []
-    for step in range(done + 1, recipe.steps + 1):
-        rate = recipe.rate * min(step / _WARM_UP_STEPS, 1, (1 - (step - 1) / recipe.steps) / _DECAY_SHARE)
-        network.zero_grad()
-        value = loss(network, examples.batch(step, recipe.batch), recipe.good_enough)
-        value.backward()
-        losses.append(value.item())
-        if torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0, foreach=True).isfinite():
+    start, steps, losses = time.process_time() - seconds, training.steps, []
+    for step in range(done + 1, steps + 1):
+        rate = training.rate * min(step / _WARM_UP_STEPS, 1, (1 - (step - 1) / steps) / _DECAY_SHARE)
+        parameters.zero_grad()
+        losses.append(training.back_propagate(step))
+        if torch.nn.utils.clip_grad_norm_(training.parameters.values(), 1.0, foreach=True).isfinite():
             for optimiser in soap, adam:
                 for group in optimiser.param_groups:
                     group["lr"] = rate
                 optimiser.step()
-        if step % _SAVE_EVERY == 0 or step == recipe.steps:
+        if step % _SAVE_EVERY == 0 or step == steps:
             seconds = time.process_time() - start
             state = {name: part.state_dict() for name, part in parts.items()}
             with atomic_file(checkpoint) as partial:
-                torch.save({"settings": settings, "done": step, "seconds": seconds, **state}, partial)
-            export(network, checkpoint.with_suffix(".npz"))
-            gain = -10 * np.mean(losses) / np.log(10)
+                torch.save(
+                    {"settings": training.settings, "done": step, "seconds": seconds, **state}, partial
+                )
+            export(training, checkpoint.with_suffix(".npz"))
             print(
-                f"{output.stem}: step {step} of {recipe.steps}, {seconds:.0f} s, gains {gain:.3f} dB",
+                f"{output.stem}: step {step} of {steps}, {seconds:.0f} s, loss {np.mean(losses):.4f}",
                 flush=True,
             )
             losses.clear()
-    export(network, output)
+    export(training, output)

@@ -8,6 +8,7 @@ from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from inverse._shared.patches import patch_shape
 
@@ -96,6 +97,12 @@ class Sample:
             _typical_boxes={},
         )
 
+    def of_channel(self, index: int) -> "Sample":
+        """Return the sample of one channel. A pixel that is invalid in any channel is invalid in it."""
+        return self.converted(
+            lambda tiles: np.where(np.isfinite(tiles).all(axis=0), tiles[index, None], np.nan)
+        )
+
     def typical_region(self, padding: Sequence[int] = ()) -> Field:
         """Return one connected region that stands for a large image, or all of a smaller one.
 
@@ -154,6 +161,14 @@ def bayer_phases(image: np.ndarray) -> np.ndarray:
     return np.array([image[..., row::2, column::2] for row, column in np.ndindex(2, 2)])
 
 
+def spread_corners(shape: ArrayLike, sides: ArrayLike, start: int, stop: int) -> np.ndarray:
+    """Place corners at points of Roberts' low-discrepancy sequence, any run of which is evenly spread."""
+    room = np.subtract(shape, sides) + 1
+    root = {1: 1.618033988749895, 2: 1.324717957244746, 3: 1.2207440846057596}[len(room)]
+    fractions = (0.5 + np.outer(np.arange(start, stop), root ** -np.arange(1.0, len(room) + 1))) % 1
+    return (fractions * room).astype(int)
+
+
 def bayer_mosaic(phases: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """Undo `bayer_phases`, for a mosaic of this shape."""
     mosaic = np.empty(shape, phases.dtype)
@@ -165,10 +180,7 @@ def bayer_mosaic(phases: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 
 @lru_cache(16)
 def _spread_boxes(shape: tuple[int, ...], sides: tuple[int, ...], start: int, stop: int) -> tuple[Box, ...]:
-    """Place boxes at points of Roberts' low-discrepancy sequence, any run of which is evenly spread."""
-    root = {1: 1.618033988749895, 2: 1.324717957244746, 3: 1.2207440846057596}[len(shape)]
-    fractions = (0.5 + np.outer(np.arange(start, stop), root ** -np.arange(1.0, len(shape) + 1))) % 1
-    corners = (fractions * (np.subtract(shape, sides) + 1)).astype(int).tolist()
+    corners = spread_corners(shape, sides, start, stop).tolist()
     return tuple(tuple(slice(c, c + m) for c, m in zip(corner, sides)) for corner in corners)
 
 

@@ -14,7 +14,7 @@ from ..noise import NoiseModel
 from ..noise.bayer import split_if_bayer
 from ..noise.given import map_of_phases, noise_for
 from .base import Method, Options
-from .by_channels import ByChannels, channel_sample
+from .by_channels import ByChannels
 from .diffusion.automatic import Diffusion
 from .hot_pixel_repair import HotPixelRepair, threshold_under_noise
 from .irls import Hybrid, Irls
@@ -81,9 +81,9 @@ def _plan_under_noise(
 ) -> Plan:
     if not options.strength or (kind.needs_noise and not noise.sigma):
         return Unchanged()
-    if noise.channel_models and kind.needs_noise:
+    if noise.channel_models and kind.needs_noise and not is_mosaic:
         models = enumerate(noise.channel_models)
-        return ByChannels([_plan_under_noise(kind, channel_sample(sample, i), m, options) for i, m in models])
+        return ByChannels([_plan_under_noise(kind, sample.of_channel(i), m, options) for i, m in models])
     noise_to_remove = (
         noise.with_sigma(_DOUBT_FACTOR * noise.sigma) if noise.doubtful and noise.sigma else noise
     )

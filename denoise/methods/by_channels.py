@@ -20,13 +20,6 @@ from ..engine.plan import Outcome, Plan
 _NOTE = Note("the channels share nothing, so each is denoised on its own, and colour_strength has no effect")
 
 
-def channel_sample(sample: Sample, index: int) -> Sample:
-    """Return the sample of one channel. A pixel that is invalid in any channel is invalid in it."""
-    return sample.converted(
-        lambda tiles: np.where(np.isfinite(tiles).all(axis=0), tiles[index, None], np.nan)
-    )
-
-
 class ByChannels(Plan):
     """Run a grey plan on each channel in turn.
 
@@ -70,7 +63,7 @@ class ByChannels(Plan):
         return replace(super().footprint(sample), halo=halo, grid=math.lcm(*(part.grid for part in parts)))
 
     def predict_outcome(self, sample: Sample) -> Outcome:
-        outcomes = [plan.predict_outcome(channel_sample(sample, i)) for i, plan in enumerate(self._plans)]
+        outcomes = [plan.predict_outcome(sample.of_channel(i)) for i, plan in enumerate(self._plans)]
         misfit = math.hypot(*(outcome.misfit or 0 for outcome in outcomes)) / len(outcomes) ** 0.5
         return replace(_combined(outcomes), misfit=misfit)
 

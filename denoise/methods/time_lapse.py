@@ -18,6 +18,7 @@ from ..noise.places import rms
 _SAMPLED_FRAMES = 8  # They are spread over the series, so that they cover any bleaching.
 # Estimates of one noise scatter by less than this factor. Beyond it, the exposure or the gain was changed.
 _MAX_SCATTER = 1.3
+_MAX_POOLED_SCATTER = 1.15  # for the estimate from several frames together
 
 
 def shared_models(stack: Stack, sigma: float | None) -> dict[SeriesKey, NoiseModel]:
@@ -43,11 +44,12 @@ def shared_models(stack: Stack, sigma: float | None) -> dict[SeriesKey, NoiseMod
 
 
 def _pooled_model(samples: list[Sample], sigma: float | None) -> NoiseModel:
-    """Return the model of all the samples together, unless it is far above the median of their own models."""
+    """Return the model of all the samples together, unless it is far from the median of their own models."""
     pooled = noise_model(samples, sigma)
     median = sorted((noise_model(frame, sigma) for frame in samples), key=float)[len(samples) // 2]
-    # A small scene, repeated, looks like a large one with no flat place, whose texture passes for noise.
-    return median if pooled.sigma > _MAX_SCATTER * median.sigma else pooled
+    # Frames with different exposures give a pooled level that suits none of them.
+    is_typical = median.sigma / _MAX_POOLED_SCATTER <= pooled.sigma <= median.sigma * _MAX_POOLED_SCATTER
+    return pooled if is_typical else median
 
 
 def model_for_frame(sample: Sample, shared: NoiseModel, sigma: float | NoiseModel | None) -> NoiseModel:

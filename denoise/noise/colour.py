@@ -1,15 +1,17 @@
-"""Choose the combinations of a colour image's channels that are restored independently."""
+"""Choose the combinations of an image's channels whose noise is measured and removed independently."""
 
 import numpy as np
 
-from inverse._shared.patches import blocked_matmul
+from inverse._shared.patches import cosine_transform
 
-from .bands import COARSE, MIDDLE, PatchPowers, smallest_indices
+from ..arrays.units import mix_channels
 
 _NEGLIGIBLE_SHARE = 0.01  # of the power
 _MIN_VARYING_SHARE = 0.25  # a channel must vary in this share of the patches to take part
-# The noise lies mainly along one colour axis if its first principal power is this many times its second.
-_DOMINANT_AXIS_RATIO = 3
+# Channels are kept apart if mixing them makes the detail less sparse by this much, in the logarithm of its
+# power. Chance gives a third of it.
+_MIN_SEPARATE_ADVANTAGE = 0.04
+_DETAIL_QUANTILE = 0.85  # of a patch's differences; a hot pixel or two do not reach down to it
 
 
 def principal_colours(detail: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -25,29 +27,51 @@ def principal_colours(detail: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray,
     return (vectors.T @ rows)[::-1], powers[::-1]
 
 
-def colour_mixing(coefficients: np.ndarray, powers: PatchPowers) -> np.ndarray:
+def colour_mixing(patches: np.ndarray) -> np.ndarray:
     """Return the matrix that mixes the channels into principal colours.
 
-    `coefficients` is (channel, patch, coefficient). A channel with no detail takes no part.
+    `patches` is (channel, patch, row, column). A channel with no detail takes no part.
     """
-    bands, fine = powers.bands, powers.bands.band_index >= MIDDLE.start
-    detail = blocked_matmul(powers.power, fine.astype(np.float32)[:, None])[..., 0].astype(float)
-    lower_quartile = np.sort(detail)[:, detail.shape[1] // 4]
-    levels = np.sqrt(lower_quartile + _NEGLIGIBLE_SHARE * detail.mean(axis=1))
+    if len(patches) == 1:
+        return np.ones((1, 1))
+    cells = patches[..., ::2, :] - patches[..., 1::2, :]
+    finest = np.square(cells[..., ::2] - cells[..., 1::2]).mean(axis=(2, 3)).astype(float)
+    lower_quartile = np.sort(finest)[:, finest.shape[1] // 4]
+    levels = np.sqrt(lower_quartile + _NEGLIGIBLE_SHARE * finest.mean(axis=1))
     # Alpha or a label map has edges, but is constant in most places where the others are not.
-    used = (detail > 0).mean(axis=1) > _MIN_VARYING_SHARE
+    used = (finest > 0).mean(axis=1) > _MIN_VARYING_SHARE
     # Alpha that fades smoothly varies everywhere, but has far less fine detail than the colours.
     if len(used) == 4 and lower_quartile[3] < _NEGLIGIBLE_SHARE * lower_quartile[:3].min():
         used[3] = False
     if not used.any():
         return np.eye(len(levels))
     rows = np.diag(levels[used].max() / np.where(used, levels, np.inf))[used]
-    # A camera puts its fine noise in brightness, which is then a better first axis than the scene's colours.
-    noise_axes, noise_powers = principal_colours(
-        coefficients[:, smallest_indices(detail.sum(axis=0), 0.25)].compress(fine, 2), rows
-    )
-    if len(rows) > 1 and noise_powers[0] > _DOMINANT_AXIS_RATIO * noise_powers[1]:
-        return noise_axes
-    return principal_colours(
-        coefficients.compress((bands.band_index >= 0) & (bands.band_index < COARSE.stop), 2), rows
-    )[0]
+    # Every patch counts alike, so that a camera's noise in brightness outweighs a few colourful edges.
+    detail = _detail(patches)
+    size = np.sqrt(np.square(mix_channels(rows, detail)).mean(axis=(0, 2)))
+    return principal_colours(detail / (size + 1e-6)[:, None], rows)[0]
+
+
+def share_nothing(patches: np.ndarray, mixing: np.ndarray) -> bool:
+    """Return whether the channels show different things, as the stains of a specimen do.
+
+    Detail is then sparser in the channels themselves than in their mean and differences, and the principal
+    colours in `mixing` make it no sparser. In a blank picture, all three are alike.
+    """
+    if len(mixing) == 1:
+        return False
+    detail, scales = _detail(patches), np.hypot.reduce(mixing)
+    channels = np.diag(scales)[scales > 0]
+    opponents = cosine_transform(np.eye(len(channels)), (len(channels),)).T @ channels
+    sizes = np.sort([np.abs(mix_channels(rows, detail)) for rows in (channels, opponents, mixing)])
+    powers = np.square(sizes[..., int(_DETAIL_QUANTILE * detail.shape[2])])
+    floor = _NEGLIGIBLE_SHARE * powers[0].mean(axis=0) + 1e-30
+    apart, opposed, principal = np.log(powers + floor).mean(axis=(1, 2))
+    return bool(apart + _MIN_SEPARATE_ADVANTAGE < opposed and apart < principal + _MIN_SEPARATE_ADVANTAGE)
+
+
+def _detail(patches: np.ndarray) -> np.ndarray:
+    """Return each patch's differences across a few pixels, in which the scene outweighs the noise."""
+    cells = patches[..., ::2, :] + patches[..., 1::2, :]
+    cells = cells[..., ::2] + cells[..., 1::2]
+    return (cells[..., 1:, 1:] - cells[..., :-1, :-1]).reshape(*cells.shape[:2], -1)

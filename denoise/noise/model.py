@@ -309,7 +309,7 @@ class NoiseModel:
     @cached_property
     def is_speckle(self) -> bool:
         """Whether the deviation is proportional to the intensity, over most of the range."""
-        x, y = self.intensities[1:-1], self.relative[1:-1]
+        x, y = self.intensities[1:-2], self.relative[1:-2]  # the last two may be extrapolated
         if len(x) < 3 or x[0] <= 0 or y[-1] < 2 * y[0]:
             return False
         return bool(

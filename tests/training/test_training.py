@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import tifffile
 from PIL import Image
+from scipy.fft import dctn
 from scipy.ndimage import gaussian_filter
 from skimage import data
 
@@ -11,8 +12,12 @@ torch = pytest.importorskip("torch", reason="needs the train extra: make with-tr
 
 from denoise.methods.learned import model  # noqa: E402
 from denoise.methods.learned.reference import Steps  # noqa: E402
-from training import run  # noqa: E402
-from training.examples import Examples  # noqa: E402
+from denoise.noise.features import Features  # noqa: E402
+from denoise.noise.network import Network  # noqa: E402
+from training import run, spectra  # noqa: E402
+from training.backend import TORCH  # noqa: E402
+from training.denoiser import DenoiserTraining  # noqa: E402
+from training.estimate import EstimateRecipe, EstimateTraining  # noqa: E402
 from training.network import TrainedDiffusion  # noqa: E402
 from training.recipes import RECIPES  # noqa: E402
 
@@ -29,41 +34,47 @@ def folder(tmp_path_factory):
 @pytest.fixture(scope="module", params=RECIPES)
 def trained(request, folder):
     """The recipe, its network after some steps, and a batch."""
-    recipe, checkpoint = RECIPES[request.param]._replace(steps=30), folder / f"{request.param}.pt"
-    run.train(recipe, folder, checkpoint, folder / f"{request.param}.npz", pool=10, seed=0)
-    network = TrainedDiffusion(recipe.design, recipe.side)
-    network.load_state_dict(torch.load(checkpoint)["network"])
-    return recipe, network, Examples(recipe.design, folder, recipe.side, 10, seed=0).batch(99, 6)
+    recipe = RECIPES[request.param]._replace(steps=30, batch=6)
+    training = DenoiserTraining(recipe, folder, pool=10, seed=0)
+    run.train(training, folder / f"{request.param}.pt", folder / f"{request.param}.npz")
+    return recipe, training.network, training.examples.batch(99)
 
 
 def test_training_lowers_the_error(trained):
     recipe, network, batch = trained
-    assert run.loss(network, batch) < run.loss(TrainedDiffusion(recipe.design, recipe.side), batch) - 0.05
+    untrained = TrainedDiffusion(recipe.design, recipe.side)
+    assert network.back_propagate(batch) < untrained.back_propagate(batch) - 0.05
 
 
 def test_the_exported_weights_do_what_the_network_does(trained, folder, monkeypatch):
-    recipe, network, (_, noisy, spectra, level, spectrum_features) = trained
+    recipe, network, batch = trained
     monkeypatch.setattr(model, "WEIGHTS", folder)
-    expected = network(*map(torch.from_numpy, (noisy, spectra, level, spectrum_features)))[0].detach().numpy()
-    steps = Steps(u := noisy[0].astype(float), level[0])
-    for stage in model.stages_for(spectra[0], recipe.design.axes, np.exp(spectrum_features[0, -1])):
+    steps, (*_, log_elongation, is_uneven) = (
+        Steps(u := batch.noisy[0].astype(float), batch.level[0]),
+        batch.features[0],
+    )
+    for stage in model.stages_for(
+        batch.spectra[0], recipe.design.axes, np.exp(log_elongation), not is_uneven
+    ):
         steps.step(stage)
-    np.testing.assert_allclose(u, expected, atol=2e-3)
+    np.testing.assert_allclose(u, network.denoised(batch)[0], atol=2e-3)
 
 
 @pytest.mark.parametrize("kind", ["banks", "encode", "taps", "decode", "gate", "adapt"])
 def test_the_written_gradients_match_differences(trained, kind):
     _, network, batch = trained
     network.zero_grad()
-    run.loss(network, batch).backward()
-    chosen = [(p, p.detach().clone()) for name, p in network.named_parameters() if kind in name]
-    slope = float(sum(p.grad.square().sum() for p, _ in chosen)) ** 0.5
+    network.back_propagate(batch)
+    chosen = [
+        (p, p.detach().clone(), p.grad.clone()) for name, p in network.named_parameters() if kind in name
+    ]
+    slope = float(sum(gradient.square().sum() for *_, gradient in chosen)) ** 0.5
 
     def loss_at(distance):
         with torch.no_grad():
-            for parameter, start in chosen:
-                parameter.copy_(start + distance / slope * parameter.grad)
-            return float(run.loss(network, batch))
+            for parameter, start, gradient in chosen:
+                parameter.copy_(start + distance / slope * gradient)
+        return network.back_propagate(batch)
 
     ahead, behind, _ = map(loss_at, (5e-3, -5e-3, 0))
     assert (ahead - behind) / 1e-2 == pytest.approx(slope, rel=0.05)
@@ -71,8 +82,9 @@ def test_the_written_gradients_match_differences(trained, kind):
 
 def test_a_resumed_run_ends_as_one_that_was_not(folder, tmp_path, monkeypatch):
     def train(name):
-        run.train(RECIPES["grey"]._replace(steps=6), folder, tmp_path / f"{name}.pt", tmp_path / name, 10, 0)
-        return torch.load(tmp_path / f"{name}.pt")["network"]
+        training = DenoiserTraining(RECIPES["grey"]._replace(steps=6), folder, 10, 0)
+        run.train(training, tmp_path / f"{name}.pt", tmp_path / name)
+        return torch.load(tmp_path / f"{name}.pt")["parameters"]
 
     def interrupt(*_):
         raise KeyboardInterrupt
@@ -83,3 +95,38 @@ def test_a_resumed_run_ends_as_one_that_was_not(folder, tmp_path, monkeypatch):
         train("cut.npz")
     whole, resumed = train("whole.npz"), train("cut.npz")
     assert all(torch.equal(whole[name], resumed[name]) for name in whole)
+
+
+def test_the_estimate_learns_and_runs_alike_in_numpy(folder):
+    training = EstimateTraining(
+        EstimateRecipe(examples=120, lookalikes=30, batch=8, steps=60), folder, pool=8, seed=0
+    )
+    before = np.mean([training.back_propagate(step) for step in range(100, 105)])
+    run.train(training, folder / "estimate.pt", folder / "estimate.npz")
+    assert np.mean([training.back_propagate(step) for step in range(100, 105)]) < before - 0.2
+    for step in range(5):
+        features, _ = training.batch(step)
+        found = Network(np.load(folder / "estimate.npz"))(Features(*(array[0] for array in features)))
+        for actual, expected in zip(found, training.network(features)):
+            np.testing.assert_allclose(actual, expected[0].detach(), atol=2e-3)
+
+
+@pytest.mark.parametrize("inputs", [37, 48])
+def test_the_fast_product_is_pytorchs(inputs):
+    rows, matrix = (
+        torch.randn(3, 104, inputs, requires_grad=inputs == 48),
+        torch.randn(inputs, 32, requires_grad=True),
+    )
+    varied, upstream = [x for x in (rows, matrix) if x.requires_grad], torch.randn(3, 104, 32)
+    results = [product(rows, matrix) for product in (TORCH.matmul, torch.matmul)]
+    ours, theirs = ([result, *torch.autograd.grad(result, varied, upstream)] for result in results)
+    torch.testing.assert_close(ours, theirs, atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_filtered_noise_has_the_patch_power_that_the_network_is_told(seed):
+    rng = np.random.default_rng(seed)
+    power = spectra.random_spectrum(rng, (512, 512))
+    blocks = spectra.filtered(rng.standard_normal(power.shape), power).reshape(64, 8, 64, 8)
+    measured = np.square(dctn(blocks, axes=(1, 3), norm="ortho")).mean(axis=(0, 2))
+    np.testing.assert_allclose(measured.ravel(), spectra.patch_power(power, 8), rtol=0.12)

@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from inverse._shared.weights import opened_weights
+
 from .geometry import Lattice
 from .spectra import noise_features
 
@@ -19,10 +21,6 @@ FLUX_LIMIT = np.float32(8)
 HIDDEN_MAX = np.float32(32)  # bounds the hidden state, so that it fits a fixed-point number
 
 _STAGE_ARRAY_NAMES = ("bank", "response", "gate", "encode", "taps", "decode", "adapt")
-
-
-class WeightsError(OSError):
-    """The installed weights cannot be used."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,23 +65,17 @@ def stride_for(axes: int) -> int:
 @cache
 def _load(path: Path, axes: int) -> tuple[np.ndarray, list[Weights]]:
     """Read a file of weights, and return what `load_network` does."""
-    try:
-        with np.load(path, allow_pickle=False) as file:  # the archive's checksums show damage
-            return file["summarise"], [
-                Weights(
-                    Lattice(stride_for(axes), scale, shift),
-                    axes,
-                    (luma, chroma, chroma) if chroma else (luma,),
-                    int(file["carried"]),
-                    *(file[f"{name}{index}"] for name in _STAGE_ARRAY_NAMES),
-                )
-                for index, (scale, shift, luma, chroma) in enumerate(file["stages"].tolist())
-            ]
-    except Exception as error:  # a damaged archive can raise nearly anything
-        fault = "damaged" if path.exists() else "missing"
-        raise WeightsError(
-            f"{path}: these weights are {fault}; install denoise-inverse again, or use method 'diffusion'"
-        ) from error
+    with opened_weights(path, "use method 'diffusion'") as file:
+        return file["summarise"], [
+            Weights(
+                Lattice(stride_for(axes), scale, shift),
+                axes,
+                (luma, chroma, chroma) if chroma else (luma,),
+                int(file["carried"]),
+                *(file[f"{name}{index}"] for name in _STAGE_ARRAY_NAMES),
+            )
+            for index, (scale, shift, luma, chroma) in enumerate(file["stages"].tolist())
+        ]
 
 
 def load_network(channels: int, axes: int) -> tuple[np.ndarray, list[Weights]]:
@@ -91,14 +83,15 @@ def load_network(channels: int, axes: int) -> tuple[np.ndarray, list[Weights]]:
     return _load(WEIGHTS / f"{'volume' if axes == 3 else 'colour' if channels == 3 else 'grey'}.npz", axes)
 
 
-def stages_for(spectra: np.ndarray, axes: int, elongation: float = 1.0) -> list[Stage]:
+def stages_for(spectra: np.ndarray, axes: int, elongation: float = 1.0, is_even: bool = True) -> list[Stage]:
     """Return the network's stages, adapted to noise with these (channel, coefficient) `spectra`.
 
     The channels are either a single one or an image's three opponent colours. `elongation` is the voxels'
-    length over their width.
+    length over their width, and `is_even` says that the noise has the same level everywhere.
     """
     summarise, steps = load_network(len(spectra), axes)
-    context = np.append(np.tanh(np.append(noise_features(spectra, axes, elongation), 1) @ summarise), 1)
+    features = noise_features(spectra, axes, elongation, is_even)
+    context = np.append(np.tanh(np.append(features, 1) @ summarise), 1)
     context, spectra, stages = context.astype(np.float32), spectra.astype(np.float32), []
     for weights in steps:
         powers = spectra[: len(weights.counts)].repeat(weights.counts, axis=0)

@@ -49,7 +49,7 @@ class NetworkSetup:
 
     def __init__(self, sample: Sample, noise: NoiseModel, strengths: np.ndarray) -> None:
         axes, spacing = len(sample.spacing), sample.spacing
-        self.noise, is_colour = noise, _suits_colour_network(noise)
+        self.noise, is_colour = noise, suits_colour_network(noise)
         # The network for volumes allows one axis to be coarser than the others, and it must come first.
         self.axis_order = [0, 1] if axes == 2 else sorted(range(3), key=lambda a: a != np.argmax(spacing))
         voxel_width = math.sqrt(math.prod(spacing) / max(spacing))
@@ -83,7 +83,7 @@ class NetworkSetup:
         )
 
 
-def _suits_colour_network(noise: NoiseModel) -> bool:
+def suits_colour_network(noise: NoiseModel) -> bool:
     """Whether the noise is that of an image with three channels, about equally noisy, and not all alike."""
     if len(noise.mixing) != 3 or noise.spectra.ndim != 3:
         return False

@@ -42,16 +42,25 @@ def spectra_in_colours(colours: np.ndarray, mixing: np.ndarray, spectra: np.ndar
     return np.tensordot((colours @ np.linalg.pinv(mixing)) ** 2, spectra, 1)
 
 
-def noise_features(spectra: np.ndarray, axes: int, elongation: float = 1.0) -> np.ndarray:
-    """Return the network's inputs for the whole array: the spectrum's shape, and the voxels' elongation.
+@cache
+def _octave_means(axes: int) -> np.ndarray:
+    """Return the matrix that averages a patch's 64 cosine coefficients over each octave along each axis."""
+    octave = np.frexp(np.arange(round(64 ** (1 / axes))))[1]
+    members = np.eye(octave.max() + 1)[octave]
+    return separable(members / members.sum(axis=0), axes)
 
-    `spectra` is (channel, coefficient). The shape is the logarithm of the relative power in bands two
-    coefficients wide, so white noise in square pixels gives zeros.
+
+def noise_features(
+    spectra: np.ndarray, axes: int, elongation: float = 1.0, is_even: bool = True
+) -> np.ndarray:
+    """Return the network's inputs for the whole array, all 0 for white, even noise in square pixels.
+
+    They are the logarithm of the relative power in each octave of the (channel, coefficient) `spectra`, that
+    of the voxels' elongation, and whether the level varies. A level that varies is less well known.
     """
-    pairs = spectra.reshape(len(spectra), *(round(spectra.shape[1] ** (1 / axes)) // 2, 2) * axes)
-    bands = pairs.sum(axis=tuple(range(2, pairs.ndim, 2))).reshape(len(spectra), -1)
+    bands = spectra @ _octave_means(axes) / spectra.mean()
     if len(bands) > 1:  # the two colour differences are alike, so they are averaged
         bands = np.array([bands[0], bands[1:].mean(axis=0)])
     # Powers under a hundredth of the mean make no difference to the result. The factor 0.3 brings the rest
     # within ±1.5.
-    return np.append(0.3 * np.log(0.99 * bands / bands.mean() + 0.01), np.log(elongation))
+    return np.append(0.3 * np.log(0.99 * bands + 0.01), [np.log(elongation), not is_even])

@@ -51,7 +51,8 @@ class Stages(Problem):
             from .tiling import Sweeps as backend  # This imports Numba, which is slow.
         self._sweeps = [backend(part, level) for part in np.split(self.x, len(setup.spectra))]
         self._networks = [
-            stages_for(spectra, len(setup.axis_order), setup.elongation) for spectra in setup.spectra
+            stages_for(spectra, len(setup.axis_order), setup.elongation, setup.noise.is_even)
+            for spectra in setup.spectra
         ]
         self._stages_done = 0
 

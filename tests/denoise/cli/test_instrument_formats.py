@@ -1,6 +1,7 @@
 """Microscope makers' files, camera raw and further pictures, against what their own libraries read."""
 
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 
 import imagecodecs
@@ -139,7 +140,9 @@ def test_raw_is_never_taken_for_a_tiff(command, volume):
     ("top", "samples"), [(255, 1), (255, 3), (100, 1), (4095, 1), (4095, 3), (65535, 1), (65535, 3)]
 )
 @pytest.mark.parametrize("text", [False, True])
-def test_netpbm_keeps_its_values_and_its_maximum(command, same, top, samples, text):
+def test_netpbm_keeps_its_values_and_its_maximum(command, same, monkeypatch, top, samples, text):
+    # NumPy and the kernels may differ in float32's last bit, which is 0.004 of a level here.
+    monkeypatch.setattr("denoise.pipeline.job_runner.prefer_numpy", nullcontext)
     values = (
         np.random.default_rng(0)
         .normal(top / 2, top / 20, (30, 34, samples))

@@ -7,7 +7,10 @@ import pytest
 import tifffile
 from PIL import Image
 
-from denoise import denoise, estimate_noise
+from denoise import denoise
+from denoise.arrays.field import Field
+from denoise.arrays.sample import sample_of
+from denoise.noise.estimate import noise_model
 from denoise.pipeline import by_chunks
 
 zarr = pytest.importorskip("zarr")
@@ -71,8 +74,8 @@ def test_an_array_keeps_all_but_its_values(command, volume, same, layout):
 
 
 def time_lapse(frames, **options):
-    """Each frame, with the noise model of all of them side by side."""
-    noise = estimate_noise(np.concatenate(frames, np.argmax(frames.shape[1:])))
+    """Each frame, with the noise model of all of them together."""
+    noise = noise_model([sample_of(Field(frame)) for frame in frames])
     return np.array([denoise(frame, sigma=noise, **options) for frame in frames])
 
 

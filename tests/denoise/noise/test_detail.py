@@ -88,12 +88,18 @@ def test_strong_noise_is_not_taken_for_detail(cameraman, kind, blank):
     assert not noise.doubtful and noise.sigma == pytest.approx(np.std(noisy - clean), rel=0.2)
 
 
-def test_sigma_overrides_the_doubt(cameraman):
-    """Correlated speckle on an even field looks like crowded spots."""
+def test_sigma_overrides_the_doubt():
+    """Crowded spots look like correlated speckle, which the user may know them to be."""
+    spots = scene("crowded_spots")
+    noisy = spots + 2 * white(spots.shape)
+    assert estimate_noise(noisy).doubtful
+    assert denoise(noisy, sigma=spots.std()).std() < 0.3 * spots.std()
+
+
+def test_correlated_speckle_on_an_even_field():
     fields = gaussian_filter(white((2, 256, 256)), 0.8, axes=(1, 2))
     noisy = (fields**2).sum(axis=0) / fields.var() / 2
-    assert estimate_noise(noisy).doubtful
-    assert denoise(noisy, sigma=1).std() < 0.3
+    assert denoise(noisy, sigma=1).std() < 0.3 and denoise(noisy).std() < 0.5
 
 
 def test_speckle_with_bright_targets(cameraman):

@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter
+from threadpoolctl import threadpool_limits
 
-from denoise import estimate_noise
+from denoise import NoiseModel, denoise, estimate_noise
+from denoise.noise import trained
 from inverse.noise_level import white_noise_level
 
 
@@ -68,3 +70,44 @@ def test_a_small_object_in_a_wide_empty_field():
 def test_no_noise(image):
     assert estimate_noise(image).sigma == 0
     assert str(estimate_noise(image)) == "no noise"
+
+
+def uneven_photons(cameraman, shape):
+    light = np.resize(cameraman, shape[-2:]) * np.linspace(0.5, 1, shape[-1])
+    return gaussian_filter(np.random.default_rng(0).poisson(light, shape) * 1.0, 0.5, axes=(-2, -1))
+
+
+@pytest.mark.parametrize(("scale", "offset"), [(1e-30, 0), (3e25, 0), (1, 1e6), (0.37, -500)])
+@pytest.mark.parametrize("shape", [(200, 256), (8, 64, 256)])
+def test_it_is_free_of_units_and_offset(cameraman, shape, scale, offset):
+    image = uneven_photons(cameraman, shape)
+    other = scale * image + offset
+    np.testing.assert_allclose(
+        estimate_noise(other).map(other) / scale, estimate_noise(image).map(image), rtol=1e-3
+    )
+
+
+def test_it_is_the_same_to_the_bit_on_any_number_of_threads(cameraman):
+    image, maps = uneven_photons(cameraman, (1500, 1500)), []
+    for threads in 1, 2:
+        with threadpool_limits(threads):
+            maps.append(estimate_noise(image).map(image))
+    assert np.array_equal(*maps)
+
+
+@pytest.mark.parametrize("channels", [2, 5, 9])
+def test_each_of_many_channels_has_its_own_level(cameraman, channels):
+    deviations = np.linspace(6, 15, channels)
+    noisy = cameraman[..., None] + deviations * white((*cameraman.shape, channels))
+    found = estimate_noise(noisy, channel_axis=-1).map(noisy, channel_axis=-1)
+    np.testing.assert_allclose(found.mean(axis=(0, 1)), deviations, rtol=0.1)
+
+
+@pytest.mark.parametrize("content", [b"", b"foreign", None])
+def test_damaged_weights_are_named(monkeypatch, tmp_path, content):
+    monkeypatch.setattr(trained, "WEIGHTS", path := tmp_path / "estimate.npz")
+    if content is not None:
+        np.savez(path, own=np.eye(2)) if content else path.touch()
+    with pytest.raises(OSError, match=r"estimate\.npz: these weights are (missing|damaged); install"):
+        estimate_noise(white((40, 40)))
+    assert denoise(white((40, 40)), sigma=NoiseModel.white(1)).std() < 0.5

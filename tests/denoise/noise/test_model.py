@@ -83,10 +83,11 @@ def test_chunks_use_a_model_whole(cameraman, monkeypatch):
     np.testing.assert_allclose(denoise(da.from_array(noisy, 100), sigma=model).compute(), expected, atol=0.01)
 
 
-def test_a_model_helps_a_crop_too_small_to_show_its_correlation(cameraman):
+def test_a_model_gives_a_crop_its_correlation(cameraman):
     noisy, crop = cameraman + correlated(cameraman.shape, 15), np.s_[30:70, 60:100]
     model = estimate_noise(noisy)
-    whole, level = (np.std(denoise(noisy[crop], sigma=s) - cameraman[crop]) for s in (model, model.sigma))
+    sigmas = model, NoiseModel.white(model.sigma)
+    whole, level = (np.std(denoise(noisy[crop], sigma=sigma) - cameraman[crop]) for sigma in sigmas)
     assert whole < 0.8 * level
 
 

@@ -68,7 +68,7 @@ def test_arguments_that_each_part_sets_are_accepted_and_overridden(task):
 
 
 def test_a_batch_tells_its_listener_in_order(image):
-    np.save("b.npy", np.stack([image, image]))
+    np.save("b.npy", np.random.default_rng(1).normal([image, image], 12))
     Path("c.png").write_bytes(b"\x89PNG")
     Path("readme").touch()
     heard = Recorder()

@@ -1,0 +1,232 @@
+"""Run the trained estimate on a set of patches, and turn what it finds into a `NoiseModel`."""
+
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from inverse._shared.weights import opened_weights
+
+from ..arrays.units import Units, mix_channels
+from .features import Features, measure_features, quarter_coefficients, to_components
+from .model import NoiseModel, white_noise
+from .network import LAYERS, PLACE_GRIDS, TONE_KNOTS, Network, Output, hat_weights
+from .patches import MAX_PLANES, Patches, plane_last_order
+
+WEIGHTS = Path(__file__).with_name("estimate.npz")
+
+# The estimate is in doubt if the network's `risk` passes this, or if even the flattest patches hold so many
+# times the power of the noise.
+_MAX_RISK = 0.23
+_MAX_DETAIL_RATIO = 10
+# Beyond the brightest patch the variance is extrapolated, up to this many times its last value.
+_MAX_EXTRAPOLATION = 16
+# A spectrum that falls below this share of its mean is measured again, with the second share added as dither.
+_MIN_RELATIVE_POWER = 5e-4
+_DITHER_SHARE = 1e-3
+_MAX_FINE_EXCESS = 2  # more than this many times the network's power is the scene's
+_MAX_OVER_GREY = 2  # two readings of one noise differ by less than this factor
+_NEGLIGIBLE_POWER = 1e-10  # a share that is only the rounding of float32
+
+
+class Estimate(NamedTuple):
+    model: NoiseModel
+    upper_bound: NoiseModel  # the model if all that the flattest patches hold is noise
+    detail_ratio: float  # the power in those patches, over that of the noise
+
+    @classmethod
+    def exact(cls, model: NoiseModel) -> "Estimate":
+        return cls(model, model, 1.0)
+
+
+@cache
+def _network(path: Path) -> Network:
+    with opened_weights(path, "give sigma as a NoiseModel made by hand") as file:
+        return Network({name: file[name] for layer in LAYERS for name in (layer, f"{layer}_bias")})
+
+
+def trained_estimate(patches: Patches, mixing: np.ndarray, shape: tuple[int, ...], refine: bool) -> Estimate:
+    """Return the noise in the components `mixing` of an image of this spatial `shape`.
+
+    With `refine`, correlated spectra are raised where the patches show more at high frequencies.
+    """
+    estimate = _estimate_in_blocks(patches, mixing, shape, refine)
+    if estimate.model.is_white:
+        return estimate
+    # The network knows far more textures in grey pictures than in colour or in volumes, where it may take one
+    # for correlated noise. So a grey reading that finds much less noise is the safer one.
+    if len(shape) == 3:
+        return _checked_on_slices(estimate, patches, mixing, shape)
+    if refine and len(mixing) > 1 and _is_quieter_in_grey(estimate.model, patches, mixing, shape):
+        return _estimate_in_blocks(patches, mixing, shape, refine, together=1)
+    return estimate
+
+
+def _is_quieter_in_grey(
+    model: NoiseModel, patches: Patches, mixing: np.ndarray, shape: tuple[int, ...]
+) -> bool:
+    """Return whether the first component, read as a grey picture, has much less noise than `model` says."""
+    first = mixing[:1] / np.linalg.norm(mixing[0])
+    grey = patches._replace(
+        values=mix_channels(first, patches.values), brightness=patches.brightness.mean(axis=0)[None]
+    )
+    sigma = _estimate_in_blocks(grey, np.ones((1, 1)), shape, refine=False).model.sigma
+    return bool(_MAX_OVER_GREY * sigma < model.spectra[0].mean() ** 0.5 / np.hypot.reduce(model.mixing[0]))
+
+
+def _checked_on_slices(
+    estimate: Estimate, patches: Patches, mixing: np.ndarray, shape: tuple[int, ...]
+) -> Estimate:
+    """Return the white noise of single slices instead, if they show detail over far less noise."""
+    slices = patches._replace(values=patches.values[:, :1], places=patches.places[:, 1:])
+    flat, _, detail_ratio = _estimate_in_blocks(
+        slices, mixing, tuple(np.take(shape, plane_last_order(shape)[1:])), refine=False
+    )
+    if not (flat.doubtful and flat.is_white and _MAX_OVER_GREY * flat.sigma < estimate.model.sigma):
+        return estimate
+    floor = replace(
+        flat,
+        spectra=flat.spectra[:, :1, :1, None] * np.ones_like(estimate.model.spectra),
+        places=None,
+        shape=None,
+    )
+    return Estimate(floor, estimate.model, detail_ratio)
+
+
+def _estimate_in_blocks(
+    patches: Patches, mixing: np.ndarray, shape: tuple[int, ...], refine: bool, together: int = MAX_PLANES
+) -> Estimate:
+    """Run the network on the components, of which it sees up to so many `together`."""
+    planes, order = patches.values.shape[1], plane_last_order(shape)
+    brightness = patches.brightness[mixing.any(axis=0)].mean(axis=0)
+    # The network takes a few components at a time. Each group gets strong ones and weak ones, which show the
+    # noise best. The first group gives the level by brightness and by place.
+    varying = _varying_rows(patches, mixing)
+    group_count = -(-len(varying) // max(together // planes, 1))
+    spectra, measured = np.zeros((2, len(mixing), planes, 8, 8))
+    excess = np.ones_like(spectra)
+    for group in reversed(range(group_count)):
+        rows = varying[group::group_count]
+        components = to_components(patches.values, mixing[rows])
+        features, found, power = _run_network(components, patches, brightness)
+        first = np.exp(found.spectra[:planes], dtype=float)
+        if first.min() < _MIN_RELATIVE_POWER * first.mean() and found.odds[0] > 0:
+            # The network has seen few spectra so steep. Faint white noise makes this one like the others.
+            deviation = np.sqrt(_DITHER_SHARE * power * first.mean() * _relative_levels(found))[:, None, None]
+            dither = np.random.default_rng(0).standard_normal(components.shape, np.float32)
+            dithered = components + deviation.astype(np.float32) * dither
+            features, found, power = _run_network(dithered, patches, brightness)
+        spectra[rows] = power * _snapped_to_white(found, planes)
+        if refine and np.ptp(spectra[rows], axis=(1, 2, 3)).any():
+            excess[rows] = _fine_excess(components, found, spectra[rows])
+        measured[rows] = power * np.exp(found.measured).reshape(-1, planes, 8, 8)
+
+    spectra[spectra == 0] = _NEGLIGIBLE_POWER * spectra.mean()
+
+    if found.odds[0] < 0:
+        # Only a blank area proves that there is no noise.
+        nothing = white_noise(0.0, np.eye(mixing.shape[1]), len(shape))
+        return Estimate.exact(replace(nothing, doubtful=not patches.constant_share))
+    # A colour difference without detail shows the noise as well as a flat place does.
+    detail_ratio = float(
+        min(measured[row].mean() / spectra[row].mean() for row in (varying if together > 1 else varying[:1]))
+    )
+    is_doubtful = found.risk > _MAX_RISK or detail_ratio > _MAX_DETAIL_RATIO
+    levels = _levels(found, features, brightness, patches.brightest, shape)
+
+    def model(powers: np.ndarray) -> NoiseModel:
+        powers = powers.reshape(len(powers), *powers.shape[-len(shape) :]).transpose(
+            0, *np.argsort(order) + 1
+        )
+        return with_powers(replace(levels, doubtful=bool(is_doubtful)), mixing / patches.unit, powers)
+
+    best = model(spectra if is_doubtful else spectra * excess)
+    return Estimate(best, model(np.maximum(measured, spectra)) if is_doubtful else best, detail_ratio)
+
+
+def _run_network(
+    components: np.ndarray, patches: Patches, brightness: np.ndarray
+) -> tuple[Features, Output, float]:
+    """Return the features, the network's output, and the mean power by which to multiply its spectra."""
+    features, unit = measure_features(components, patches, brightness / patches.unit)
+    found = _network(WEIGHTS)(features, decide=True)
+    return features, found, unit * float(np.exp(found.level, dtype=float).mean())
+
+
+def _fine_excess(components: np.ndarray, found: Output, spectra: np.ndarray) -> np.ndarray:
+    """Return the factors by which the flatter patches exceed correlated `spectra` at high frequencies.
+
+    The network's spectra are smooth, and an instrument's have bumps. What it misses there would be left as
+    false fine detail, while a scene has little to lose.
+    """
+    powers = np.square(quarter_coefficients(components)).mean(axis=2)
+    ratios = powers / (spectra.reshape(len(powers), 1, -1) * _relative_levels(found)[:, None])
+    is_fine = np.indices((8, 8)).max(axis=0).ravel() >= 4
+    flatter = np.argsort(ratios[..., 1:].sum(axis=(0, 2)))[: ratios.shape[1] // 2]
+    excess = np.where(is_fine, ratios[:, flatter].mean(axis=1).clip(1, _MAX_FINE_EXCESS), 1).reshape(
+        spectra.shape
+    )
+    return np.where(np.ptp(spectra, axis=(1, 2, 3), keepdims=True) > 0, excess, 1)
+
+
+def _relative_levels(found: Output) -> np.ndarray:
+    powers = np.exp(found.level, dtype=float)
+    return powers / powers.mean()
+
+
+def _varying_rows(patches: Patches, mixing: np.ndarray) -> np.ndarray:
+    """Return the rows of `mixing` that show anything. In grey that is stored as colour, only one does."""
+    if len(mixing) == 1:
+        return np.arange(1)
+    powers = np.square(mix_channels(mixing, patches.values[:, 0, :, -1])).mean(axis=(1, 2), dtype=float)
+    return np.flatnonzero(powers >= _NEGLIGIBLE_POWER * powers.max())
+
+
+def with_powers(model: NoiseModel, mixing: np.ndarray, powers: np.ndarray) -> NoiseModel:
+    """Return `model` with noise of these (component, *patch) `powers` in the components `mixing`."""
+    mixing, spectra = mixing / powers.mean() ** 0.5, powers / powers.mean()
+    size = np.abs(mixing).max()  # The squares of an image's own values might overflow.
+    variances = Units(mixing / size).unmixing ** 2 @ spectra.reshape(len(spectra), -1).mean(axis=1)
+    return replace(model, sigma=float(variances.mean() ** 0.5 / size), mixing=mixing, spectra=spectra)
+
+
+def _snapped_to_white(found: Output, planes: int) -> np.ndarray:
+    """Return the (row, plane, 8, 8) spectra, made exactly flat where the odds are that the noise is white."""
+    logarithms = found.spectra.astype(float).reshape(-1, planes, 8, 8)
+    is_white = found.white_odds.reshape(-1, planes, 1, 1).mean(axis=1, keepdims=True) > 0
+    return np.exp(np.where(is_white, logarithms.mean(axis=(1, 2, 3), keepdims=True), logarithms))
+
+
+def _levels(
+    found: Output, features: Features, brightness: np.ndarray, brightest: float, shape: tuple[int, ...]
+) -> NoiseModel:
+    """Return a model that has only the level by brightness and by place, relative to its RMS."""
+    model, grid = white_noise(1.0, np.eye(1), len(shape)), PLACE_GRIDS[len(shape)]
+    mean_by_place = np.exp(
+        (hat_weights(features.places, grid) * found.by_place).sum(axis=1), dtype=float
+    ).mean()
+    if found.odds[2] > 0:
+        places = np.sqrt(np.exp(found.by_place) / mean_by_place).reshape(grid)
+        model = replace(model, places=places.transpose(np.argsort(plane_last_order(shape))), shape=shape)
+    if found.odds[1] > 0 and np.ptp(brightness):
+        rising = np.argsort(brightness)
+        knots = np.interp(np.linspace(0, 1, TONE_KNOTS), features.tone[rising], brightness[rising])
+        variances = np.exp(found.by_tone) * mean_by_place / np.exp(found.level, dtype=float).mean()
+        knots, distinct = np.unique(knots, return_index=True)
+        knots, variances = _extrapolated(knots, variances[distinct], brightest)
+        model = replace(model, intensities=knots, relative=np.sqrt(variances))
+    return model
+
+
+def _extrapolated(
+    knots: np.ndarray, variances: np.ndarray, brightest: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Continue a rising variance as photon noise does, for bright bodies too small to fill a patch."""
+    earlier = [0, (len(knots) - 1) // 2]
+    slope = ((variances[-1] - variances[earlier]) / (knots[-1] - knots[earlier])).min()
+    if slope <= 0 or brightest <= knots[-1] or variances[-1] < 0.8 * variances.max():
+        return knots, variances
+    rise = min(slope * (brightest - knots[-1]), (_MAX_EXTRAPOLATION - 1) * variances[-1]) * np.array([0.3, 1])
+    return np.append(knots, knots[-1] + rise / slope), np.append(variances, variances[-1] + rise)
