@@ -21,9 +21,9 @@ from .trained import Estimate, trained_estimate, with_powers
 _PIXELS_A_PATCH = 2048
 _MIN_PATCHES = 256
 _MAX_PATCHES = 1024
-_MAX_COLOUR_OVER_STEP = 0.03
+_MAX_COLOUR_OVER_STEP = 0.03  # in a grey picture, the channels' difference over that of neighbouring pixels
 _MAX_LIT_SHARE = 0.08  # the network was trained on this many photons a pixel, or more
-_STRIP_PIXELS = 20_000
+_STRIP_PIXELS = 20_000  # enough to show whether hot pixels are common
 # Where the flattest patches hold these many times the noise's power, the network finds a tenth too much.
 _LEAKING_DETAIL_RATIOS = 4, 10
 _LEAK_FACTOR = 0.9

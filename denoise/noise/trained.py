@@ -19,7 +19,7 @@ WEIGHTS = Path(__file__).with_name("estimate.npz")
 
 # The estimate is in doubt if the network's `risk` passes this, or if even the flattest patches hold so many
 # times the power of the noise.
-_MAX_RISK = 0.23
+_MAX_RISK = 0.23  # a loss of 1 dB
 _MAX_DETAIL_RATIO = 10
 # Beyond the brightest patch the variance is extrapolated, up to this many times its last value.
 _MAX_EXTRAPOLATION = 16

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from PIL import Image
 from scipy import ndimage
 from skimage import data
 from skimage.transform import iradon, radon
@@ -118,6 +119,13 @@ def test_grain_is_not_taken_for_faint_noise_in_silence(rng, name):
     truth = getattr(data, name)()[100:228, 200:328].astype(float)
     result, report = denoise(noisy := rng.normal(truth, 2), full_output=True)
     assert gain(noisy, result, truth) > (-3 if report.noise.doubtful else -0.5)
+
+
+def test_a_colour_pictures_texture_is_not_taken_for_a_cameras_noise(shared_data, rng):
+    for path in sorted(shared_data.glob("bsd/*.png")):
+        truth = np.asarray(Image.open(path), float)[100:228, 100:228]
+        noisy = rng.normal(truth, 2)
+        assert gain(noisy, denoise(noisy), truth) > 0, path.name
 
 
 def test_blotchy_noise_leaves_no_strands(rng):
