@@ -34,6 +34,7 @@ LAYERS = [
 ]
 _EXPONENT_LIMIT = 8  # bounds the logarithm of any weight
 _LOG_POWER_LIMIT = 20
+_MAX_VECTOR_PRODUCT = 8192  # multiplications; older versions of OpenBLAS share a larger one among threads
 _TYPICAL_STIFFNESS = 1e-3  # of the curve and the map, for weights with a sum of 1
 _FLAT_STIFFNESS = 1e3  # makes either of them constant
 
@@ -48,11 +49,20 @@ class Backend(NamedTuple):
     solve: Callable[[Any, Any], Any]
 
 
-# The products are kept small, as BLAS gives other bits on another number of threads.
+def _small_products(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Return `a` @ `b` in pieces that BLAS keeps on one thread, as it gives other bits on several."""
+    width = max(_MAX_VECTOR_PRODUCT // len(b), 1)
+    if len(a) == 1:
+        return np.hstack([a @ b[:, start : start + width] for start in range(0, b.shape[1], width)])
+    if b.shape[1] == 1:
+        return np.vstack([a[start : start + width] @ b for start in range(0, len(a), width)])
+    return blocked_matmul(a, b)
+
+
 NUMPY = Backend(
     np,
     np.asarray,
-    blocked_matmul,
+    _small_products,
     lambda x: np.maximum(x, 0),
     lambda a, b: np.linalg.solve(a.astype(float), b).astype("f4"),
 )
