@@ -9,7 +9,7 @@ from ..arrays.units import mix_channels
 _NEGLIGIBLE_SHARE = 0.01  # of the power
 _MIN_VARYING_SHARE = 0.25  # a channel must vary in this share of the patches to take part
 # Channels are kept apart if mixing them makes the detail less sparse by this much, in the logarithm of its
-# power. Chance gives a third of it.
+# power.
 _MIN_SEPARATE_ADVANTAGE = 0.04
 _DETAIL_QUANTILE = 0.85  # of a patch's differences; a hot pixel or two do not reach down to it
 

@@ -74,12 +74,11 @@ def draw_patches(samples: Sequence[Sample], count: int) -> Patches | None:
 
     values = (gathered(0, 2) / unit).astype(np.float32, copy=False)
     means = values.mean(axis=(3, 4)).mean(axis=1, dtype=float)
-    brightness = gathered(1, 2)[:, 0, :, 0, 0] + unit * means
+    first_values = gathered(1, 2)[:, 0, :, 0, 0]
+    brightness = first_values + unit * means
     rows, columns = (shape[axis] for axis in plane_last_order(shape)[-2:])
     places, corners = gathered(3, 1).T, gathered(4, 1).T
-    brightest = float(
-        (gathered(1, 2)[:, 0, :, 0, 0] + unit * values.max(axis=(3, 4)).max(axis=1).astype(float)).max()
-    )
+    brightest = float((first_values + unit * values.max(axis=(3, 4)).max(axis=1).astype(float)).max())
     return Patches(values, unit, brightness, brightest, places, corners, constant / looked_at, rows * columns)
 
 
