@@ -8,6 +8,7 @@ from typing import Any
 
 from inverse._shared.command import aligned, print_json
 from inverse._shared.progress import Advance
+from inverse._shared.safe_output import printable
 from inverse._shared.terminal import command_display, notice, say
 from inverse.descent import Reason
 
@@ -47,7 +48,7 @@ class Terminal(Listener):
         if self._as_json:
             print_json(record)
         elif job.skipped:
-            say(f"{job.input}: skipped, as {job.output} exists")
+            say(printable(f"{job.input}: skipped, as {job.output} exists"))
         elif not job.error:
             say(
                 _one_line_summary(job, record)
@@ -125,7 +126,7 @@ def _figures(runs: Sequence[PartRun]) -> dict[str, Any]:
 
 def _file_names(record: dict[str, Any], key: str) -> str:
     more = len(record.get(key + "s", ())) - 1
-    return record[key] + f" and {more} more" * (more > 0)
+    return printable(record[key]) + f" and {more} more" * (more > 0)
 
 
 def _one_line_summary(job: Job, record: dict[str, Any]) -> str:

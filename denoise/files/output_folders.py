@@ -14,6 +14,7 @@ from itertools import count
 from pathlib import Path
 
 from inverse._shared.safe_output import UserError, keep_permissions, partial_name, reporting_write_errors
+from inverse._shared.signals import uninterrupted
 
 RECORD_NAME = ".denoise-inverse.json"
 _RECORD_ATTRIBUTE = "user.denoise-inverse"
@@ -112,9 +113,10 @@ def whole_folder(path: Path) -> Iterator[Path]:
                 names = (path.with_name(f"{n}_{path.name}") for n in count(2))
                 saved_path = partial.rename(next(name for name in names if not os.path.lexists(name)))
                 raise UserError(f"{error}. The result is in {saved_path}") from None
-            if os.path.lexists(path):
-                path.rename(old)
-            partial.rename(path)
+            with uninterrupted():
+                if os.path.lexists(path):
+                    path.rename(old)
+                partial.rename(path)
     finally:
         if os.path.lexists(old) and not os.path.lexists(path):
             old.rename(path)

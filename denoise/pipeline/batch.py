@@ -9,6 +9,7 @@ import numpy as np
 from inverse._shared.compiled import in_threads
 from inverse._shared.progress import checkpoint, reporting, stage
 from inverse._shared.safe_output import describe_error
+from inverse._shared.signals import uninterrupted
 
 from .job_runner import JobRunner
 from .jobs import list_jobs
@@ -58,8 +59,9 @@ def run(
     # NumPy's temporaries back to the system, and page faults take a third of a small job's time.
     np.empty(_LARGE_ALLOCATION, np.uint8)
     listener, cancel = listener or Listener(), cancel or threading.Event()
-    jobs = list_jobs(request, task, listener)
-    runner = JobRunner(request, task, listener, jobs)
+    with warnings.catch_warnings(action="ignore"):  # Libraries would print these, with text from the files.
+        jobs = list_jobs(request, task, listener)
+        runner = JobRunner(request, task, listener, jobs)
     done: set[int] = set()
     reported, lock = 0, threading.Lock()
 
@@ -82,12 +84,13 @@ def run(
         # The stage of a batch hides those of its jobs. A lone job shows its own.
         stage(task.name, len(jobs), "file") if len(jobs) > 1 else nullcontext(checkpoint) as advance,
     ):
-        warnings.showwarning = lambda message, *_: listener.note(str(message))  # type: ignore[assignment]
+        warnings.showwarning = lambda message, *_: listener.note(describe_error(message))  # type: ignore[assignment]
         try:
             in_threads(work, range(len(jobs)))
         except BaseException:
             cancel.set()  # Ctrl-C reaches the main thread only.
-            raise
+            with uninterrupted():  # Wait for any thread that is halfway through renaming a series.
+                raise
     return jobs
 
 

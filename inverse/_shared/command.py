@@ -13,11 +13,14 @@ from typing import Any, NoReturn
 
 from ..descent.names import method_for
 from .compiled import on_compiling
-from .safe_output import describe_error
+from .safe_output import describe_error, printable
 from .terminal import notice, say
 
 _STOP_SIGNALS = ("SIGTERM", "SIGHUP")
 _COMPILING = "note: compiling for this machine, as a first run must; later runs start at once"
+_COMPILING_UNCACHED = (
+    "note: compiling, as every run must while the cache cannot be written; set NUMBA_CACHE_DIR to a folder"
+)
 
 
 class _Version(argparse.Action):
@@ -45,7 +48,7 @@ class Parser(argparse.ArgumentParser):
         self.add_argument("--version", action=_Version, nargs=0, help="show the version")
 
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
+        self.exit(2, f"{self.prog}: error: {printable(message)} (see {self.prog} --help)\n")
 
 
 def flag_type(convert: Callable[[str], Any]) -> Callable[[str], Any]:
@@ -122,8 +125,12 @@ def _stopped_by_signals() -> Iterator[None]:
 
 def run(prog: str, command: Callable[[], int]) -> int:
     """Run `command` and return its exit status, with bad input as one line instead of a traceback."""
+
+    def announce(is_cached: bool) -> None:
+        notice(_COMPILING if is_cached else _COMPILING_UNCACHED)
+
     try:
-        with _stopped_by_signals(), on_compiling(lambda: notice(_COMPILING)):
+        with _stopped_by_signals(), on_compiling(announce):
             return command()
     except BrokenPipeError:  # the reader, such as `head`, has had enough
         return 1
@@ -137,7 +144,7 @@ def run(prog: str, command: Callable[[], int]) -> int:
 
 def aligned(rows: Iterable[tuple[str, str]]) -> str:
     """Format the (label, text) rows of a summary as two columns."""
-    return "\n".join(f"{label:<8}{text}" for label, text in rows)
+    return "\n".join(f"{label:<8}{printable(text)}" for label, text in rows)
 
 
 def print_json(record: Mapping[str, Any]) -> None:

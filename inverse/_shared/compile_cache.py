@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-from numba.core.caching import FunctionCache
+from numba.core.caching import FunctionCache, NullCache
 from numba.core.serialize import dumps
 
 
@@ -60,3 +60,19 @@ class CompileCache(FunctionCache):
     def save_overload(self, sig: Any, data: Any) -> None:
         with suppress(Exception):  # The disk is full, or a damaged index could not be replaced.
             super().save_overload(sig, data)
+
+
+class _NoCache(NullCache):
+    def __init__(self, on_miss: Callable[[], None]) -> None:
+        self._on_miss = on_miss
+
+    def load_overload(self, sig: Any, target_context: Any) -> None:
+        self._on_miss()
+
+
+def cache_for(function: Callable[..., Any], on_miss: Callable[[bool], None]) -> Any:
+    """Return a function's cache. Before each compilation, it tells `on_miss` whether the result is kept."""
+    try:
+        return CompileCache(function, lambda: on_miss(True))
+    except (RuntimeError, OSError):  # Numba found no folder that it can write to.
+        return _NoCache(lambda: on_miss(False))

@@ -21,7 +21,7 @@ _MAX_BAND = 1 << 24  # elements; Ctrl-C is noticed only between bands
 # NumPy is as quick as a kernel on arrays of up to this many elements.
 _numpy_limit = ContextVar("numpy_limit", default=1 << 11)
 _thread_state = threading.local()
-_compile_listeners: list[Callable[[], None]] = []
+_compile_listeners: list[Callable[[bool], None]] = []
 _pools: dict[int, Any] = {}  # by process ID, since a forked child inherits the pool but not its threads
 
 _REORDER = {"reassoc", "contract", "arcp", "nsz"}
@@ -43,23 +43,26 @@ def kernel(function: Callable[..., Any], *, inline: bool = False, maths: str = "
         "inline": "always" if inline else "never",
     }
     compiled = numba.njit(**options)(function)
-    # The cache is built on Numba's private classes, which a new release may move or change; and there may be
-    # nowhere to write it. Either way the kernel still runs, and is compiled anew in each process.
+    # The cache is built on Numba's private classes, which a new release may move or change. The kernel then
+    # still runs, and is compiled anew in each process.
     with suppress(Exception):
-        from .compile_cache import CompileCache
+        from .compile_cache import cache_for
 
-        compiled._cache = CompileCache(function, _announce_compiling)
+        compiled._cache = cache_for(function, _announce_compiling)
     return compiled
 
 
-def _announce_compiling() -> None:
+def _announce_compiling(is_cached: bool) -> None:
     with suppress(IndexError):
-        _compile_listeners.pop()()
+        _compile_listeners.pop()(is_cached)
 
 
 @contextmanager
-def on_compiling(listener: Callable[[], None]) -> Iterator[None]:
-    """Call `listener` once, before the first kernel that is not in the cache is compiled."""
+def on_compiling(listener: Callable[[bool], None]) -> Iterator[None]:
+    """Call `listener` once, before the first kernel that is not in the cache is compiled.
+
+    Its argument says whether there is a cache to keep the kernel in.
+    """
     _compile_listeners[:] = [listener]
     try:
         yield

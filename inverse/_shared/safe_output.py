@@ -2,17 +2,30 @@
 
 import io
 import os
+import re
 import stat
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
+from .progress import checkpoint
+from .signals import uninterrupted
+
 _ACL_ATTRIBUTES = ("system.posix_acl_access", "system.posix_acl_default")
+# Control characters, marks that break or reverse a line, and the bytes of a name that could not be decoded.
+_UNPRINTABLE = r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]"
 
 
 class UserError(ValueError):
     """Something that the user can put right. The message names the file or argument, and the cause."""
+
+
+def printable(text: str) -> str:
+    """Escape the characters that a terminal would obey, or that XML cannot hold, as Python's literals do."""
+    if text.isprintable():
+        return text
+    return re.sub(_UNPRINTABLE, lambda match: ascii(match[0])[1:-1], text)
 
 
 def describe_error(error: BaseException) -> str:
@@ -75,20 +88,58 @@ def keep_permissions(old: Path, new: Path) -> None:
 
 
 @contextmanager
-def atomic_file(path: Path) -> Iterator[Path]:
-    """Yield a hidden file to write, which takes the name `path` only when it is complete."""
-    partial = partial_name(path)
-    try:
+def atomic_files() -> Iterator[Callable[[Path], Path]]:
+    """Yield a function that returns a hidden file to write for an output.
+
+    The files take their outputs' names together, and only when all of them are complete.
+    """
+    partials: dict[Path, Path] = {}
+
+    def add(path: Path) -> Path:
+        partial = partials.setdefault(path, partial_name(path))
         with reporting_write_errors(path):
             partial.touch(0o600 if path.exists() else 0o666)  # The file to replace may be private.
-            yield partial
-            with open(partial, "rb+") as file:
-                os.fsync(file.fileno())
-            if path.exists():
-                keep_permissions(path, partial)
-            os.replace(partial, path)
-    finally:
-        partial.unlink(missing_ok=True)
+        return partial
+
+    try:
+        yield add
+        for path, partial in partials.items():
+            with reporting_write_errors(path):
+                with open(partial, "rb+") as file:
+                    os.fsync(file.fileno())
+                if path.exists():
+                    keep_permissions(path, partial)
+        with uninterrupted():
+            checkpoint()
+            _rename_all(partials)
+    except BaseException:
+        with uninterrupted():
+            for partial in partials.values():
+                partial.unlink(missing_ok=True)
+        raise
+
+
+def _rename_all(partials: Mapping[Path, Path]) -> None:
+    """Move each hidden file to its output. If one cannot be moved, put back what the others replaced."""
+    replaced = []
+    with ExitStack() as undo:
+        for path, partial in partials.items():
+            with reporting_write_errors(path):
+                if len(partials) > 1 and path.is_file():
+                    replaced.append(path.rename(partial_name(path)))
+                    undo.callback(os.replace, replaced[-1], path)
+                os.replace(partial, path)
+                undo.callback(path.unlink)
+        undo.pop_all()
+    for old in replaced:
+        old.unlink()
+
+
+@contextmanager
+def atomic_file(path: Path) -> Iterator[Path]:
+    """Yield a hidden file to write, which takes the name `path` only when it is complete."""
+    with atomic_files() as add, reporting_write_errors(path):
+        yield add(path)
 
 
 class _CheckedFile(io.BufferedRandom):

@@ -9,7 +9,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext, supp
 from typing import Any, TextIO
 
 from .progress import Advance, reporting
-from .safe_output import UserError, describe_error
+from .safe_output import UserError, describe_error, printable
 
 _BAR_DELAY = 0.5  # seconds; a command shows no bar for quicker work
 _REDRAW_SECONDS = 0.1
@@ -20,9 +20,10 @@ _terminal_lock = threading.Lock()
 
 
 def say(text: str, stream: TextIO | None = None) -> None:
-    """Print a line above any progress bar, escaping what the terminal's encoding cannot show."""
+    """Print lines above any progress bar, escaping control characters and what the encoding cannot show."""
     stream = stream or sys.stdout
     encoding = stream.encoding or "utf-8"
+    text = "\n".join(map(printable, text.split("\n")))
     text = text.encode(encoding, "backslashreplace").decode(encoding)
     with _terminal_lock, _visible_bars[-1].external_write_mode(stream) if _visible_bars else nullcontext():
         try:
@@ -38,8 +39,8 @@ def say(text: str, stream: TextIO | None = None) -> None:
 
 
 def notice(text: str) -> None:
-    """Print a remark on standard error, which leaves standard output to the results."""
-    say(text, sys.stderr)
+    """Print one line on standard error, which leaves standard output to the results."""
+    say(printable(text), sys.stderr)
 
 
 def command_display(label: str, total: int | None, unit: str) -> AbstractContextManager[Advance]:
@@ -75,7 +76,12 @@ def _bar(label: str, total: int | None, unit: str, *, transient: bool) -> Iterat
         layout = None if total else "{desc}: {unit} {n} [{elapsed}]" if unit else "{desc} [{elapsed}]"
         with _terminal_lock:
             bar = tqdm(
-                desc=label, total=total, unit=unit, bar_format=layout, leave=not transient, smoothing=0
+                desc=printable(label),
+                total=total,
+                unit=unit,
+                bar_format=layout,
+                leave=not transient,
+                smoothing=0,
             )
             bar.start_t = start
             _visible_bars.append(bar)

@@ -15,7 +15,14 @@ import numpy as np
 from .._shared.command import Parser, add_shared_flag, aligned, print_json, run
 from .._shared.memory import check_memory
 from .._shared.progress import Advance, reporting, stage
-from .._shared.safe_output import UserError, atomic_stream, check_output
+from .._shared.safe_output import (
+    UserError,
+    atomic_files,
+    check_output,
+    open_checked,
+    printable,
+    reporting_write_errors,
+)
 from .._shared.terminal import command_display, notice, say
 from .bodies import KINDS, dice
 from .inversion import MODEL_OF_OPTION, MODELS, is_valid_contrast
@@ -212,13 +219,14 @@ def _write(
     name: str,
     truth: np.ndarray | None,
 ) -> None:
-    with ExitStack() as together:  # If one cannot be written, none is replaced.
+    with atomic_files() as add, ExitStack() as files:  # If one cannot be written, none is replaced.
         for path in filter(None, [*outputs, plot]):
-            file = together.enter_context(atomic_stream(path))
+            files.enter_context(reporting_write_errors(path))
+            file = files.enter_context(open_checked(add(path)))
             if path is plot:
                 from .plot import draw, draw_series
 
-                frames, title = list(results.values()), Path(name).name.replace("$", r"\$")
+                frames, title = list(results.values()), printable(Path(name).name).replace("$", r"\$")
                 figure = (
                     draw_series(frames, list(results), title) if frames[1:] else draw(frames[0], title, truth)
                 )

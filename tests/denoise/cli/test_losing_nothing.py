@@ -238,6 +238,14 @@ def test_a_damaged_or_full_compile_cache_is_compiled_again(process, tmp_path):
     assert compiles() == 1
 
 
+def test_compiling_with_nowhere_to_keep_the_result_is_told(process, tmp_path):
+    (tmp_path / "kernels.py").write_text(KERNELS)
+    nowhere = {"NUMBA_CACHE_DIR": "kernels.py/cache", "XDG_CACHE_HOME": "kernels.py", "HOME": "kernels.py"}
+    (tmp_path / "__pycache__").touch()  # Each of these is a file, where Numba needs a folder.
+    done = process("python kernels.py", nowhere)
+    assert done.stdout == "6 0.5\n" and done.stderr.count("set NUMBA_CACHE_DIR") == 1
+
+
 def empty_store(shape, chunks, **more):
     return lambda folder: zarr.create_array(folder / "a.zarr", shape=shape, chunks=chunks, dtype="u1", **more)
 
