@@ -22,7 +22,8 @@ test-wheel:
 # The tests on the lowest declared versions. Those need Python 3.11 or 3.12.
 test-oldest:
 	$(PYTHON) -m venv --clear build/oldest
-	sed -n '/^dependencies/,/^dask/p' pyproject.toml | grep -o '[a-z-]*\(\[[a-z,]*\]\)\?>=[0-9.]*' \
+	sed -n '/^dependencies/,/^napari/p' pyproject.toml | grep -v ^napari \
+		| grep -o '[A-Za-z0-9-]*\(\[[a-z,]*\]\)\?>=[0-9.]*' \
 		| sed 's/\[.*\]//; s/>=/==/' > build/oldest.txt
 	build/oldest/bin/pip install --quiet --constraint build/oldest.txt --editable ".[dev]"
 	build/oldest/bin/pytest -n auto --maxprocesses 4 --dist loadfile

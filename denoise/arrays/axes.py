@@ -34,7 +34,9 @@ def with_axes(header: Header, axes: str, argument: str = "--axes") -> Header:
         axes = axes[:samples] + "S" + axes[samples:]
     if len(axes) != len(header.axes):
         raise ValueError(f"{argument} {axes} needs a letter for each axis of the shape {header.shape}")
-    header = replace(header, axes=axes, guessed=False)
+    header = replace(
+        header, axes=axes, guessed=False, bayer=header.bayer and "S" not in axes and "YX" in axes
+    )
     if axes.find("S") == samples and header.colour != "channels":
         return header
     if "S" in axes and header.length("S") not in (3, 4):

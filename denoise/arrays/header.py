@@ -17,21 +17,59 @@ Colour = Literal["grey", "inverted", "RGB", "CMYK", "Lab", "YCbCr", "channels"]
 
 # The axes to mirror to stand a picture upright, for each EXIF orientation. From 5 on, it is then transposed.
 _MIRRORED = {2: "X", 3: "YX", 4: "Y", 5: "", 6: "Y", 7: "YX", 8: "X"}
-_IMMERSIONS = {"air": 1.0, "dry": 1.0, "water": 1.333, "glycerol": 1.47, "oil": 1.515}
-_PREFIXES = {"p": 1e-6, "n": 1e-3, "u": 1.0, "m": 1e3, "c": 1e4, "": 1e6, "k": 1e9}
-_SPELLED = {"pico": "p", "nano": "n", "micro": "u", "milli": "m", "centi": "c", "": "", "kilo": "k"}
+# OME also lists "Multi" and "Other", which do not say what the medium is.
+_IMMERSIONS = {"air": 1.0, "dry": 1.0, "water": 1.333, "waterdipping": 1.333, "glycerol": 1.47, "oil": 1.515}
+_PREFIXES = {"p": 1e-6, "n": 1e-3, "u": 1.0, "m": 1e3, "c": 1e4, "d": 1e5, "": 1e6, "k": 1e9}
+_SPELLED = {
+    "pico": "p",
+    "nano": "n",
+    "micro": "u",
+    "milli": "m",
+    "centi": "c",
+    "deci": "d",
+    "": "",
+    "kilo": "k",
+}
 _MICROMETRES = {f"{prefix}m": size for prefix, size in _PREFIXES.items()}
 _MICROMETRES |= {
     word + metre: _PREFIXES[prefix] for word, prefix in _SPELLED.items() for metre in ("meter", "metre")
 }
 _MICROMETRES |= dict.fromkeys(("µm", "μm", "micron", "\\u00b5m"), 1.0)
-_MICROMETRES |= {"å": 1e-4, "angstrom": 1e-4, "inch": 25400.0}
+_MICROMETRES |= {"å": 1e-4, "angstrom": 1e-4, "inch": 25400.0, "in": 25400.0}
+_SECONDS = {
+    name: size
+    for names, size in {
+        "ps picosecond": 1e-12,
+        "ns nsec nanosecond": 1e-9,
+        "us µs μs usec microsecond": 1e-6,
+        "ms msec millisecond": 1e-3,
+        "s sec second": 1.0,
+        "min minute": 60.0,
+        "h hr hour": 3600.0,
+        "d day": 86400.0,
+    }.items()
+    for name in names.split()
+}
+_MAX_JITTER = 0.1  # Time points count as evenly spaced if no interval is further than this from the mean.
 
 
 def micrometres_in(unit: object) -> float | None:
     """Return the length of a named unit in micrometres, or None if it is not a known unit of length."""
     name = str(unit).lower()
     return _MICROMETRES.get(name.removesuffix("s") if len(name) > 4 else name)
+
+
+def seconds_in(unit: object) -> float | None:
+    """Return the length of a named unit in seconds, or None if it is not a known unit of time."""
+    name = str(unit).lower()
+    return _SECONDS.get(name) or _SECONDS.get(name.removesuffix("s"))
+
+
+def even_step(intervals: Iterable[float]) -> float | None:
+    """Return the mean of the intervals between time points, or None unless they are about equal."""
+    values = np.fromiter(intervals, float)
+    mean = float(values.mean()) if values.size else 0
+    return mean if 0 < mean < math.inf and np.abs(values - mean).max() <= _MAX_JITTER * mean else None
 
 
 @dataclass(frozen=True)
@@ -70,6 +108,8 @@ class Header:
     """The refractive index of the immersion medium."""
     emission: tuple[float | None, ...] = ()
     """Each channel's wavelength, in nanometres."""
+    bayer: bool = False
+    """Whether the file declares each plane to be the Bayer mosaic of a colour sensor."""
 
     @property
     def nbytes(self) -> int:
@@ -83,8 +123,11 @@ class Header:
         nodata = (np.array(v, self.dtype).item() for v in values if v is not None and can_hold(self.dtype, v))
         return replace(self, nodata=tuple(dict.fromkeys((*self.nodata, *nodata))))
 
-    def with_optics(self, aperture: Any, immersion: Any, emission: Iterable[Any]) -> "Header":
-        """Add the optics, ignoring what is not a positive number. The immersion may be given by name."""
+    def with_optics(self, aperture: Any, immersions: Iterable[Any], emission: Iterable[Any]) -> "Header":
+        """Add the optics, ignoring what is not a positive number.
+
+        `immersions` are refractive indices or names of media, of which the first known one counts.
+        """
 
         def positive(value: Any) -> float | None:
             try:
@@ -92,7 +135,7 @@ class Header:
             except (TypeError, ValueError):
                 return None
 
-        index = positive(immersion) or _IMMERSIONS.get(str(immersion).lower())
+        index = next(filter(None, (positive(i) or _IMMERSIONS.get(str(i).lower()) for i in immersions)), None)
         return replace(
             self, aperture=positive(aperture), immersion=index, emission=tuple(map(positive, emission))
         )
@@ -105,6 +148,20 @@ class Header:
             a: float(f"{size:.7g}") for a, size in scaled.items() if a in self.axes and 0 < size < math.inf
         }
         return replace(self, spacing=spacing, micrometres=bool(unit and spacing))
+
+    def with_time_step(self, step: float | None, unit: object = "s") -> "Header":
+        """Add the interval between time points, if there are any, it is positive, and its unit is known."""
+        seconds = (step or 0) * (seconds_in(unit) or 0)
+        is_valid = 0 < seconds < math.inf and ("T" in self.axes or "Q" in self.axes)
+        return replace(self, seconds=float(f"{seconds:.7g}") if is_valid else None)
+
+    def displayed(self, orientation: int) -> "Header":
+        """Return the header of the `upright` array, if this one is stored in that EXIF orientation."""
+        if not is_sideways(orientation) or not {"Y", "X"} <= set(self.axes):
+            return self
+        other = {"Y": "X", "X": "Y"}
+        shape = tuple(self.length(other[a]) if a in other else n for a, n in zip(self.axes, self.shape))
+        return replace(self, shape=shape, spacing={other.get(a, a): size for a, size in self.spacing.items()})
 
 
 def upright(pixels: Pixels, axes: str, orientation: int) -> Pixels:
@@ -128,8 +185,13 @@ def upright_box(box: Box, header: Header, orientation: int) -> Box:
 
 
 def as_stored(pixels: Pixels, axes: str, orientation: int) -> Pixels:
-    """Undo `upright`. Every orientation is its own inverse, except for the two quarter turns."""
-    return upright(pixels, axes, {6: 8, 8: 6}.get(orientation, orientation))
+    """Undo `upright`."""
+    return upright(pixels, axes, inverse_orientation(orientation))
+
+
+def inverse_orientation(orientation: int) -> int:
+    """Every orientation is its own inverse, except for the two quarter turns."""
+    return {6: 8, 8: 6}.get(orientation, orientation)
 
 
 def is_sideways(orientation: int) -> bool:

@@ -55,6 +55,7 @@ class Sample:
     unsqueezed_shape: tuple[int, ...]
     read: Reader
     _typical_boxes: dict[tuple[int, ...], Box] = field(default_factory=dict)
+    is_bayer: bool = False  # whether the image is known to be a Bayer mosaic, whatever it looks like
 
     @property
     def channels(self) -> int:

@@ -1,6 +1,6 @@
 """`Part`: one signal, image or volume, with all that is needed to interpret it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,8 @@ class Part:
     """Its index along each axis of its stack other than time."""
     sigma_map: Any = None
     """The deviation of its noise, if the user gave that as an array."""
+    is_bayer: bool = False
+    """Whether its file declares it to be a Bayer mosaic."""
 
     def check_and_sample(self) -> tuple[Field | ChunkedImage, Sample]:
         """Check the image against the other fields, and return it as the runner takes it, with its sample."""
@@ -37,9 +39,9 @@ class Part:
         if is_chunked(self.image):
             chunked = ChunkedImage(*arguments, result_type=self.result_type)
             with stage("reading a sample", unit=""):
-                return chunked, chunked.sample()
+                return chunked, replace(chunked.sample(), is_bayer=self.is_bayer)
         field = Field(*arguments, result_type=self.result_type)
-        return field, sample_of(field)
+        return field, replace(sample_of(field), is_bayer=self.is_bayer)
 
     def read_sigma_map(self) -> np.ndarray | None:
         """Return the user's map, if there is one, as (channel, *nodes)."""

@@ -87,6 +87,7 @@ class Stack:
             self.result_type if opacity is None else None,
             series_of(self.header, self._index_of(box)),
             self.sigma_map_of(box),
+            self.header.bayer,
         )
 
     def sigma_map_of(self, box: Box) -> Any:

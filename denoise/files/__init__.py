@@ -4,5 +4,6 @@
 pixels, and `output.Output` writes the result. An array that does not fit in memory is instead passed through
 on-disk `stores`, from `Source.stores` to `Output.by_chunks`.
 
-The code for each format is in `pictures`, `scientific`, `tiff`, `zarr`, `dicom`, `microscopes` or `table`.
+The code for each format is in `pictures`, `raw`, `scientific`, `tiff`, `zarr`, `dicom`, `microscopes` or
+`table`.
 """

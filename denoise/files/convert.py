@@ -51,7 +51,13 @@ def check_fits(header: Header, name: str, capacity: Capacity) -> None:
 def fit_to_format(picture: Picture, name: str, capacity: Capacity) -> tuple[Picture, list[str]]:
     """Convert the picture to what the format called `name` can hold. Return it, and notes on the changes."""
     notes: list[str] = []
-    original_header, picture = picture.header, _apply_orientation(picture)
+    original_header, orientation = picture.header, picture.metadata.orientation
+    picture = Picture(
+        upright(picture.pixels, original_header.axes, orientation),
+        original_header.displayed(orientation),
+        upright_metadata(picture.metadata),
+        picture.name,
+    )
     if capacity.bits:
         picture = _to_flat_picture(picture, name, capacity, notes)
     elif (types := capacity.types) and (old_dtype := picture.header.dtype).name not in types:
@@ -79,12 +85,12 @@ def fit_metadata(
         if block and (key not in capacity.blocks or (key != "icc" and len(block) > capacity.block_bytes)):
             lost.append(description)
             metadata = replace(metadata, **{key: None})  # type: ignore[arg-type]
-    if not capacity.blocks and metadata.orientation != 1:
-        lost.append("the orientation tag")
     if not capacity.axis_labels and header.axes not in ("X", "YX", "YXS") and not capacity.bits:
         lost.append(f"the axis labels {header.axes}")
-    if header.spacing and not capacity.calibration:
+    if header.spacing and not (capacity.calibration and capacity.calibrates(header)):
         lost.append("the voxel sizes")
+    if header.seconds and not (capacity.time_step and capacity.calibrates(header)):
+        lost.append("the time step")
     if lost_nodata := header.nodata[capacity.marks :]:
         lost.append(f"that {', '.join(f'{mark:g}' for mark in lost_nodata)} marks missing data")
     if lost:
@@ -92,21 +98,18 @@ def fit_metadata(
     return metadata
 
 
-def _apply_orientation(picture: Picture) -> Picture:
-    """Apply the orientation tag to the pixels, as many viewers honour the tag only in JPEG files."""
-    header, metadata = picture.header, picture.metadata
+def upright_metadata(metadata: Metadata) -> Metadata:
+    """Return the metadata for pixels that were turned upright. Many viewers honour the tag only in JPEG."""
     if not 2 <= metadata.orientation <= 8:
-        return replace(picture, metadata=replace(metadata, orientation=1))
-    pixels = upright(picture.pixels, header.axes, metadata.orientation)
+        return replace(metadata, orientation=1)
     dpi = metadata.dpi
-    metadata = replace(
+    return replace(
         metadata,
         exif=metadata.exif and exif.reset_orientation(metadata.exif),
         xmp=metadata.xmp and exif.reset_xmp_orientation(metadata.xmp),
         dpi=(dpi[1], dpi[0]) if dpi and is_sideways(metadata.orientation) else dpi,
         orientation=1,
     )
-    return Picture(pixels, replace(header, shape=pixels.shape), metadata, picture.name)
 
 
 def _to_flat_picture(picture: Picture, name: str, capacity: Capacity, notes: list[str]) -> Picture:

@@ -36,13 +36,15 @@ _DASK_EXTRA = "dask", '"dask[array,distributed]" "zarr>=3"'
 DASK = Requirement("dask", "dask.array:Array", *_DASK_EXTRA)
 DISTRIBUTED = Requirement("distributed", "distributed:Client", *_DASK_EXTRA)
 ZARR = Requirement("zarr 3", "zarr:create_array", *_DASK_EXTRA)
-CZI = _in_formats_extra("pylibCZIrw", "pylibCZIrw.czi:open_czi")
+CZI = Requirement(
+    "pylibCZIrw 6.1", "pylibCZIrw.czi:CziReader.enumerate_subblocks_subset", "formats", '"pylibCZIrw>=6.1"'
+)
 ND2 = _in_formats_extra("nd2", "nd2:ND2File")
 LIF = _in_formats_extra("liffile", "liffile:LifFile")
 NIFTI = _in_formats_extra("nibabel", "nibabel:Nifti1Image")
 DICOM = _in_formats_extra("pydicom", "pydicom.pixels:pixel_array")
 MRC = _in_formats_extra("mrcfile", "mrcfile:open")
 FITS = _in_formats_extra("astropy", "astropy.io.fits:open")
-HEIC = _in_formats_extra("pi-heif", "pillow_heif:open_heif pi_heif:open_heif")
+HEIC = _in_formats_extra("pillow-heif", "pillow_heif:open_heif pi_heif:open_heif")
 AVIF = Requirement("Pillow 11.3", "PIL._avif:AvifDecoder", "formats", '"pillow>=11.3"')
 RAW = _in_formats_extra("rawpy", "rawpy:imread")

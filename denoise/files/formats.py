@@ -58,6 +58,8 @@ class Format:
     """Whether the suffix also identifies the format, because some of its files lack the signature."""
     has_sets: bool = False
     """Whether one array may be spread over a set of files, which may have any names."""
+    rewrites: str = ""
+    """The name of a read-only format, if this is the one kind of its files that can be written."""
 
     @property
     def is_store(self) -> bool:
@@ -87,13 +89,14 @@ FORMATS = [
         by_name=True,
         has_sets=True,
     ),
+    Format("DNG", ".dng", None, "raw.source:CameraSource", "raw.dng:WRITER", extras.RAW, rewrites=RAW),
     Format(
         RAW,
-        ".dng .cr2 .cr3 .crw .nef .nrw .arw .sr2 .srf .raf .orf .rw2 .rwl .pef .srw .3fr .fff .iiq .erf .kdc "
+        ".cr2 .cr3 .crw .nef .nrw .arw .sr2 .srf .raf .orf .rw2 .rwl .pef .srw .3fr .fff .iiq .erf .kdc "
         ".dcr .mef .mos .mrw .x3f",
         rb"II\*\0....CR\x02|....ftypcrx |FUJIFILMCCD-RAW|IIR[OS]|MMOR|IIU\0|"
         rb".{8}(IIII.waR|MMMMRaw)|II.{4}HEAPCCDR|\0MRM|FOVb",
-        "pictures.camera_raw:CameraSource",
+        "raw.source:CameraSource",
         needs=extras.RAW,
         into=".tif",
         by_name=True,
@@ -147,7 +150,7 @@ FORMATS = [
     ),
     Format(
         "MRC",
-        ".mrc .mrcs .map .rec .st .ali .ccp4 .mrc.gz .map.gz",
+        ".mrc .mrcs .map .rec .st .ali .ccp4 .mrc.gz .mrcs.gz .map.gz",
         rb".{208}MAP[ \0]",
         "scientific.mrc:MrcSource",
         "scientific.mrc:WRITER",
@@ -238,6 +241,10 @@ def split_name(path: Path) -> tuple[str, str]:
     return stem, path.name.removeprefix(stem)
 
 
+def format_by_name(name: str) -> Format:
+    return next(format for format in FORMATS if format.name == name)
+
+
 def format_by_suffix(path: Path) -> Format | None:
     """Return the format that the path's suffix stands for, if any."""
     spellings = {path.suffix.lower(), split_name(path)[1].lower()}
@@ -262,6 +269,8 @@ def format_of(path: Path) -> Format:
     if not path.stat().st_size and path.is_file():
         raise FormatError("the file is empty")
     by_signature, by_suffix = format_by_signature(path), format_by_suffix(path)
+    if by_suffix and by_suffix.rewrites:
+        by_suffix = format_by_name(by_suffix.rewrites)
     # Most camera raw formats have no signature of their own.
     if by_suffix and by_suffix.name == RAW and (not by_signature or by_signature.name == "TIFF"):
         return by_suffix

@@ -1,6 +1,6 @@
 """Missing data that a second file marks: GDAL's sidecar files, and the file given by --mask."""
 
-import re
+import io
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -21,12 +21,9 @@ _MAX_IN_MEMORY_BYTES = 1 << 24  # A larger mask is read by chunks if the image i
 
 def apply_gdal_sidecars(source: Source) -> list[str]:
     """Give the source the missing-data values and the mask in GDAL's sidecar files, and return notes."""
-    notes, name = [], source.path.name
+    notes, name = list[str](), source.path.name
     if (sidecar := source.path.with_name(f"{name}.aux.xml")).is_file():
-        nodata = []
-        for text in re.findall(r"<NoDataValue[^>]*>([^<]*)", sidecar.read_text(errors="replace")):
-            with suppress(ValueError):
-                nodata.append(float(text))
+        nodata = _nodata_values(sidecar, notes)
         source.headers = [header.with_nodata(nodata) for header in source.headers]
         notes += [f"{sidecar.name} marks missing data, which is kept; that file is not copied"] * bool(nodata)
     if (sidecar := source.path.with_name(f"{name}.msk")).is_file():
@@ -34,6 +31,24 @@ def apply_gdal_sidecars(source: Source) -> list[str]:
         source.masks = {i: replace(mask.aligned_with(h), valid=True) for i, h in enumerate(source.headers)}
         notes.append(f"{sidecar.name} marks missing data, which is kept; that file is not copied")
     return notes
+
+
+def _nodata_values(sidecar: Path, notes: list[str]) -> list[float]:
+    """Return the missing-data values in one of GDAL's .aux.xml files, as far as it is well formed."""
+    from xml.etree import ElementTree  # This is imported late, as few inputs have such a file.
+
+    data, values = sidecar.read_bytes(), []
+    # GDAL copies text in any encoding into these files, which a strict decoder would refuse.
+    stream = io.BytesIO(data) if b"\0" in data else io.StringIO(data.decode("utf-8-sig", "replace").strip())
+    try:
+        for _, element in ElementTree.iterparse(stream):
+            with suppress(ValueError):
+                values += [float(element.text or "")] if element.tag == "NoDataValue" else []
+    except ElementTree.ParseError as error:
+        notes.append(
+            f"{sidecar.name} is not well-formed XML ({error}); give --missing for any value it marks"
+        )
+    return values
 
 
 class MaskFile:
@@ -71,9 +86,8 @@ class MaskFile:
         values: Store | Pixels | None = self._pixels
         if values is None:
             values = self._source.stores(scratch)[0] if scratch and orientation == 1 else self._read()
-        displayed_shape = upright(np.broadcast_to(0, header.shape), header.axes, orientation).shape
         try:
-            shape = mask_shape(values.shape, replace(header, shape=displayed_shape))
+            shape = mask_shape(values.shape, header.displayed(orientation))
         except ValueError as error:
             orientation_hint = ", as it is displayed" * is_sideways(orientation)
             raise UserError(f"{self._name}: the {error}{orientation_hint}") from None

@@ -9,18 +9,25 @@ from typing import IO, Any
 
 import numpy as np
 
-from inverse._shared.safe_output import UserError, atomic_file, check_output, open_checked
+from inverse._shared.safe_output import (
+    UserError,
+    atomic_files,
+    check_output,
+    open_checked,
+    reporting_write_errors,
+)
 
 from ..arrays.boxes import whole
 from ..arrays.casting import can_hold
-from ..arrays.header import Header, Pixels
-from .convert import check_fits, check_type, fit_metadata, fit_to_format
-from .formats import Format, format_by_suffix, store_format
+from ..arrays.header import Header, Pixels, inverse_orientation
+from .convert import check_fits, check_type, fit_metadata, fit_to_format, upright_metadata
+from .formats import RAW, Format, format_by_suffix, store_format
 from .metadata import cleanup
 from .output_folders import check_replaceable, whole_folder, write_record
 from .scientific.gzip_files import has_gzip_suffix
 from .source import ChunkedTarget, Destination, Levels, Metadata, Picture, Source, Writer
-from .stores import Scratch
+from .stores import Scratch, Upright
+from .unacquired import with_zero_as_nodata
 
 
 def _with_dtype(header: Header, dtype: np.dtype[Any] | None) -> Header:
@@ -35,7 +42,8 @@ def _with_dtype(header: Header, dtype: np.dtype[Any] | None) -> Header:
 def needs_conversion(source: Source, format: Format, dtype: np.dtype[Any] | None) -> bool:
     """Return whether the result goes through the format's writer, rather than into a copy of the source."""
     retyped = dtype is not None and any(dtype.name != header.dtype.name for header in source.results)
-    return format is not source.format or (retyped and not source.can_change_dtype)
+    is_own = format is source.format or format.rewrites == source.format.name
+    return not is_own or (retyped and not source.can_change_dtype)
 
 
 def check_format_can_hold(
@@ -53,7 +61,9 @@ def check_format_can_hold(
         check_type(dtype, format.name, writer.capacity)
     if needs_conversion(source, format, dtype) and not format.is_store:  # A store holds any arrays.
         if not writer.write:
-            raise UserError(f"{format.name} is written only from {format.name}; choose another format")
+            raise UserError(
+                f"{format.name} is written only from {format.rewrites or format.name}; choose another format"
+            )
         if len(headers) > 1 and not writer.capacity.several:
             other = source.format.name if source.format.writer else "TIFF"
             raise UserError(f"its {len(headers)} arrays cannot be written as {format.name}; write {other}")
@@ -110,18 +120,22 @@ class Output:
 
     def _destination(self, stack: ExitStack) -> Destination:
         """Return a destination whose files appear when `stack` closes, and only if all were written."""
+        add = stack.enter_context(atomic_files())
 
         def open_new(path: Path) -> IO[bytes]:
             if path != self._path:
                 check_output(path, self._source.members)
-            return open_checked(stack.enter_context(atomic_file(path)))
+            stack.enter_context(reporting_write_errors(path))
+            return open_checked(add(path))
 
         return Destination(self._path, self._dtype, self._output_for, open_new)
 
     def _fit_pictures(self, arrays: Sequence[Pixels], to: Destination, notes: list[str]) -> list[Picture]:
         """Fit each array to the output format, and add to `notes` what that changed."""
         metadata, pictures = self._cleaned_metadata(notes), []
-        for pixels, header in zip(arrays, self.headers, strict=True):
+        for index, (pixels, header) in enumerate(zip(arrays, self.headers, strict=True)):
+            if self._writer.capacity.marks and index in self._source.masks:
+                header = with_zero_as_nodata(header, pixels, self._source.masks[index])
             picture, fit_notes = fit_to_format(
                 Picture(pixels, header, metadata, to.path.name), self.format.name, self._writer.capacity
             )
@@ -139,7 +153,9 @@ class Output:
         """Return the source's metadata without the fields that described the old pixels; add to `notes`."""
         removed: list[str] = []
         metadata = cleanup.clean_metadata(self._source.metadata, removed)
-        if not self._source.format.writer:
+        if self._source.format.name == RAW:
+            notes.append(f"developed to {self.format.name}; denoise --format dng keeps it raw")
+        elif not self._source.format.writer:
             ome = self.format.name == "TIFF" and metadata.instrument
             kind = "OME-TIFF, with its calibration" if ome else self.format.name
             notes.append(f"{self._source.format.name} is read but not written, so the result is {kind}")
@@ -149,7 +165,6 @@ class Output:
     def write(self, arrays: Sequence[Pixels], *, changed: bool = True) -> list[str]:
         """Write the file whole or not at all. Return notes on what changed besides the pixels."""
         source, notes = self._source, list[str]()
-        arrays = source.develop(arrays)
         may_copy = source.may_be_copied and has_gzip_suffix(source.path.name) == has_gzip_suffix(
             self._path.name
         )
@@ -158,7 +173,7 @@ class Output:
             with to.open(self._path) as file:
                 if self._needs_conversion:
                     assert self._writer.write, "a store goes by chunks"
-                    self._writer.write(file, *self._fit_pictures(arrays, to, notes))
+                    self._writer.write(file, *self._fit_pictures(source.develop(arrays), to, notes))
                 elif changed or self._dtype is not None or not may_copy:
                     notes += source.rewrite(arrays, file, to)
                 else:
@@ -168,7 +183,10 @@ class Output:
 
     @contextmanager
     def by_chunks(self, scratch: Scratch, notes: list[str]) -> Iterator[list[Levels]]:
-        """Yield the stores to fill for each array. The output appears only if the `with` block succeeds."""
+        """Yield the stores to fill for each array, which lie in the source's orientation.
+
+        The output appears only if the `with` block succeeds.
+        """
         source = self._source
         if not self.streams:
             stores = [scratch.array(header.shape, header.dtype) for header in self.headers]
@@ -176,12 +194,24 @@ class Output:
             notes += self.write([store[whole(store.shape)] for store in stores])
             return
         with ExitStack() as stack:
-            partial = stack.enter_context((whole_folder if self.format.is_store else atomic_file)(self._path))
-            target = ChunkedTarget(partial.absolute(), self._destination(stack), scratch, notes)
+            to = self._destination(stack)
+            if self.format.is_store:
+                partial = stack.enter_context(whole_folder(self._path))
+            else:
+                with to.open(self._path) as file:
+                    partial = Path(file.name)
+            target = ChunkedTarget(partial.absolute(), to, scratch, notes)
             if self._needs_conversion and (create := self._writer.create):
-                metadata, capacity = self._cleaned_metadata(notes), self._writer.capacity
+                orientation, capacity = source.metadata.orientation, self._writer.capacity
+                metadata = upright_metadata(self._cleaned_metadata(notes))
                 metadata = fit_metadata(metadata, self.headers[0], self.format.name, capacity, notes)
-                yield (levels := create(target, self.headers, metadata))
+                headers = [header.displayed(orientation) for header in self.headers]
+                levels = create(target, headers, metadata)
+                yield [
+                    [Upright.of(store, header, inverse_orientation(orientation)) for store in stores]
+                    for stores, header in zip(levels, headers, strict=True)
+                ]
+                self._writer.finish(levels)
             else:
                 with source.rewrite_by_chunks(target) as levels:
                     yield levels

@@ -16,7 +16,7 @@ from inverse._shared.safe_output import UserError, describe_error
 
 from ..arrays.boxes import whole
 from ..arrays.header import Colour, Header, Pixels
-from .formats import FORMATS, Format, FormatError, format_of
+from .formats import Format, FormatError, format_by_name, format_of
 from .output_folders import walk_folder
 from .stores import PixelMask, Scratch, Store
 
@@ -29,10 +29,12 @@ Levels = list[Store]
 """The full-resolution store to fill, followed by the coarser levels of its pyramid."""
 
 PLAIN_TYPES = (*(f"{sign}int{bits}" for bits in (8, 16, 32, 64) for sign in ("u", "")), "float32", "float64")
+UNEVEN_TIMES = "the uneven times of its time points"  # an entry of `Metadata.format_specific`
 MAX_VALUES = 10**13  # The limit for one array. At this size, the list of its blocks alone takes gigabytes.
 # A shape that exceeds both of these limits is taken to be false, as next to no data are stored for it.
 _MAX_UNCHECKED_VALUES = 10**10
 _MAX_VALUES_PER_STORED_BYTE = 10**5
+_MAX_UNCHECKED_PIXELS = 10**7  # A false claim of so few costs little time and memory.
 
 
 def flat_header(height: int, width: int, dtype: Any, colour: Colour, *, alpha: bool = False) -> Header:
@@ -98,6 +100,10 @@ class Capacity:
     """Whether the format can record voxel sizes."""
     several: bool = False
     """Whether one file can hold more than one array."""
+    time_step: bool = False
+    """Whether the format can record the interval between time points."""
+    calibrates: Callable[[Header], bool] = lambda header: True
+    """Whether `calibration` and `time_step` apply to an array of this type and these axes."""
 
 
 @dataclass(frozen=True)
@@ -134,6 +140,8 @@ class Writer:
     capacity: Capacity = Capacity()
     create: Callable[[ChunkedTarget, Sequence[Header], Metadata], list[Levels]] | None = None
     """Creates a file to be written by chunks, and returns the stores to fill for each header."""
+    finish: Callable[[list[Levels]], None] = lambda levels: None
+    """Completes the file that `create` made, once its stores are filled."""
 
 
 class WrongFormat(Exception):
@@ -149,6 +157,8 @@ class ReadOptions(NamedTuple):
     """All the files that make up the array, if it is spread over several."""
     developed: bool = False
     """Whether to read a camera raw file as a developed picture, rather than as the sensor's mosaic."""
+    undeveloped: bool = False
+    """Whether a camera raw file must stay a mosaic, whatever its colour filters, as it will become a DNG."""
 
 
 class Source(ABC):
@@ -202,6 +212,18 @@ class Source(ABC):
                 f"{describe_error(error)}"
             ) from error
 
+    def check_pixel_count(self, most_per_byte: float) -> None:
+        """Refuse a file that is too short for one plane, if each byte of the format holds at most so many.
+
+        This is for formats whose decoders fill in, or allocate in advance, what a header claims.
+        """
+        pixels, size = max(h.length("Y") * h.length("X") for h in self.headers), self.path.stat().st_size
+        if pixels > max(most_per_byte * size, _MAX_UNCHECKED_PIXELS):
+            raise FormatError(
+                f"the {self.format.name} file is damaged or truncated: it claims {pixels:,} pixels, "
+                f"which {size:,} bytes cannot hold"
+            )
+
     @classmethod
     def group_into_sets(cls, paths: Sequence[Path]) -> list[list[Path]]:
         """Group files into ordered sets, one for each array. Needed only if the format `has_sets`."""
@@ -213,7 +235,7 @@ class Source(ABC):
         return self.headers
 
     def develop(self, arrays: Sequence[Pixels]) -> Sequence[Pixels]:
-        """Turn the restored arrays into the arrays to write."""
+        """Turn the restored arrays into the arrays to write in another format."""
         return arrays
 
     def streams_to(self, name: str) -> bool:
@@ -265,7 +287,7 @@ def open_source(path: Path, **options: Any) -> Source:
     try:
         source: Source = format.load(format.reader)(path, format, read_options)
     except WrongFormat as other:
-        format = next(format for format in FORMATS if format.name == str(other))
+        format = format_by_name(str(other))
         source = format.load(format.reader)(path, format, read_options)
     if not source.headers:
         raise FormatError(f"the {format.name} file holds no image")

@@ -17,6 +17,7 @@ import numpy as np
 from inverse._shared.safe_output import partial_name, reporting_write_errors
 
 from ..arrays.boxes import Box, extent
+from ..arrays.header import Header, as_stored, inverse_orientation, upright, upright_box
 
 # Mapped pages count as the process's memory, so only this much is mapped at a time.
 _MAX_MAPPED_BYTES = 1 << 24
@@ -138,6 +139,60 @@ class RawArray:
         np.copyto(*((mapped, values) if file.writable() else (values, mapped)))
 
 
+class Readable(Protocol):
+    """Anything that is read as a store is. A mask may return boxes that only broadcast to the full size."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def __getitem__(self, box: Box) -> np.ndarray: ...
+
+
+@dataclass(frozen=True)
+class Upright:
+    """An upright view of a store, or of its mask, that has this `header` and EXIF `orientation`."""
+
+    store: Any
+    header: Header
+    orientation: int
+    strided = False
+
+    @classmethod
+    def of(cls, store: Any, header: Header, orientation: int) -> Any:
+        """Return the view, or the store itself if that is upright already."""
+        return store if orientation == 1 else cls(store, header, orientation)
+
+    @property
+    def path(self) -> Path:
+        return self.store.path
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.header.displayed(self.orientation).shape
+
+    @property
+    def chunks(self) -> tuple[int, ...] | None:
+        return self._turned(self.store.chunks)
+
+    @property
+    def file_chunks(self) -> tuple[int, ...] | None:
+        return self._turned(self.store.file_chunks)
+
+    def _turned(self, shape: tuple[int, ...] | None) -> tuple[int, ...] | None:
+        return shape and replace(self.header, shape=shape).displayed(self.orientation).shape
+
+    def _stored_box(self, box: Box) -> Box:
+        return upright_box(
+            box, self.header.displayed(self.orientation), inverse_orientation(self.orientation)
+        )
+
+    def __getitem__(self, box: Box) -> np.ndarray:
+        return upright(self.store[self._stored_box(box)], self.header.axes, self.orientation)
+
+    def __setitem__(self, box: Box, values: np.ndarray) -> None:
+        self.store[self._stored_box(box)] = as_stored(values, self.header.axes, self.orientation)
+
+
 @dataclass(frozen=True)
 class PixelMask:
     """The pixels to leave alone: where `values` is non-zero or, if `valid` is true, where it is zero.
@@ -145,7 +200,7 @@ class PixelMask:
     `shape` is the shape of `values` with axes of length 1 inserted, so that it broadcasts over the image.
     """
 
-    values: Store | np.ndarray
+    values: Readable
     shape: tuple[int, ...]
     valid: bool = False
 
@@ -160,8 +215,8 @@ class PixelMask:
 class Masked:
     """A wrapper round a store or an array that returns boxes as masked arrays, if there are any `masks`."""
 
-    source: Store | np.ndarray
-    masks: Sequence[PixelMask]
+    source: Readable
+    masks: Sequence[Readable]
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -67,7 +67,7 @@ def plan_for(
     Where needed, the method is wrapped in a stabilising transform, the repair of hot pixels, and the
     splitting of independent channels or of a Bayer mosaic. A user's `sigma_map` replaces the noise's level.
     """
-    sample = split_if_bayer(whole, sigma) if kind.by_blocks else whole
+    sample = split_if_bayer(whole, sigma) if kind.by_blocks or whole.is_bayer else whole
     is_mosaic = sample is not whole
     noise = noise_for(
         sample, sigma, map_of_phases(sigma_map) if is_mosaic and sigma_map is not None else sigma_map

@@ -36,6 +36,8 @@ def split_if_bayer(sample: Sample, sigma: float | NoiseModel | None = None) -> S
 
 def _is_mosaic(sample: Sample, sigma: float) -> bool:
     """Look for the alternation of red and blue along both axes, or for the checkerboard of green alone."""
+    if sample.is_bayer:
+        return True
     if sample.channels > 1 or len(sample.shape) < 2 or min(sample.shape[-2:]) < _MIN_SIDE:
         return False
     with np.errstate(over="ignore", invalid="ignore"):

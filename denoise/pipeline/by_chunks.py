@@ -15,11 +15,11 @@ from inverse._shared.progress import Advance, stage
 
 from ..arrays.axes import Spacing, part_axes, space_axes
 from ..arrays.boxes import Box, box_shape, boxes, extent, on_axes
-from ..arrays.header import Header, Pixels
+from ..arrays.header import Header, Pixels, inverse_orientation, upright
 from ..engine import tiles
 from ..files.pyramid import downsample_box
 from ..files.source import Levels
-from ..files.stores import Masked, PixelMask, Scratch, Store
+from ..files.stores import Masked, PixelMask, Scratch, Store, Upright
 from .stored_stack import StoredPart, StoredStack
 from .tasks import PartRun, Task
 from .workers import Cluster, Graph, Threads
@@ -153,12 +153,17 @@ class ChunkedJob:
         file_masks: Sequence[PixelMask] = (),
         user_masks: Sequence[PixelMask] = (),
         sigma_map: Any = None,
+        orientation: int = 1,
     ) -> list[PartRun]:
         """Fill the levels of the output's pyramid: the first by restoring `source`, and the others from that.
 
         Downsampling skips what the file's masks hide, which is missing data. It does not skip the user's.
+        All the arrays lie in the EXIF `orientation`. They are restored upright, as they are in memory.
         """
-        target, layout = levels[0], _layout_for(header, self.task, levels[0].file_chunks)
+        turned = partial(Upright.of, header=header, orientation=orientation)
+        source, finest, header = turned(source), turned(levels[0]), header.displayed(orientation)
+        sigma_map = None if sigma_map is None else upright(sigma_map, header.axes, orientation)
+        target, layout = finest, _layout_for(header, self.task, finest.file_chunks)
         if layout.values_read() > tiles.MAX_BLOCK_VALUES:  # Files of whole planes, say, make wasteful tiles.
             target = self.scratch.array(header.shape, self.task.dtype or header.dtype)
             layout = _layout_for(header, self.task, None)
@@ -168,19 +173,20 @@ class ChunkedJob:
             packed, source = source, self.scratch.array(header.shape, header.dtype)
             self._copy("unpacking", packed, source, packed.chunks)
 
-        pixels, tile = Masked(source, [*file_masks, *user_masks]), layout.tile if layout.cut_axes else None
+        pixels = Masked(source, [turned(mask) for mask in (*file_masks, *user_masks)])
+        tile = layout.tile if layout.cut_axes else None
         stack = StoredStack(
             pixels, header, spacing=self.spacing, result_type=self.task.dtype, sigma_map=sigma_map, tile=tile
         )
         with self._stage(self.task.activity, len(boxes(header.shape, layout.tile))) as advance:
             runs = self._restore_stack(stack, target, layout, advance)
 
-        if target is not levels[0]:
-            self._copy("packing", target, levels[0], levels[0].file_chunks)
-        filled = [target]
+        if target is not finest:
+            self._copy("packing", target, finest, finest.file_chunks)
+        filled = [Upright.of(target, header, inverse_orientation(orientation))]
         for number, level in enumerate(levels[1:], 1):
             finer = [other for other in filled if np.greater_equal(other.shape, level.shape).all()]
-            fine = target if file_masks or level.strided else finer[-1]
+            fine = filled[0] if file_masks or level.strided else finer[-1]
             self._copy(f"level {number}", fine, level, level.file_chunks, header.nodata, file_masks)
             filled.append(level)
         return runs

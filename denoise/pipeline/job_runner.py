@@ -20,6 +20,7 @@ from ..engine import tiles
 from ..engine.sigma_map import aligned_with_stack
 from ..engine.stack import Stack, for_each_part
 from ..files import extras
+from ..files.formats import format_by_suffix
 from ..files.masks import MaskFile, apply_gdal_sidecars, parse_missing_values
 from ..files.output import Output
 from ..files.source import Source, open_source
@@ -55,12 +56,16 @@ class JobRunner:
         start, request = time.perf_counter(), self._request
         decimal = {"point": ".", "comma": ",", None: None}[request.decimal]
         task, members = self._task, list(job.members)
+        is_raw_output = bool((format := format_by_suffix(job.output)) and format.rewrites)
+        if is_raw_output and not task.takes_mosaics:
+            raise ValueError(f"{task.name} works on developed pictures, which DNG does not hold; write .tif")
         source = open_source(
             job.input,
             columns=request.column,
             decimal=decimal,
             members=members,
             developed=not task.takes_mosaics,
+            undeveloped=is_raw_output,
         )
         self._mark_missing(source)
         job.headers = [self._working_header(header, source.notes) for header in source.headers]
@@ -248,6 +253,7 @@ class JobRunner:
                     levels,
                     *self._masks(source, index, header, scratch),
                     self._sigma_map(source, header, scratch),
+                    source.metadata.orientation,
                 )
             ]
             _note_empty(len(job.runs), job)

@@ -139,7 +139,7 @@ def _default_outputs(
 def _substitute_suffix(path: Path, task: Task) -> str | None:
     """Return another suffix if the input's format is not written, or cannot hold the requested type."""
     named = format_by_suffix(path)
-    if not path.is_file() or (named and named.writer and task.dtype is None):
+    if not path.is_file() or (named and named.writer and not named.rewrites and task.dtype is None):
         return None
     candidates: list[str | None] = [None]
     with suppress(Exception):  # Its job will say what is wrong with it.
@@ -160,7 +160,8 @@ def _substitute_suffix(path: Path, task: Task) -> str | None:
 
 
 def _check_psf_format(path: Path) -> None:
-    if not (format := format_by_suffix(path)) or not format.writer or format.is_store or format.has_sets:
+    format = format_by_suffix(path)
+    if not format or not format.writer or format.is_store or format.has_sets or format.rewrites:
         raise UserError(f"{path}: a PSF cannot be saved as this; use .tif, .npy, .png or .csv")
 
 

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,13 +15,13 @@ from inverse._shared.safe_output import UserError, atomic_file, describe_error, 
 from ..arrays.axes import part_axes, space_axes
 from ..arrays.boxes import Box, box_shape, boxes, on_axes, round_up, whole, with_halo
 from ..arrays.field import Field, NoValidPixel, long_axes_of
-from ..arrays.header import Header, as_stored, upright, upright_box
+from ..arrays.header import Header, as_stored, upright
 from ..engine import sigma_map, tiles
 from ..engine.stack import Stack
 from ..files.convert import check_fits
 from ..files.formats import format_by_suffix
 from ..files.source import ChunkedTarget, Destination, Metadata, Writer, open_source
-from ..files.stores import Masked, Scratch, Store
+from ..files.stores import Masked, Scratch, Store, Upright
 from ..noise.level import MAP_HALO, deviation_map
 from ..noise.model import white_noise
 from ..report import Report
@@ -54,7 +53,7 @@ class SigmaFile:
             if values is None:
                 dtype = self._source.headers[0].dtype
                 values = _lazy(self._source.stores(scratch)[0], dtype) if scratch else self._read()
-            values = sigma_map.aligned_with_stack(values, _displayed(header, orientation))
+            values = sigma_map.aligned_with_stack(values, header.displayed(orientation))
         except ValueError as error:
             raise UserError(f"{self._name}: {error}") from None
         return as_stored(values, header.axes, orientation)
@@ -70,10 +69,6 @@ def _lazy(store: Store, dtype: np.dtype) -> Any:
     return da.Array(
         {(name, *i): (partial(store.__getitem__, box),) for i, box in pieces}, name, chunks, dtype
     )
-
-
-def _displayed(header: Header, orientation: int) -> Header:
-    return replace(header, shape=upright(np.broadcast_to(0, header.shape), header.axes, orientation).shape)
 
 
 def writer_for_map(path: Path, headers: Sequence[Header] = ()) -> Writer:
@@ -103,6 +98,7 @@ def save_noise(
 
     `reports` has the run of each part, by its label. A part without one gets 0, and so does alpha.
     """
+    pixels, header = Upright.of(pixels, header, orientation), header.displayed(orientation)
     shape, axes = header.shape, header.axes
     space = [axes.index(letter) for letter in space_axes(header)]
     tile = [n if letter in part_axes(header) else 1 for letter, n in zip(axes, shape)]
@@ -111,18 +107,12 @@ def save_noise(
             [shape[axis] for axis in space], [2] * len(space), range(len(space)), tiles.TILE_VALUES
         )
         tile = list(on_axes([round_up(side, 2) for side in sides], space, tile))
-    long_axes = long_axes_of([_displayed(header, 1 if by_chunks else orientation).shape[a] for a in space])
+    long_axes = long_axes_of([shape[axis] for axis in space])
 
     def deviations(box: Box) -> np.ndarray:
         around, inside = with_halo(tuple(box[a] for a in space), [shape[a] for a in space], MAP_HALO, 2)
         block = on_axes(around, space, box)
-        # By chunks the parts were restored as they are stored, and their models' places lie that way.
-        stack = Stack.of_masked(
-            pixels[block],
-            header,
-            orientation=1 if by_chunks else orientation,
-            origin=[s.start for s in block],
-        )
+        stack = Stack.of_masked(pixels[block], header, origin=[s.start for s in block])
         everything, result = whole(stack.pixels.shape), np.zeros(stack.pixels.shape, np.float32)
         if report := reports.get(stack.label(everything)):
             part, origin = stack.part(everything), tuple(around[axis].start for axis in long_axes)
@@ -133,12 +123,12 @@ def save_noise(
         return result[on_axes(inside, space, everything)]
 
     colour: Any = "grey" if "S" not in axes else "RGB" if header.length("S") == 3 else "channels"
-    plain = Header(_displayed(header, orientation).shape, np.dtype(np.float32), axes, colour)
+    plain = Header(shape, np.dtype(np.float32), axes, colour)
     create, pieces = writer_for_map(path).create, boxes(shape, tile)
     assert create
     with atomic_file(path) as partial_path, stage(f"{path.name}: writing", len(pieces), "block") as advance:
         to = Destination(path, plain.dtype, Path, open_checked)
         [[target]] = create(ChunkedTarget(partial_path, to, scratch, []), [plain], Metadata())
         for box in pieces:
-            target[upright_box(box, header, orientation)] = upright(deviations(box), axes, orientation)
+            target[box] = deviations(box)
             advance()

@@ -44,6 +44,7 @@ class StoredStack(Stack):
             self.result_type,
             series,
             self.sigma_map_of(box),
+            self.header.bayer,
         )
 
 

@@ -243,6 +243,8 @@ class Deblurring(Task):
         )
 
     def adapt_header(self, header: Header, notes: list[str]) -> Header:
+        if header.bayer:
+            raise ValueError("it is a Bayer mosaic, whose colours deblurring would mix; demosaic it first")
         adapted = super().adapt_header(header, notes)
         if len(space_axes(adapted)) < len(space_axes(header)):
             notes.append("the PSF is flat, so each slice is deblurred on its own")

@@ -1,1 +1,4 @@
-"""DICOM, through pydicom: `series` sorts slices, `source` reads them, `write` derives new ones."""
+"""DICOM, through pydicom.
+
+`series` groups files, `frames` puts their frames in order, `source` reads them, and `write` derives new ones.
+"""

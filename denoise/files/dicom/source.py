@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any
 
@@ -16,17 +15,15 @@ from ...arrays.header import Header, Pixels
 from ..formats import LABEL_IMAGE_ERROR, FormatError
 from ..metadata import cleanup
 from ..scaling import Scaling
-from ..source import Destination, Metadata, Source
+from ..source import UNEVEN_TIMES, Destination, Metadata, Source
 from ..stores import PixelMask
 from . import codecs, series
-from .series import Frame, frame_count
-from .write import make_derived
+from .frames import Frame, affine, arrange, frame_count
+from .write import is_indexed, make_derived
 
 logging.getLogger("pydicom").addHandler(logging.NullHandler())
 codecs.register()
 
-_PALETTE = "PALETTE COLOR"
-_MAX_FRAMES = 10**6
 _MILLIMETRE = 1e3  # micrometres
 
 
@@ -54,7 +51,9 @@ class DicomSource(Source):
         for path in self.members:
             with self._decoding_member(path):
                 data = series.read_without_pixels(path)
-                _check_supported(data, self.options.columns is None)
+                series.check_image(data, path)
+                if data.get("Modality") == "SEG" and self.options.columns is not None:
+                    raise FormatError(LABEL_IMAGE_ERROR)
                 frames = [Frame(data, number) for number in range(frame_count(data))]
                 self._frames += frames
                 self._scalings += map(_scaling, frames)
@@ -64,28 +63,30 @@ class DicomSource(Source):
 
     def _set_header(self, first: Frame) -> None:
         """Set `headers` and `metadata`, and note any irregularity in the slices."""
-        data, (outer_sizes, gap) = first.data, series.layout(self._frames)
-        coloured = data.SamplesPerPixel == 3 or data.PhotometricInterpretation == _PALETTE
-        sizes = outer_sizes | {"Y": int(data.Rows), "X": int(data.Columns)} | ({"S": 3} if coloured else {})
+        data, layout = first.data, arrange(self._frames)
+        self._plane_of_frame = {frame: i for i, frame in enumerate(layout.planes) if frame is not None}
+        coloured = data.SamplesPerPixel == 3 or is_indexed(data)
+        sizes = layout.sizes | {"Y": int(data.Rows), "X": int(data.Columns)} | ({"S": 3} if coloured else {})
         colour: Any = (
             "RGB" if coloured else "inverted" if data.PhotometricInterpretation == "MONOCHROME1" else "grey"
         )
         dtype = np.result_type(*{scaling.dtype for scaling in self._scalings})
         header = Header(tuple(sizes.values()), dtype, "".join(sizes), colour, guessed="Q" in sizes)
         pitch = first.get("PixelSpacing", "PixelMeasuresSequence") or data.get("ImagerPixelSpacing") or (0, 0)
-        millimetres = {"Z": gap, "Y": pitch[0], "X": pitch[1]}
-        header = header.with_spacing(millimetres, _MILLIMETRE)
-        header = replace(header, seconds=float(data.get("FrameTime") or 0) / 1000 or None)
+        millimetres = {"Z": layout.gap, "Y": pitch[0], "X": pitch[1]}
+        header = header.with_spacing(millimetres, _MILLIMETRE).with_time_step(layout.seconds)
         if (padding := _padding_value(data, self._scalings[0])) is not None:
             header = header.with_nodata(
                 distinct_scaling.to_physical(np.array([padding], distinct_scaling.stored))[0]
                 for distinct_scaling in set(self._scalings)
             )
         self.headers = [header]
-        self.notes += filter(None, [series.irregularity_note(self._frames, header.axes)])
-        millimetres["Z"] = gap or data.get("SliceThickness")
-        affine = series.affine(self._frames, header.length("Z"), millimetres)
-        self.metadata = Metadata(format_specific=("the DICOM header",), affine=affine)
+        self.notes += filter(None, [layout.note])
+        if "ModalityLUTSequence" in data:
+            self.notes.append("its values are taken as stored, before the table that gives them their units")
+        millimetres["Z"] = layout.gap or first.get("SliceThickness", "PixelMeasuresSequence")
+        lost = ("the DICOM header", *[UNEVEN_TIMES] * bool(layout.intervals and not layout.seconds))
+        self.metadata = Metadata(format_specific=lost, affine=affine(self._frames, layout, millimetres))
 
     def _read_files(self) -> Iterator[tuple[Path, Any, Pixels, range]]:
         """Yield each file's path, data set and stored frames, and those frames' indices in the series."""
@@ -99,7 +100,7 @@ class DicomSource(Source):
                         uid.ImplicitVRLittleEndian if implicit else uid.ExplicitVRLittleEndian
                     )
                 stored = data.pixel_array
-                if data.PhotometricInterpretation == _PALETTE:
+                if is_indexed(data):
                     stored = apply_color_lut(stored, data)[..., :3]
                 header, count = self.headers[0], frame_count(data)
                 stored = stored.reshape(count, *header.shape[header.axes.index("Y") :])
@@ -107,28 +108,30 @@ class DicomSource(Source):
 
     def read(self) -> list[Pixels]:
         header = self.headers[0]
-        frames = np.empty((len(self._frames), *header.shape[header.axes.index("Y") :]), header.dtype)
-        padded = np.zeros(frames.shape, bool)  # Zeros take no memory until they are written to.
+        planes = np.empty(header.shape, header.dtype).reshape(-1, *header.shape[header.axes.index("Y") :])
+        missing = np.zeros(planes.shape, bool)  # Zeros take no memory until they are written to.
+        if absent := sorted(set(range(len(planes))) - set(self._plane_of_frame.values())):
+            missing[absent], planes[absent] = True, np.nan if header.dtype.kind == "f" else 0
+        has_missing = bool(absent)
         for _, data, stored, indices in self._read_files():
-            padding_range = [
-                _padding_value(data, self._scalings[indices[0]], key) for key in ("Value", "RangeLimit")
-            ]
-            if padding_range[0] is not None and padding_range[1] is not None:
-                padded[indices] = (stored >= min(padding_range[0], padding_range[1])) & (
-                    stored <= max(padding_range[0], padding_range[1])
-                )
-                self.masks = {0: PixelMask(padded.reshape(header.shape), header.shape)}
-            for index, frame in zip(indices, stored, strict=True):
-                frames[index] = self._scalings[index].to_physical(frame)
-        return [frames.reshape(header.shape)]
+            places, scaling = [self._plane_of_frame[i] for i in indices], self._scalings[indices[0]]
+            value, limit = (_padding_value(data, scaling, key) for key in ("Value", "RangeLimit"))
+            if value is not None and limit is not None:
+                missing[places] = (stored >= min(value, limit)) & (stored <= max(value, limit))
+                has_missing = True
+            for index, place, frame in zip(indices, places, stored, strict=True):
+                planes[place] = self._scalings[index].to_physical(frame)
+        if has_missing:
+            self.masks = {0: PixelMask(missing.reshape(header.shape), header.shape)}
+        return [planes.reshape(header.shape)]
 
     def rewrite(self, arrays: Sequence[Pixels], file: IO[bytes], to: Destination) -> list[str]:
-        frames = arrays[0].reshape(len(self._frames), *arrays[0].shape[self.headers[0].axes.index("Y") :])
+        planes = arrays[0].reshape(-1, *arrays[0].shape[self.headers[0].axes.index("Y") :])
         notes, removed, new_series = list[str](), list[str](), uid.generate_uid(prefix=None)
         for path, data, old, indices in self._read_files():
             padding, loss_notes = _padding_value(data, self._scalings[indices[0]]), list[str]()
             new = [
-                self._scalings[i].to_stored(frames[i], old_frame, loss_notes, padding)
+                self._scalings[i].to_stored(planes[self._plane_of_frame[i]], old_frame, loss_notes, padding)
                 for i, old_frame in zip(indices, old)
             ]
             # Report only the middle slice's losses: an empty slice at a volume's end holds nothing but
@@ -136,36 +139,25 @@ class DicomSource(Source):
             notes += (
                 loss_notes if len(self.members) == 1 or path == self.members[len(self.members) // 2] else []
             )
+            frames = np.stack(new) if len(new) > 1 else new[0][None]  # Stacking would copy a lone frame too.
             # pydicom parses elements lazily, so damage may first show here.
             with self._decoding_member(path):
-                notes += make_derived(data, np.stack(new), new_series, removed)
+                notes += make_derived(data, frames, new_series, removed)
             with nullcontext(file) if path == self.path else to.open(to.output_for(path)) as stream:
                 data.save_as(stream, enforce_file_format=True)
         return notes + cleanup.removal_notes(removed)
 
 
-def _check_supported(data: Any, allow_labels: bool) -> None:
-    """Refuse an unsupported data set. A segmentation is refused too, unless `allow_labels`."""
-    if not data.get("Rows"):
-        raise FormatError("the DICOM file is damaged, or holds no image")
-    if data.get("Modality") == "SEG" and not allow_labels:
-        raise FormatError(LABEL_IMAGE_ERROR)
-    if data.SamplesPerPixel not in (1, 3) or data.BitsAllocated not in (1, 8, 16, 32, 64):
-        raise FormatError(
-            f"DICOM with {data.SamplesPerPixel} samples of {data.BitsAllocated} bits is not supported"
-        )
-    if frame_count(data) > _MAX_FRAMES:
-        raise FormatError(f"it claims {frame_count(data):,} frames, and the limit is {_MAX_FRAMES:,}")
-
-
 def _scaling(frame: Frame) -> Scaling:
     data = frame.data
-    if data.PhotometricInterpretation == _PALETTE:
+    if is_indexed(data):
         return Scaling(apply_color_lut(np.zeros(1, np.uint8), data).dtype)
     kind = {0: "u", 1: "i", None: "f"}[data.get("PixelRepresentation")]
     slope, intercept = (
         frame.get(f"Rescale{key}", "PixelValueTransformationSequence") for key in ("Slope", "Intercept")
     )
+    if data.get("DoseGridScaling"):  # A dose has this in place of a slope, and its values are then in gray.
+        slope, intercept = data.DoseGridScaling, 0
     stored = np.dtype(f"{kind}{max(data.BitsAllocated // 8, 1)}")
     return Scaling(stored, float(slope or 1), float(intercept or 0), data.get("BitsStored"))
 

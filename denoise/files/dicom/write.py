@@ -16,11 +16,17 @@ _OUTDATED_ATTRIBUTES = {
     **dict.fromkeys(("SmallestPixelValueInSeries", "LargestPixelValueInSeries"), "statistics"),
 }
 _OLD_FILE_ATTRIBUTES = ("ExtendedOffsetTable", "ExtendedOffsetTableLengths", "InstanceCreatorUID")
+_LOSSY_SYNTAXES = (uid.JPEGBaseline8Bit, uid.JPEGExtended12Bit)
 _PALETTE_TAGS = range(0x00281101, 0x00281224)
 _FLOAT_PIXEL_KEYWORDS = {4: "FloatPixelData", 8: "DoubleFloatPixelData"}
 
 # DICOM is written only from DICOM, as no other source has the patient and study that a file needs.
 WRITER = Writer(None, Capacity(types=()))
+
+
+def is_indexed(data: Any) -> bool:
+    """Return whether the values are a palette's indices. In nuclear medicine they are counts all the same."""
+    return data.PhotometricInterpretation == "PALETTE COLOR" and data.get("Modality") != "NM"
 
 
 def make_derived(data: Any, frames: Pixels, series: str, removed: list[str]) -> list[str]:
@@ -64,8 +70,13 @@ def _set_pixels(data: Any, frames: Pixels) -> list[str]:
     notes, syntax = [], data.file_meta.TransferSyntaxUID
     if syntax.is_compressed:
         data.file_meta.TransferSyntaxUID = uid.ExplicitVRLittleEndian
+        if syntax in _LOSSY_SYNTAXES:  # Once the syntax is gone, only this attribute tells of the loss.
+            data.LossyImageCompression = "01"
         notes.append(f"written without its compression, {syntax.name}")
-    if data.PhotometricInterpretation == "PALETTE COLOR":
+    if is_indexed(data):
+        if frames.itemsize > 1 and "Ultrasound" in uid.UID(data.SOPClassUID).name:
+            frames = (frames >> 8).astype("u1")
+            notes.append("the palette's 16 bits are cut to the 8 that ultrasound allows for RGB")
         for tag in [tag for tag in data.keys() if tag in _PALETTE_TAGS]:  # noqa: SIM118
             del data[tag]
         data.BitsStored = 8 * frames.itemsize

@@ -5,19 +5,23 @@ from __future__ import annotations
 import io
 import re
 import struct
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import IO
+from fractions import Fraction
+from typing import IO, Any
 
 PREFIX = b"Exif\0\0"
 ORIENTATION, X_RESOLUTION, Y_RESOLUTION, RESOLUTION_UNIT = 274, 282, 283, 296
 DESCRIPTION, SOFTWARE, XMP = 270, 305, 700
-_POINTER_TAGS = (34665, 34853, 40965)  # tags that point to the EXIF, GPS and interoperability directories
+EXIF_DIRECTORY, GPS_DIRECTORY = 34665, 34853
+_POINTER_TAGS = (EXIF_DIRECTORY, GPS_DIRECTORY, 40965)  # The last points to the interoperability directory.
 # The tags that describe the picture rather than its storage. The numbers are make, model, date, artist,
 # copyright and rating, and the title, comment, author, keywords and subject that Windows writes.
 DESCRIPTIVE = {DESCRIPTION, SOFTWARE, 271, 272, 306, 315, 33432, 18246, *range(40091, 40096), *_POINTER_TAGS}
 _FIRST_DIRECTORY_TAGS = {ORIENTATION, X_RESOLUTION, Y_RESOLUTION, RESOLUTION_UNIT, *DESCRIPTIVE}
+BYTE, ASCII, SHORT, LONG, RATIONAL, SIGNED_RATIONAL = 1, 2, 3, 4, 5, 10  # types of tags
+_STRUCT_CODES = {BYTE: "B", ASCII: "B", SHORT: "H", LONG: "I", RATIONAL: "I", SIGNED_RATIONAL: "i"}
 _TYPE_SIZES = dict(enumerate((1, 1, 2, 4, 8, 1, 1, 2, 4, 8, 4, 8), start=1))  # in bytes
 _MAX_TAGS = 4096  # A directory that claims more is damaged.
 _UNIQUE_ID = 42016
@@ -120,7 +124,7 @@ class DirectoryEditor:
 
 def remove_unique_id(file: IO[bytes], offset: int | None = None) -> bool:
     """Remove ImageUniqueID from the EXIF tags of the directory at `offset`. Return whether it was there."""
-    exif_offset = DirectoryEditor(file, offset).number(_POINTER_TAGS[0])
+    exif_offset = DirectoryEditor(file, offset).number(EXIF_DIRECTORY)
     return bool(exif_offset) and DirectoryEditor(file, exif_offset).remove([_UNIQUE_ID])
 
 
@@ -153,8 +157,17 @@ class Directory:
         return cls.from_file(io.BytesIO(block)) if block else cls()
 
     @classmethod
-    def from_file(cls, file: IO[bytes], offset: int | None = None, depth: int = 0) -> Directory:
-        """Read as much as possible of the directory at `offset` in a TIFF structure, by default the first."""
+    def from_file(
+        cls,
+        file: IO[bytes],
+        offset: int | None = None,
+        depth: int = 0,
+        keep: Collection[int] = _FIRST_DIRECTORY_TAGS,
+    ) -> Directory:
+        """Read as much as possible of the directory at `offset` in a TIFF structure, by default the first.
+
+        Only the tags in `keep` are read from it, and all those of the directories that it points to.
+        """
         self = cls()
         with suppress(struct.error, OverflowError):
             editor = DirectoryEditor(file, offset)
@@ -164,7 +177,7 @@ class Directory:
                 if code in _POINTER_TAGS:
                     if depth < 2:
                         self.tags[code] = cls.from_file(file, editor.number(code) or value_offset, depth + 1)
-                elif not nbytes or not (depth or code in _FIRST_DIRECTORY_TAGS):
+                elif not nbytes or not (depth or code in keep):
                     continue
                 elif nbytes <= word.size:
                     self.tags[code] = (kind, n, inline[:nbytes])
@@ -176,9 +189,22 @@ class Directory:
     def numbers(self, code: int) -> tuple[int, ...]:
         """Return a tag's values if they are unsigned integers. A fraction gives two numbers."""
         tag = self.tags.get(code)
-        if not isinstance(tag, tuple) or tag[0] not in (3, 4, 5):
+        if not isinstance(tag, tuple) or tag[0] not in (BYTE, SHORT, LONG, RATIONAL):
             return ()
-        return tuple(n for (n,) in struct.iter_unpack(self.order + "HII"[tag[0] - 3], tag[2]))
+        return tuple(n for (n,) in struct.iter_unpack(self.order + _STRUCT_CODES[tag[0]], tag[2]))
+
+    def text(self, code: int) -> bytes:
+        tag = self.tags.get(code)
+        return tag[2].partition(b"\0")[0].strip() if isinstance(tag, tuple) else b""
+
+    def set(self, code: int, kind: int, values: Sequence[Any]) -> None:
+        """Give a tag these values. For a rational type, each becomes the nearest fraction that fits."""
+        numbers = values
+        if kind in (RATIONAL, SIGNED_RATIONAL):
+            fractions = (Fraction(v).limit_denominator(max(int(2**30 / (abs(v) + 1)), 1)) for v in values)
+            numbers = [part for fraction in fractions for part in fraction.as_integer_ratio()]
+        data = struct.pack(f"{self.order}{len(numbers)}{_STRUCT_CODES[kind]}", *numbers)
+        self.tags[code] = (kind, len(values), data)
 
     def to_bytes(self, offset: int) -> bytes:
         """Serialise the directory and its values, for writing at `offset`."""
@@ -224,8 +250,6 @@ def with_dpi(block: bytes | None, dpi: tuple[float, float]) -> bytes:
         return block
     directory = Directory.from_block(block)
     for code, dots in zip((X_RESOLUTION, Y_RESOLUTION), dpi):
-        scale = 1000 if dots < 4e6 else 1  # The numerator has 32 bits.
-        fraction = struct.pack(directory.order + "II", min(round(dots * scale), 2**32 - 1), scale)
-        directory.tags[code] = (5, 1, fraction)
-    directory.tags[RESOLUTION_UNIT] = (3, 1, struct.pack(directory.order + "H", 2))
+        directory.set(code, RATIONAL, [min(Fraction(round(dots * 1000), 1000), 2**32 - 1)])
+    directory.set(RESOLUTION_UNIT, SHORT, [2])
     return directory.to_block()

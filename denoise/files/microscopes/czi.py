@@ -1,17 +1,21 @@
 """Zeiss CZI, through pylibCZIrw, which joins a mosaic's tiles and leaves out the pyramid."""
 
-from collections.abc import Iterator
-from contextlib import AbstractContextManager
-from functools import reduce
-from typing import Any
+import os
+import struct
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+from xml.etree import ElementTree
 
 import numpy as np
 from pylibCZIrw import czi
 
-from inverse._shared.memory import check_memory
-
-from ...arrays.header import Header, Pixels
-from .scenes import Acquisition, PlaneIndex, SceneSource
+from ...arrays.header import Pixels, even_step
+from ..formats import FormatError
+from ..source import UNEVEN_TIMES
+from ..unacquired import Tile, area
+from .scenes import Index, PlaneReader, Scene, SceneSource
 
 _TYPES = {
     "Gray8": "u1",
@@ -21,83 +25,132 @@ _TYPES = {
     "Bgr48": "u2",
     "Bgr96Float": "f4",
 }
-_OVERVIEW_SIDE = 512  # A mosaic is first searched for gaps in an overview of this many pixels across.
-_BAND_PIXELS = 1 << 26  # A slide's plane may not fit in memory, so it is read in bands.
+_OUTER_AXES = "RIHVBTCZ"
+_VERSION = struct.Struct("<32xii")  # It follows the header of the file's first segment.
 
 
-def _elements(root: Any, path: str) -> list[Any]:
-    """Return a list of the elements at this path in the XML, which comes as nested dictionaries."""
-    value = reduce(lambda node, key: node.get(key) if isinstance(node, dict) else None, path.split("/"), root)
-    return [element for element in (value if isinstance(value, list) else [value]) if element]
+class _SubBlock(NamedTuple):
+    """One tile of one plane, at full resolution."""
+
+    coordinates: dict[str, int]
+    tile: Tile
+    pixel_type: str
+    is_compressed: bool
+
+    @property
+    def nbytes(self) -> int:
+        samples = 3 if self.pixel_type.startswith("Bgr") else 1
+        return area([self.tile]) * samples * np.dtype(_TYPES[self.pixel_type]).itemsize
+
+
+def _sub_blocks(file: Any) -> list[_SubBlock]:
+    """List the file's directory. Only that tells where each axis starts, and which planes are there."""
+    found = []
+
+    def add(_: int, info: Any) -> bool:
+        box = info.logicalRect
+        tile = box.y, box.y + box.h, box.x, box.x + box.w
+        found.append(_SubBlock(info.coordinate.to_dict(), tile, info.pixelType.name, info.compressionModeRaw))
+        return True
+
+    file.enumerate_subblocks_subset(add, only_layer0=True)
+    if unknown := {block.pixel_type for block in found} - set(_TYPES):
+        raise FormatError(f"CZI with pixels of the type {min(unknown)} is not supported")
+    return found
+
+
+def _values(blocks: Sequence[_SubBlock], axis: str) -> list[int]:
+    return sorted({block.coordinates.get(axis, 0) for block in blocks})
 
 
 class CziSource(SceneSource):
-    def open(self) -> AbstractContextManager[Any]:
-        return czi.open_czi(str(self.path))
+    @contextmanager
+    def open(self) -> Iterator[Any]:
+        with self.path.open("rb") as stream:
+            major, minor = _VERSION.unpack(stream.read(_VERSION.size))
+            if major != 1:
+                raise FormatError(f"CZI version {major}.{minor} is not supported, only version 1")
+            # libCZI takes names only as UTF-8, so a name that may be in another encoding is not passed to it.
+            name, alias = str(self.path), f"/dev/fd/{stream.fileno()}"
+            with czi.open_czi(alias if not name.isascii() and os.path.exists(alias) else name) as file:
+                yield file
 
-    def scenes(self, file: Any) -> Iterator[Acquisition]:
-        (root,) = _elements(file.metadata, "ImageDocument/Metadata") or [{}]
-        (axes,) = _elements(root, "Information/Image/Dimensions") or [{}]
-        distances = {item["@Id"]: item.get("Value") for item in _elements(root, "Scaling/Items/Distance")}
-        micrometres = {axis: 1e6 * float(distances.get(axis) or 0) for axis in "ZYX"}
-        channels = [item.get("@Name") or item.get("@Id", "") for item in _elements(axes, "Channels/Channel")]
+    def scenes(self, file: Any) -> Iterator[Scene]:
+        blocks, root = _sub_blocks(file), ElementTree.fromstring(file.raw_metadata)
+        if sum(block.nbytes for block in blocks if not block.is_compressed) > self.path.stat().st_size:
+            raise FormatError("the CZI file is damaged: its tiles claim more bytes than it has")
+        image = "Metadata/Information/Image/"
         names = {
-            int(item.get("@Index", -1)): item.get("@Name", "") for item in _elements(axes, "S/Scenes/Scene")
+            int(s.get("Index", -1)): s.get("Name") for s in root.iterfind(image + "Dimensions/S/Scenes/*")
         }
-        seconds = next(map(float, _elements(axes, "T/Positions/Interval/Increment")), None)
-        emission = [item.get("EmissionWavelength") for item in _elements(axes, "Channels/Channel")]
-        lens, *_ = _elements(root, "Information/Instrument/Objectives/Objective") or [{}]
-        refractive_indices = _elements(root, "Information/Image/ObjectiveSettings/RefractiveIndex")
-        immersion = next(iter(refractive_indices), lens.get("Immersion"))
-        bounds, pixel_types = file.total_bounding_box_no_pyramid, file.pixel_types
-        self._starts = {axis: start for axis, (start, _) in bounds.items() if axis not in "YX"}
-        order = sorted(self._starts, key="TCZ".find)
-        sizes = {axis: bounds[axis][1] - bounds[axis][0] for axis in order}
-        areas = file.scenes_bounding_rectangle_no_pyramid or {None: file.total_bounding_rectangle_no_pyramid}
-        for index, area in sorted(areas.items()):
-            name = names.get(index) or (f"scene {index + 1}" if len(areas) > 1 else "")
-            mixed_types = len(set(pixel_types.values())) > 1  # Each channel is then a series.
-            for channel, pixel_type in list(pixel_types.items())[: None if mixed_types else 1]:
-                plane = {"Y": area.h, "X": area.w} | ({"S": 3} if pixel_type.startswith("Bgr") else {})
-                channel_size, fixed = ({"C": 1}, {"C": channel}) if mixed_types else ({}, {})
-                labels = channels[channel : channel + 1] if mixed_types else channels
-                optics = (
-                    lens.get("LensNA"),
-                    immersion,
-                    emission[channel : channel + 1] if mixed_types else emission,
-                )
-                dtype = np.dtype(_TYPES[pixel_type])
-                yield Acquisition(
-                    (index, area),
-                    name,
-                    sizes | channel_size | plane,
-                    dtype,
-                    micrometres,
-                    labels,
-                    seconds,
-                    optics,
-                    fixed,
-                )
+        distances = {
+            d.get("Id"): d.findtext("Value") for d in root.iterfind("Metadata/Scaling/Items/Distance")
+        }
+        micrometres = {axis: 1e6 * float(distances.get(axis) or 0) for axis in "ZYX"}
+        seconds, (aperture, immersions) = self._time_step(root), _objective(root)
+        described = root.findall(image + "Dimensions/Channels/Channel")
+        channels = _values(blocks, "C")
+        # The subset of a file may keep its channels' numbers, and describe only those channels.
+        elements = dict(zip(channels, described) if len(channels) == len(described) else enumerate(described))
+        # The channels of a series share a pixel type. If the file's do not, each is a series.
+        has_mixed_types = len({block.pixel_type for block in blocks}) > 1
+        groups = defaultdict(list)
+        for block in blocks:
+            groups[block.coordinates.get("S"), block.coordinates.get("C", 0) * has_mixed_types].append(block)
+        has_scenes = len(_values(blocks, "S")) > 1
+        ranges: dict[str, Sequence[int]] = {}
+        for axis in _OUTER_AXES if blocks else "":
+            values = _values(blocks, axis)
+            ranges[axis] = range(values[0], values[-1] + 1) if axis in "TZ" else values
+        for (scene, channel), own in sorted(groups.items(), key=lambda item: (item[0][0] or 0, item[0][1])):
+            axes = ranges | {"C": [channel] if has_mixed_types else channels}
+            tops, bottoms, lefts, rights = zip(*(block.tile for block in own))
+            top, left, planes = min(tops), min(lefts), defaultdict(list)
+            for block in own:
+                index = tuple(values.index(block.coordinates.get(axis, 0)) for axis, values in axes.items())
+                planes[index].append(tuple(e - start for e, start in zip(block.tile, (top, top, left, left))))
+            pixel_type = own[0].pixel_type
+            sizes = {axis: len(values) for axis, values in axes.items()}
+            sizes |= {"Y": max(bottoms) - top, "X": max(rights) - left, "S": 3 * pixel_type.startswith("Bgr")}
+            known = [elements[c] for c in axes["C"] if c in elements]
+            yield Scene(
+                (scene, top, left, axes, pixel_type),
+                names.get(scene or 0) or f"scene {(scene or 0) + 1}" * has_scenes,
+                sizes,
+                planes,
+                np.dtype(_TYPES[pixel_type]),
+                micrometres,
+                [element.get("Name") or element.get("Id", "") for element in known],
+                seconds,
+                (aperture, immersions, [element.findtext("EmissionWavelength") for element in known]),
+            )
 
-    def mosaic_gaps(self, file: Any, scene: Acquisition) -> Pixels | None:
-        index, area = scene.key
+    def _time_step(self, root: Any) -> float | None:
+        """Return the seconds between time points, which are given as an interval or as a list."""
+        positions = "Metadata/Information/Image/Dimensions/T/Positions/"
+        if increment := root.findtext(positions + "Interval/Increment"):
+            return float(increment)
+        times = [float(time) for time in (root.findtext(positions + "List/Offsets") or "").split()]
+        if not (step := even_step(np.diff(times))) and len(times) > 1:
+            self.lost.append(UNEVEN_TIMES)
+        return step
 
-        def gaps(zoom: float) -> Pixels:
-            # A pixel that no tile covers takes the background colour, so read with two and compare.
-            dark, light = (file.read(area, self._starts, index, zoom, "Gray8", (v, v, v)) for v in (0, 1))
-            return (dark != light)[..., 0]
+    def plane_reader(self, file: Any, scene: Scene) -> PlaneReader:
+        number, top, left, axes, pixel_type = scene.key
 
-        if not gaps(min(_OVERVIEW_SIDE / max(area.w, area.h), 1.0)).any():
-            return None
-        check_memory("the mask of its mosaic", 4 * area.w * area.h, "export its tiles")
-        return None if (mask := gaps(1.0)).all() else mask
+        def read(index: Index, rows: slice) -> Pixels:
+            plane = {axis: values[i] for (axis, values), i in zip(axes.items(), index)}
+            region = (left, top + rows.start, scene.sizes["X"], rows.stop - rows.start)
+            return file.read(region, plane, number, pixel_type=pixel_type)[..., ::-1]  # Blue comes first.
 
-    def bands(self, header: Header) -> list[slice]:
-        height, step = header.length("Y"), max(_BAND_PIXELS // header.length("X"), 1)
-        return [slice(start, min(start + step, height)) for start in range(0, height, step)]
+        return read
 
-    def read_plane(self, file: Any, scene: Acquisition, plane_index: PlaneIndex, rows: slice) -> Pixels:
-        index, area = scene.key
-        coordinates = {axis: start + plane_index.get(axis, 0) for axis, start in self._starts.items()}
-        region = (area.x, area.y + rows.start, area.w, rows.stop - rows.start)
-        return file.read(region, coordinates, index)[..., ::-1]  # CZI stores colours as blue, green, red.
+
+def _objective(root: Any) -> tuple[str | None, list[str | None]]:
+    """Return the NA of the objective that was used, and what the file says of its immersion."""
+    settings = "Metadata/Information/Image/ObjectiveSettings/"
+    used = [reference.get("Id") for reference in root.iterfind(settings + "ObjectiveRef")]
+    lenses = root.findall("Metadata/Information/Instrument/Objectives/Objective")
+    lens = min(lenses, key=lambda lens: lens.get("Id") not in used, default=ElementTree.Element("Objective"))
+    immersions = [root.findtext(settings + key) for key in ("RefractiveIndex", "Medium")]
+    return lens.findtext("LensNA"), [*immersions, lens.findtext("Immersion")]

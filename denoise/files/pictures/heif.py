@@ -11,12 +11,15 @@ import numpy as np
 
 from ...arrays.header import Header, Pixels, upright
 from ..convert import LOSSY_QUALITY
+from ..formats import FormatError
 from ..metadata import cleanup, exif
 from ..source import Capacity, Destination, Metadata, Picture, Source, Writer, flat_header
 from .pillow_formats import PillowSource, save
 
 _ENCODER_SPEED = 8  # of 10; libavif's default takes many times longer than the denoising
 _PROPERTY_BYTES = 1 << 16  # A picture's properties lie within this many bytes of the file's start.
+# AV1's levels below 6.0, which have the indices up to 15, hold at most this many pixels in a frame.
+_SMALL_LEVELS, _SMALL_LEVEL_PIXELS = range(16), 8_912_896
 _MONOCHROME = 0x10  # a flag in the av1C box
 # The H.273 codes that are treated as sRGB. 2 means unspecified.
 _SRGB_PRIMARIES = (1, 2)
@@ -43,6 +46,11 @@ class AvifSource(PillowSource):
             if box_type in start
         ]
         super().read_headers()
+        # libavif enlarges a frame to whatever size the container claims. A grid's tiles must be smaller.
+        levels = [byte & 0x1F for byte in b"".join(re.findall(rb"av1C\x81(.)", start, re.DOTALL))]
+        is_small = levels and max(levels) in _SMALL_LEVELS and b"grid" not in start
+        if is_small and self.image.width * self.image.height > 2 * _SMALL_LEVEL_PIXELS:
+            raise FormatError("the AVIF file is damaged: it claims more pixels than its coded frame can hold")
         # Pillow 11 does not notice that a picture is monochrome.
         if self.image.mode == "RGB" and all(item & _MONOCHROME for item in item_flags):
             self.headers = [flat_header(self.image.height, self.image.width, np.uint8, "grey")]
@@ -104,8 +112,7 @@ class HeicSource(Source):
 
     def _open_pictures(self) -> list[Any]:
         library = None
-        # pillow_heif is the same library as pi_heif, but maintained. Its wheels are under the GPL, so it is
-        # used if installed, but not required.
+        # pi_heif is a discontinued build of pillow_heif without the encoder. It serves if it is all there is.
         with suppress(ImportError):
             library = import_module("pillow_heif")
         with self.decoding():

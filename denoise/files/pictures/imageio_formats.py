@@ -1,6 +1,7 @@
 """Picture formats read with imageio; and Netpbm and JPEG 2000, whose bit depth imageio would reduce."""
 
 import io
+import math
 from dataclasses import replace
 from typing import IO, Any
 
@@ -17,6 +18,8 @@ from ..source import Capacity, Metadata, Picture, Source, Writer, flat_header
 # Pillow recognises these formats, but has no decoder of its own for them.
 _UNDECODABLE_FORMATS = {"EPS", "BUFR", "GRIB", "HDF5", "MPEG", "WMF"}
 _DECODER_COPIES = 8  # OpenJPEG works in 32 bits, so it needs this many times the 8-bit picture's memory.
+# The best that LZW and runs of equal pixels can do, and one bit a pixel.
+_MAX_PIXELS_PER_BYTE = {"GIF": 2731, "PPM": 8, **dict.fromkeys(("TGA", "PCX", "QOI", "PSD", "SGI"), 1024)}
 _DTYPE_BY_DEEP_MODE = {
     "I;16": np.uint16,
     "I;16L": np.uint16,
@@ -46,8 +49,10 @@ class ImageioSource(Source):
                 self.format = replace(self.format, name="PFM" if image.format == "PPM" else str(image.format))
             with self.decoding():
                 self.headers = [self._header(image)]
+            self.check_pixel_count(_MAX_PIXELS_PER_BYTE.get(str(image.format), math.inf))
+            lost = {"its timing": self._frame_count > 1, "its comment": image.info.get("comment")}
             self.metadata = Metadata(
-                image.info.get("icc_profile"), format_specific=("its timing",) * (self._frame_count > 1)
+                image.info.get("icc_profile"), format_specific=tuple(filter(lost.get, lost))
             )
 
     def _header(self, image: Any) -> Header:

@@ -2,7 +2,7 @@
 
 import re
 import struct
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import IO, Any
 
@@ -24,28 +24,42 @@ _MAX_SEGMENT_BYTES = 65500  # the payload of one segment, which must stay under 
 # Matches any marker except those that have no length field, and those that occur within a scan. The
 # end-of-image marker does match.
 _MARKER = re.compile(rb"\xff[^\0\1\xd0-\xd8\xff]")
+_END_OF_IMAGE, _COMMENT = 0xD9, 0xFE
+_ARITHMETIC_FRAMES = (0xC9, 0xCA)
+_MAX_PIXELS_PER_BYTE = 512  # Huffman codes spend at least one bit on each block of 8 × 8.
 _VIDEO_DESCRIPTION = "the motion photo's video"
 
 
 class JpegSource(PillowSource):
     plugin = JpegImagePlugin.JpegImageFile
 
+    def read_headers(self) -> None:
+        # Pillow's list of segments ends at the first scan, and comments may follow it.
+        data = self.path.read_bytes()
+        segments = list(_segments(data, 0))
+        self._comments = [data[start:end] for code, start, end in segments if code == _COMMENT]
+        super().read_headers()
+        if not any(code in _ARITHMETIC_FRAMES for code, *_ in segments):
+            self.check_pixel_count(_MAX_PIXELS_PER_BYTE)
+
     def dpi(self) -> tuple[float, float] | None:
         # Without a JFIF unit Pillow makes up 72 dpi.
         return super().dpi() if self.image.info.get("jfif_unit") else None
 
     def format_specific(self) -> tuple[str, ...]:
-        descriptions = {"COM": "the JPEG comment", "APP13": "IPTC data"}
-        kinds = {descriptions.get(name, "vendor data"): None for name, _ in self._segments_to_copy([])}
+        kinds = {"the JPEG comment" + "s" * (len(self._comments) > 1): None for _ in self._comments}
+        kinds |= {
+            "IPTC data" if name == "APP13" else "vendor data": None for name, _ in self._segments_to_copy([])
+        }
         return (*kinds, *[_VIDEO_DESCRIPTION] * cleanup.declares_video(self.image.info.get("xmp")))
 
     def _segments_to_copy(self, removed: list[str]) -> list[tuple[str, bytes]]:
-        """Return the name and data of the segments to copy. Add the outdated ones to `removed`."""
+        """Return the name and data of the APP segments to copy. Add the outdated ones to `removed`."""
         kept = []
         for name, data in self.image.applist:
-            if name != "COM" and (
-                outdated := [label for start, label in _OUTDATED_SEGMENTS.items() if data.startswith(start)]
-            ):
+            if name == "COM":
+                continue
+            if outdated := [label for start, label in _OUTDATED_SEGMENTS.items() if data.startswith(start)]:
                 removed += outdated
             elif data.startswith(_PHOTOSHOP_PREFIX):
                 kept.append(
@@ -79,7 +93,7 @@ class JpegSource(PillowSource):
         # The video's offset counts from the end of the file, so it stays valid.
         has_video = b"ftyp" in trailer
         picture = self.result_picture(arrays, removed, keep_video=has_video)
-        segments = [(int(name[3:]), body) for name, body in self._segments_to_copy(removed) if name != "COM"]
+        segments = [(int(name[3:]), body) for name, body in self._segments_to_copy(removed)]
         if len(block := picture.metadata.exif or b"") > _MAX_SEGMENT_BYTES:
             pieces = [
                 (1, exif.PREFIX + block[i : i + _MAX_SEGMENT_BYTES])
@@ -92,7 +106,7 @@ class JpegSource(PillowSource):
         extra = b"".join(
             struct.pack(">HH", 0xFFE0 + number, len(body) + 2) + body for number, body in segments
         )
-        write(file, picture, extra=extra, comment=info.get("comment"), progressive="progressive" in info)
+        write(file, picture, extra=extra + b"".join(self._comments), progressive="progressive" in info)
         notes = cleanup.removal_notes(removed)
         if "mp" in info or end > first_end:
             notes.append("lost: the further pictures in the file (previews, depth or gain maps)")
@@ -104,11 +118,20 @@ class JpegSource(PillowSource):
         return notes
 
 
+def _segments(data: bytes, offset: int) -> Iterator[tuple[int, int, int]]:
+    """Yield the marker's code, the start and the end of each segment, up to the next end of an image."""
+    while marker := _MARKER.search(data, offset):
+        code, offset = marker[0][1], marker.end()
+        if code == _END_OF_IMAGE:
+            yield code, marker.start(), offset
+            return
+        offset += int.from_bytes(data[offset : offset + 2])
+        yield code, marker.start(), offset
+
+
 def _end_of_picture(data: bytes, offset: int) -> int:
     """Return the offset just after the next end-of-image marker, or the data's length if there is none."""
-    while (marker := _MARKER.search(data, offset)) and marker[0] != b"\xff\xd9":
-        offset = marker.end() + int.from_bytes(data[marker.end() : marker.end() + 2])
-    return marker.end() if marker else len(data)
+    return next((end for code, _, end in _segments(data, offset) if code == _END_OF_IMAGE), len(data))
 
 
 def write(file: IO[bytes], picture: Picture, **options: Any) -> None:

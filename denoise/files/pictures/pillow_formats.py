@@ -76,6 +76,14 @@ class WebpSource(PillowSource):
         self._lossless = chunk[0] == b"VP8L"
         super().read_headers()
 
+    def read(self) -> list[Pixels]:
+        import imagecodecs
+
+        with (
+            self.decoding()
+        ):  # Pillow would fill a canvas of the claimed size before it found the data short.
+            return [imagecodecs.webp_decode(self.path.read_bytes(), hasalpha=bool(self.headers[0].alpha))]
+
     def rewrite(self, arrays: Sequence[Pixels], file: IO[bytes], to: Destination) -> list[str]:
         removed: list[str] = []
         write_webp(file, self.result_picture(arrays, removed), lossless=self._lossless)

@@ -13,6 +13,7 @@ import numpy as np
 from ...arrays.header import Pixels
 from ..formats import FormatError
 from ..metadata import cleanup, exif
+from ..scientific.gzip_files import MAX_DEFLATE_RATIO
 from ..source import Capacity, Destination, Metadata, Picture, Source, Writer, flat_header
 
 Chunk = tuple[bytes, bytes]
@@ -60,6 +61,7 @@ class PngSource(Source):
                 height, width, dtype, "RGB" if self._colour_type & _HAS_COLOUR else "grey", alpha=alpha
             )
         ]
+        self.check_pixel_count(MAX_DEFLATE_RATIO * 8 / max(self._bit_depth, 1))
         self.metadata = _metadata(self._chunks)
 
     def read(self) -> list[Pixels]:
@@ -130,17 +132,27 @@ def _write(file: IO[bytes], pixels: Pixels, chunks: Iterable[Chunk]) -> None:
 
 
 def _read_non_pixel_chunks(file: IO[bytes]) -> Iterator[Chunk]:
-    """Yield the kind and data of every chunk before IEND, except the pixel data."""
+    """Yield the kind and data of every chunk before IEND, except the pixel data.
+
+    Each checksum is verified, as libpng only warns of most chunks', and stops before the last.
+    """
     size = file.seek(0, os.SEEK_END)
     position = _SIGNATURE_LENGTH
     while position + 12 <= size:
         file.seek(position)
         length, kind = struct.unpack(">I4s", file.read(8))
         position += length + 12
+        if position > size:
+            break
+        data = file.read(length)
+        if zlib.crc32(data, zlib.crc32(kind)) != int.from_bytes(file.read(4)):
+            raise FormatError(
+                f"the PNG file is damaged: its chunk {kind.decode('latin-1')} fails its checksum"
+            )
         if kind == b"IEND":
             return
-        if kind != b"IDAT" and position <= size:
-            yield kind, file.read(length)
+        if kind != b"IDAT":
+            yield kind, data
     raise FormatError("the file is truncated")
 
 

@@ -1,13 +1,17 @@
 """FITS, through Astropy. Every science image in the file is restored, and everything else is copied."""
 
-import gzip
+import io
 import re
 from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
 from types import SimpleNamespace
 from typing import IO, Any
 
 import numpy as np
 from astropy.io import fits
+
+from inverse._shared.memory import available_memory
 
 from ...arrays.field import nodata_limit
 from ...arrays.header import Header, Pixels
@@ -15,55 +19,50 @@ from ..formats import FormatError, first_few
 from ..metadata import cleanup
 from ..scaling import Scaling
 from ..source import PLAIN_TYPES, Capacity, Destination, Metadata, Picture, Source, Writer
-from .gzip_files import gzip_if_named, is_gzipped
+from .fits_checks import check_units
+from .gzip_files import PIECE_BYTES, gzip_if_named, is_gzipped, open_verified
 
-# Extensions that describe the science image: its flags, errors, weights and distortion.
+# Extensions that describe the science image: its flags, errors, weights, wavelengths and distortion.
 _AUXILIARY_NAMES = re.compile(
-    r"(.*[_.])?(DQ|MASK|FLAGS?|BPM|QUAL\w*|ERR\w*|I?VAR\w*|UNCERT\w*|SIGMA|STAT|WHT|WEIGHTS?|WMAP|CTX|CON|SAMP"
-    r"|TIME|AREA|EXP\w*|PSF|WCSDVARR|D2IMARR)([_.].*)?"
+    r"(.*[_. -])?(\w*DQ|\w*MASK|\w*FLAGS?|BPM|BADPIX\w*|QUAL\w*|SEG(MAP|MENT\w*)?|ERR\w*|(I|INV)?VAR\w*|UNC"
+    r"|UNCERT\w*|SIGMA|STDDEV|RMS|NOISE|STAT|WHT|WEIGHTS?|WMAP|COV(ERAGE)?|CTX|CON(TEXT)?|SAMP|TIME|AREA|EXP\w*"
+    r"|WAVE(LENGTH)?|PSF|WCSDVARR|D2IMARR)([_. -].*|\d+)?"
 )
+# ESO's and the Rubin Observatory's files also say what an extension is in a card of its own.
+_AUXILIARY_KINDS = {"HDUCLAS2": ("ERROR", "QUALITY"), "EXTTYPE": ("MASK", "VARIANCE")}
 _STATISTICS = ("DATAMEAN", "DATARMS", "DATAMD5", "IRAF-MIN", "IRAF-MAX", "GOODMIN", "GOODMAX", "GOODMEAN")
-_BLOCK_BYTES = 2880
 
 
 class FitsSource(Source):
     can_change_dtype = True
 
+    def _stream(self) -> IO[bytes]:
+        return self.path.open("rb") if self._unpacked is None else io.BytesIO(self._unpacked)
+
     def _open(self) -> Any:
         with self.decoding():
-            return fits.open(self.path, memmap=False, lazy_load_hdus=False, do_not_scale_image_data=True)
+            return fits.open(self._stream(), memmap=False, lazy_load_hdus=False, do_not_scale_image_data=True)
 
     def read_headers(self) -> None:
+        with self.decoding():
+            # Astropy seeks back and forth, and each step back would decompress the file anew.
+            self._unpacked = _unpack(self.path) if is_gzipped(self.path) else None
+            with self._stream() as stream:
+                check_units(stream)
         with self._open() as units, self.decoding():
-            last = units.fileinfo(len(units) - 1)
-            self._check_end(last["datLoc"], last["datSpan"])
             images = [i for i, unit in enumerate(units) if unit.is_image and unit.shape and all(unit.shape)]
-            self._image_indices = [
-                i for i in images if not _AUXILIARY_NAMES.fullmatch(units[i].name.upper())
-            ] or images
+            self._image_indices = [i for i in images if not _is_auxiliary(units[i])] or images
             if auxiliary := [units[i].name for i in images if i not in self._image_indices]:
                 self.notes.append(f"not restored, as they describe the image: {first_few(auxiliary, 6)}")
             self._scalings = [_scaling(units[i].header) for i in self._image_indices]
             self.headers = [
-                _header(units[i], scaling) for i, scaling in zip(self._image_indices, self._scalings)
+                _header(units[i], units[0].header, scaling)
+                for i, scaling in zip(self._image_indices, self._scalings)
             ]
             has_other_units = len(units) > len(self._image_indices) + (not units[0].shape)
         self.metadata = Metadata(
             format_specific=("the FITS header", *["its other extensions"] * has_other_units)
         )
-
-    def _check_end(self, start: int, size: int) -> None:
-        """Refuse a truncated file, given the extent of the last unit's data.
-
-        Astropy silently stops at an extension that is cut off. Missing final padding is accepted, as some
-        writers leave it out.
-        """
-        with (gzip.open if is_gzipped(self.path) else open)(self.path, "rb") as file:
-            file.seek(start + max(size - _BLOCK_BYTES, 0))
-            rest = file.read(2 * _BLOCK_BYTES)
-        following = rest[min(size, _BLOCK_BYTES) :][:8]
-        if (size and not rest) or (following and b"XTENSION".startswith(following)):
-            raise FormatError("the file is truncated")
 
     def read(self) -> list[Pixels]:
         with self._open() as units, self.decoding():
@@ -93,6 +92,21 @@ class FitsSource(Source):
         return notes + cleanup.removal_notes(removed)
 
 
+def _unpack(path: Path) -> bytes:
+    """Return the contents of a compressed file, if memory has room for them and for the arrays in them."""
+    contents, limit = io.BytesIO(), available_memory() / 3
+    with open_verified(path) as file:
+        while contents.write(file.read(PIECE_BYTES)):
+            if contents.tell() > limit:
+                raise FormatError("it does not fit in memory once it is decompressed")
+    return contents.getvalue()
+
+
+def _is_auxiliary(unit: Any) -> bool:
+    kinds = (str(unit.header.get(key)).upper() in values for key, values in _AUXILIARY_KINDS.items())
+    return bool(_AUXILIARY_NAMES.fullmatch(unit.name.upper())) or any(kinds)
+
+
 def _is_tiled(unit: Any) -> bool:
     return isinstance(unit, fits.CompImageHDU)
 
@@ -107,7 +121,7 @@ def _scaling(cards: Any) -> Scaling:
     return Scaling(stored, cards.get("BSCALE", 1) or 1, cards.get("BZERO", 0))
 
 
-def _header(unit: Any, scaling: Scaling) -> Header:
+def _header(unit: Any, primary_cards: Any, scaling: Scaling) -> Header:
     """Return a unit's header.
 
     A cube's third axis is usually wavelength, time or colour, so by default each plane is restored
@@ -121,6 +135,10 @@ def _header(unit: Any, scaling: Scaling) -> Header:
     header = Header(
         shape, scaling.dtype, outer_axes + "YX"[-len(shape) :], guessed=guessed, name=cards.get("EXTNAME", "")
     )
+    pattern = str(cards.get("BAYERPAT", primary_cards.get("BAYERPAT"))).strip().upper()
+    # Programs that develop a mosaic into a cube of three colours often leave the card in.
+    is_mosaic = bool(re.fullmatch("[RGBCMY]{4}", pattern)) and len(shape) > 1 and shape[:-2] != (3,)
+    header = replace(header, bayer=is_mosaic and min(shape[-2:]) > 1)
     blank = _blank_value(cards)
     return header.with_nodata(
         [] if blank is None else [scaling.to_physical(np.array([blank]).astype(scaling.stored))[0]]

@@ -1,14 +1,20 @@
 """Gzip compression, which is common for NIfTI, MRC and FITS files."""
 
 import gzip
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import IO, Any
 
+import numpy as np
+
+from ...arrays.header import Pixels
 from ..formats import FormatError
+from ..stores import RawArray
 
 _COMPRESSION_LEVEL = 1  # This is nibabel's default. A higher level takes longer than the denoising does.
-_MAX_COMPRESSION_RATIO = 1032  # Deflate can do no better.
+MAX_DEFLATE_RATIO = 1032  # Deflate can do no better.
+PIECE_BYTES = 1 << 20  # how much is decompressed at a time
 
 
 def is_gzipped(path: Path) -> bool:
@@ -31,5 +37,26 @@ def gzip_if_named(file: IO[bytes], name: str) -> AbstractContextManager[Any]:
 
 def check_length(path: Path, needed: int) -> None:
     """Refuse a file that is too short to hold the `needed` bytes, before memory is reserved for them."""
-    if needed > path.stat().st_size * (_MAX_COMPRESSION_RATIO if is_gzipped(path) else 1):
+    if needed > path.stat().st_size * (MAX_DEFLATE_RATIO if is_gzipped(path) else 1):
         raise FormatError("the file is truncated")
+
+
+@contextmanager
+def open_verified(path: Path) -> Iterator[Any]:
+    """Open a file that may be compressed. If it is, read on afterwards to the checksum at its end."""
+    is_compressed = is_gzipped(path)
+    with gzip.open(path) if is_compressed else path.open("rb") as file:
+        yield file
+        while is_compressed and file.read(PIECE_BYTES):
+            pass
+
+
+def read_array(stored: RawArray) -> Pixels:
+    """Read a whole array from a file that may be compressed. It takes memory only as its values arrive."""
+    data = np.empty(stored.nbytes, np.uint8)
+    with open_verified(stored.path) as file:
+        file.seek(stored.offset)
+        for start in range(0, len(data), PIECE_BYTES):
+            if file.readinto(piece := data[start : start + PIECE_BYTES]) < len(piece):
+                raise FormatError("the file is truncated")
+    return data.view(stored.dtype).reshape(stored.shape)

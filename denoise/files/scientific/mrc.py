@@ -1,19 +1,24 @@
 """MRC and CCP4 maps, through mrcfile."""
 
+import gzip
+import io
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from pathlib import Path
 from typing import IO, Any
 
 import mrcfile
 import numpy as np
 from mrcfile import utils
+from mrcfile.mrcinterpreter import MrcInterpreter
 
 from inverse._shared.safe_output import open_checked
 
 from ...arrays.boxes import box_shape, boxes
 from ...arrays.header import Header, Pixels
+from ..formats import FormatError, split_name
 from ..source import (
     Capacity,
     ChunkedTarget,
@@ -26,34 +31,63 @@ from ..source import (
     check_real,
 )
 from ..stores import RawArray, Scratch, Store, write_at
-from .gzip_files import check_length, gzip_if_named, has_gzip_suffix, is_gzipped
+from .gzip_files import check_length, gzip_if_named, has_gzip_suffix, is_gzipped, read_array
 
 _ANGSTROM = 1e-4  # micrometres
 _IMAGE_STACK = 0  # the space group that means a stack of images rather than a volume
+_STACK_SUFFIXES = (".mrcs", ".st", ".ali")  # particles and tilt series, whatever their space group says
+_HEADER_BYTES = 1024
+_EXTENDED_LENGTH = slice(92, 96)  # where the header gives the length of the extended header
 _IMOD_STAMP = 1146047817
 _IMOD_STAMP_OFFSET = 152  # in bytes; IMOD's flags follow its stamp
+_IMOD_SIGNED_BYTES = 1  # one of those flags
 _STATISTICS_BATCH = 1 << 17  # Statistics are computed on this many values at a time, which fit in the cache.
 _TYPES = ("int8", "uint16", "int16", "float16", "float32")
+
+
+def _read_header(path: Path) -> tuple[Any, bytes]:
+    """Return the header and the extended header, whose length mrcfile would allocate without a check."""
+    with gzip.open(path) if is_gzipped(path) else path.open("rb") as file:
+        start = bytearray(file.read(_HEADER_BYTES))
+        length, start[_EXTENDED_LENGTH] = start[_EXTENDED_LENGTH], bytes(4)
+        # Read permissively: many programs leave out the stamps that a strict reader requires.
+        mrc_header = MrcInterpreter(io.BytesIO(start), permissive=True, header_only=True).header.copy()
+        mrc_header.nsymbt = np.frombuffer(length, mrc_header.nsymbt.dtype)[0]
+        if mrc_header.nsymbt < 0:
+            raise FormatError("the MRC file is damaged: its extended header has a negative length")
+        check_length(path, _HEADER_BYTES + int(mrc_header.nsymbt))
+        return mrc_header, file.read(int(mrc_header.nsymbt))
+
+
+def _imod_fields(header_bytes: bytes | bytearray, mrc_header: Any) -> np.ndarray:
+    """Return a view of IMOD's stamp and flags."""
+    return np.frombuffer(header_bytes, mrc_header.mode.dtype, 2, _IMOD_STAMP_OFFSET)
+
+
+def _has_unsigned_bytes(mrc_header: Any) -> bool:
+    """Return whether mode 0 means unsigned bytes, as it did to many programs before the standard of 2014."""
+    stamp, flags = _imod_fields(mrc_header.tobytes(), mrc_header)
+    if stamp == _IMOD_STAMP:
+        return not flags & _IMOD_SIGNED_BYTES
+    return bool(mrc_header.dmin >= 0 and 127 < mrc_header.dmax <= 255)
+
+
+def _is_named_as_stack(name: str) -> bool:
+    return split_name(Path(name))[1].lower().removesuffix(".gz") in _STACK_SUFFIXES
 
 
 class MrcSource(Source):
     can_change_dtype = True
 
     def read_headers(self) -> None:
-        # Read permissively: many programs leave out the stamps that a strict reader requires.
-        with self.decoding(), mrcfile.open(self.path, permissive=True, header_only=True) as mrc:
-            self._mrc_header = mrc_header = mrc.header.copy()
-            self._extended_header = b"" if mrc.extended_header is None else mrc.extended_header.tobytes()
-            stored, shape = (
-                utils.data_dtype_from_header(mrc_header),
-                tuple(map(int, utils.data_shape_from_header(mrc_header))),
-            )
+        with self.decoding():
+            mrc_header, self._extended_header = _read_header(self.path)
+            self._mrc_header, stored = mrc_header, utils.data_dtype_from_header(mrc_header)
+            shape = tuple(map(int, utils.data_shape_from_header(mrc_header)))
             cell = [
                 float(mrc_header.cella[axis]) / (int(mrc_header["m" + axis]) or math.inf) for axis in "xyz"
             ]
-        stamp, flags = np.frombuffer(mrc_header.tobytes(), mrc_header.mode.dtype, 2, _IMOD_STAMP_OFFSET)
-        # IMOD's older files have unsigned bytes.
-        if mrc_header.mode == 0 and stamp == _IMOD_STAMP and not flags & 1:
+        if mrc_header.mode == 0 and _has_unsigned_bytes(mrc_header):
             stored = np.dtype(np.uint8)
         self._stored = RawArray(
             self.path.absolute(), mrc_header.nbytes + int(mrc_header.nsymbt), shape, stored
@@ -66,15 +100,13 @@ class MrcSource(Source):
         header = header.with_spacing({axis: cell[i - 1] for axis, i in zip("ZYX", order)}, _ANGSTROM)
         # Tomograms are often marked as stacks too, so the axes count as a guess, which tells the user how to
         # set them.
-        is_stack = len(shape) == 3 and mrc_header.ispg == _IMAGE_STACK
+        is_stack = len(shape) == 3 and (mrc_header.ispg == _IMAGE_STACK or _is_named_as_stack(self.path.name))
         self.headers = [replace(header, axes="QYX", guessed=True) if is_stack else header]
         self.metadata, self.streams = Metadata(format_specific=("the MRC header",)), not is_gzipped(self.path)
 
     def read(self) -> list[Pixels]:
-        with self.decoding(), mrcfile.open(self.path, permissive=True) as mrc:
-            pixels = mrc.data.view(self._stored.dtype)
-        pixels.flags.writeable = True
-        return [pixels]
+        with self.decoding():
+            return [read_array(self._stored)]
 
     def stores(self, scratch: Scratch) -> list[Store]:
         return [self._stored] if self.streams else super().stores(scratch)
@@ -102,7 +134,11 @@ class MrcSource(Source):
         )
         if pixels.dtype.name != self._stored.dtype.name:
             mrc_header.mode = utils.mode_from_dtype(pixels.dtype)
-        return (mrc_header.tobytes() + self._extended_header).ljust(self._stored.offset, b"\0")
+        header_bytes = bytearray(mrc_header.tobytes())
+        imod = _imod_fields(header_bytes, mrc_header)
+        if imod[0] == _IMOD_STAMP and pixels.dtype == np.int8:
+            imod[1] |= _IMOD_SIGNED_BYTES
+        return (bytes(header_bytes) + self._extended_header).ljust(self._stored.offset, b"\0")
 
     def rewrite(self, arrays: Sequence[Pixels], file: IO[bytes], to: Destination) -> list[str]:
         with gzip_if_named(file, to.path.name) as stream:
@@ -126,7 +162,7 @@ def write(file: IO[bytes], picture: Picture) -> None:
     compression = "gzip" if has_gzip_suffix(picture.name) else None
     # mrcfile takes only a file name, not an open file.
     with mrcfile.new(file.name, picture.pixels, compression, overwrite=True) as mrc:
-        if len(header.shape) == 3 and header.axes[0] != "Z":
+        if len(header.shape) == 3 and (header.axes[0] != "Z" or _is_named_as_stack(picture.name)):
             mrc.set_image_stack()
         if header.micrometres:
             mrc.voxel_size = tuple(header.spacing.get(axis, 0) / _ANGSTROM for axis in "XYZ")

@@ -1,9 +1,8 @@
 """NIfTI, through nibabel. NIfTI's first axis varies fastest, so our arrays have its axes in reverse order."""
 
 import logging
-import math
 from collections.abc import Sequence
-from dataclasses import replace
+from pathlib import Path
 from typing import IO, Any
 
 import nibabel
@@ -15,13 +14,13 @@ from ...arrays.header import Header, Pixels
 from ..formats import LABEL_IMAGE_ERROR, FormatError
 from ..scaling import Scaling
 from ..source import PLAIN_TYPES, Capacity, Destination, Metadata, Picture, Source, Writer, check_real
-from .gzip_files import check_length, gzip_if_named
+from ..stores import RawArray
+from .gzip_files import check_length, gzip_if_named, open_verified, read_array
 
 # nibabel logs every irregularity that it repairs in a header.
 logging.getLogger("nibabel.global").setLevel(logging.CRITICAL + 1)
 
 _MICROMETRES_PER_UNIT = {"meter": 1e6, "mm": 1e3, "micron": 1.0}
-_SECONDS_PER_UNIT = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6}
 _LABEL_INTENTS = (1002, 1003)
 _CIFTI_INTENTS = range(3000, 3100)
 _NIFTI1_SIDE_LIMIT = 2**15  # An axis of this length or more needs NIfTI-2.
@@ -46,8 +45,9 @@ class NiftiSource(Source):
         if int(nifti_header["intent_code"]) in _CIFTI_INTENTS:
             raise FormatError("this is CIFTI, which holds values on surfaces, and no image")
         shape, samples = tuple(map(int, data.shape[::-1])), len(data.dtype.names or ())
-        if self.format.writer:  # A .hdr/.img pair, which has no writer, keeps its values in the other file.
-            check_length(self.path, data.offset + math.prod(shape) * data.dtype.itemsize)
+        # A pair of .hdr and .img keeps its values in the second file.
+        self._stored = RawArray(Path(data.file_like), data.offset, shape, data.dtype)
+        check_length(self._stored.path, data.offset + self._stored.nbytes)
         axes = "XYZTCCC"[: len(shape)][::-1]
         if samples:
             self._scaling = Scaling(np.dtype(np.uint8))
@@ -60,9 +60,7 @@ class NiftiSource(Source):
         header = header.with_spacing(
             {axis: zooms.get(axis) for axis in "ZYX"}, _MICROMETRES_PER_UNIT.get(space_unit)
         )
-        self.headers = [
-            replace(header, seconds=zooms.get("T", 0) * _SECONDS_PER_UNIT.get(time_unit, 0) or None)
-        ]
+        self.headers = [header.with_time_step(zooms.get("T"), time_unit)]
         affine = self._image.affine * np.array(
             [[_MICROMETRES_PER_UNIT.get(space_unit, 1e3) / 1e3]] * 3 + [[1]]
         )
@@ -70,6 +68,8 @@ class NiftiSource(Source):
 
     def _load(self) -> Any:
         if not self.format.writer:  # The second file of a pair is found by its name.
+            with open_verified(self.path):  # nibabel would not say why it cannot read a damaged header.
+                pass
             return nibabel.load(self.path, mmap=False)
         with nibabel.openers.ImageOpener(str(self.path)) as file:
             is_nifti2 = nibabel.Nifti2Header.may_contain_header(file.read(540))
@@ -79,7 +79,7 @@ class NiftiSource(Source):
     def _read_stored(self) -> Pixels:
         """Return the unscaled values, with their axes in our order."""
         with self.decoding():
-            stored = np.asarray(self._image.dataobj.get_unscaled()).T
+            stored = read_array(self._stored)
         return stored.view(np.uint8).reshape(self.headers[0].shape) if stored.dtype.names else stored
 
     def read(self) -> list[Pixels]:
@@ -131,5 +131,12 @@ def write(file: IO[bytes], picture: Picture) -> None:
 
 WRITER = Writer(
     write,
-    Capacity(colours=("grey",), blocks=(), dimensions=(1, 2, 3, 4, 5), types=PLAIN_TYPES, calibration=True),
+    Capacity(
+        colours=("grey",),
+        blocks=(),
+        dimensions=(1, 2, 3, 4, 5),
+        types=PLAIN_TYPES,
+        calibration=True,
+        time_step=True,
+    ),
 )

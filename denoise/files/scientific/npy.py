@@ -25,9 +25,10 @@ class NpySource(Source):
         path, columns = self.path, self.options.columns
         with path.open("rb") as file:
             with self.decoding():
-                is_version_1 = npy_format.read_magic(file) == (1, 0)
+                if (version := npy_format.read_magic(file)) not in ((1, 0), (2, 0), (3, 0)):
+                    raise FormatError(f".npy version {version[0]}.{version[1]} is not supported, only 1 to 3")
                 read_header = (
-                    npy_format.read_array_header_1_0 if is_version_1 else npy_format.read_array_header_2_0
+                    npy_format.read_array_header_1_0 if version[0] == 1 else npy_format.read_array_header_2_0
                 )
                 shape, fortran, dtype = read_header(file)
             if dtype.hasobject:

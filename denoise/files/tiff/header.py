@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, RESUNIT
 
-from ...arrays.header import Colour, Header, micrometres_in
+from ...arrays.header import Colour, Header
 from ..formats import FormatError
 from ..metadata import exif
 from ..source import Metadata
+from .calibration import calibrated, to_float
 
 # The colour model and the number of colour samples, for each photometric interpretation.
 COLOURS: dict[int, tuple[Colour, int]] = {
@@ -43,8 +44,8 @@ def is_indexed(tiff: Any, page: Any) -> bool:
     return bool(steps.sum() > _MAX_SWEEPS * extent or typical_step > extent / _MIN_STEPS)
 
 
-def header_of(tiff: Any, series: Any, index: int) -> Header:
-    """Return the header of a series, which is number `index` in the file."""
+def header_of(tiff: Any, series: Any, index: int, ome_root: Any) -> Header:
+    """Return the header of a series, which is number `index` in the file. `ome_root` is its parsed XML."""
     page = series.keyframe
     if page.photometric not in COLOURS:
         kind = getattr(page.photometric, "name", page.photometric)
@@ -78,72 +79,10 @@ def header_of(tiff: Any, series: Any, index: int) -> Header:
         if is_bit_packed and dtype == series.dtype and not is_indexed(tiff, page)
         else None
     )
-    spacing, micrometres = _spacing(tiff, page, index)
     guessed = any(axis == "Q" and length > 1 for axis, length in zip(axes, shape))
-    header = Header(shape, dtype, axes, colour, extras, alpha, spacing, (), guessed, micrometres, white=white)
-    return _with_optics(header, tiff, index).with_nodata([_to_float(page.tags.valueof(GDAL_NO_DATA))])
-
-
-def _with_optics(header: Header, tiff: Any, index: int) -> Header:
-    """Add the optics from OME-XML, or from the lines that Bio-Formats leaves in ImageJ's "Info"."""
-    lens_text = image_text = tiff.ome_metadata or str((tiff.imagej_metadata or {}).get("Info", ""))
-    if images := re.findall(r"<(?:\w+:)?Image\s.*?</(?:\w+:)?Image>", lens_text, re.DOTALL):
-        image_text = images[min(index, len(images) - 1)]
-        objective_id = re.search(r"<(?:\w+:)?ObjectiveSettings[^>]*\sID=(\S[^\"']*.)", image_text)
-        lenses = re.findall(r"<(?:\w+:)?Objective\s[^>]*>", lens_text)
-        lens_text = image_text + "".join(
-            lens for lens in lenses if len(lenses) == 1 or (objective_id and objective_id[1] in lens)
-        )
-
-    def values(key: str, text: str) -> list[str]:
-        return re.findall(rf"\b{key}(?: #\d+)?\s*=\s*[\"']?([^\s\"']+)", text)
-
-    emission: list[Any] = values("EmissionWavelength", image_text)
-    if images:  # OME-XML gives a wavelength for each channel, each in its own unit.
-        channels = re.findall(r"<(?:\w+:)?Channel\s[^>]*>", image_text)
-        wavelengths = (
-            (values("EmissionWavelength", c), values("EmissionWavelengthUnit", c)) for c in channels
-        )
-        emission = [
-            v and (_to_float(v[0]) or 0) * 1e3 * (micrometres_in(*u or ["nm"]) or 0) for v, u in wavelengths
-        ]
-    immersion = values("RefractiveIndex", lens_text) + values("Immersion", lens_text)
-    return header.with_optics(
-        next(iter(values("LensNA", lens_text)), None), next(iter(immersion), None), emission
-    )
-
-
-def _to_float(value: Any) -> float | None:
-    """Convert a tag's value, which may be a fraction, to a float; or return None."""
-    try:
-        return float(value[0] / value[1] if isinstance(value, tuple) else value)
-    except (TypeError, ValueError, ZeroDivisionError):
-        return None
-
-
-def _spacing(tiff: Any, page: Any, index: int) -> tuple[dict[str, float], bool]:
-    """Return the voxel sizes, and whether their unit is known, in which case they are in micrometres."""
-    sizes: dict[str, tuple[Any, Any]] = {}
-    if tiff.is_ome:
-        images = re.findall(r"<(?:\w+:)?Pixels\s([^>]*)>", tiff.ome_metadata or "")
-        text = images[min(index, len(images) - 1)] if images else ""
-        attributes = dict(re.findall(r"PhysicalSize(\w+)\s*=\s*[\"']([^\"']*)", text))
-        sizes = {axis: (attributes.get(axis), attributes.get(axis + "Unit", "um")) for axis in "ZYX"}
-    elif tiff.is_lsm:
-        sizes = {axis: (tiff.lsm_metadata.get("VoxelSize" + axis), "m") for axis in "ZYX"}
-    elif (imagej := tiff.imagej_metadata) and ("unit" in imagej or "spacing" in imagej):
-        unit = imagej.get("unit")
-        # ImageJ leaves out a spacing of 1.
-        sizes["Z"] = (imagej.get("spacing", 1), imagej.get("zunit", unit))
-        for axis in "YX":
-            dots = _to_float(page.tags.valueof(axis + "Resolution")) or 1
-            sizes[axis] = (1 / dots, imagej.get(axis.lower() + "unit", unit))
-    spacing = {}
-    for axis, (value, unit) in sizes.items():
-        size = abs(_to_float(value) or 0)
-        if 0 < size < np.inf:
-            spacing[axis] = size * (micrometres_in(unit) or 1)
-    return spacing, all(micrometres_in(unit) for _, unit in sizes.values())
+    header = Header(shape, dtype, axes, colour, extras, alpha, guessed=guessed, white=white)
+    nodata = to_float(page.tags.valueof(GDAL_NO_DATA))
+    return calibrated(header, tiff, page, ome_root, index).with_nodata([nodata])
 
 
 def metadata_of(tiff: Any, page: Any) -> Metadata:
@@ -155,7 +94,7 @@ def metadata_of(tiff: Any, page: Any) -> Metadata:
             file, page.offset, (exif.DESCRIPTION, exif.SOFTWARE) if is_container else ()
         )
     per_inch = {RESUNIT.INCH: 1.0, RESUNIT.CENTIMETER: 2.54}.get(page.resolutionunit, 0.0)
-    x, y = (per_inch * (_to_float(tags.valueof(axis + "Resolution")) or 0) for axis in "XY")
+    x, y = (per_inch * (to_float(tags.valueof(axis + "Resolution")) or 0) for axis in "XY")
     format_specific = {
         "ImageJ metadata": tiff.is_imagej,
         "OME metadata": tiff.is_ome,

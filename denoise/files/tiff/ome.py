@@ -1,5 +1,6 @@
-"""Update OME-XML for new pixels. It is edited as text, so that everything else stays byte for byte."""
+"""Parse OME-XML, and update it for new pixels. It is edited as text, so that the rest stays byte for byte."""
 
+import math
 import os
 import re
 import uuid
@@ -7,8 +8,11 @@ from collections.abc import Iterable
 from html import escape, unescape
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
+
+from inverse._shared.safe_output import printable
 
 from ..formats import first_few
 from ..source import Destination
@@ -21,6 +25,26 @@ _FILE_REFERENCE = re.compile(r"<(?:\w+:)?(?:UUID\b[^>]*>[^<]*|BinaryOnly\b[^>]*>
 _FILE_NAME = re.compile(rf"\s(?:FileName|MetadataFile){_ATTRIBUTE_VALUE}")
 _UUID = re.compile(r"urn:uuid:[^\s\"'<]*")
 _HASH = re.compile(r"<((?:\w+:)?HashSHA1)\b[^>]*>[^<]*</\1>")
+
+
+def parse(xml: str) -> ElementTree.Element | None:
+    """Return the root element, or None if the text is not XML, in which case the file is a plain TIFF."""
+    try:
+        return ElementTree.fromstring(xml)
+    except ElementTree.ParseError:
+        return None
+
+
+def planned_planes(root: ElementTree.Element) -> int:
+    """Return how many planes the XML claims, by its images' sizes or by the places that it gives them."""
+    by_sizes = sum(
+        math.prod(int(pixels.get(f"Size{axis}", 1)) for axis in "ZCT")
+        for pixels in root.iterfind(".//{*}Pixels")
+    )
+    counts = (
+        item.get("PlaneCount") or item.get("NumPlanes") or 0 for item in root.iterfind(".//{*}TiffData")
+    )
+    return max(by_sizes, sum(map(int, counts)))
 
 
 def referenced_files(xml: str) -> set[str]:
@@ -59,7 +83,8 @@ def update_for_output(xml: str, source: Path, to: Destination, notes: list[str])
         if in_set and (name := _FILE_NAME.search(text)) and own_uuid not in _UUID.findall(text):
             output = to.output_for(source.parent / unescape(name[1]))
         text = _FILE_NAME.sub(
-            lambda name: _replace_group(name, escape(os.path.relpath(output, to.path.parent))), text
+            lambda name: _replace_group(name, escape(printable(os.path.relpath(output, to.path.parent)))),
+            text,
         )
         return _UUID.sub(lambda old: new_uuid(old[0], output), text)
 

@@ -98,6 +98,11 @@ def is_raw(series: Any) -> bool:
     return series.dataoffset is not None and series.keyframe.bitspersample == 8 * series.dtype.itemsize
 
 
+def stored_pages(series: Any) -> list[tuple[int, Any]]:
+    """Return the index and the page of each of a series' planes, apart from those never acquired."""
+    return [(index, page) for index, page in enumerate(series) if page is not None]
+
+
 def copy_except_raw_levels(tiff: Any, new: IO[bytes], levels: Sequence[Any]) -> None:
     """Copy the file, skipping the pixels of those `levels` that are stored raw: they are filled in next."""
     old = tiff.filehandle
@@ -135,10 +140,10 @@ def finish(tiff: Any, levels: Sequence[Level], file: IO[bytes], path: Path, to: 
     updated_pages = []
     for level in levels:
         # Most stacks have such tags on their first page alone, and parsing all the others would be slow.
-        pages = [level.series.keyframe]
-        if len(level.series) > 1 and refresh.PIXEL_DEPENDENT_TAGS & set(level.series[1].aspage().tags.keys()):
-            pages = [page.aspage() for page in level.series]
-        for index, page in enumerate(pages):
+        pages, second = [(0, level.series.keyframe)], level.series[1] if len(level.series) > 1 else None
+        if second is not None and refresh.PIXEL_DEPENDENT_TAGS & set(second.aspage().tags.keys()):
+            pages = [(index, page.aspage()) for index, page in stored_pages(level.series)]
+        for index, page in pages:
             planes = level.by_pages()
             page_range = slice(index, index + 1) if len(pages) > 1 else slice(0, planes.shape[0])
             tags += [
@@ -169,7 +174,9 @@ def finish(tiff: Any, levels: Sequence[Level], file: IO[bytes], path: Path, to: 
 
 def _replace_segments(tiff: Any, levels: Sequence[Level], file: IO[bytes]) -> list[tuple[Any, ...]]:
     """Write the strips or tiles. Return the offset, new value and type of each tag that lists them."""
-    pages = [(page, level.by_pages(), index) for level in levels for index, page in enumerate(level.series)]
+    pages = [
+        (page, level.by_pages(), index) for level in levels for index, page in stored_pages(level.series)
+    ]
     old_segments = (
         span for page, *_ in pages for span in zip(page.dataoffsets, page.databytecounts, strict=True)
     )

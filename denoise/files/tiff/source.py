@@ -17,6 +17,7 @@ from inverse._shared.safe_output import open_checked
 
 from ...arrays.boxes import extent, whole
 from ...arrays.header import Header, Pixels
+from .. import unacquired
 from ..formats import RAW, FormatError
 from ..metadata import cleanup
 from ..metadata.exif import DESCRIPTION
@@ -31,6 +32,8 @@ logging.getLogger("tifffile").addHandler(logging.NullHandler())
 
 _AUXILIARY_NAMES = {"thumbnail", "label", "macro"}
 _MOSAIC, _LINEAR_RAW = 32803, 34892  # photometric interpretations
+# None of these codecs makes data smaller by more than this factor. The others set no useful bound.
+_BOUNDED_CODECS, _MAX_RATIO = ("LZW", "PACKBITS", "DEFLATE", "ADOBE_DEFLATE", "JPEG"), 4096
 _MAX_WHOLE_PAGE_BYTES = 1 << 27  # A larger page is decoded a strip or tile at a time.
 
 
@@ -41,6 +44,7 @@ class TiffSource(Source):
         self._tifffile_options: dict[str, Any] = {}
         with self._open() as tiff, self.decoding():
             xml, is_camera_raw = tiff.ome_metadata or "", _is_camera_raw(tiff)
+            ome_root = None if ome.is_set(xml) else ome.parse(xml)
         if is_camera_raw:
             raise WrongFormat(RAW)
         # In a plain copy, Bio-Formats would follow the file names in the XML back to the input.
@@ -51,18 +55,29 @@ class TiffSource(Source):
         with self._open() as tiff:
             with self.decoding():  # tifffile parses pages when they are first used.
                 _check_page_chain(tiff)
+                if ome_root is not None:  # tifffile makes a list with a place for each plane.
+                    unacquired.check_plan(ome.planned_planes(ome_root), len(tiff.pages))
                 self._series_indices = [i for i, s in enumerate(tiff.series) if not _is_auxiliary(s)] or [0]
                 chosen = self._series(tiff)
                 for series in chosen:
                     _check_complete(tiff, series)
             # A tag of the wrong type or count raises one of these errors.
             with self.decoding(TypeError, ValueError, IndexError):
-                self.headers = [header_of(tiff, tiff.series[i], i) for i in self._series_indices]
+                self.headers = [header_of(tiff, tiff.series[i], i, ome_root) for i in self._series_indices]
                 self.metadata = metadata_of(tiff, chosen[0].keyframe)
                 self._patchable = all(patch.can_patch(s) and not is_indexed(tiff, s.keyframe) for s in chosen)
                 self.streams = all(map(_can_stream, chosen, self.headers))
             with self.decoding():
-                self.masks = dict(_read_masks(tiff, self.headers))
+                self.masks = dict(_read_masks(tiff, self.headers)) | dict(self._find_missing_planes(chosen))
+
+    def _find_missing_planes(self, chosen: Sequence[Any]) -> Iterator[tuple[int, PixelMask]]:
+        """Yield a header's index and its mask, if its metadata list planes that have no page."""
+        for index, (series, header) in enumerate(zip(chosen, self.headers)):
+            if not patch.is_raw(series) and (missing := np.array([page is None for page in series])).any():
+                plane = header.length("Y") * header.length("X")
+                unacquired.check_plan(plane * missing.size, plane * int((~missing).sum()), "pixels")
+                self.notes.append(unacquired.missing_note(int(missing.sum()), missing.size))
+                yield index, unacquired.mask_of_planes(missing, header)
 
     def _open(self) -> Any:
         with self.decoding():
@@ -206,7 +221,7 @@ def _decode_to_scratch(series: Any, scratch: Scratch) -> RawArray:
     """
     store = scratch.array(series.shape, series.dtype)
     pages = store.reshape(len(series), *series.keyframe.shaped)
-    for index, page in enumerate(series):
+    for index, page in patch.stored_pages(series):
         if page.keyframe.nbytes <= _MAX_WHOLE_PAGE_BYTES:
             pieces = [(_reshaped(page.asarray(), pages.shape[1:]), (0,) * 5)]
         else:
@@ -255,19 +270,23 @@ def _check_page_chain(tiff: Any) -> None:
 
 
 def _check_complete(tiff: Any, series: Any) -> None:
-    """Refuse a series whose planes, strips or tiles are not all in the file."""
+    """Refuse a series whose strips or tiles are not all in the file."""
     if patch.is_raw(series):
         end = series.dataoffset + series.nbytes
-    elif any(page is None for page in series):
-        raise FormatError("the file is truncated: planes that its metadata lists are missing")
     else:
-        ends = (map(sum, zip(p.dataoffsets, p.databytecounts, strict=False)) for p in series)
+        ends = (
+            map(sum, zip(p.dataoffsets, p.databytecounts, strict=False))
+            for _, p in patch.stored_pages(series)
+        )
         end = max(max(page_ends, default=np.inf) for page_ends in ends)
     declared_planes = (tiff.imagej_metadata or {}).get("images", 1) if len(tiff.series) == 1 else 1
     page = series.keyframe
     planes = series.size // max(1, page.imagelength * page.imagewidth)
     # tifffile would fill with black any strips or tiles that are not listed.
     unlisted = len(page.dataoffsets) < np.prod(page.chunked) and not page.is_contiguous
+    is_bounded = getattr(page.compression, "name", "") in _BOUNDED_CODECS and all(page.databytecounts)
+    if is_bounded and page.size / 8 * np.min(page.bitspersample) > _MAX_RATIO * sum(page.databytecounts):
+        raise FormatError(f"the TIFF file is damaged: its strips or tiles cannot hold the shape {page.shape}")
     if end > tiff.filehandle.size or unlisted or (not tiff.is_ome and planes < declared_planes):
         raise FormatError("the file is truncated")
 

@@ -11,7 +11,7 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 import tifffile
 
-from inverse._shared.safe_output import open_checked
+from inverse._shared.safe_output import open_checked, printable
 
 from ...arrays.header import Header
 from ..metadata import exif
@@ -77,7 +77,7 @@ def _write_structure(
     order: Any = carried[0].byteorder if carried else block.order
     has_description = bool(carried) and "description" in carried[0].options
     wants_ome = metadata.instrument or name.lower().endswith((".ome.tif", ".ome.tiff"))
-    wants_ome = wants_ome or any(header.spacing and header.micrometres for header in headers)
+    wants_ome = wants_ome or any((h.spacing and h.micrometres) or h.seconds for h in headers)
     ome = wants_ome and not has_description and all(map(_ome_holds, headers))
     if ome:  # The OME-XML goes in the description tag.
         extra_tags = [tag for tag in extra_tags if tag[0] != exif.DESCRIPTION]
@@ -124,11 +124,11 @@ def _ome_fields(header: Header) -> dict[str, Any]:
     if header.micrometres:
         fields |= {f"PhysicalSize{axis}": size for axis, size in header.spacing.items()}
     if header.name:
-        fields["Name"] = header.name
+        fields["Name"] = printable(header.name)
     if header.seconds:
         fields["TimeIncrement"] = header.seconds
     if len(header.channels) == header.length("C"):
-        fields["Channel"] = {"Name": list(header.channels)}
+        fields["Channel"] = {"Name": list(map(printable, header.channels))}
     return fields
 
 
@@ -162,5 +162,14 @@ def _append_directories(file: IO[bytes], directories: dict[int, exif.Directory])
 
 
 WRITER = Writer(
-    write, Capacity(dimensions=tuple(range(2, 33)), marks=True, calibration=True, several=True), create
+    write,
+    Capacity(
+        dimensions=tuple(range(2, 33)),
+        marks=True,
+        calibration=True,
+        several=True,
+        time_step=True,
+        calibrates=_ome_holds,
+    ),
+    create,
 )

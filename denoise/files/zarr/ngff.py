@@ -1,19 +1,51 @@
-"""OME-Zarr's metadata (OME-NGFF 0.1 to 0.5), and the axis names of plain Zarr arrays."""
+"""OME-Zarr's metadata (OME-NGFF 0.1 to 0.6), and the axis names of plain Zarr arrays."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
+from itertools import cycle
 from typing import Any
+
+from inverse._shared.safe_output import printable
 
 from ...arrays.header import Header, micrometres_in
 from ...arrays.xarray import AXIS_LETTERS
 from ..formats import FormatError
 
 _AXIS_ORDER = "TCZYX"
+_KNOWN_VERSIONS = r"0\.[1-6](?!\d)"  # and their drafts, such as 0.6.dev2
+_CHANNEL_COLOURS = ("00FF00", "FF00FF", "00FFFF", "FF0000", "0000FF", "FFFF00")
 
 
 def attributes(group: Any) -> Mapping[str, Any]:
     """Return a group's OME attributes. From version 0.5 on, they are under the key "ome"."""
     return group.attrs.get("ome", group.attrs)
+
+
+def multiscales(attributes: Mapping[str, Any]) -> list[Mapping[str, Any]]:
+    """Return a group's images, each described as versions 0.4 and 0.5 do. Refuse an unknown version."""
+    entries = attributes.get("multiscales", ())
+    for entry in entries:
+        version = str(entry.get("version") or attributes.get("version") or "0.1")
+        if not re.match(_KNOWN_VERSIONS, version):
+            raise FormatError(f"OME-Zarr {version} is not supported, only versions 0.1 to 0.6")
+    return [_without_coordinate_systems(e) if "coordinateSystems" in e else e for e in entries]
+
+
+def _without_coordinate_systems(multiscale: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Convert from version 0.6, where an image has the axes of the system that its levels are mapped to.
+
+    The image's own transformations lead on to other systems, so they do not count.
+    """
+    datasets = []
+    for dataset in multiscale["datasets"]:
+        transformation = dataset["coordinateTransformations"][0]
+        steps = transformation.get("transformations", [transformation])
+        datasets.append({"path": dataset["path"], "coordinateTransformations": steps})
+    output = transformation["output"]
+    systems = {system["name"]: system["axes"] for system in multiscale["coordinateSystems"]}
+    axes = systems[output if isinstance(output, str) else output["name"]]
+    return {"axes": axes, "datasets": datasets, "type": multiscale.get("type")}
 
 
 def axes_from_names(names: Sequence[Any] | None) -> str | None:
@@ -53,7 +85,11 @@ def header_of(multiscale: Mapping[str, Any], array: Any) -> Header:
     units = [micrometres_in(axes[i].get("unit")) for i in space]
     sizes = [abs(math.prod(scale[i] for scale in scales)) * (unit or 1) for i, unit in zip(space, units)]
     spacing = {letters[i]: size for i, size in zip(space, sizes) if scales and 0 < size < math.inf}
-    return Header(array.shape, array.dtype, "".join(letters), spacing=spacing, micrometres=all(units))
+    header = Header(array.shape, array.dtype, "".join(letters), spacing=spacing, micrometres=all(units))
+    for i, axis in enumerate(axes):
+        if axis.get("type") == "time" and scales:
+            header = header.with_time_step(math.prod(scale[i] for scale in scales), axis.get("unit"))
+    return header
 
 
 def is_strided(multiscale: Mapping[str, Any], index: int) -> bool:
@@ -74,21 +110,34 @@ def is_strided(multiscale: Mapping[str, Any], index: int) -> bool:
     return str(multiscale.get("type")).lower().startswith(("nearest", "stride", "subsampl"))
 
 
-def image_attributes(header: Header, name: str) -> tuple[dict[str, Any], tuple[int, ...]] | None:
-    """Return the attributes of a new image and the order of its axes, or None if OME-Zarr cannot hold it."""
-    axes = header.axes.replace("Q", "T").replace("S", "C")
-    if len(set(axes)) < len(axes) or len(set(axes) & set("ZYX")) < 2:
-        return None
+def _axes_of(header: Header) -> str:
+    return header.axes.replace("Q", "T").replace("S", "C")
+
+
+def can_hold(header: Header) -> bool:
+    """Return whether OME-Zarr can hold an array with these axes."""
+    axes = _axes_of(header)
+    return len(set(axes)) == len(axes) and len(set(axes) & set("ZYX")) > 1
+
+
+def image_attributes(header: Header, name: str) -> tuple[dict[str, Any], tuple[int, ...]]:
+    """Return the attributes of a new image, and the order of its axes."""
+    axes = _axes_of(header)
     ordered = sorted(axes, key=_AXIS_ORDER.index)
     entries = [
         {"name": a.lower(), "type": {"T": "time", "C": "channel"}.get(a, "space")}
         | ({"unit": "micrometer"} if header.micrometres and a in header.spacing else {})
+        | ({"unit": "second"} if header.seconds and a == "T" else {})
         for a in ordered
     ]
-    scale = {"type": "scale", "scale": [header.spacing.get(a, 1.0) for a in ordered]}
+    steps = {**header.spacing, "T": header.seconds or 1.0}
+    scale = {"type": "scale", "scale": [steps.get(a, 1.0) for a in ordered]}
     datasets = [{"path": "0", "coordinateTransformations": [scale]}]
-    multiscale = {"name": header.name or name, "axes": entries, "datasets": datasets}
-    names = (
-        {"omero": {"channels": [{"label": label} for label in header.channels]}} if header.channels else {}
-    )
-    return {"ome": {"version": "0.5", "multiscales": [multiscale], **names}}, tuple(map(axes.index, ordered))
+    multiscale = {"name": printable(header.name or name), "axes": entries, "datasets": datasets}
+    ome: dict[str, Any] = {"version": "0.5", "multiscales": [multiscale]}
+    if "S" not in header.axes and len(header.channels) == header.length("C"):
+        colours = cycle(_CHANNEL_COLOURS if len(header.channels) > 1 else ["FFFFFF"])
+        # Each channel also needs a window, which can be set only once there are pixels.
+        channels = [{"label": printable(label), "color": c} for label, c in zip(header.channels, colours)]
+        ome["omero"] = {"channels": channels}
+    return {"ome": ome}, tuple(map(axes.index, ordered))

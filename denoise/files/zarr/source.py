@@ -73,7 +73,7 @@ class ZarrSource(Source):
 
     def _add_images(self, name: str, attributes: Any, arrays: dict[str, Any]) -> None:
         """Add a header and a pyramid for each OME-Zarr image in the group called `name`."""
-        for multiscale in () if "image-label" in attributes else attributes.get("multiscales", ()):
+        for multiscale in () if "image-label" in attributes else ngff.multiscales(attributes):
             levels = [Path(name, level["path"]).as_posix() for level in multiscale["datasets"]]
             if missing := [level for level in levels if level not in arrays]:
                 raise FormatError(f"its metadata lists the array {missing[0]}, which is not in the store")
@@ -93,7 +93,9 @@ class ZarrSource(Source):
                 continue
             # This is called only to check that the array holds numbers.
             guess_header(arrays[levels[0]].shape, arrays[levels[0]].dtype)
-            self.headers.append(ngff.header_of(multiscale, arrays[levels[0]]))
+            labels = (channel.get("label") for channel in (attributes.get("omero") or {}).get("channels", ()))
+            channels = tuple(str(label) for label in labels if label)
+            self.headers.append(replace(ngff.header_of(multiscale, arrays[levels[0]]), channels=channels))
             self._pyramids.append(levels)
 
     def _add_plain_array(self, arrays: dict[str, Any]) -> None:

@@ -104,11 +104,12 @@ def test_files_wait_for_memory():
 
 
 def test_a_header_that_promises_too_much_is_refused(command, photo):
-    photo("a.png")
-    data = bytearray(Path("a.png").read_bytes())
-    data[16:24] = struct.pack(">II", 900_000, 900_000)
-    Path("a.png").write_bytes(data)
-    assert "GB of memory" in command("denoise a.png", status=1).err
+    photo("a.png", "a.bmp")
+    for name, start, order, cause in ("a.png", 16, ">", "checksum"), ("a.bmp", 18, "<", "GB of memory"):
+        data = bytearray(Path(name).read_bytes())
+        struct.pack_into(f"{order}II", data, start, 900_000, 900_000)
+        Path(name).write_bytes(data)
+        assert cause in command(f"denoise {name}", status=1).err
 
 
 @posix

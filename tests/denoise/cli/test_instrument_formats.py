@@ -15,6 +15,8 @@ from skimage import data as samples
 from denoise import denoise
 from denoise.files.formats import FORMATS
 
+DEVELOPMENT = {"use_camera_wb": True, "no_auto_bright": True, "adjust_maximum_thr": 0, "output_bps": 16}
+
 
 def ome_images(path):
     images = tifffile.xml2dict(tifffile.tiffcomment(path))["OME"]["Image"]
@@ -96,7 +98,7 @@ def test_raw_is_denoised_before_demosaicing(command, pattern, orientation):
 
     def developed(name):
         with rawpy.imread(name) as raw:
-            return raw.postprocess(use_camera_wb=True, no_auto_bright=True, output_bps=16)
+            return raw.postprocess(**DEVELOPMENT)
 
     light = 200 + 3000 * (samples.astronaut() / 255) ** 2.2
     if pattern:
@@ -201,6 +203,16 @@ def test_avif_keeps_its_orientation(command, noisy):
     assert dict(Image.open("a_denoised.avif").getexif()) == {274: 6, 271: "Maker"}
 
 
+def test_heic_is_read_by_either_build_of_its_library(command, monkeypatch, noisy):
+    library = pytest.importorskip("pillow_heif")
+    library.from_pillow(Image.fromarray(noisy)).save("a.heic", quality=-1)
+    command("denoise a.heic -o first.png --strength 0")
+    monkeypatch.setitem(sys.modules, "pi_heif", library)
+    monkeypatch.setitem(sys.modules, "pillow_heif", None)
+    command("denoise a.heic -o second.png --strength 0")
+    assert np.array_equal(Image.open("first.png"), noisy) and np.array_equal(Image.open("second.png"), noisy)
+
+
 STARTS = {
     "CZI": b"ZISRAWFILE",
     "ND2": b"\xda\xce\xbe\x0a",
@@ -242,11 +254,11 @@ def by_own_library(path):
         case ".heic":
             return [
                 np.array(p)
-                for p in sorted(library("pi_heif").open_heif(path), key=lambda p: not p.info["primary"])
+                for p in sorted(library("pillow_heif").open_heif(path), key=lambda p: not p.info["primary"])
             ]
         case ".dng":
             with library("rawpy").imread(str(path)) as raw:
-                return [raw.postprocess(use_camera_wb=True, no_auto_bright=True, output_bps=16)]
+                return [raw.postprocess(**DEVELOPMENT)]
         case ".dcm":
             return [library("pydicom").dcmread(path).pixel_array]
         case ".nii":
