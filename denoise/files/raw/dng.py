@@ -20,6 +20,7 @@ from .metadata import (
     DNG_VERSION,
     LINEAR_RAW,
     LINEARISATION_TABLE,
+    LOSSY_JPEG,
     MOSAIC,
     TILED_DIGEST,
     DngTags,
@@ -28,7 +29,7 @@ from .metadata import (
 # DNG is written only from camera raw, as no other source has a sensor's levels and colours.
 WRITER = Writer(None, Capacity(types=("uint16",)))
 
-_COMPRESSION, _LOSSY_JPEG, _STRIP_OFFSETS = 259, 34892, 273
+_COMPRESSION, _STRIP_OFFSETS = 259, 273
 _MAKE, _MODEL, _IPTC, _MAKER_NOTE, _EXIF_PATTERN = 271, 272, 33723, 37500, 41730
 _PATTERN_SIZE, _PATTERN = 33421, 33422
 _CAMERA_MODEL, _PLANE_COLOURS = 50708, 50710
@@ -37,18 +38,25 @@ _DEFAULT_SCALE, _CROP_ORIGIN, _CROP_SIZE = 50718, 50719, 50720
 _COLOUR_MATRIX, _NEUTRAL, _ILLUMINANT, _D65 = 50721, 50728, 50778, 21
 _MAKER_NOTE_SAFETY, _LINEAR_OPCODES = 50741, 51009
 # What a DNG passes on: DNG's own range of tags, and the standard ones that still apply.
-_CARRIED_TAGS = {*range(DNG_VERSION, 52560), _PATTERN_SIZE, _PATTERN, exif.ORIENTATION, exif.XMP, _IPTC}
-_CARRIED_TAGS -= {
-    *(LINEARISATION_TABLE, 50974, 50975, 52547, 52553, 52554, 52555),  # how the old values were stored
-    *(*range(50966, 50972), 51114, *range(51177, 51183)),  # about previews, depth maps and enhanced images
+_DNG_TAGS = range(DNG_VERSION, 52560)
+_CARRIED_TAGS = {*_DNG_TAGS, _PATTERN_SIZE, _PATTERN, exif.ORIENTATION, exif.XMP, _IPTC} - {
+    LINEARISATION_TABLE,
+    *(50974, 50975, 52547),  # SubTileBlockSize, and the factors by which rows and columns are interleaved
+    *(52553, 52554, 52555),  # the settings of the JPEG XL encoder
+    *(*range(50966, 50972), 51114),  # about the previews
+    *range(51177, 51183),  # about the depth map and the enhanced image
     50933,  # the offsets of further colour profiles
 }
 _OUTDATED_TAGS = {
-    **dict.fromkeys((DIGEST, TILED_DIGEST, 50781), "identifiers"),
-    **dict.fromkeys((50935, 51041), "the noise profile"),
-    **dict.fromkeys((50828, 50973), "the embedded original"),
-    52545: "content credentials",
-    52550: "statistics",
+    DIGEST: "identifiers",
+    TILED_DIGEST: "identifiers",
+    50781: "identifiers",  # RawDataUniqueID
+    50935: "the noise profile",  # NoiseReductionApplied
+    51041: "the noise profile",  # NoiseProfile
+    50828: "the embedded original",  # OriginalRawFileData
+    50973: "the embedded original",  # OriginalRawFileDigest
+    52545: "content credentials",  # C2PAManifest
+    52550: "statistics",  # ImageStats
 }
 _ORIENTATION_BY_FLIP = (1, 2, 4, 3, 5, 8, 6, 7)  # EXIF's value for each of LibRaw's
 _COLOUR_CODES = {**{letter: code for code, letter in enumerate(b"RGBCMYW")}, ord("E"): 3}  # Emerald is cyan.
@@ -57,36 +65,44 @@ _XYZ_FROM_SRGB = np.array(
 )
 
 
-def write(file: IO[bytes], raw: Any, block: bytes | None, dng: DngTags | None) -> list[str]:
-    """Write LibRaw's values with the EXIF `block` and any tags of a DNG input. Return notes."""
+def write(
+    file: IO[bytes], raw: Any, block: bytes | None, dng: DngTags | None, is_balanced: bool
+) -> list[str]:
+    """Write LibRaw's values with the EXIF `block` and any tags of a DNG input. Return notes.
+
+    `is_balanced` says that the values have been multiplied by the camera's white balance already.
+    """
     notes, removed, lost = list[str](), list[str](), list[str]()
     directory = Directory.from_block(block and cleanup.clean_exif(block, removed))
     if dng:
         values, directory.order = raw.raw_image, dng.directory.order
         _carry_tags(directory, dng, removed)
         if not dng.is_lossless:  # LibRaw has turned floats and lossy values into linear integers.
-            is_jpeg = dng.directory.numbers(_COMPRESSION) == (_LOSSY_JPEG,)  # Its opcodes are its tone curve.
-            for code in (*_BLACK_DELTAS, *[_LINEAR_OPCODES] * is_jpeg):
+            for code in _BLACK_DELTAS:
                 directory.tags.pop(code, None)
+        if dng.directory.numbers(_COMPRESSION) == (LOSSY_JPEG,):  # LibRaw has applied its opcodes.
+            directory.tags.pop(_LINEAR_OPCODES, None)
         if not dng.is_lossless or _WHITE_LEVEL not in directory.tags:
             _set_levels(directory, raw, with_black=not dng.is_lossless)
-        lost += ["its previews and masks"] * dng.has_other_images
+        if dng.has_other_images:
+            lost.append("its previews and masks")
     else:
         values = raw.raw_image_visible
         _describe_sensor(directory, raw)
         _set_levels(directory, raw, with_black=True)
-        notes += _set_colours(directory, raw)
-        lost += ["its previews", *["EXIF"] * (not block)]
+        notes += _set_colours(directory, raw, is_balanced)
+        lost += ["its previews"] if block else ["its previews", "EXIF"]
     if isinstance(details := directory.tags.get(exif.EXIF_DIRECTORY), Directory):
         details.tags.pop(_EXIF_PATTERN, None)  # It may refer to the sensor's margins.
         # Most maker notes hold offsets into the old file.
         if _MAKER_NOTE in details.tags and directory.numbers(_MAKER_NOTE_SAFETY) != (1,):
             del details.tags[_MAKER_NOTE]
             lost.append("the maker's own data")
-    _write_tiff(
-        file, directory, values[..., : raw.num_colors] if values.ndim == 3 else values, raw.num_colors
-    )
-    return notes + cleanup.removal_notes(removed) + [f"lost: {', '.join(lost)}"] * bool(lost)
+    if values.ndim == 3:  # LibRaw may pad three colours to four.
+        values = values[..., : raw.num_colors]
+    _write_tiff(file, directory, values, raw.num_colors)
+    notes += cleanup.removal_notes(removed)
+    return [*notes, f"lost: {', '.join(lost)}"] if lost else notes
 
 
 def _carry_tags(directory: Directory, dng: DngTags, removed: list[str]) -> None:
@@ -137,23 +153,38 @@ def _set_levels(directory: Directory, raw: Any, *, with_black: bool) -> None:
         directory.set(_BLACK_LEVEL, LONG, levels.ravel().tolist())
 
 
-def _set_colours(directory: Directory, raw: Any) -> list[str]:
+def _set_colours(directory: Directory, raw: Any, is_balanced: bool) -> list[str]:
     """Set the colour matrix and the white balance. Return a note if LibRaw has no matrix for the camera."""
     colours, notes = raw.num_colors, []
     if colours == 1:
         return []
     matrix = raw.rgb_xyz_matrix[:colours].astype(float)
-    if not matrix.any():  # LibRaw then takes the balanced values for sRGB.
+    gains = np.array(raw.camera_whitebalance[:colours], np.float32)
+    if not matrix.any():
         if colours != 3:
             raise UserError("LibRaw has no colour matrix for this camera, and DNG needs one; write .tif")
-        matrix = np.linalg.inv(_XYZ_FROM_SRGB) / np.array(raw.daylight_whitebalance[:3])[:, None]
         notes.append("LibRaw has no colour matrix for this camera, so the DNG has that of sRGB")
+    # LibRaw takes the balanced values for sRGB if it has no matrix, and in Nikon's small raw.
+    if not matrix.any() or (is_balanced and directory.text(_MAKE).startswith(b"NIKON")):
+        matrix = np.linalg.inv(_XYZ_FROM_SRGB) / np.array(raw.daylight_whitebalance[:3])[:, None]
+    if is_balanced:
+        matrix, gains = matrix * (gains / gains.min())[:, None], np.ones_like(gains)
     directory.set(_ILLUMINANT, SHORT, [_D65])
     directory.set(_COLOUR_MATRIX, SIGNED_RATIONAL, matrix.ravel().tolist())
-    if (gains := np.array(raw.camera_whitebalance[:colours], np.float32)).min() > 0:
-        # Exact fractions give LibRaw back the very gains that it would have used.
-        directory.set(_NEUTRAL, RATIONAL, [1 / Fraction(gain) for gain in (gains / gains.min()).tolist()])
+    if gains.min() > 0:
+        directory.set(_NEUTRAL, RATIONAL, _neutral(gains / gains.min()))
     return notes
+
+
+def _neutral(gains: np.ndarray) -> list[Fraction]:
+    """Return the colour of a grey, from which LibRaw works out the very gains that it would have used.
+
+    It inverts the colour in single precision. If that rounds a gain wrongly, a grey a trifle darker may not.
+    """
+    greys = ((1 - np.arange(1000)[:, None] / 2**22) / gains).astype(np.float32)
+    inverses = 1 / greys
+    errors = np.abs(inverses / inverses.min(axis=1, keepdims=True) - gains).max(axis=1)
+    return [Fraction(value) for value in greys[errors.argmin()].tolist()]
 
 
 def _write_tiff(file: IO[bytes], directory: Directory, values: np.ndarray, colours: int) -> None:

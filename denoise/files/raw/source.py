@@ -20,13 +20,14 @@ from ...arrays.header import Header, Pixels
 from ..formats import FormatError
 from ..source import Destination, Metadata, Source, flat_header
 from . import dng
-from .metadata import read_dng_tags, read_exif
+from .metadata import PANASONIC, read_dng_tags, read_exif
 
 _DAMAGE_MESSAGE = re.compile(rb"unknown file: .*\n")
 _BAYER_PERIOD = 2  # The 36 phases of X-Trans, whose period is 6, are too sparse to denoise as channels.
 _X_TRANS_PERIOD = 6
 _X_TRANS_KERNEL = (0.01, 1, 2, 1, 0.01)  # The outer weights serve only at the edges.
 _MAX_PIXELS_PER_BYTE = 512  # That is the bound for lossy JPEG, and lossless codes spend more.
+_SECOND_GREEN = 3  # LibRaw's index of that colour
 _SIDEWAYS = 4  # the bit of LibRaw's `flip` that swaps width and height
 _BT709_PRIMARIES = (0.64, 0.33, 0.30, 0.60, 0.15, 0.06)  # x and y of red, green and blue, which sRGB shares
 _D65 = (0.3127, 0.3290)
@@ -83,6 +84,10 @@ class CameraSource(Source):
                     "the camera raw file is damaged, or from a camera that LibRaw does not know"
                 ) from None
             self._dng_tags, block = read_dng_tags(file, raw), read_exif(file, raw)
+            file.seek(0)
+            start = file.read(32)
+        self._marks_dead_pixels = start.startswith(PANASONIC)  # They hold 0.
+        self._is_phase_one = not self._dng_tags and (b"IIII" in start or b"MMMM" in start)
         lost = ("the maker's own data",) if block else ("EXIF",)
         self.metadata = Metadata(_icc_profile(raw.num_colors > 1), block, format_specific=lost)
         is_regular = self._mosaic.shape[:2] == (raw.sizes.height, raw.sizes.width)
@@ -142,7 +147,7 @@ class CameraSource(Source):
     def _colours(self) -> Pixels:
         """Return the colour of each pixel's filter: 0 for red, 1 for green and 2 for blue."""
         colours = self._raw.raw_colors_visible
-        return np.where(colours == 3, 1, colours)
+        return np.where(colours == _SECOND_GREEN, 1, colours)
 
     def _interpolated(self) -> Pixels:
         """Fill in each pixel's two other colours from its neighbours. Its own colour keeps its value."""
@@ -168,7 +173,10 @@ class CameraSource(Source):
             pairs = [(p, restored[: p.shape[0], : p.shape[1], i]) for i, p in enumerate(self._phases())]
         for old, new in pairs:
             # A burnt-out pixel that fell below the white level would take on the white balance's tint.
-            np.copyto(old, new, where=old < self._raw.white_level)
+            is_measured = old < self._raw.white_level
+            if self._marks_dead_pixels:  # LibRaw fills them in, as long as they keep their mark.
+                is_measured &= old > 0
+            np.copyto(old, new, where=is_measured)
 
     def develop(self, arrays: Sequence[Pixels]) -> Sequence[Pixels]:
         if not self.holds_mosaic:
@@ -178,7 +186,50 @@ class CameraSource(Source):
 
     def rewrite(self, arrays: Sequence[Pixels], file: IO[bytes], to: Destination) -> list[str]:
         self._store(arrays[0])
-        return dng.write(file, self._raw, self.metadata.exif, self._dng_tags)
+        is_bayer = self._period == _BAYER_PERIOD and self._raw.num_colors == 3
+        if is_bayer and (self._is_phase_one or (self._marks_dead_pixels and not self._mosaic.all())):
+            self._apply_corrections()
+        return dng.write(file, self._raw, self.metadata.exif, self._dng_tags, self._is_balanced())
+
+    @contextmanager
+    def _copy(self) -> Iterator[Any]:
+        """Yield a second reading with our values, as developing changes what LibRaw tells of the sensor."""
+        with self.path.open("rb") as file, self.decoding(), rawpy.imread(file) as raw:
+            raw.raw_image_visible[:] = self._mosaic
+            yield raw
+
+    def _apply_corrections(self) -> None:
+        """Correct the mosaic as LibRaw does when it develops this format, and would not do to a DNG.
+
+        It applies Phase One's black levels and calibration, and fills in dead pixels. In the picture asked
+        for here, each pixel has its corrected count in its own colour.
+        """
+        with self._copy() as raw:
+            picture = raw.postprocess(
+                demosaic_algorithm=rawpy.DemosaicAlgorithm.LINEAR,
+                output_color=rawpy.ColorSpace.raw,
+                gamma=(1, 1),
+                no_auto_scale=True,
+                no_auto_bright=True,
+                user_flip=0,
+                output_bps=16,
+            )
+        for ((row, column), index), phase in zip(
+            np.ndenumerate(dng.filter_pattern(self._raw)), self._phases()
+        ):
+            black = self._raw.black_level_per_channel[index]
+            corrected = picture[row::2, column::2, 1 if index == _SECOND_GREEN else index] + black
+            # The picture is cut off at black, and the noise below that is to stay.
+            np.copyto(phase, corrected, where=corrected != np.maximum(phase, black))
+
+    def _is_balanced(self) -> bool:
+        """Return whether the camera has applied its white balance, as in Nikon's and Sony's small raw."""
+        is_full_colour = self._mosaic.ndim == 3 and self._raw.num_colors == 3
+        if self._dng_tags or not is_full_colour or min(self._raw.camera_whitebalance[:3]) <= 0:
+            return False
+        with self._copy() as raw:
+            raw.dcraw_process(rawpy.Params(use_camera_wb=True))
+            return getattr(raw, "auto_whitebalance", None) == [1, 1, 1, 1]  # Old versions do not tell.
 
     def _develop_mosaic(self) -> Any:
         """Develop with the camera's white balance, or daylight's, and an exposure that ignores the scene.

@@ -1,8 +1,11 @@
 """Camera raw to DNG and to TIFF, against what LibRaw makes of the original."""
 
+import hashlib
 import io
 import shutil
+import struct
 import subprocess
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -164,3 +167,88 @@ def test_exif_is_found_in_the_boxes_of_a_cr3_file():
     found = Image.Exif()
     found.load(read_exif(io.BytesIO(b"\0\0\0\x18ftypcrx " + b"".join(boxes)), None))
     assert found[272] == "EOS R" and found.get_ifd(34665) == {34855: 6400}
+
+
+@pytest.mark.parametrize(
+    "start", [b"IIU\0" + bytes(20) + exif.PREFIX, b"FUJIFILMCCD-RAW " + exif.PREFIX, b"\0MRM\0TTW\0\0\1\0"]
+)
+def test_exif_is_found_within_other_containers(start):
+    tags, found = Image.Exif(), Image.Exif()
+    tags[272], tags[34665] = "One", {34855: 6400, 40962: 1920}
+    found.load(read_exif(io.BytesIO(start + tags.tobytes().removeprefix(exif.PREFIX)), None))
+    assert found[272] == "One" and found.get_ifd(34665) == {34855: 6400}
+
+
+def phase_one_file(name, values, gains):
+    """Write an IIQ file that is turned by 90 degrees and has a black level. It stores each value in full."""
+    height, width = values.shape
+    rows = []
+    for row in values:
+        bits = "".join("0" * 12 * (column % 8 == 0) + f"{value:016b}" for column, value in enumerate(row))
+        bits += "0" * (64 + -len(bits) % 32)
+        rows.append(b"".join(struct.pack("<I", int(bits[i : i + 32], 2)) for i in range(0, len(bits), 32)))
+    offsets = (len(rows[0]) * np.arange(height)).astype("<u4").tobytes()
+    body = struct.pack("<3f", *gains) + offsets + b"".join(rows)
+    tags = {0x100: 1, 0x107: 12, 0x108: width, 0x109: height, 0x10C: width, 0x10D: height, 0x10E: 3}
+    tags |= {0x10F: 24 + len(offsets), 0x21C: 24, 0x21D: 1024}
+    table = b"".join(struct.pack("<4I", code, 4, 4, value) for code, value in tags.items())
+    start = b"IIII\0waR" + struct.pack("<I", 12 + len(body))
+    Path(name).write_bytes(start + body + struct.pack("<II", len(tags), 0) + table + bytes(64))
+
+
+@pytest.mark.parametrize("gains", [(2, 1, 1.5), (438, 256, 509)])
+def test_phase_ones_black_level_and_any_white_balance_are_kept(command, gains):
+    phase_one_file("a.iiq", 3 * counts(BAYER)[:, :176], gains)
+    command("denoise a.iiq -o b.dng --strength 0")
+    assert_develop_alike("a.iiq", "b.dng")
+
+
+def test_panasonics_dead_pixels_are_filled_in(command):
+    # Each block of 16 bytes codes 14 pixels. Here only its first two have values, which the others repeat.
+    blocks = np.zeros((1024, 16), "u1")
+    blocks[:, 14:] = np.random.default_rng(0).integers((2, 90), (12, 100), (1024, 2))
+    blocks[101, 15] = 0
+    tags = [(1, 7, 4, 1), (2, 3, 1, 112), (3, 3, 1, 64), (9, 3, 1, 1), (10, 3, 1, 12)]  # version and sensor
+    tags += [(36, 3, 1, 500), (37, 3, 1, 256), (38, 3, 1, 400), (45, 3, 1, 4)]  # white balance and coding
+    tags += [(271, 2, 10, 200), (280, 4, 1, 256)]  # where the maker's name and the blocks lie
+    table = b"".join(struct.pack("<HHII", *tag) for tag in tags)
+    start = (b"IIU\0" + struct.pack("<IH", 8, len(tags)) + table).ljust(200, b"\0") + b"Panasonic"
+    Path("a.rw2").write_bytes(start.ljust(256, b"\0") + np.roll(blocks, -0x2008).tobytes())
+    with rawpy.imread("a.rw2") as raw:
+        assert not raw.raw_image_visible.all()
+    command("denoise a.rw2 -o b.dng --strength 0")
+    assert_develop_alike("a.rw2", "b.dng")
+    command("denoise a.rw2 -o c.dng --sigma 30")
+    assert tifffile.imread("c.dng")[12, 70:84:2].min() > 1000
+
+
+@pytest.mark.skipif(not hasattr(rawpy.RawPy, "auto_whitebalance"), reason="this rawpy does not tell")
+def test_a_small_raw_is_not_balanced_twice(command):
+    tags = [(271, "s", 0, "NIKON CORPORATION"), (272, "s", 0, "NIKON D810"), DNG[4]]
+    coded = np.random.default_rng(0).integers(100, 140, (64, 80, 3), "u1")
+    tifffile.imwrite("a.nef", coded, metadata=None, extratags=tags)
+    with tifffile.TiffFile("a.nef", mode="r+") as tiff:
+        for name, value in ("Compression", 34713), ("BitsPerSample", (14, 14, 14)):
+            tiff.pages.first.tags[name].overwrite(value)
+    command("denoise a.nef -o b.dng --strength 0")
+    # LibRaw takes the brightest patch for white in a DNG, and never in this format.
+    assert_develop_alike("a.nef", "b.dng", adjust_maximum_thr=0)
+
+
+def test_a_lossy_dngs_digest_is_verified(command):
+    def write(digest):
+        values = (counts(None) // 16).astype("u1")
+        tags = [DNG[0], *DNG[2:], (51111, "B", 16, digest)]
+        tifffile.imwrite("a.dng", values, compression="jpeg", tile=(96, 96), extratags=tags, metadata=None)
+        with tifffile.TiffFile("a.dng", mode="r+") as tiff:
+            page = tiff.pages.first
+            for name in "Compression", "PhotometricInterpretation":
+                page.tags[name].overwrite(34892)
+            return zip(page.dataoffsets, page.databytecounts)
+
+    spans, data = write(bytes(16)), Path("a.dng").read_bytes()
+    digest = hashlib.md5(b"".join(hashlib.md5(data[at : at + n]).digest() for at, n in spans)).digest()
+    write(digest)
+    command("denoise a.dng -o b.dng --strength 0")
+    write(digest[::-1])
+    assert "checksum" in command("denoise a.dng", status=1).err
