@@ -82,8 +82,8 @@ class Frame:
         position = self._vector("ImagePositionPatient", "PlanePositionSequence")
         if position.size != 3 or self.directions is None:
             return None
-        is_shared = not self._groups or "PlanePositionSequence" not in self._groups[0]
-        return position + (self._offset or 0) * is_shared * self.directions[2]
+        has_own_position = self._groups and "PlanePositionSequence" in self._groups[0]
+        return position if has_own_position else position + (self._offset or 0) * self.directions[2]
 
     @cached_property
     def depth(self) -> float | None:

@@ -85,7 +85,8 @@ class DicomSource(Source):
         if "ModalityLUTSequence" in data:
             self.notes.append("its values are taken as stored, before the table that gives them their units")
         millimetres["Z"] = layout.gap or first.get("SliceThickness", "PixelMeasuresSequence")
-        lost = ("the DICOM header", *[UNEVEN_TIMES] * bool(layout.intervals and not layout.seconds))
+        is_uneven = layout.intervals and not layout.seconds
+        lost = ("the DICOM header", UNEVEN_TIMES) if is_uneven else ("the DICOM header",)
         self.metadata = Metadata(format_specific=lost, affine=affine(self._frames, layout, millimetres))
 
     def _read_files(self) -> Iterator[tuple[Path, Any, Pixels, range]]:

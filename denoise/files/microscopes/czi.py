@@ -38,9 +38,12 @@ class _SubBlock(NamedTuple):
     is_compressed: bool
 
     @property
+    def samples(self) -> int:
+        return 3 if self.pixel_type.startswith("Bgr") else 1
+
+    @property
     def nbytes(self) -> int:
-        samples = 3 if self.pixel_type.startswith("Bgr") else 1
-        return area([self.tile]) * samples * np.dtype(_TYPES[self.pixel_type]).itemsize
+        return area([self.tile]) * self.samples * np.dtype(_TYPES[self.pixel_type]).itemsize
 
 
 def _sub_blocks(file: Any) -> list[_SubBlock]:
@@ -96,7 +99,8 @@ class CziSource(SceneSource):
         has_mixed_types = len({block.pixel_type for block in blocks}) > 1
         groups = defaultdict(list)
         for block in blocks:
-            groups[block.coordinates.get("S"), block.coordinates.get("C", 0) * has_mixed_types].append(block)
+            channel = block.coordinates.get("C", 0) if has_mixed_types else 0
+            groups[block.coordinates.get("S"), channel].append(block)
         has_scenes = len(_values(blocks, "S")) > 1
         ranges: dict[str, Sequence[int]] = {}
         for axis in _OUTER_AXES if blocks else "":
@@ -111,11 +115,11 @@ class CziSource(SceneSource):
                 planes[index].append(tuple(e - start for e, start in zip(block.tile, (top, top, left, left))))
             pixel_type = own[0].pixel_type
             sizes = {axis: len(values) for axis, values in axes.items()}
-            sizes |= {"Y": max(bottoms) - top, "X": max(rights) - left, "S": 3 * pixel_type.startswith("Bgr")}
+            sizes |= {"Y": max(bottoms) - top, "X": max(rights) - left, "S": own[0].samples}
             known = [elements[c] for c in axes["C"] if c in elements]
             yield Scene(
                 (scene, top, left, axes, pixel_type),
-                names.get(scene or 0) or f"scene {(scene or 0) + 1}" * has_scenes,
+                names.get(scene or 0) or (f"scene {(scene or 0) + 1}" if has_scenes else ""),
                 sizes,
                 planes,
                 np.dtype(_TYPES[pixel_type]),

@@ -122,7 +122,8 @@ class LifSource(SceneSource):
             outer = {"C" if name == sweep else name: offsets for name, offsets in outer.items()}
             stored = range(min(axes[sweep].length, block.size // axes[sweep].stride + 1))
             nanometres = [1e9 * (axes[sweep].origin + i * axes[sweep].step) for i in stored]
-            names, emission = [f"{value:.6g} nm" for value in nanometres], nanometres * (sweep == "λ")
+            names = [f"{value:.6g} nm" for value in nanometres]
+            emission = nanometres if sweep == "λ" else []
         first = min(samples[0])
         if len(samples) > 1:
             outer["C"] = [min(offsets) - first for offsets in samples]

@@ -47,11 +47,13 @@ class JpegSource(PillowSource):
         return super().dpi() if self.image.info.get("jfif_unit") else None
 
     def format_specific(self) -> tuple[str, ...]:
-        kinds = {"the JPEG comment" + "s" * (len(self._comments) > 1): None for _ in self._comments}
-        kinds |= {
-            "IPTC data" if name == "APP13" else "vendor data": None for name, _ in self._segments_to_copy([])
-        }
-        return (*kinds, *[_VIDEO_DESCRIPTION] * cleanup.declares_video(self.image.info.get("xmp")))
+        comments = "the JPEG comments" if len(self._comments) > 1 else "the JPEG comment"
+        kinds = [comments] if self._comments else []
+        kinds += ["IPTC data" if name == "APP13" else "vendor data" for name, _ in self._segments_to_copy([])]
+        return (
+            *dict.fromkeys(kinds),
+            *[_VIDEO_DESCRIPTION] * cleanup.declares_video(self.image.info.get("xmp")),
+        )
 
     def _segments_to_copy(self, removed: list[str]) -> list[tuple[str, bytes]]:
         """Return the name and data of the APP segments to copy. Add the outdated ones to `removed`."""

@@ -79,9 +79,8 @@ class WebpSource(PillowSource):
     def read(self) -> list[Pixels]:
         import imagecodecs
 
-        with (
-            self.decoding()
-        ):  # Pillow would fill a canvas of the claimed size before it found the data short.
+        # Pillow would fill a canvas of the claimed size before it found the data short.
+        with self.decoding():
             return [imagecodecs.webp_decode(self.path.read_bytes(), hasalpha=bool(self.headers[0].alpha))]
 
     def rewrite(self, arrays: Sequence[Pixels], file: IO[bytes], to: Destination) -> list[str]:

@@ -24,9 +24,12 @@ from .gzip_files import PIECE_BYTES, gzip_if_named, is_gzipped, open_verified
 
 # Extensions that describe the science image: its flags, errors, weights, wavelengths and distortion.
 _AUXILIARY_NAMES = re.compile(
-    r"(.*[_. -])?(\w*DQ|\w*MASK|\w*FLAGS?|BPM|BADPIX\w*|QUAL\w*|SEG(MAP|MENT\w*)?|ERR\w*|(I|INV)?VAR\w*|UNC"
-    r"|UNCERT\w*|SIGMA|STDDEV|RMS|NOISE|STAT|WHT|WEIGHTS?|WMAP|COV(ERAGE)?|CTX|CON(TEXT)?|SAMP|TIME|AREA|EXP\w*"
-    r"|WAVE(LENGTH)?|PSF|WCSDVARR|D2IMARR)([_. -].*|\d+)?"
+    r"(.*[_. -])?(\w*DQ|\w*(?<!NO)(?<!UN)MASK|\w*FLAGS?|BPM|BADPIX\w*|QUAL(ITY)?|SEG(MAP|MENTATION)"
+    r"|ERR(ORS?)?|(I|INV)?VAR(IANCE)?|UNC(ERT\w*)?|STDDEV|RMS|WHT|WEIGHTS?|WMAP|CTX|CONTEXT|WAVELENGTH)"
+    r"([_. -].*|\d+)?"
+    # These words also occur in the names of science images, such as "LONG EXPOSURE" and "SIGMA ORI".
+    r"|(.*[_.])?(QUAL\w*|ERR\w*|I?VAR\w*|SIGMA|STAT|CON|SAMP|TIME|AREA|EXP\w*|PSF|WCSDVARR|D2IMARR)([_.].*)?"
+    r"|(.*[_.])?(SEG|SEGMENTS?|NOISE|COV|COVERAGE|WAVE)"
 )
 # ESO's and the Rubin Observatory's files also say what an extension is in a card of its own.
 _AUXILIARY_KINDS = {"HDUCLAS2": ("ERROR", "QUALITY"), "EXTTYPE": ("MASK", "VARIANCE")}

@@ -65,8 +65,8 @@ def _read_header(file: IO[bytes]) -> tuple[dict[str, int], bool, int]:
             card = block[start : start + _CARD_BYTES]
             if card[:8].rstrip(b" \0") == b"END":
                 return cards, has_checksum, total
-            # A blank checksum is an unknown one.
-            has_checksum = has_checksum or bool(re.match(rb"CHECKSUM= *'\S{16}'", card))
+            # A blank checksum is an unknown one, and zeros keep the place of one that was never worked out.
+            has_checksum = has_checksum or bool(re.match(rb"CHECKSUM= *'(?!0{16})\S{16}'", card))
             if match := _INTEGER_CARD.match(card):
                 cards.setdefault(match[1].decode(), int(match[2]))
     raise FormatError("the FITS file is damaged or truncated: a header has no end")

@@ -47,6 +47,12 @@ def planned_planes(root: ElementTree.Element) -> int:
     return max(by_sizes, sum(map(int, counts)))
 
 
+def plane_hashes(root: ElementTree.Element) -> set[str]:
+    """Return the SHA-1 hashes that the XML states for planes."""
+    stated = ((item.text or "").strip().lower() for item in root.iterfind(".//{*}Plane/{*}HashSHA1"))
+    return {text for text in stated if re.fullmatch("[0-9a-f]{40}", text)}
+
+
 def referenced_files(xml: str) -> set[str]:
     """Return the names of the files that the XML refers to for planes or metadata."""
     return {

@@ -1,5 +1,6 @@
 """Read TIFF files, and choose whether to write one back by patching a copy or as a new file."""
 
+import hashlib
 import logging
 import struct
 from collections.abc import Iterator, Sequence
@@ -61,6 +62,8 @@ class TiffSource(Source):
                 chosen = self._series(tiff)
                 for series in chosen:
                     _check_complete(tiff, series)
+                if ome_root is not None and (hashes := ome.plane_hashes(ome_root)):
+                    self._check_hashes(tiff, hashes)
             # A tag of the wrong type or count raises one of these errors.
             with self.decoding(TypeError, ValueError, IndexError):
                 self.headers = [header_of(tiff, tiff.series[i], i, ome_root) for i in self._series_indices]
@@ -69,6 +72,24 @@ class TiffSource(Source):
                 self.streams = all(map(_can_stream, chosen, self.headers))
             with self.decoding():
                 self.masks = dict(_read_masks(tiff, self.headers)) | dict(self._find_missing_planes(chosen))
+
+    def _check_hashes(self, tiff: Any, stated: set[str]) -> None:
+        """Refuse a file in which some planes have the hashes that its OME-XML states, and others do not.
+
+        OME does not say which bytes are hashed, so if no plane fits, its writer may have meant other bytes.
+        """
+        found = set()
+        for page in (page for series in tiff.series for _, page in patch.stored_pages(series)):
+            if page.keyframe.nbytes > _MAX_WHOLE_PAGE_BYTES:
+                self.notes.append("its planes are too large for their checksums to be verified")
+                return
+            plane = page.asarray()
+            for values in (plane, plane.byteswap()):
+                found.add(hashlib.sha1(values.tobytes(), usedforsecurity=False).hexdigest())
+        if not stated & found:
+            self.notes.append("no plane has the checksum (HashSHA1) that is stated for it; is it damaged?")
+        elif stated - found:
+            raise FormatError("the TIFF file is damaged: a plane fails its checksum, HashSHA1")
 
     def _find_missing_planes(self, chosen: Sequence[Any]) -> Iterator[tuple[int, PixelMask]]:
         """Yield a header's index and its mask, if its metadata list planes that have no page."""

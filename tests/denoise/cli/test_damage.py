@@ -1,6 +1,7 @@
 """Checksums, headers that claim too much, and names that a terminal must not obey."""
 
 import gzip
+import hashlib
 import os
 import struct
 import tracemalloc
@@ -50,6 +51,48 @@ def test_fits_checksums_are_verified(command, volume, unit, place, card):
     command("denoise a.fits --strength 0")
     flip_bit("a.fits", Path("a.fits").read_bytes().index(place) if place else -4000)
     assert card in refusal(command, "a.fits")
+
+
+def test_a_fits_checksum_that_was_never_worked_out_is_no_fault(command, noisy):
+    fits.writeto("a.fits", noisy, fits.Header({"CHECKSUX": "0" * 16}))
+    edit("a.fits", Path("a.fits").read_bytes().index(b"CHECKSUX"), b"CHECKSUM")
+    command("denoise a.fits --strength 0")
+
+
+@pytest.mark.parametrize("order", "<>")
+def test_the_hashes_of_ome_planes_are_verified(command, order):
+    def write(hashed):
+        planes = "".join(
+            f'<Plane TheZ="{z}" TheC="0" TheT="0">'
+            f"<HashSHA1>{hashlib.sha1(plane).hexdigest()}</HashSHA1></Plane>"
+            for z, plane in enumerate(hashed.astype(order + "u2"))
+        )
+        tifffile.imwrite("a.ome.tif", data, metadata={"axes": "ZYX"})
+        xml = tifffile.tiffcomment("a.ome.tif").replace("</Pixels>", planes + "</Pixels>")
+        tifffile.tiffcomment("a.ome.tif", xml)
+
+    data = np.random.default_rng(0).integers(0, 999, (5, 20, 24), "u2")
+    write(data + 1)
+    assert "is it damaged?" in command("denoise a.ome.tif --strength 0").err
+    write(data)
+    assert "damaged" not in command("denoise a.ome.tif --strength 0").err
+    flip_bit("a.ome.tif", Path("a.ome.tif").read_bytes().index(data[3].tobytes()))
+    assert "HashSHA1" in refusal(command, "a.ome.tif")
+
+
+def test_a_webp_animation_of_one_small_frame_is_no_false_claim(command, noisy):
+    def chunk(kind, data):
+        return kind + struct.pack("<I", len(data)) + data
+
+    def triples(*numbers):
+        return b"".join(number.to_bytes(3, "little") for number in numbers)
+
+    Image.fromarray(noisy[:20, :30]).save("a.webp", lossless=True)
+    frame = chunk(b"ANMF", triples(2, 3, 29, 19, 100) + b"\0" + Path("a.webp").read_bytes()[12:])
+    start = b"WEBP" + chunk(b"VP8X", b"\2\0\0\0" + triples(49, 39)) + chunk(b"ANIM", bytes(6))
+    Path("a.webp").write_bytes(chunk(b"RIFF", start + frame))
+    command("denoise a.webp -o b.npy --strength 0")
+    assert np.array_equal(np.load("b.npy"), Image.open("a.webp"))
 
 
 @pytest.mark.parametrize("place", [b"Ada", b"IEND"])

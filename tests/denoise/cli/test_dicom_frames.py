@@ -189,3 +189,27 @@ def test_a_slice_that_cannot_be_renamed_brings_the_old_series_back(command, monk
 def test_a_file_that_claims_too_much_is_refused(command, claim):
     save("a.dcm", frames_at(SHUFFLED), **claim)
     assert "too short" in command("denoise a.dcm", status=1).err
+
+
+def test_an_emptied_last_slice_fails_its_series_whatever_its_name(command):
+    series()
+    Path("scan/a4.dcm").rename("scan/last.dcm").write_bytes(b"")
+    command("denoise scan -o out/ --strength 0", status=1)
+    assert not os.listdir("out")
+
+
+@pytest.mark.parametrize("name", ["report.dcm", "XX_0001", "DIRFILE", "notes.dcm", "._a0.dcm"])
+def test_what_is_no_slice_does_not_fail_the_series_beside_it(command, name):
+    series()
+    objects = {
+        "report.dcm": dataset(SOPClassUID=pydicom.uid.BasicTextSRStorage),
+        "XX_0001": dataset(SOPClassUID=pydicom.uid.RawDataStorage, SeriesInstanceUID="1.2.3"),
+        "DIRFILE": dataset(SOPClassUID=pydicom.uid.MediaStorageDirectoryStorage),
+    }
+    if name in objects:
+        objects[name].SOPInstanceUID = "1.9"
+        objects[name].save_as(Path("scan", name), implicit_vr=True, enforce_file_format=True)
+    else:
+        Path("scan", name).write_bytes(b"\0\5\x16\7" + bytes(200))
+    assert name in command("denoise -o out/ --strength 0", *Path("scan").iterdir(), status=1).err
+    assert sorted(os.listdir("out")) == [f"a{z}_denoised.dcm" for z in range(5)]

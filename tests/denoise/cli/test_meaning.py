@@ -153,6 +153,13 @@ def test_fits_flags_and_errors_are_left_alone(command, noisy):
         assert [unit.name for unit in result[1:] if not np.array_equal(unit.data, noisy)] == ["SCI"]
 
 
+def test_fits_science_images_may_have_names_like_those_of_flags(command, noisy):
+    names = "SCI", "Segment10", "LONG EXPOSURE", "SIGMA ORI", "VARIABLE STAR", "WAVE1", "SCI_NOMASK"
+    units = [fits.ImageHDU(noisy[:20, :20], name=name) for name in (*names, "BAD PIXEL MASK", "ERR2")]
+    fits.HDUList([fits.PrimaryHDU(), *units]).writeto("a.fits")
+    assert "describe the image: BAD PIXEL MASK, ERR2\n" in command("denoise a.fits --strength 0").err
+
+
 @pytest.mark.parametrize("flags", ["", "--method irls", "--scheduler threads"])
 def test_a_declared_mosaic_keeps_colours_that_are_fainter_than_its_noise(command, small_blocks, flags):
     tint = np.tile([[4.0, 0], [0, -4]], (40, 40))
