@@ -36,7 +36,7 @@ def bayer_sites(shape: tuple[int, ...]) -> np.ndarray:
     return np.arange(3).reshape(3, 1, 1) == rows + columns
 
 
-def _demosaic(mosaic: np.ndarray, adaptive: bool) -> np.ndarray:
+def demosaic(mosaic: np.ndarray, adaptive: bool) -> np.ndarray:
     """Demosaic by Hamilton and Adams's method.
 
     Green is interpolated first, along edges if `adaptive`, and then the other colours' differences from it.
@@ -64,6 +64,7 @@ class _Processing:
     luma_blur: float
     chroma_blur: float
     coring: float  # the share of faint detail that the camera's own denoising removes
+    coring_width: float  # the size of that detail, in pixels
     sharpening: float
 
     def develop(self, mosaic: np.ndarray, threshold: float | None = None) -> tuple[np.ndarray, float]:
@@ -71,13 +72,13 @@ class _Processing:
 
         Without a `threshold`, it is chosen from the picture's own detail.
         """
-        linear = _mix_channels(self.colour_matrix, _demosaic(mosaic, self.adaptive)).clip(0, 1)
+        linear = _mix_channels(self.colour_matrix, demosaic(mosaic, self.adaptive)).clip(0, 1)
         black = _TOE ** (1 / _GAMMA)
         tone = ((linear + _TOE) ** (1 / _GAMMA) - black) / ((1 + _TOE) ** (1 / _GAMMA) - black)
         tone += self.contrast * tone * (1 - tone) * (2 * tone - 1)
         planes = _mix_channels(YCBCR, 255 * tone)
         luma = _blur(planes[0], self.luma_blur)
-        detail = luma - _blur(luma, 1.2)
+        detail = luma - _blur(luma, self.coring_width)
         threshold = threshold or 2 * float(np.median(np.abs(detail))) + 1e-3
         detail_gain = (1 + self.sharpening) * (1 - self.coring / (1 + (detail / threshold) ** 2))
         planes[0], planes[1:] = luma + (detail_gain - 1) * detail, _blur(planes[1:], self.chroma_blur)
@@ -95,15 +96,16 @@ def photograph(rng: Generator, scene: np.ndarray) -> tuple[np.ndarray, np.ndarra
         adaptive=rng.random() < 0.5,
         contrast=rng.uniform(0, 0.6),
         luma_blur=rng.uniform(0.3, 0.8),
-        chroma_blur=log_uniform(rng, 0.6, 4),
-        coring=rng.uniform(0, 0.8) * (rng.random() < 0.7),
+        chroma_blur=log_uniform(rng, 0.6, 5),
+        coring=rng.uniform(0.1, 0.95) * (rng.random() < 0.75),
+        coring_width=log_uniform(rng, 0.9, 2.2),
         sharpening=rng.uniform(0, 1.3) * (rng.random() < 0.7),
     )
-    light = (_blur(scene, rng.uniform(0.3, 1.4)) * (rng.uniform(0.5, 1.1) / 255)) ** _GAMMA
+    light = (_blur(scene, log_uniform(rng, 0.35, 2)) * (rng.uniform(0.5, 1.1) / 255)) ** _GAMMA
     sites = bayer_sites(scene.shape[1:])
     mosaic = (_mix_channels(np.linalg.inv(processing.colour_matrix), light).clip(0) * sites).sum(axis=0)
     white_balance = np.tensordot([rng.uniform(1.3, 2.4), 1, rng.uniform(1.3, 2.4)], sites, 1)
-    photon_gain = log_uniform(rng, 1.5e-4, 3e-3) * white_balance
+    photon_gain = log_uniform(rng, 1.2e-4, 3e-3) * white_balance
     variance = photon_gain * mosaic + (photon_gain * log_uniform(rng, 0.7, 5)) ** 2
     noisy, threshold = processing.develop(rng.normal(mosaic, np.sqrt(variance)).astype(np.float32))
     picture = Image.fromarray(np.moveaxis(noisy, 0, 2).round().astype(np.uint8))

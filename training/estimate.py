@@ -25,13 +25,15 @@ from denoise.noise.patches import MAX_PLANES, cut_patches, draw_patches
 
 from . import shots
 from .backend import TORCH
+from .noises import Shot
 from .scenes import Scenes
 
 _HIDDEN = 80
-_PATCHES = 256
+# The share of the examples with so many patches. Half of what an image gives teaches nearly as much.
+_PATCHES = {128: 0.8, 256: 0.2}
 # The share of the examples with each (channels, axes). A batch holds one such layout.
-_LAYOUTS = {(1, 2): 0.58, (3, 2): 0.25, (2, 2): 0.02, (4, 2): 0.03, (1, 3): 0.12}
-_CAMERA_SHARES = {1: 0.07, 2: 0.05, 3: 0.35, 4: 0.0}  # by the number of channels
+_LAYOUTS = {(1, 2): 0.49, (3, 2): 0.26, (2, 2): 0.02, (4, 2): 0.03, (1, 3): 0.2}
+_CAMERA_SHARES = {1: 0.07, 2: 0.05, 3: 0.33, 4: 0.0}  # by the number of channels
 _SIDES = {24: 0.02, 36: 0.03, 48: 0.04, 64: 0.09, 96: 0.08, 128: 0.2, 192: 0.34, 256: 0.2}
 _OCTAVES = band_of_coefficient((0, 1, 2, 2, 3, 3, 3, 3))  # the bands in which a filter's error is worked out
 _CHANCE_SCATTER = 0.15  # in the logarithm of a patch's power
@@ -39,10 +41,10 @@ _RISK_QUANTILE = 0.9
 
 
 class EstimateRecipe(NamedTuple):
-    examples: int = 100_000
-    lookalikes: int = 40_000  # further examples, from `shots.random_lookalike`
-    batch: int = 24
-    steps: int = 46_000
+    examples: int = 140_000
+    lookalikes: int = 64_000  # further examples, from `shots.random_lookalike`
+    batch: int = 24  # of the smaller examples
+    steps: int = 52_000
     rate: float = 2e-3
 
 
@@ -55,12 +57,12 @@ class Truth(NamedTuple):
     labels: np.ndarray  # whether there is noise, and whether it varies by brightness, by place, and is white
 
 
-def labelled_example(shot: shots.Shot) -> tuple[Features, Truth] | None:
+def labelled_example(shot: Shot, count: int) -> tuple[Features, Truth] | None:
     """Return the features of `shot` with the truth about them, or None if it gives no patches."""
-    patches = draw_patches([sample_of(Field(shot.noisy, 0))], _PATCHES)
+    patches = draw_patches([sample_of(Field(shot.noisy, 0))], count)
     if patches is None:
         return None
-    mixing = colour_mixing(patches.values[:, 0])
+    mixing, _ = colour_mixing(patches.values[:, 0])
     components = to_components(patches.values, mixing)
     features, unit = measure_features(components, patches, patches.brightness.mean(axis=0) / patches.unit)
 
@@ -89,15 +91,15 @@ def labelled_example(shot: shots.Shot) -> tuple[Features, Truth] | None:
     return features, Truth(np.log(scene), np.log(level), np.log(spectra), np.array(labels))
 
 
-def _random_shot(rng: Generator, scenes: dict[int, Scenes], is_lookalike: bool) -> shots.Shot:
+def _random_shot(rng: Generator, scenes: dict[int, Scenes], is_lookalike: bool) -> Shot:
     channels, axes = list(_LAYOUTS)[rng.choice(len(_LAYOUTS), p=list(_LAYOUTS.values()))]
     side = int(rng.choice(list(_SIDES), p=list(_SIDES.values())))
     if is_lookalike:
-        return shots.random_lookalike(rng, scenes[2], max(side, 96))
+        return shots.random_lookalike(rng, scenes[2], 3 if rng.random() < 0.38 else 1, max(side, 96))
     if axes == 3:
         # A larger volume would be sampled by tiles, and the patches' corners would lie in those.
-        depth = int(rng.choice([2, 3, 6, 12, 12, 16, 16, 24]))
-        return shots.random_volume(rng, scenes[3], depth, min(side, 80))
+        depth = int(rng.choice([2, 3, 6, 12, 16, 24, 32, 40]))
+        return shots.random_volume(rng, scenes[3], depth, min(side, 60))
     return shots.random_picture(rng, scenes[2], channels, side, _CAMERA_SHARES[channels])
 
 
@@ -107,10 +109,11 @@ def make_examples(
     """Return each example's features and truth in half precision, listed by their shapes."""
     by_shape: dict[Any, list[list[np.ndarray]]] = {}
     for number in range(recipe.examples + recipe.lookalikes):
-        shot = _random_shot(np.random.default_rng([seed, number]), scenes, number >= recipe.examples)
-        if example := labelled_example(shot):
+        rng = np.random.default_rng([seed, number])
+        count = int(rng.choice(list(_PATCHES), p=list(_PATCHES.values())))
+        if example := labelled_example(_random_shot(rng, scenes, number >= recipe.examples), count):
             features, truth = example
-            shape = features.spectra.shape[1], features.places.shape[1]
+            shape = *features.spectra.shape[:2], features.places.shape[1]
             by_shape.setdefault(shape, []).append([array.astype(np.float16) for array in (*features, *truth)])
     return by_shape
 
@@ -191,7 +194,7 @@ class EstimateTraining:
         torch.manual_seed(seed)
         self.settings, self.steps, self.rate = repr((recipe, pool, seed)), recipe.steps, recipe.rate
         self._batch, self._seed = recipe.batch, seed
-        scenes = {2: Scenes(folder, 2, 2 * pool, seed), 3: Scenes(folder, 3, pool // 2, seed)}
+        scenes = {2: Scenes(folder, 2, 3 * pool, seed), 3: Scenes(folder, 3, 2 * pool, seed)}
         by_shape = make_examples(scenes, recipe, seed)
         self._examples = [by_shape[shape] for shape in sorted(by_shape)]
         common, spectra, *_ = self._examples[0][0]
@@ -199,15 +202,11 @@ class EstimateTraining:
         self.network = Network(self.parameters, TORCH)
 
     def batch(self, step: int) -> tuple[Features, Truth]:
-        """Return examples of one shape. Mostly they keep only half their patches, which is twice as fast."""
+        """Return examples of one shape."""
         rng, sizes = np.random.default_rng([self._seed, step, 1]), np.array([*map(len, self._examples)])
         examples = self._examples[rng.choice(len(sizes), p=sizes / sizes.sum())]
-        count = _PATCHES if rng.random() < 0.3 else _PATCHES // 2
-        rows = []
-        for index in rng.integers(len(examples), size=self._batch * _PATCHES // 2 // count):
-            start = rng.integers(_PATCHES - count + 1)
-            *by_patch, spectra, labels = examples[index]
-            rows.append([*(array[start : start + count] for array in by_patch), spectra, labels])
+        size = self._batch * min(_PATCHES) // len(examples[0][0])
+        rows = [examples[index] for index in rng.integers(len(examples), size=size)]
         columns = [torch.from_numpy(np.stack(column)).float().numpy() for column in zip(*rows)]
         return Features(*columns[: len(Features._fields)]), Truth(*columns[len(Features._fields) :])
 

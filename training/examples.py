@@ -29,17 +29,19 @@ from denoise.noise.bayer import split_if_bayer
 from denoise.noise.estimate import raw_estimate
 from denoise.noise.level import place_factors
 
-from . import camera, pictures, shots
+from . import pictures, shots
 from .draws import log_uniform, pick, random_crop, random_flip
 from .network import Batch
+from .noises import WHITE_LEVEL, Shot
 from .recipes import Recipe
 from .scenes import Scenes
-from .spectra import filtered, patch_power, random_spectrum, uneven_gain
+from .spectra import patch_power, random_spectrum, randomly_filtered, uneven_gain
 
-_WHITE_LEVEL = 255
 _SHOT_SIDE = 192
 _VOLUME_SHOT_SIDES = 32, 56
-_CAMERA_SHARES = {1: 0.12, 3: 0.45}  # of the shots that go through the estimate, by the number of channels
+# The camera's share of the shots, by the number of channels: while the true noise is told, and afterwards.
+_CAMERA_SHARES = {1: (0.12, 0.1), 3: (0.6, 0.45)}
+_MAX_MEASURED_RANGE = 12  # of a shot's levels
 _SHOTS_IN_USE = 128  # Patches come from so many shots at a time, and the oldest is replaced as steps pass.
 # A share of the noise's variance, added to each patch's error in the loss. The larger one gives busy patches
 # more weight, which suits photographs with white noise. Other noise leaves its error in the blank ones.
@@ -57,6 +59,24 @@ class Example(NamedTuple):
     elongation: float = 1.0
     error_floor: float = _BLANK_ERROR_FLOOR
     noise: NoiseModel | None = None  # a shot's estimate, whose level by brightness is not yet in `level`
+
+
+def _measured(rng: Generator, shot: Shot, clean: np.ndarray, noisy: np.ndarray) -> Example | None:
+    """Return a picture with the noise that is measured against its truth, unless that spans a wide range."""
+    noise = noisy - clean
+    noise -= noise.mean(axis=(1, 2), keepdims=True)
+    variance = np.square(noise).mean(axis=0)
+    if shot.by_brightness or shot.by_place:
+        variance = ndimage.uniform_filter(variance, 31)
+    else:
+        variance = np.full_like(variance, variance.mean())
+    if not variance.min() > variance.max() / _MAX_MEASURED_RANGE**2:
+        return None
+    # The blocks lie across those of JPEG.
+    level, count = np.sqrt(variance), len(variance) // 8 - 1
+    blocks = (noise / level)[:, 3 : 3 + 8 * count, 3 : 3 + 8 * count].reshape(len(noise), count, 8, count, 8)
+    spectra = np.square(fft.dctn(blocks, axes=(2, 4), norm="ortho")).mean(axis=(1, 3)).reshape(-1, 64)
+    return Example(clean, noisy, spectra * np.exp(rng.normal(0, 0.05 if shot.is_white else 0.2)), level)
 
 
 class Examples:
@@ -99,20 +119,22 @@ class Examples:
             return self._add_noise(rng, clean, 0.33, 0.3)._replace(elongation=elongation)
         kind = rng.random()
         if kind < 0.78:
-            example = self._add_noise(rng, self._random_patch(rng, scenes.photographs), 0.09, 0.13)
+            example = self._add_noise(rng, self._random_patch(rng, scenes.photographs), 0.07, 0.1)
             return example if np.ptp(example.spectra) else example._replace(error_floor=_BUSY_ERROR_FLOOR)
-        if kind < 0.9:
+        if kind < 0.89:
             return self._add_noise(rng, self._random_patch(rng, scenes.graphics), 0.12, 0.2)
         return self._add_noise(rng, self._random_patch(rng, scenes.specimens), 0.75, 0.3)
 
     def _random_patch(self, rng: Generator, scenes: list[np.ndarray]) -> np.ndarray:
         """Return a random patch: usually the busier of two, as flat ones teach little."""
         pair = [random_crop(rng, pick(rng, scenes), self._recipe.side) for _ in range(2)]
-        busy = [np.abs(np.diff(patch[0, ::4])).mean() for patch in pair]
-        patch = random_flip(rng, pair[int(rng.random() < 0.7 and busy[1] > busy[0])])
+        busy = [np.abs(np.diff(patch[0, ::8])).mean() for patch in pair]
+        patch = pair[int(rng.random() < 0.7 and busy[1] > busy[0])]
         if self._design.channels == 1:
-            return pictures.random_grey(rng, patch)
-        return patch[rng.permutation(3)] if rng.random() < 0.4 else patch  # so that BGR does as well as RGB
+            patch = pictures.random_grey(rng, patch)
+        elif rng.random() < 0.4:  # so that BGR does as well as RGB
+            patch = patch[rng.permutation(3)]
+        return np.ascontiguousarray(random_flip(rng, patch))
 
     def _add_noise(
         self, rng: Generator, clean: np.ndarray, signal_dependent_share: float, correlated_share: float
@@ -130,7 +152,7 @@ class Examples:
         elif rng.random() < 0.15:  # speckle
             looks, clean = log_uniform(rng, 1, 80), clean.clip(0) + 3
             noise = clean * (rng.gamma(looks, 1 / looks, clean.shape) - 1)
-            level = patch_means((clean + noise).mean(axis=0), stride).clip(max=2 * _WHITE_LEVEL) / looks**0.5
+            level = patch_means((clean + noise).mean(axis=0), stride).clip(max=2 * WHITE_LEVEL) / looks**0.5
         else:
             clean, typical = clean.clip(0), max(float(clean.mean()), 15)
             gain = min(sigma**2 / typical, 60)
@@ -145,57 +167,52 @@ class Examples:
         if len(clean) == 3:
             clean, noise = np.tensordot(OPPONENT_COLOURS, clean, 1), np.tensordot(OPPONENT_COLOURS, noise, 1)
         if rng.random() < correlated_share:
-            size = fft.next_fast_len(side, real=True)
+            size, seed = fft.next_fast_len(side, real=True), rng.integers(1 << 62)
+            spectra *= np.exp(rng.normal(0, 0.12))
             for channel in range(len(clean)):
                 if channel < 2:  # the two colour differences share a spectrum
                     power = random_spectrum(rng, (size,) * axes) * (
                         log_uniform(rng, 0.1, 1.5) if channel else 1
                     )
                 padded = np.pad(noise[channel], (0, size - side))
-                noise[channel] = filtered(padded, power)[(slice(side),) * axes]
+                padded = randomly_filtered(np.random.default_rng(seed), padded.astype(np.float32), power)
+                noise[channel] = padded[(slice(side),) * axes]
                 spectra[channel] *= patch_power(power, 2 * stride) * np.exp(0.1 * rng.standard_normal(64))
         return Example(clean, clean + noise, spectra, level)
 
     def _new_shot(self, number: int, is_estimated: bool) -> Example:
-        """Return a whole picture as an example, whose `level` has a value for each pixel."""
-        rng = np.random.default_rng([self._seed, number, 1 + is_estimated])
-        if is_estimated:
-            return self._estimated_shot(rng)
-        scene = random_crop(rng, pick(rng, self._scenes.photographs), _SHOT_SIDE)
-        colours = OPPONENT_COLOURS if self._design.channels == 3 else camera.YCBCR[:1]
-        clean, noisy = (np.tensordot(colours, picture, 1) for picture in camera.photograph(rng, scene))
-        noise = noisy - clean
-        noise -= noise.mean(axis=(1, 2), keepdims=True)
-        level = np.sqrt(ndimage.uniform_filter(np.square(noise).mean(axis=0), 31) + 0.1)
-        blocks = (noise / level)[:, 3:-5, 3:-5].reshape(len(noise), _SHOT_SIDE // 8 - 1, 8, -1, 8)
-        spectra = np.square(fft.dctn(blocks, axes=(2, 4), norm="ortho")).mean(axis=(1, 3))
-        return Example(clean, noisy, spectra.reshape(-1, 64) * np.exp(rng.normal(0, 0.2)) + 1e-3, level)
-
-    def _estimated_shot(self, rng: Generator) -> Example:
-        """Draw shots until one would be given to this network, and return it with its estimate."""
-        design, colours = self._design, OPPONENT_COLOURS if self._design.channels == 3 else np.eye(1)
+        """Draw shots until one suits this network, and return it with a `level` for each pixel."""
+        rng, design = np.random.default_rng([self._seed, number, 1 + is_estimated]), self._design
+        colours = OPPONENT_COLOURS if design.channels == 3 else np.eye(1)
         while True:
             if design.axes == 3:
                 shot = shots.random_volume(rng, self._scenes, *_VOLUME_SHOT_SIDES)
             else:
-                camera_share = _CAMERA_SHARES[design.channels]
+                camera_share = _CAMERA_SHARES[design.channels][is_estimated]
                 shot = shots.random_picture(rng, self._scenes, design.channels, _SHOT_SIDE, camera_share)
             # White, even noise is estimated well, and is common enough among the other examples.
             is_plain = shot.is_white and not (shot.by_brightness or shot.by_place)
-            if min(shot.noisy.shape[1:]) < self._recipe.side or (is_plain and rng.random() < 0.7):
+            if min(shot.noisy.shape[1:]) < self._recipe.side or (is_plain and rng.random() < 0.8):
                 continue
-            # A doubtful estimate is lowered later. The network must not learn to undo that.
-            noise = raw_estimate([split_if_bayer(sample_of(Field(shot.noisy, 0)))]).model
-            is_near = 0.3 * noise.sigma < np.std(shot.noisy - shot.clean) < 3 * noise.sigma
-            is_joint = design.channels == 1 or (not noise.channel_models and suits_colour_network(noise))
-            is_mosaic = not noise.describes(design.channels, design.axes)
-            if is_near and is_joint and not (is_mosaic or spans_wide_range(noise)):
-                break
+            pair = (np.tensordot(colours.astype(np.float32), array, 1) for array in (shot.clean, shot.noisy))
+            example = self._estimated(shot, colours, *pair) if is_estimated else _measured(rng, shot, *pair)
+            if example:
+                return example
+
+    def _estimated(
+        self, shot: Shot, colours: np.ndarray, clean: np.ndarray, noisy: np.ndarray
+    ) -> Example | None:
+        """Return the shot with its estimate, or None if that would not send it to this network."""
+        design = self._design
+        # A doubtful estimate is lowered later. The network must not learn to undo that.
+        noise = raw_estimate([split_if_bayer(sample_of(Field(shot.noisy, 0)))]).model
+        is_near = 0.3 * noise.sigma < np.std(shot.noisy - shot.clean) < 3 * noise.sigma
+        is_joint = design.channels == 1 or (not noise.channel_models and suits_colour_network(noise))
+        is_mosaic = not noise.describes(design.channels, design.axes)
+        if not (is_near and is_joint) or is_mosaic or spans_wide_range(noise):
+            return None
         spectra = resample_spectra(
             spectra_in_colours(colours, noise.mixing, noise.spectra), 2 * design.stride
-        )
-        clean, noisy = (
-            np.tensordot(colours, array, 1).astype(np.float32) for array in (shot.clean, shot.noisy)
         )
         level = place_factors(noise, [whole(noisy.shape[1:])])
         level = np.ones(noisy.shape[1:], np.float32) if level is None else level

@@ -33,8 +33,10 @@ _inline = partial(exact_kernel, inline=True)
 class LatticeTables(NamedTuple):
     """The index tables of a stage's lattice, for arrays of one shape."""
 
-    # (pixel within a sample, patch × sample): the flat indices that add up to each sample.
+    # (pixel within a sample, cell × sample): the flat indices that add up to each sample. A cell is one
+    # stride wide, and a patch is two cells wide.
     pixels: np.ndarray
+    runs: np.ndarray  # where each patch's samples lie among the cells', in runs of `LANES`
     neighbours: np.ndarray  # (patch, tap); -1 beyond the lattice
     inside: np.ndarray  # (patch,): the share of each patch that lies inside the array
     previous: np.ndarray  # (patch,): the patch of the stage before, whose hidden state each one takes over
@@ -66,10 +68,10 @@ def _forward(
 ) -> None:
     """Step `u` in place, and fill the arrays in `saved`. `before` is the hidden state that is carried in."""
     bank, encode, taps, decode, gate, transposed_bank, _, _ = weights
-    pixels, neighbours, inside, previous, edges = tables
+    pixels, runs, neighbours, inside, previous, edges = tables
     patches, c, magnitude, state, hidden, z, flux = saved
     (count, width), hidden_width = c.shape, hidden.shape[1]
-    analyse(u, pixels, edges, transposed_bank, patches, c)
+    analyse(u, pixels, runs, edges, transposed_bank, patches, c)
     for p in range(count):
         for n in range(0, width, LANES):
             size, sigma = abs(load(c, p * width + n)), load(deviation, n) * broadcast(level, p)
@@ -99,7 +101,7 @@ def _forward(
             squashed = x / sqrt(multiply_add(x, x, full(1)))
             store(z, at, x)
             store(flux, at, _clip(load(c, at), full(0) - limit, limit) * step * (full(1) + squashed))
-    subtract_synthesis(flux, pixels, edges, bank, scratch[0][0], u)
+    subtract_synthesis(flux, pixels, runs, edges, bank, scratch[0][0], u)
 
 
 @_inline
@@ -128,12 +130,12 @@ def _backward(
     """
     bank, _, taps, _, gate, transposed_bank, transposed_encode, transposed_decode = weights
     g_bank, g_encode, g_taps, g_decode, g_gate = g_weights
-    pixels, neighbours, inside, previous, edges = tables
+    pixels, runs, neighbours, inside, previous, edges = tables
     patches, c, magnitude, state, hidden, z, flux = saved
     (count, width), hidden_width = c.shape, hidden.shape[1]
     # Two gradients overwrite arrays that are no longer needed by then.
     (g_patches, g_c), g_magnitude, g_z = scratch, flux, z
-    analyse(g_u, pixels, edges, transposed_bank, g_patches, g_c)
+    analyse(g_u, pixels, runs, edges, transposed_bank, g_patches, g_c)
     add_bank_gradient(flux, g_patches, edges, g_bank)
 
     for p in range(count):
@@ -187,7 +189,7 @@ def _backward(
             _accumulate(g_c, at, g * sigma * (_is_positive(value) * full(2) - full(1)))
             _accumulate(g_deviation, n, full(0) - g * abs(value))
     add_bank_gradient(g_c, patches, edges, g_bank)
-    subtract_synthesis(g_c, pixels, edges, bank, g_patches[0], g_u)
+    subtract_synthesis(g_c, pixels, runs, edges, bank, g_patches[0], g_u)
 
 
 @lru_cache(32)

@@ -11,7 +11,9 @@ from torch.nn import functional
 
 from denoise.methods.learned.geometry import Lattice, hann_window, nearest_patches
 from denoise.methods.learned.model import stride_for
-from denoise.methods.learned.spectra import dct_matrix, noise_features, resampling_matrix, separable
+from denoise.methods.learned.spectra import noise_features, resampling_matrix, separable
+from inverse._shared.patches import dct_matrix
+from inverse._shared.simd import LANES
 
 from .gradients import LatticeTables, StagePasses
 from .products import TILE_ROWS
@@ -98,12 +100,15 @@ def _lattice_tables(
     lattice: Lattice, previous_scale: int, counts: list[int], side: int, axes: int
 ) -> LatticeTables:
     count, stride = lattice.count(side), lattice.stride
-    samples = np.add.outer(stride * np.arange(count), np.arange(2 * stride))
-    pixels = _flat_indices(lattice.pixels(side).reshape(-1, lattice.scale).T[:, samples], side, axes)
+    pixels = _flat_indices(
+        lattice.pixels(side).reshape(-1, stride, lattice.scale).transpose(2, 0, 1), side, axes
+    )
+    cells = _flat_indices(np.add.outer(np.arange(count), [0, 1]), count + 1, axes)
     neighbours = np.add.outer(np.arange(count), [-1, 0, 1])
     exists = separable((neighbours >= 0) & (neighbours < count), axes)
     return LatticeTables(
-        np.array([_padded(part).ravel() for part in pixels], np.uint32),
+        pixels.reshape(len(pixels), -1).astype(np.uint32),
+        _padded(cells * stride**axes).ravel()[:: LANES // stride**axes].copy(),
         _padded(np.where(exists, _flat_indices(neighbours, count, axes), -1), -1),
         _padded(separable(lattice.weights(side), axes)).astype(np.float32),
         _nearest_patches(lattice, previous_scale, side, axes),
@@ -131,6 +136,7 @@ class TrainedStage(nn.Module):
         lattice, previous_scale = Lattice(design.stride, scale, shift), design.stages[max(index - 1, 0)][0]
         tables = _lattice_tables(lattice, previous_scale, self.counts, side, axes)
         self.passes = StagePasses(tables, hidden, design.carried)
+        self.cell_order = _flat_indices(np.arange(size).reshape(2, -1), size, axes).ravel()
         self.level_patch = _nearest_patches(lattice, 1, side, axes)
         self.scale_correction = scale ** (-axes / 2)  # keeps a filter's norm
         # Each pixel lies in two patches along each axis.
@@ -156,6 +162,7 @@ class TrainedStage(nn.Module):
         bank, response, gate = self.effective_weights()
         variance = torch.cat([power @ rows.T for power, rows in zip(spectra, response.split(self.counts))], 1)
         gain, bias = (context @ self.adapt).split([len(bank), self.taps.shape[1]], 1)
+        bank = bank[:, self.cell_order]
         weights = [variance.sqrt() * gain.exp(), bias, bank, self.encode, self.taps, self.decode, gate]
         self.passes.load(level.take(self.level_patch, 1), *(w.detach().contiguous().numpy() for w in weights))
         return weights

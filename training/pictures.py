@@ -5,13 +5,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import tifffile
 from matplotlib import get_data_path
 from numpy.random import Generator
 from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage
 
-from .draws import log_uniform, random_crop, smooth_field
+from .draws import log_uniform, smooth_field
 
 SIDE = 192
 _OVERSAMPLING = 3  # drawings are made this much larger, and shrunk, for smooth edges
@@ -23,7 +22,7 @@ def _channels_first(picture: Image.Image) -> np.ndarray:
     return np.moveaxis(np.asarray(picture, np.float32), 2, 0)
 
 
-def _resized(channels: np.ndarray, factor: float) -> np.ndarray:
+def resized(channels: np.ndarray, factor: float) -> np.ndarray:
     size = [round(length * factor) for length in channels.shape[:0:-1]]
     planes = (Image.fromarray(plane.astype(np.float32)) for plane in channels)
     return np.array([plane.resize(size, Image.Resampling.LANCZOS) for plane in planes])
@@ -36,20 +35,28 @@ def photographs(folder: Path, set_aside: bool = False) -> list[np.ndarray]:
     """
     paths = [path for n, path in enumerate(sorted(folder.glob("*.png"))) if (n % 11 == 5) == set_aside]
     pictures = [_channels_first(Image.open(path).convert("RGB")) for path in paths]
-    return [_resized(picture, factor).clip(0, 255) for picture in pictures for factor in (1, 0.8, 0.63, 0.5)]
+    return [resized(picture, factor).clip(0, 255) for picture in pictures for factor in (1, 0.8, 0.63, 0.5)]
+
+
+def retouched(rng: Generator, photograph: np.ndarray) -> np.ndarray:
+    """Return `photograph` turned and shrunk, with other tones and colours, and perhaps sharpened.
+
+    There are few photographs, and without such variants a network learns them by heart.
+    """
+    margin = max(photograph.shape) // 4
+    padded = np.pad(photograph.round().astype(np.uint8), [(0, 0), *[(margin, margin)] * 2], "reflect")
+    turned = Image.fromarray(np.moveaxis(padded, 0, 2)).rotate(rng.uniform(0, 90), Image.Resampling.BICUBIC)
+    picture = resized(_channels_first(turned)[:, margin:-margin, margin:-margin], rng.uniform(0.35, 0.8))
+    picture = 255 * (picture.clip(0, 255) / 255) ** log_uniform(rng, 0.7, 1.4)
+    picture += rng.uniform(-0.4, 0.3) * (picture - picture.mean(axis=0))
+    if rng.random() < 0.35:
+        picture += rng.uniform(0.2, 1) * (picture - ndimage.gaussian_filter(picture, 1, axes=(1, 2)))
+    return picture.clip(0, 255)
 
 
 def random_grey(rng: Generator, picture: np.ndarray) -> np.ndarray:
     """Return a random mixture of the channels, as (1, rows, columns)."""
     return np.einsum("c,c...->...", rng.dirichlet([1, 2, 1]).astype(np.float32), picture)[None]
-
-
-def micrographs(folder: Path) -> list[np.ndarray]:
-    """Load a micrograph of three fluorescence channels, at three sizes and in three cyclic orders."""
-    channels = tifffile.imread(folder / "BBBC022_A02_s9.tif").astype(np.float32)
-    channels -= channels.min(axis=(1, 2), keepdims=True)
-    channels *= 220 / np.percentile(channels, 99.9, axis=(1, 2), keepdims=True)
-    return [np.roll(_resized(channels, f).clip(0), turn, 0) for f in (0.6, 1, 1.6) for turn in range(3)]
 
 
 def _random_colour(rng: Generator) -> tuple[int, ...]:
@@ -63,13 +70,6 @@ def _tinted(rng: Generator, shade: np.ndarray) -> np.ndarray:
         (_random_colour(rng), _random_colour(rng)) if rng.random() < 0.6 else ((0, 0, 0), (255, 255, 255))
     )
     return np.reshape(dark, (3, 1, 1)) + np.subtract(light, dark).reshape(3, 1, 1) * shade
-
-
-def _glowing(rng: Generator, shade: np.ndarray) -> np.ndarray:
-    """Return `shade` in a random colour, as if glowing on a dim, uneven background."""
-    haze = rng.uniform(0, 0.25) * (1 + rng.uniform(0, 0.3) * smooth_field(rng, shade.shape, 25))
-    shade = shade / max(np.percentile(shade, 99.7), 0.05 * shade.max(), 1e-9) + haze.clip(0)
-    return 200 * rng.uniform(0.3, 1, (3, 1, 1)) * shade
 
 
 def text(rng: Generator) -> np.ndarray:
@@ -175,6 +175,33 @@ def texture(rng: Generator) -> np.ndarray:
     return _tinted(rng, 0.5 + log_uniform(rng, 0.06, 0.2) * field / field.std())
 
 
+def pebbles(rng: Generator) -> np.ndarray:
+    """Draw rough, rounded bodies that fill the picture and are lit from one side: gravel, scales or bark."""
+    size, shape = log_uniform(rng, 3, 16), (SIDE, SIDE)
+    nearest = ndimage.distance_transform_edt(rng.random(shape) > size**-2, None, False, True)
+    tones = rng.uniform(rng.uniform(0.2, 0.9), 1, shape)[*nearest]
+    height = np.sqrt(ndimage.distance_transform_edt(ndimage.morphological_gradient(tones, 2) == 0))
+    height = height + rng.uniform(0, 0.3) * smooth_field(rng, shape, log_uniform(rng, 0.5, 2))
+    light = np.tensordot(rng.normal(0, 0.25, 2), np.gradient(height), 1)
+    shade = tones * (0.9 + light - rng.uniform(0.2, 0.8) * np.exp(-height))
+    return _tinted(rng, ndimage.gaussian_filter(shade, rng.uniform(0.3, 1.1)).clip(0, 1))
+
+
+def blades(rng: Generator) -> np.ndarray:
+    """Draw a heap of thin strokes that hide each other: grass, fur, straw or twigs."""
+    canvas, length = Image.new("L", (_OVERSAMPLING * SIDE,) * 2), log_uniform(rng, 4, 40)
+    draw, width = ImageDraw.Draw(canvas), log_uniform(rng, 0.6, 3)
+    count = int(2 * SIDE**2 / (length * width))
+    starts = rng.uniform(-10, SIDE + 10, (count, 2))
+    angles = rng.uniform(0, np.pi) + rng.normal(0, log_uniform(rng, 0.2, 3), count)
+    ends = starts + length * rng.uniform(0.3, 1.7, (count, 1)) * np.c_[np.cos(angles), np.sin(angles)]
+    tones = 255 * np.linspace(0.3, 1, count) * rng.uniform(0.4, 1, count)  # The deeper ones lie in shadow.
+    for line, tone in zip((_OVERSAMPLING * np.c_[starts, ends]).tolist(), tones.tolist()):
+        draw.line(line, int(tone), round(_OVERSAMPLING * width))
+    shade = np.asarray(canvas.reduce(_OVERSAMPLING)) / 255
+    return _tinted(rng, ndimage.gaussian_filter(shade, rng.uniform(0, 0.9)))
+
+
 def ridges(rng: Generator) -> np.ndarray:
     """Draw the level lines of a smooth field, as in fringes, fingerprints, wood grain and maps."""
     phase = smooth_field(rng, (SIDE, SIDE), log_uniform(rng, 10, 60))
@@ -188,39 +215,6 @@ def glints(rng: Generator, shape: tuple[int, ...]) -> np.ndarray:
     for _ in range(rng.integers(1, 4)):
         points[*rng.integers(shape)] = log_uniform(rng, 30, 3000)
     return ndimage.gaussian_filter(points, rng.uniform(0.2, 1.5))
-
-
-def spots(rng: Generator, shape: tuple[int, ...] = (SIDE, SIDE)) -> np.ndarray:
-    """Draw stars or single molecules, sparse or crowded, over a wide range of brightness."""
-    lit = rng.random(shape) < log_uniform(rng, 1e-3, 5e-2) / 4 ** (len(shape) - 2)
-    points = lit * np.exp(rng.uniform(0, 1.5) * rng.standard_normal(shape))
-    return ndimage.gaussian_filter(points, log_uniform(rng, 0.7, 2.5))
-
-
-def filaments(rng: Generator, shape: tuple[int, ...] = (SIDE, SIDE)) -> np.ndarray:
-    """Draw thin fibres that bend at random."""
-    shade, steps = np.zeros(shape), 3 * max(shape)
-    for _ in range(int(log_uniform(rng, 6, 90))):
-        bends = rng.normal(0, log_uniform(rng, 0.005, 0.08), (steps, len(shape)))
-        headings = rng.standard_normal(len(shape)) + bends.cumsum(axis=0)
-        path = rng.uniform(0, shape) + (headings / np.linalg.norm(headings, axis=1)[:, None]).cumsum(0) / 3
-        np.add.at(shade, tuple((path.astype(int) % shape).T), rng.uniform(0.2, 1))
-    return ndimage.gaussian_filter(shade, log_uniform(rng, 0.7, 2.2))
-
-
-def cells(rng: Generator, shape: tuple[int, ...] = (SIDE, SIDE)) -> np.ndarray:
-    """Draw mottled nuclei, their envelopes, and the membranes between them."""
-    radius = log_uniform(rng, 2.5, 14)
-    seeds = rng.random(shape) < rng.uniform(0.1, 0.8) / (2 * radius) ** len(shape)
-    seeds.flat[0] = True
-    distance, nearest = ndimage.distance_transform_edt(~seeds, return_indices=True)
-    cell_brightness = rng.uniform(0.3, 1, shape)[*nearest]
-    edge = distance - radius * (0.6 + 0.4 * cell_brightness + 0.1 * smooth_field(rng, shape, radius))
-    walls = ndimage.morphological_gradient(cell_brightness, 2) > 0
-    parts = (cell_brightness * (edge < 0), cell_brightness * np.exp(-(edge**2)), walls)
-    shade = sum(weight * part for weight, part in zip(rng.dirichlet([0.6, 0.3, 0.3]), parts))
-    shade *= np.exp(rng.uniform(0, 0.5) * smooth_field(rng, shape, log_uniform(rng, 0.7, 3)))
-    return ndimage.gaussian_filter(shade, log_uniform(rng, 0.5, 2))
 
 
 def shading(rng: Generator) -> np.ndarray:
@@ -244,21 +238,7 @@ def graphics(rng: Generator, count: int) -> list[np.ndarray]:
         shading,
         texture,
         ridges,
+        pebbles,
+        blades,
     )
     return [kinds[index % len(kinds)](rng).astype(np.float32) for index in range(count)]
-
-
-def specimens(rng: Generator, count: int, real: list[np.ndarray]) -> list[np.ndarray]:
-    """Return `count` pictures such as microscopes and telescopes take. Some are crops of the `real` ones.
-
-    Half of the synthetic ones have a different structure in each channel.
-    """
-
-    def specimen() -> np.ndarray:
-        if rng.random() < 0.25:
-            return random_crop(rng, real[rng.integers(len(real))], SIDE)
-        kinds = rng.integers(3, size=rng.choice([1, 3]))
-        layers = [_glowing(rng, (spots, filaments, cells)[kind](rng)) for kind in kinds]
-        return np.array([layers[channel % len(layers)][channel] for channel in range(3)], np.float32)
-
-    return [specimen() for _ in range(count)]

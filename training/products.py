@@ -3,8 +3,10 @@
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from inverse._shared.compiled import kernel
-from inverse._shared.simd import LANES, broadcast, full, load, multiply_add, store
+from inverse._shared.simd import LANES, aligned_zeros, broadcast, full, load, multiply_add, store
 
 TILE_ROWS = 8  # enough independent sums to keep both of a core's multipliers busy
 exact_kernel = partial(kernel, maths="exact")
@@ -39,32 +41,41 @@ def product(a: Any, b: Any, out: Any, add: bool) -> None:
 
 
 @exact_kernel
-def analyse(image: Any, pixels: Any, edges: Any, transposed_bank: Any, patches: Any, c: Any) -> None:
+def analyse(
+    image: Any, pixels: Any, runs: Any, edges: Any, transposed_bank: Any, patches: Any, c: Any
+) -> None:
     """Apply K to the (channel, pixel) `image`: fill each channel's `patches`, and the coefficients `c`.
 
     Channel i has the filters from `edges[i]` to `edges[i + 1]`. Any further channels are left alone.
     """
+    cells = np.empty(pixels.shape[1], np.float32)
     for channel in range(len(patches)):
-        samples, values = patches[channel].reshape(-1), image[channel]
-        for i in range(len(samples)):
-            samples[i] = values[pixels[0, i]]
+        samples, values = patches[channel], image[channel]
+        for i in range(len(cells)):
+            cells[i] = values[pixels[0, i]]
         for part in range(1, len(pixels)):
-            for i in range(len(samples)):
-                samples[i] += values[pixels[part, i]]
+            for i in range(len(cells)):
+                cells[i] += values[pixels[part, i]]
+        for i in range(len(runs)):
+            store(samples, i * LANES, load(cells, runs[i]))
         filters = slice(edges[channel], edges[channel + 1])
-        product(patches[channel], transposed_bank[:, filters], c[:, filters], False)
+        product(samples, transposed_bank[:, filters], c[:, filters], False)
 
 
 @exact_kernel
-def subtract_synthesis(c: Any, pixels: Any, edges: Any, bank: Any, scratch: Any, image: Any) -> None:
+def subtract_synthesis(
+    c: Any, pixels: Any, runs: Any, edges: Any, bank: Any, scratch: Any, image: Any
+) -> None:
     """Subtract Kᵀ`c` from `image`. `scratch` has the shape of one channel's patches."""
     for channel in range(len(edges) - 1):
-        filters = slice(edges[channel], edges[channel + 1])
+        filters, values = slice(edges[channel], edges[channel + 1]), image[channel]
         product(c[:, filters], bank[filters], scratch, False)
-        samples, values = scratch.reshape(-1), image[channel]
+        cells = aligned_zeros(pixels.shape[1])
+        for i in range(len(runs)):
+            store(cells, runs[i], load(cells, runs[i]) + load(scratch, i * LANES))
         for part in range(len(pixels)):
-            for i in range(len(samples)):
-                values[pixels[part, i]] -= samples[i]
+            for i in range(len(cells)):
+                values[pixels[part, i]] -= cells[i]
 
 
 @exact_kernel

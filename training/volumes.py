@@ -7,8 +7,8 @@ import tifffile
 from numpy.random import Generator
 from scipy import ndimage
 
-from . import pictures
-from .draws import log_uniform, random_crop, smooth_field
+from . import pictures, specimens
+from .draws import log_uniform, pick, random_crop, smooth_field
 
 SHAPE = (64, 64, 64)
 Volume = tuple[np.ndarray, float]
@@ -19,22 +19,6 @@ def brains(folder: Path) -> list[np.ndarray]:
     brain = tifffile.imread(folder / "inia19-t1-brain.tif")
     brain = brain[ndimage.find_objects(1 * (brain > 0))[0]] * (160 / np.percentile(brain, 99.5))
     return [ndimage.zoom(brain, factor).clip(0) for factor in (0.4, 0.5, 0.65, 0.85)]
-
-
-def tissue(rng: Generator) -> np.ndarray:
-    """Draw folded layers of a few materials, with partial volumes, vessels and a little texture."""
-    width = log_uniform(rng, 2.5, 9)
-    field = smooth_field(rng, SHAPE, width) + rng.uniform(0, 0.3) * smooth_field(rng, SHAPE, width / 2.5)
-    field = np.abs(field) * 1.7 - 1.3 if rng.random() < 0.5 else field
-    borders = np.sort(rng.normal(0, 1, rng.integers(2, 6)))
-    values = rng.uniform(10, 10 + log_uniform(rng, 70, 230), len(borders) + 1)
-    values = np.sort(values) if rng.random() < 0.5 else values
-    volume = np.interp(field, np.add.outer(borders, [-0.06, 0.06]).ravel(), values.repeat(2)[1:-1])
-    volume *= 1 + rng.uniform(0, 0.1) * smooth_field(rng, SHAPE, log_uniform(rng, 2, 10))
-    vessels = pictures.filaments(rng, SHAPE)
-    volume += rng.choice([-40, 0, 0, 90]) * vessels / vessels.max()
-    grain = rng.uniform(0, 3) * smooth_field(rng, SHAPE, log_uniform(rng, 0.5, 1.5))
-    return (ndimage.gaussian_filter(volume, rng.uniform(0.4, 1)) + grain).clip(0)
 
 
 def phantom(rng: Generator) -> np.ndarray:
@@ -52,11 +36,16 @@ def phantom(rng: Generator) -> np.ndarray:
     return ndimage.gaussian_filter(tones[labels], rng.choice([0, 0, 0.5]))
 
 
-def specimen(rng: Generator) -> np.ndarray:
-    """Draw spots, filaments or cells as a fluorescence microscope sees them."""
-    shade = (pictures.spots, pictures.filaments, pictures.cells)[rng.integers(3)](rng, SHAPE)
-    shade += rng.uniform(0, 2) * ndimage.gaussian_filter(shade, (6, 4, 4))  # light from out of focus
-    return 200 * (shade / max(np.percentile(shade, 99.7), 0.05 * shade.max()) + rng.uniform(0, 0.2))
+def lattice(rng: Generator) -> np.ndarray:
+    """Draw fine structure that fills the volume: a crystal, a weave, layers, or crowded grains."""
+    if rng.random() < 0.35:
+        shade = np.tanh(log_uniform(rng, 1, 5) * (smooth_field(rng, SHAPE, rng.uniform(0.9, 2)) - 0.5))
+    else:
+        count, frequency = rng.integers(1, 4), 2 * np.pi / log_uniform(rng, 2.2, 12)
+        directions = np.eye(3) if rng.random() < 0.5 else np.linalg.qr(rng.normal(size=(3, 3)))[0]
+        waves = np.cos(frequency * np.tensordot(directions[:count], np.indices(SHAPE), 1) + 0.3)
+        shade = np.tanh(log_uniform(rng, 0.5, 20) * (waves.prod(0) if rng.random() < 0.5 else waves.mean(0)))
+    return 120 + rng.uniform(20, 110) * shade / np.abs(shade).max()
 
 
 def film(rng: Generator, picture: np.ndarray) -> np.ndarray:
@@ -79,15 +68,23 @@ def film(rng: Generator, picture: np.ndarray) -> np.ndarray:
 
 def volumes(rng: Generator, count: int, folder: Path) -> list[Volume]:
     """Return `count` random volumes of all kinds, each with the elongation of its voxels."""
-    scans, stills = brains(folder), pictures.photographs(folder) + 10 * pictures.micrographs(folder)
+    scans, stills = brains(folder), pictures.photographs(folder) + 10 * specimens.micrographs(folder)
     stills = [still for still in stills + pictures.graphics(rng, 30) if min(still.shape[1:]) >= 2 * SHAPE[1]]
+    kinds = {
+        "scan": (0.18, lambda: pick(rng, scans)),
+        "tissue": (0.25, lambda: specimens.tissue(rng, SHAPE)),
+        "fluorescence": (0.23, lambda: specimens.fluorescence(rng, SHAPE)),
+        "phantom": (0.13, lambda: phantom(rng)),
+        "lattice": (0.06, lambda: lattice(rng)),
+        "film": (0.15, lambda: film(rng, pick(rng, stills))),
+    }
 
     def random_volume() -> Volume:
-        kind = rng.choice(5, p=[0.18, 0.26, 0.25, 0.16, 0.15])
-        if kind == 4:
-            return film(rng, stills[rng.integers(len(stills))])[None].astype(np.float32), 1.0
-        volume = (tissue, specimen, phantom)[kind - 1](rng) if kind else scans[rng.integers(len(scans))]
-        volume, elongation = volume.transpose(rng.permutation(3)), 1.0
+        kind = rng.choice(list(kinds), p=[share for share, _ in kinds.values()])
+        volume, elongation = kinds[kind][1](), 1.0
+        if kind == "film":
+            return volume[None].astype(np.float32), elongation
+        volume = volume.transpose(rng.permutation(3))
         if rng.random() < 0.3:
             # Imitate thick slices. If that leaves too few, they are repeated by reflection.
             elongation = log_uniform(rng, 1.3, 6)

@@ -19,7 +19,7 @@ Reader = Callable[[Sequence[Box]], Sequence[np.ndarray]]
 """Reads boxes of an image, each as (channel, *space) floats with NaN at the invalid pixels."""
 
 # By the number of axes. A tile holds whole patches, so that no patch straddles two tiles.
-_TILE_SHAPE = {1: (512,), 2: (40, 40), 3: (16, 24, 24)}
+_TILE_SHAPE = {1: (512,), 2: (40, 40), 3: (16, 16, 16)}
 _LARGE_TRIAL_PIXELS = 56_000
 
 REGION_VALUES = 1 << 23  # the size of a typical region

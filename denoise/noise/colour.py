@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from inverse._shared.patches import cosine_transform
+from inverse._shared.patches import dct_matrix
 
 from ..arrays.units import mix_channels
 
@@ -27,13 +27,25 @@ def principal_colours(detail: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray,
     return (vectors.T @ rows)[::-1], powers[::-1]
 
 
-def colour_mixing(patches: np.ndarray) -> np.ndarray:
-    """Return the matrix that mixes the channels into principal colours.
+def colour_mixing(patches: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Return the matrix that mixes the channels into principal colours, and whether they share nothing.
 
     `patches` is (channel, patch, row, column). A channel with no detail takes no part.
     """
     if len(patches) == 1:
-        return np.ones((1, 1))
+        return np.ones((1, 1)), False
+    rows = _equalising_rows(patches)
+    if not len(rows):
+        return np.eye(len(patches)), False
+    # Every patch counts alike, so that a camera's noise in brightness outweighs a few colourful edges.
+    detail = _detail(patches)
+    size = np.sqrt(np.square(mix_channels(rows, detail)).mean(axis=(0, 2)))
+    mixing = principal_colours(detail / (size + 1e-6)[:, None], rows)[0]
+    return mixing, len(mixing) > 1 and _share_nothing(detail, mixing)
+
+
+def _equalising_rows(patches: np.ndarray) -> np.ndarray:
+    """Return a row for each channel that has detail, which scales it to be about as noisy as the others."""
     cells = patches[..., ::2, :] - patches[..., 1::2, :]
     finest = np.square(cells[..., ::2] - cells[..., 1::2]).mean(axis=(2, 3)).astype(float)
     lower_quartile = np.sort(finest)[:, finest.shape[1] // 4]
@@ -43,26 +55,18 @@ def colour_mixing(patches: np.ndarray) -> np.ndarray:
     # Alpha that fades smoothly varies everywhere, but has far less fine detail than the colours.
     if len(used) == 4 and lower_quartile[3] < _NEGLIGIBLE_SHARE * lower_quartile[:3].min():
         used[3] = False
-    if not used.any():
-        return np.eye(len(levels))
-    rows = np.diag(levels[used].max() / np.where(used, levels, np.inf))[used]
-    # Every patch counts alike, so that a camera's noise in brightness outweighs a few colourful edges.
-    detail = _detail(patches)
-    size = np.sqrt(np.square(mix_channels(rows, detail)).mean(axis=(0, 2)))
-    return principal_colours(detail / (size + 1e-6)[:, None], rows)[0]
+    return np.diag(levels[used].max(initial=0) / np.where(used, levels, np.inf))[used]
 
 
-def share_nothing(patches: np.ndarray, mixing: np.ndarray) -> bool:
+def _share_nothing(detail: np.ndarray, mixing: np.ndarray) -> bool:
     """Return whether the channels show different things, as the stains of a specimen do.
 
     Detail is then sparser in the channels themselves than in their mean and differences, and the principal
     colours in `mixing` make it no sparser. In a blank picture, all three are alike.
     """
-    if len(mixing) == 1:
-        return False
-    detail, scales = _detail(patches), np.hypot.reduce(mixing)
+    scales = np.hypot.reduce(mixing)
     channels = np.diag(scales)[scales > 0]
-    opponents = cosine_transform(np.eye(len(channels)), (len(channels),)).T @ channels
+    opponents = dct_matrix(len(channels)) @ channels
     sizes = np.sort([np.abs(mix_channels(rows, detail)) for rows in (channels, opponents, mixing)])
     powers = np.square(sizes[..., int(_DETAIL_QUANTILE * detail.shape[2])])
     floor = _NEGLIGIBLE_SHARE * powers[0].mean(axis=0) + 1e-30

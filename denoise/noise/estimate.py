@@ -11,9 +11,10 @@ from inverse.noise_level import white_noise_level
 from ..arrays.boxes import joining_axis
 from ..arrays.sample import Sample
 from ..arrays.units import Units
-from .colour import colour_mixing, share_nothing
+from .channels import from_channel_models
+from .colour import colour_mixing
 from .hot_pixels import HotPixelSearch, replace_pixels, spike_threshold
-from .model import NoiseModel, from_channel_models, white_noise
+from .model import NoiseModel, white_noise
 from .patches import draw_patches
 from .trained import Estimate, trained_estimate, with_powers
 
@@ -48,30 +49,30 @@ def noise_model(sample: Sample | Sequence[Sample], sigma: float | NoiseModel | N
 def _estimate(frames: Sequence[Sample]) -> Estimate:
     """Return the raw estimate, made without hot pixels, and lowered where detail has leaked into it."""
     frames = [_exactly_grey(frame) for frame in frames]
-    estimate = raw_estimate(frames, refine=True)
+    estimate = raw_estimate(frames)
     if estimate.model.channel_models:  # Each of those has been through all of this.
         return estimate
     if (estimate.model.doubtful or not estimate.model.sigma) and _is_single_photons(frames[0].noise_tiles):
         return Estimate.exact(_plain_estimate(frames[0].noise_tiles))
     is_plain = estimate.model.is_white and estimate.model.is_even and not estimate.model.doubtful
     if not is_plain and _has_hot_pixels(frames[0].noise_tiles):
-        estimate = raw_estimate([_without_hot_pixels(frame) for frame in frames], refine=True)
+        estimate = raw_estimate([_without_hot_pixels(frame) for frame in frames])
     factor = np.interp(estimate.detail_ratio, _LEAKING_DETAIL_RATIOS, (1, _LEAK_FACTOR))
     if factor == 1:
         return estimate
     return estimate._replace(model=estimate.model.with_sigma(factor * estimate.model.sigma))
 
 
-def raw_estimate(frames: Sequence[Sample], *, refine: bool = False) -> Estimate:
+def raw_estimate(frames: Sequence[Sample]) -> Estimate:
     """Return what the network finds in `frames`, or a plain estimate if they give it no patches."""
     shape = frames[0].shape
     count = min(len(frames) * max(math.prod(shape) // _PIXELS_A_PATCH, _MIN_PATCHES), _MAX_PATCHES)
     if not (patches := draw_patches(frames, count)):
         tiles = np.concatenate([frame.noise_tiles for frame in frames], 1 + joining_axis(shape))
         return Estimate.exact(_plain_estimate(tiles))
-    mixing = colour_mixing(patches.values[:, 0])
-    if not share_nothing(patches.values[:, 0], mixing):
-        return trained_estimate(patches, mixing, shape, refine)
+    mixing, share_nothing = colour_mixing(patches.values[:, 0])
+    if not share_nothing:
+        return trained_estimate(patches, mixing, shape)
     nothing = white_noise(0.0, np.eye(1), len(shape))
     models = [
         _estimate([frame.of_channel(index) for frame in frames]).model if is_used else nothing

@@ -4,11 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from inverse._shared.patches import dct_matrix
+
 from ..arrays.notes import Note
 from ..arrays.sample import Sample, bayer_phases
+from .channels import from_channel_models
 from .estimate import noise_model
 from .level import local_brightness
-from .model import NoiseModel, from_channel_models, photon_knots, white_noise
+from .model import NoiseModel, photon_knots, white_noise
 from .places import rms
 
 _DROPPED_PLACES = Note("the noise model is from an image of another shape, so its level by place is not used")
@@ -84,9 +87,7 @@ def _from_formula(sample: Sample, gain: float, offset: float) -> NoiseModel:
     variances = variances.clip(floor)
 
     # The cosines across the channels put their mean first, and differences with ever less signal after it.
-    count = len(variances)
-    cosines = np.cos(np.outer(np.arange(count), np.arange(count) + 0.5) * np.pi / count)
-    cosines /= np.linalg.norm(cosines, axis=1, keepdims=True)
+    cosines = dct_matrix(len(variances))
     sigma = float(np.sqrt(variances.sum() / len(tiles)))
     noise = white_noise(sigma, cosines * (sigma / np.sqrt(variances)) @ np.eye(len(tiles))[used], axes)
     if not gain:

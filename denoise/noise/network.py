@@ -22,9 +22,9 @@ from .patches import MAX_PLANES
 HEADS = 4  # A mean gives each quarter of the hidden channels weights of its own.
 BLOCKS = 3
 TONE_KNOTS = 14
-PLACE_GRIDS = {2: (6, 6), 3: (3, 4, 4)}  # the map's nodes, by the number of axes
+PLACE_GRIDS = {2: (6, 6), 3: (4, 4, 4)}  # the map's nodes, by the number of axes
 _TONE_GROUPS = 8
-_PLACE_GROUPS = 4, 4
+_PLACE_GROUPS = {2: (4, 4), 3: (3, 3, 3)}
 _GROUP_KINDS = {"all": slice(1), "tones": slice(1, 1 + _TONE_GROUPS), "places": slice(1 + _TONE_GROUPS, None)}
 LAYERS = [
     *(f"{name}_{part}" for name in ("patch", "whole", "component") for part in ("in", "out", "direct")),
@@ -178,7 +178,7 @@ class Network:
                 [
                     np.ones_like(features.tone[..., None]),
                     hat_weights(features.tone[..., None], (_TONE_GROUPS,)),
-                    hat_weights(features.places[..., -2:], _PLACE_GROUPS),
+                    hat_weights(features.places, _PLACE_GROUPS[features.places.shape[-1]]),
                 ],
                 -1,
             )

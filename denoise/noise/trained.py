@@ -10,7 +10,7 @@ import numpy as np
 from inverse._shared.weights import opened_weights
 
 from ..arrays.units import Units, mix_channels
-from .features import Features, measure_features, quarter_coefficients, to_components
+from .features import Features, measure_features, to_components
 from .model import NoiseModel, white_noise
 from .network import LAYERS, PLACE_GRIDS, TONE_KNOTS, Network, Output, hat_weights
 from .patches import MAX_PLANES, Patches, plane_last_order
@@ -23,11 +23,6 @@ _MAX_RISK = 0.23  # a loss of 1 dB
 _MAX_DETAIL_RATIO = 10
 # Beyond the brightest patch the variance is extrapolated, up to this many times its last value.
 _MAX_EXTRAPOLATION = 16
-# A spectrum that falls below this share of its mean is measured again, with the second share added as dither.
-_MIN_RELATIVE_POWER = 5e-4
-_DITHER_SHARE = 1e-3
-_MAX_FINE_EXCESS = 2  # more than this many times the network's power is the scene's
-_MAX_OVER_GREY = 2  # two readings of one noise differ by less than this factor
 _NEGLIGIBLE_POWER = 1e-10  # a share that is only the rounding of float32
 
 
@@ -47,82 +42,22 @@ def _network(path: Path) -> Network:
         return Network({name: file[name] for layer in LAYERS for name in (layer, f"{layer}_bias")})
 
 
-def trained_estimate(patches: Patches, mixing: np.ndarray, shape: tuple[int, ...], refine: bool) -> Estimate:
-    """Return the noise in the components `mixing` of an image of this spatial `shape`.
-
-    With `refine`, correlated spectra are raised where the patches show more at high frequencies.
-    """
-    estimate = _estimate_in_blocks(patches, mixing, shape, refine)
-    if estimate.model.is_white:
-        return estimate
-    # The network knows far more textures in grey pictures than in colour or in volumes, where it may take one
-    # for correlated noise. So a grey reading that finds much less noise is the safer one.
-    if len(shape) == 3:
-        return _checked_on_slices(estimate, patches, mixing, shape)
-    if refine and len(mixing) > 1 and _is_quieter_in_grey(estimate.model, patches, mixing, shape):
-        return _estimate_in_blocks(patches, mixing, shape, refine, together=1)
-    return estimate
-
-
-def _is_quieter_in_grey(
-    model: NoiseModel, patches: Patches, mixing: np.ndarray, shape: tuple[int, ...]
-) -> bool:
-    """Return whether the first component, read as a grey picture, has much less noise than `model` says."""
-    first = mixing[:1] / np.linalg.norm(mixing[0])
-    grey = patches._replace(
-        values=mix_channels(first, patches.values), brightness=patches.brightness.mean(axis=0)[None]
-    )
-    sigma = _estimate_in_blocks(grey, np.ones((1, 1)), shape, refine=False).model.sigma
-    return bool(_MAX_OVER_GREY * sigma < model.spectra[0].mean() ** 0.5 / np.hypot.reduce(model.mixing[0]))
-
-
-def _checked_on_slices(
-    estimate: Estimate, patches: Patches, mixing: np.ndarray, shape: tuple[int, ...]
-) -> Estimate:
-    """Return the white noise of single slices instead, if they show detail over far less noise."""
-    slices = patches._replace(values=patches.values[:, :1], places=patches.places[:, 1:])
-    flat, _, detail_ratio = _estimate_in_blocks(
-        slices, mixing, tuple(np.take(shape, plane_last_order(shape)[1:])), refine=False
-    )
-    if not (flat.doubtful and flat.is_white and _MAX_OVER_GREY * flat.sigma < estimate.model.sigma):
-        return estimate
-    floor = replace(
-        flat,
-        spectra=flat.spectra[:, :1, :1, None] * np.ones_like(estimate.model.spectra),
-        places=None,
-        shape=None,
-    )
-    return Estimate(floor, estimate.model, detail_ratio)
-
-
-def _estimate_in_blocks(
-    patches: Patches, mixing: np.ndarray, shape: tuple[int, ...], refine: bool, together: int = MAX_PLANES
-) -> Estimate:
-    """Run the network on the components, of which it sees up to so many `together`."""
-    planes, order = patches.values.shape[1], plane_last_order(shape)
+def trained_estimate(patches: Patches, mixing: np.ndarray, shape: tuple[int, ...]) -> Estimate:
+    """Return the noise in the components `mixing` of an image of this spatial `shape`."""
+    planes, varying = patches.values.shape[1], _varying_rows(patches, mixing)
     brightness = patches.brightness[mixing.any(axis=0)].mean(axis=0)
     # The network takes a few components at a time. Each group gets strong ones and weak ones, which show the
-    # noise best. The first group gives the level by brightness and by place.
-    varying = _varying_rows(patches, mixing)
-    group_count = -(-len(varying) // max(together // planes, 1))
+    # noise best. The first group, which is run last, gives the level by brightness and by place.
+    group_count = -(-len(varying) // max(MAX_PLANES // planes, 1))
     spectra, measured = np.zeros((2, len(mixing), planes, 8, 8))
-    excess = np.ones_like(spectra)
     for group in reversed(range(group_count)):
         rows = varying[group::group_count]
         components = to_components(patches.values, mixing[rows])
-        features, found, power = _run_network(components, patches, brightness)
-        first = np.exp(found.spectra[:planes], dtype=float)
-        if first.min() < _MIN_RELATIVE_POWER * first.mean() and found.odds[0] > 0:
-            # The network has seen few spectra so steep. Faint white noise makes this one like the others.
-            deviation = np.sqrt(_DITHER_SHARE * power * first.mean() * _relative_levels(found))[:, None, None]
-            dither = np.random.default_rng(0).standard_normal(components.shape, np.float32)
-            dithered = components + deviation.astype(np.float32) * dither
-            features, found, power = _run_network(dithered, patches, brightness)
+        features, unit = measure_features(components, patches, brightness / patches.unit)
+        found = _network(WEIGHTS)(features, decide=True)
+        power = unit * np.exp(found.level, dtype=float).mean()
         spectra[rows] = power * _snapped_to_white(found, planes)
-        if refine and np.ptp(spectra[rows], axis=(1, 2, 3)).any():
-            excess[rows] = _fine_excess(components, found, spectra[rows])
         measured[rows] = power * np.exp(found.measured).reshape(-1, planes, 8, 8)
-
     spectra[spectra == 0] = _NEGLIGIBLE_POWER * spectra.mean()
 
     if found.odds[0] < 0:
@@ -130,50 +65,17 @@ def _estimate_in_blocks(
         nothing = white_noise(0.0, np.eye(mixing.shape[1]), len(shape))
         return Estimate.exact(replace(nothing, doubtful=not patches.constant_share))
     # A colour difference without detail shows the noise as well as a flat place does.
-    detail_ratio = float(
-        min(measured[row].mean() / spectra[row].mean() for row in (varying if together > 1 else varying[:1]))
-    )
-    is_doubtful = found.risk > _MAX_RISK or detail_ratio > _MAX_DETAIL_RATIO
-    levels = _levels(found, features, brightness, patches.brightest, shape)
+    detail_ratio = float(min(measured[row].mean() / spectra[row].mean() for row in varying))
+    is_doubtful = bool(found.risk > _MAX_RISK or detail_ratio > _MAX_DETAIL_RATIO)
+    levels = replace(_levels(found, features, brightness, patches.brightest, shape), doubtful=is_doubtful)
 
     def model(powers: np.ndarray) -> NoiseModel:
-        powers = powers.reshape(len(powers), *powers.shape[-len(shape) :]).transpose(
-            0, *np.argsort(order) + 1
-        )
-        return with_powers(replace(levels, doubtful=bool(is_doubtful)), mixing / patches.unit, powers)
+        powers = powers.reshape(len(powers), *powers.shape[-len(shape) :])
+        powers = powers.transpose(0, *np.argsort(plane_last_order(shape)) + 1)
+        return with_powers(levels, mixing / patches.unit, powers)
 
-    best = model(spectra if is_doubtful else spectra * excess)
+    best = model(spectra)
     return Estimate(best, model(np.maximum(measured, spectra)) if is_doubtful else best, detail_ratio)
-
-
-def _run_network(
-    components: np.ndarray, patches: Patches, brightness: np.ndarray
-) -> tuple[Features, Output, float]:
-    """Return the features, the network's output, and the mean power by which to multiply its spectra."""
-    features, unit = measure_features(components, patches, brightness / patches.unit)
-    found = _network(WEIGHTS)(features, decide=True)
-    return features, found, unit * float(np.exp(found.level, dtype=float).mean())
-
-
-def _fine_excess(components: np.ndarray, found: Output, spectra: np.ndarray) -> np.ndarray:
-    """Return the factors by which the flatter patches exceed correlated `spectra` at high frequencies.
-
-    The network's spectra are smooth, and an instrument's have bumps. What it misses there would be left as
-    false fine detail, while a scene has little to lose.
-    """
-    powers = np.square(quarter_coefficients(components)).mean(axis=2)
-    ratios = powers / (spectra.reshape(len(powers), 1, -1) * _relative_levels(found)[:, None])
-    is_fine = np.indices((8, 8)).max(axis=0).ravel() >= 4
-    flatter = np.argsort(ratios[..., 1:].sum(axis=(0, 2)))[: ratios.shape[1] // 2]
-    excess = np.where(is_fine, ratios[:, flatter].mean(axis=1).clip(1, _MAX_FINE_EXCESS), 1).reshape(
-        spectra.shape
-    )
-    return np.where(np.ptp(spectra, axis=(1, 2, 3), keepdims=True) > 0, excess, 1)
-
-
-def _relative_levels(found: Output) -> np.ndarray:
-    powers = np.exp(found.level, dtype=float)
-    return powers / powers.mean()
 
 
 def _varying_rows(patches: Patches, mixing: np.ndarray) -> np.ndarray:

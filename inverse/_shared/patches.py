@@ -43,15 +43,16 @@ def scattered_indices(grid: tuple[int, ...], count: int) -> tuple[np.ndarray, ..
     return np.unravel_index(((runs + runs * 0.618034 % 1) * (math.prod(grid) / count)).astype(int), grid)
 
 
+def dct_matrix(size: int) -> np.ndarray:
+    """Return the orthonormal DCT-II as a matrix, with a row for each frequency."""
+    rows = np.cos(np.pi * np.outer(np.arange(size), np.arange(size) + 0.5) / size)
+    return rows / np.linalg.norm(rows, axis=1, keepdims=True)
+
+
 @cache
-def _dct_matrix(patch: tuple[int, ...]) -> np.ndarray:
-    """Return the matrix of the orthonormal DCT of a flattened patch."""
-
-    def cosines(n: int) -> np.ndarray:
-        matrix = np.cos(np.outer(np.arange(n) + 0.5, np.arange(n)) * np.pi / n)
-        return matrix / np.linalg.norm(matrix, axis=0)
-
-    return reduce(np.kron, map(cosines, patch)).astype(np.float32)
+def _patch_cosines(patch: tuple[int, ...]) -> np.ndarray:
+    """Return the transposed matrix of the DCT of a flattened patch."""
+    return np.ascontiguousarray(reduce(np.kron, map(dct_matrix, patch)).T, np.float32)
 
 
 def blocked_matmul(patches: np.ndarray, matrix: np.ndarray) -> np.ndarray:
@@ -71,7 +72,7 @@ def blocked_matmul(patches: np.ndarray, matrix: np.ndarray) -> np.ndarray:
 
 def cosine_transform(patches: np.ndarray, patch: tuple[int, ...]) -> np.ndarray:
     """Return the orthonormal DCT of each flattened patch, whose shape was `patch`."""
-    return blocked_matmul(patches, _dct_matrix(patch))
+    return blocked_matmul(patches, _patch_cosines(patch))
 
 
 @cache

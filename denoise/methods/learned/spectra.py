@@ -4,12 +4,7 @@ from functools import cache, reduce
 
 import numpy as np
 
-
-def dct_matrix(size: int) -> np.ndarray:
-    """Return the orthonormal DCT-II as a matrix."""
-    rows = np.cos(np.pi * np.outer(np.arange(size), np.arange(size) + 0.5) / size)
-    return rows / np.linalg.norm(rows, axis=1, keepdims=True)
-
+from inverse._shared.patches import dct_matrix
 
 # Brightness, red against blue, and green against both.
 OPPONENT_COLOURS = dct_matrix(3)

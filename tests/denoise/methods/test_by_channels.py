@@ -8,7 +8,8 @@ from skimage import data
 
 from denoise import NoiseModel, deblur, denoise
 from denoise.engine import tiles
-from denoise.noise.model import from_channel_models, white_noise
+from denoise.noise.channels import from_channel_models
+from denoise.noise.model import white_noise
 
 SCENE = np.dstack([data.camera()[100:228, 100:356] / 4 + 1, np.full((128, 256), 9), np.full((128, 256), 255)])
 LEVEL = np.broadcast_to(np.linspace(1, 3, 256), (128, 256))
