@@ -6,6 +6,8 @@ The denoising networks learn from what the installed noise estimate says, so tha
 import argparse
 from pathlib import Path
 
+from threadpoolctl import threadpool_limits
+
 from denoise.methods.learned.model import WEIGHTS
 from denoise.noise import trained
 
@@ -17,6 +19,7 @@ from .run import Training, train
 NAMES = "estimate", *RECIPES
 
 
+@threadpool_limits.wrap(limits=1)  # Idle threads of BLAS would spin on another core while examples are made.
 def main() -> None:
     parser = argparse.ArgumentParser("python -m training", description=__doc__)
     parser.add_argument("data", type=Path, help="the folder of training pictures (see docs/learned.md)")
