@@ -1,5 +1,6 @@
 """Draw the patches in which noise is measured, evenly from all over a sample."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -43,47 +44,49 @@ def cut_patches(array: np.ndarray, corners: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(windows[:, *corners.T].swapaxes(1, 2))
 
 
+class _Candidates(NamedTuple):
+    """Patches that have been looked at. The last axis of each array but `values` counts them."""
+
+    values: np.ndarray  # as in `Patches`, but in the image's units
+    first_values: np.ndarray  # (channel, patch)
+    contrast: np.ndarray  # the largest of each one's `values`: 0 if its planes are flat, and NaN if masked
+    places: np.ndarray
+    corners: np.ndarray
+
+
 def draw_patches(samples: Sequence[Sample], count: int) -> Patches | None:
     """Return `count` patches from frames of one shape, or None if they are too small, blank or masked."""
     shape = samples[0].shape
     if len(shape) < 2 or sorted(shape)[-2] < SIDE:
         return None
-    share, found, constant, looked_at = -(-count // len(samples)), [], 0, 0
+    share, runs = -(-count // len(samples)), []
     for start, stop in (0, share), (share, 2 * share), (2 * share, 8 * share):
         for frame, sample in enumerate(samples):  # Each frame is measured in other places.
-            values, places, corners = _candidates(sample, start + frame * 8 * share, stop + frame * 8 * share)
-            first = values[:, :1, :, :1, :1].copy()
-            with np.errstate(over="ignore", invalid="ignore"):
-                values -= first  # float32 then holds the detail, whatever the offset
-            contrast = np.abs(values).max(axis=(3, 4)).max(axis=(0, 1))
-            constant, looked_at = constant + int(np.sum(contrast == 0)), looked_at + len(contrast)
-            found.append((values, first, contrast, places.T, corners.T))
-        contrast = np.concatenate([part[2] for part in found])
+            runs.append(_candidates(sample, start + frame * 8 * share, stop + frame * 8 * share))
+        contrast = np.concatenate([run.contrast for run in runs])
         usable = np.flatnonzero((contrast > 0) & (contrast < np.inf))
         if len(usable) >= count:
             break
     if len(usable) < _MIN_PATCHES:
         return None
     unit = float(np.sort(contrast[usable])[len(usable) // 2])
-    chosen = np.resize(usable[contrast[usable] / _OUTLIER_RATIO < unit], count)
-    is_whole = len(found) == 1 and chosen[-1] == count - 1
+    chosen, found = np.resize(usable[contrast[usable] / _OUTLIER_RATIO < unit], count), runs[0]
+    if len(runs) > 1 or chosen[-1] != count - 1:
+        axes = 2, -1, -1, -1, -1
+        found = _Candidates(*(np.concatenate(parts, a).take(chosen, a) for parts, a in zip(zip(*runs), axes)))
 
-    def gathered(part: int, axis: int) -> np.ndarray:
-        arrays = [parts[part] for parts in found]
-        return arrays[0] if is_whole else np.concatenate(arrays, axis).take(chosen, axis)
-
-    values = (gathered(0, 2) / unit).astype(np.float32, copy=False)
-    means = values.mean(axis=(3, 4)).mean(axis=1, dtype=float)
-    first_values = gathered(1, 2)[:, 0, :, 0, 0]
-    brightness = first_values + unit * means
-    rows, columns = (shape[axis] for axis in plane_last_order(shape)[-2:])
-    places, corners = gathered(3, 1).T, gathered(4, 1).T
-    brightest = float((first_values + unit * values.max(axis=(3, 4)).max(axis=1).astype(float)).max())
-    return Patches(values, unit, brightness, brightest, places, corners, constant / looked_at, rows * columns)
+    values = (found.values / unit).astype(np.float32, copy=False)
+    brightness = found.first_values + unit * values.mean(axis=(3, 4)).mean(axis=1, dtype=float)
+    brightest = float((found.first_values + unit * values.max(axis=(3, 4)).max(axis=1).astype(float)).max())
+    pixels = math.prod(shape[axis] for axis in plane_last_order(shape)[-2:])
+    constant_share = float(np.mean(contrast == 0))
+    return Patches(
+        values, unit, brightness, brightest, found.places.T, found.corners.T, constant_share, pixels
+    )
 
 
-def _candidates(sample: Sample, start: int, stop: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return a run of evenly spread patches, with their places in the image and corners in the tiles."""
+def _candidates(sample: Sample, start: int, stop: int) -> _Candidates:
+    """Return a run of evenly spread patches."""
     order, joined = plane_last_order(sample.shape), joining_axis(sample.shape)
     tile = np.array([side.stop - side.start for side in sample.noise_boxes[0]])
     block = np.minimum(tile, np.array([MAX_PLANES, SIDE, SIDE])[-len(order) :][np.argsort(order)])
@@ -93,7 +96,14 @@ def _candidates(sample: Sample, start: int, stop: int) -> tuple[np.ndarray, np.n
     places = (origins + corners + (block - 1) / 2) / np.subtract(sample.shape, 1)
     corners[:, joined] += tiles * tile[joined]
     values = cut_patches(sample.noise_tiles.transpose(0, *np.add(order, 1)), corners[:, order])
-    return _with_gaps_filled(values), places[:, order], corners[:, order]
+    values = _with_gaps_filled(values)
+    first_values = values[:, 0, :, 0, 0].copy()
+    with np.errstate(over="ignore", invalid="ignore"):
+        values -= first_values[:, None, :, None, None]  # float32 then holds the detail, whatever the offset
+    contrast = np.abs(values).max(axis=(3, 4)).max(axis=(0, 1))
+    if values.shape[1] > 1:
+        contrast[(values == values[..., :1, :1]).all(axis=(3, 4)).all(axis=(0, 1))] = 0
+    return _Candidates(values, first_values, contrast, places[:, order].T, corners[:, order].T)
 
 
 def _with_gaps_filled(values: np.ndarray) -> np.ndarray:

@@ -60,6 +60,12 @@ def test_masked_pixels_do_not_count(share):
     assert estimate_noise(np.where(mask, np.nan, image)).sigma == pytest.approx(5, rel=0.07)
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_volume_of_flat_planes_has_no_noise():
+    planes = np.broadcast_to(np.arange(20.0)[:, None, None] ** 2, (20, 32, 32))
+    assert estimate_noise(planes).sigma < 1e-3
+
+
 def test_a_small_object_in_a_wide_empty_field():
     image = np.zeros((3000, 3000), "f4")
     image[1000:1300, 1700:2000] = 100 + 5 * white((300, 300))
