@@ -47,6 +47,9 @@ _SHOTS_IN_USE = 128  # Patches come from so many shots at a time, and the oldest
 # more weight, which suits photographs with white noise. Other noise leaves its error in the blank ones.
 _BUSY_ERROR_FLOOR = 0.1
 _BLANK_ERROR_FLOOR = 0.02
+# This share of the photographs with white noise has less of it than the network is told. A network that never
+# sees that smooths such pictures far too much, and is 0.3 dB worse as the prior of `deblur`.
+_OVERSTATED_SHARE = 0.05
 
 
 class Example(NamedTuple):
@@ -120,7 +123,12 @@ class Examples:
         kind = rng.random()
         if kind < 0.78:
             example = self._add_noise(rng, self._random_patch(rng, scenes.photographs), 0.07, 0.1)
-            return example if np.ptp(example.spectra) else example._replace(error_floor=_BUSY_ERROR_FLOOR)
+            if np.ptp(example.spectra):
+                return example
+            if step > recipe.steps - recipe.overstated_steps and rng.random() < _OVERSTATED_SHARE:
+                noise = rng.uniform(0.1, 0.9) * (example.noisy - example.clean)
+                example = example._replace(noisy=example.clean + noise)
+            return example._replace(error_floor=_BUSY_ERROR_FLOOR)
         if kind < 0.89:
             return self._add_noise(rng, self._random_patch(rng, scenes.graphics), 0.12, 0.2)
         return self._add_noise(rng, self._random_patch(rng, scenes.specimens), 0.75, 0.3)

@@ -52,11 +52,9 @@ def _back_projected(rng: Generator, frequencies: list[np.ndarray]) -> np.ndarray
 
 def _band_limited(rng: Generator, frequencies: list[np.ndarray], widths: np.ndarray) -> np.ndarray:
     """Return a power that ends sharply, in a box or a disc, as zero-filling and low-pass filters leave it."""
-    scaled = [
-        np.abs(frequency) * (0.25 + width / 2) for width, frequency in zip(widths.tolist(), frequencies)
-    ]
-    scaled = np.broadcast_arrays(*(values * (width > 0) for values, width in zip(scaled, widths)))
-    radius = np.linalg.norm(scaled, rng.choice([2, np.inf]), axis=0)
+    inverse_cutoffs = np.where(widths > 0, 0.25 + widths / 2, 0).tolist()
+    scaled = (np.abs(frequency) * factor for factor, frequency in zip(inverse_cutoffs, frequencies))
+    radius = np.linalg.norm(np.broadcast_arrays(*scaled), rng.choice([2, np.inf]), axis=0)
     return 1 / (1 + radius ** log_uniform(rng, 4, 24))
 
 

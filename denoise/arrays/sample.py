@@ -18,7 +18,8 @@ from .field import Field, long_axes_of
 Reader = Callable[[Sequence[Box]], Sequence[np.ndarray]]
 """Reads boxes of an image, each as (channel, *space) floats with NaN at the invalid pixels."""
 
-# By the number of axes. A tile holds whole patches, so that no patch straddles two tiles.
+# By the number of axes. A tile holds whole patches, so that no patch straddles two tiles. A volume's
+# is no larger than that needs, as a map of the noise takes many places.
 _TILE_SHAPE = {1: (512,), 2: (40, 40), 3: (16, 16, 16)}
 _LARGE_TRIAL_PIXELS = 56_000
 

@@ -23,7 +23,6 @@ _PIXELS_A_PATCH = 2048
 _MIN_PATCHES = 256
 _MAX_PATCHES = 1024
 _MAX_COLOUR_OVER_STEP = 0.03  # in a grey picture, the channels' difference over that of neighbouring pixels
-_MAX_LIT_SHARE = 0.08  # the network was trained on this many photons a pixel, or more
 _STRIP_PIXELS = 20_000  # enough to show whether hot pixels are common
 # Where the flattest patches hold these many times the noise's power, the network finds a tenth too much.
 _LEAKING_DETAIL_RATIOS = 4, 10
@@ -52,8 +51,6 @@ def _estimate(frames: Sequence[Sample]) -> Estimate:
     estimate = raw_estimate(frames)
     if estimate.model.channel_models:  # Each of those has been through all of this.
         return estimate
-    if (estimate.model.doubtful or not estimate.model.sigma) and _is_single_photons(frames[0].noise_tiles):
-        return Estimate.exact(_plain_estimate(frames[0].noise_tiles))
     is_plain = estimate.model.is_white and estimate.model.is_even and not estimate.model.doubtful
     if not is_plain and _has_hot_pixels(frames[0].noise_tiles):
         estimate = raw_estimate([_without_hot_pixels(frame) for frame in frames])
@@ -100,13 +97,6 @@ def _is_nearly_grey(tiles: np.ndarray) -> bool:
         for values in (colour, steps)
     )
     return bool(colour_size < _MAX_COLOUR_OVER_STEP * step_size)
-
-
-def _is_single_photons(tiles: np.ndarray) -> bool:
-    """Return whether few pixels are lit, and mostly alone. The network takes those for hot pixels."""
-    is_lit = tiles > np.fmin.reduce(tiles, axis=None)
-    with_neighbour = max(np.mean(is_lit & np.roll(is_lit, 1, axis)) for axis in range(1, tiles.ndim))
-    return bool(0 < is_lit.mean() < _MAX_LIT_SHARE and with_neighbour < 2 * _MAX_LIT_SHARE * is_lit.mean())
 
 
 def _has_hot_pixels(tiles: np.ndarray) -> bool:

@@ -22,7 +22,7 @@ WEIGHTS = Path(__file__).with_name("estimate.npz")
 _MAX_RISK = 0.23  # a loss of 1 dB
 _MAX_DETAIL_RATIO = 10
 # Beyond the brightest patch the variance is extrapolated, up to this many times its last value.
-_MAX_EXTRAPOLATION = 16
+_MAX_EXTRAPOLATION = 4
 _NEGLIGIBLE_POWER = 1e-10  # a share that is only the rounding of float32
 
 

@@ -33,8 +33,10 @@ def is_field_of_points(sample: np.ndarray) -> bool:
     values, steps = (np.sort(a[np.isfinite(a)]) for a in (image[::3], steps))
     if not len(steps):
         return False
-    quantum = steps.min(where=steps > 0, initial=np.inf)  # the scale of sparse counts, whose median step is 0
-    sky, margin = values[len(values) // 3], _MIN_PEAK_DEVIATIONS * max(steps[len(steps) // 2], quantum)
+    sky = values[len(values) // 3]
+    # This is the scale of sparse counts, whose median step is 0.
+    quantum = values.min(where=values > sky, initial=np.inf) - sky
+    margin = _MIN_PEAK_DEVIATIONS * max(steps[len(steps) // 2], quantum)
     if values[int(_MAX_DARK_SHARE * len(values))] < sky - margin:
         return False
     y, x = np.add(np.nonzero(image[3:-3, 3:-3] > sky + margin), 3)

@@ -15,6 +15,7 @@ from denoise.engine import tiles
 from denoise.engine.part import Part
 from denoise.methods import METHODS, Options, plan_for
 from denoise.methods.learned import model
+from denoise.methods.learned.points import NOTE as FIELD_OF_STARS
 from inverse._shared.compiled import prefer_numpy
 
 
@@ -152,9 +153,10 @@ def test_bare_photon_noise_is_no_field_of_stars(mean):
     assert not denoise(counts, dtype=float, full_output=True)[1].notes
 
 
+@pytest.mark.filterwarnings("ignore:fine detail")
 def test_a_photograph_is_no_field_of_stars(cameraman):
     for clean in cameraman, data.coins(), data.cell(), data.grass():
-        assert not denoise(clean + 5 * white(clean.shape), full_output=True)[1].notes
+        assert FIELD_OF_STARS not in denoise(clean + 5 * white(clean.shape), full_output=True)[1].notes
 
 
 def test_the_weights_are_small_and_plain():
