@@ -21,7 +21,7 @@ _MAX_ELONGATION = 6  # the longest voxel that the network for volumes was traine
 _MIN_RELATIVE_POWER = 1e-4  # No filter may be told that there is no noise at all.
 # A picture's correlated noise is overstated by this factor in power. That costs 0.03 dB on the pictures that
 # are set aside from training, and halves the false strands that the noise's peaks leave.
-_CORRELATED_MARGIN = 1.15
+CORRELATED_MARGIN = 1.15
 _MAX_STRENGTH = 1e6  # Everything is smoothed away long before this.
 # The halo is this fraction of the stages' exact reach. Further in, a cut moves the result by about 1e-5
 # deviations, as rounding does.
@@ -67,7 +67,7 @@ class NetworkSetup:
         )
         spectra = resample_spectra(spectra, 2 * stride_for(axes))
         if axes == 2 and not noise.is_white:
-            spectra *= _CORRELATED_MARGIN
+            spectra *= CORRELATED_MARGIN
         # A strength above 1 raises the variance that the network is told of. Lowering that variance would
         # make it take all the noise for detail at once, so below 1 a fraction of the full change is made.
         spectra = (spectra + _MIN_RELATIVE_POWER * spectra.mean()) * strengths.clip(1, _MAX_STRENGTH)[:, None]
