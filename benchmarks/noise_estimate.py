@@ -10,7 +10,7 @@ from PIL import Image
 from scipy import fft, ndimage
 
 from denoise import NoiseModel, denoise
-from denoise.methods.learned.setup import CORRELATED_MARGIN
+from denoise.methods.learned.setup import margin_for
 
 
 def true_model(noise, width):
@@ -28,8 +28,8 @@ def true_model(noise, width):
     patches = np.lib.stride_tricks.sliding_window_view(components, patch, space)
     patches = patches[:, *(slice(3, None, side) for side in patch)]
     spectra = np.square(fft.dctn(patches, axes=np.add(space, len(space)), norm="ortho")).mean(axis=space)
-    if len(space) == 2:  # A measured spectrum is never quite white, and the truth needs no margin.
-        spectra /= CORRELATED_MARGIN
+    if len(space) == 2:  # The truth needs no margin.
+        spectra /= margin_for(spectra)
     return NoiseModel(sigma, mixing, spectra, np.zeros(1), np.ones(1), places=level, shape=noise.shape[1:])
 
 

@@ -47,9 +47,9 @@ _SHOTS_IN_USE = 128  # Patches come from so many shots at a time, and the oldest
 # more weight, which suits photographs with white noise. Other noise leaves its error in the blank ones.
 _BUSY_ERROR_FLOOR = 0.1
 _BLANK_ERROR_FLOOR = 0.02
-# This share of the photographs with white noise has less of it than the network is told. A network that never
-# sees that smooths such pictures far too much, and is 0.3 dB worse as the prior of `deblur`.
-_OVERSTATED_SHARE = 0.05
+# This share of the photographs with white noise has less of it than the network is told. With none, it smooths
+# such pictures far too much, and with 5% too little. Either costs `deblur` 0.2 dB or more, so check that.
+_OVERSTATED_SHARE = 0.01
 
 
 class Example(NamedTuple):
@@ -125,7 +125,7 @@ class Examples:
             example = self._add_noise(rng, self._random_patch(rng, scenes.photographs), 0.07, 0.1)
             if np.ptp(example.spectra):
                 return example
-            if step > recipe.steps - recipe.overstated_steps and rng.random() < _OVERSTATED_SHARE:
+            if rng.random() < _OVERSTATED_SHARE:
                 noise = rng.uniform(0.1, 0.9) * (example.noisy - example.clean)
                 example = example._replace(noisy=example.clean + noise)
             return example._replace(error_floor=_BUSY_ERROR_FLOOR)

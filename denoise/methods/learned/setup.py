@@ -19,9 +19,10 @@ _MAX_CHANNEL_IMBALANCE = 3
 _MIN_CHROMA_POWER = 1e-4  # Colour noise with a smaller fraction of the brightness noise's power is rounding.
 _MAX_ELONGATION = 6  # the longest voxel that the network for volumes was trained on
 _MIN_RELATIVE_POWER = 1e-4  # No filter may be told that there is no noise at all.
-# A picture's correlated noise is overstated by this factor in power. That costs 0.03 dB on the pictures that
-# are set aside from training, and halves the false strands that the noise's peaks leave.
-CORRELATED_MARGIN = 1.15
+# A picture's correlated noise is overstated by this factor in power. That costs some hundredths of a decibel,
+# and makes the false strands that the noise's peaks leave far fainter.
+_CORRELATED_MARGIN = 1.15
+_FULL_MARGIN_SPREAD = 0.3  # the margin fades out as a spectrum's relative deviation falls below this
 _MAX_STRENGTH = 1e6  # Everything is smoothed away long before this.
 # The halo is this fraction of the stages' exact reach. Further in, a cut moves the result by about 1e-5
 # deviations, as rounding does.
@@ -66,8 +67,8 @@ class NetworkSetup:
             0, *np.add(self.axis_order, 1)
         )
         spectra = resample_spectra(spectra, 2 * stride_for(axes))
-        if axes == 2 and not noise.is_white:
-            spectra *= CORRELATED_MARGIN
+        if axes == 2:
+            spectra *= margin_for(noise.spectra)
         # A strength above 1 raises the variance that the network is told of. Lowering that variance would
         # make it take all the noise for detail at once, so below 1 a fraction of the full change is made.
         spectra = (spectra + _MIN_RELATIVE_POWER * spectra.mean()) * strengths.clip(1, _MAX_STRENGTH)[:, None]
@@ -86,6 +87,12 @@ class NetworkSetup:
         self.halo = (
             int(_HALO_FRACTION * reach(lattices)) // 8 * 8 + points.BLUR_RADIUS * self.is_field_of_points
         )
+
+
+def margin_for(spectra: np.ndarray) -> float:
+    """Return the factor by which to overstate a picture's (component, row, column) powers of noise."""
+    spread = np.max(spectra.std(axis=(1, 2)) / spectra.mean(axis=(1, 2)))
+    return float(np.interp(spread, (1e-6, _FULL_MARGIN_SPREAD), (1, _CORRELATED_MARGIN)))
 
 
 def suits_colour_network(noise: NoiseModel) -> bool:
