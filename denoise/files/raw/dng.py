@@ -7,6 +7,7 @@ from fractions import Fraction
 from typing import IO, Any
 
 import numpy as np
+from tifffile import PHOTOMETRIC
 
 from inverse._shared.safe_output import UserError
 
@@ -18,10 +19,8 @@ from .metadata import (
     BACKWARD_VERSION,
     DIGEST,
     DNG_VERSION,
-    LINEAR_RAW,
     LINEARISATION_TABLE,
     LOSSY_JPEG,
-    MOSAIC,
     TILED_DIGEST,
     DngTags,
 )
@@ -195,7 +194,7 @@ def _write_tiff(file: IO[bytes], directory: Directory, values: np.ndarray, colou
         (257, LONG, [height]),  # ImageLength
         (258, SHORT, [16] * samples),  # BitsPerSample
         (_COMPRESSION, SHORT, [1]),  # none
-        (262, SHORT, [MOSAIC if samples < colours else LINEAR_RAW]),  # PhotometricInterpretation
+        (262, SHORT, [PHOTOMETRIC.CFA if samples < colours else PHOTOMETRIC.LINEAR_RAW]),
         (_STRIP_OFFSETS, LONG, [0]),
         (277, SHORT, [samples]),  # SamplesPerPixel
         (278, LONG, [height]),  # RowsPerStrip

@@ -14,8 +14,8 @@ from ...arrays.boxes import boxes
 from ..formats import FormatError
 from ..metadata import exif
 from ..metadata.exif import Directory
+from ..tiff.header import RAW_PHOTOMETRICS
 
-MOSAIC, LINEAR_RAW = 32803, 34892  # photometric interpretations
 LINEARISATION_TABLE, DIGEST, TILED_DIGEST = 50712, 50972, 51111
 DNG_VERSION, BACKWARD_VERSION = 50706, 50707
 _NEWEST_VERSION = (1, 7)
@@ -83,7 +83,7 @@ def read_dng_tags(file: IO[bytes], raw: Any) -> DngTags | None:
     file.seek(0)
     with tifffile.TiffFile(file, name="raw.dng") as tiff:
         pages: list[Any] = [*tiff.pages, *(tiff.pages.first.pages or ())]
-        page = max(pages, key=lambda page: (page.photometric in (MOSAIC, LINEAR_RAW), not page.subfiletype))
+        page = max(pages, key=lambda page: (page.photometric in RAW_PHOTOMETRICS, not page.subfiletype))
         directory.tags |= Directory.from_file(file, page.offset, keep=_ALL_TAGS).tags
         is_lossless = page.compression in _LOSSLESS and page.sampleformat == 1 and page.bitspersample <= 16
         stated = bytes(directory.numbers(TILED_DIGEST) or directory.numbers(DIGEST))

@@ -41,13 +41,17 @@ def check_length(path: Path, needed: int) -> None:
         raise FormatError("the file is truncated")
 
 
+def open_decompressed(path: Path) -> Any:
+    """Open a file that may be compressed, without verifying its checksum."""
+    return gzip.open(path) if is_gzipped(path) else path.open("rb")
+
+
 @contextmanager
 def open_verified(path: Path) -> Iterator[Any]:
     """Open a file that may be compressed. If it is, read on afterwards to the checksum at its end."""
-    is_compressed = is_gzipped(path)
-    with gzip.open(path) if is_compressed else path.open("rb") as file:
+    with open_decompressed(path) as file:
         yield file
-        while is_compressed and file.read(PIECE_BYTES):
+        while isinstance(file, gzip.GzipFile) and file.read(PIECE_BYTES):
             pass
 
 

@@ -1,6 +1,5 @@
 """MRC and CCP4 maps, through mrcfile."""
 
-import gzip
 import io
 import math
 from collections.abc import Iterator, Sequence
@@ -31,7 +30,14 @@ from ..source import (
     check_real,
 )
 from ..stores import RawArray, Scratch, Store, write_at
-from .gzip_files import check_length, gzip_if_named, has_gzip_suffix, is_gzipped, read_array
+from .gzip_files import (
+    check_length,
+    gzip_if_named,
+    has_gzip_suffix,
+    is_gzipped,
+    open_decompressed,
+    read_array,
+)
 
 _ANGSTROM = 1e-4  # micrometres
 _IMAGE_STACK = 0  # the space group that means a stack of images rather than a volume
@@ -47,7 +53,7 @@ _TYPES = ("int8", "uint16", "int16", "float16", "float32")
 
 def _read_header(path: Path) -> tuple[Any, bytes]:
     """Return the header and the extended header, whose length mrcfile would allocate without a check."""
-    with gzip.open(path) if is_gzipped(path) else path.open("rb") as file:
+    with open_decompressed(path) as file:
         start = bytearray(file.read(_HEADER_BYTES))
         length, start[_EXTENDED_LENGTH] = start[_EXTENDED_LENGTH], bytes(4)
         # Read permissively: many programs leave out the stamps that a strict reader requires.

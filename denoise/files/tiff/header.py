@@ -12,6 +12,7 @@ from ..metadata import exif
 from ..source import Metadata
 from .calibration import calibrated, to_float
 
+RAW_PHOTOMETRICS = PHOTOMETRIC.CFA, PHOTOMETRIC.LINEAR_RAW  # a sensor's mosaic, or its values at each pixel
 # The colour model and the number of colour samples, for each photometric interpretation.
 COLOURS: dict[int, tuple[Colour, int]] = {
     PHOTOMETRIC.MINISWHITE: ("inverted", 1),

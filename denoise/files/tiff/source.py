@@ -25,14 +25,13 @@ from ..metadata.exif import DESCRIPTION
 from ..source import ChunkedTarget, Destination, Levels, Metadata, Picture, Source, WrongFormat
 from ..stores import PixelMask, RawArray, Scratch, Store
 from . import ome, patch, recode
-from .header import header_of, is_indexed, metadata_of
+from .header import RAW_PHOTOMETRICS, header_of, is_indexed, metadata_of
 from .write import CarriedTags, create, write
 
 # tifffile logs damage and carries on. `_check_complete` raises errors for the damage that matters.
 logging.getLogger("tifffile").addHandler(logging.NullHandler())
 
 _AUXILIARY_NAMES = {"thumbnail", "label", "macro"}
-_MOSAIC, _LINEAR_RAW = 32803, 34892  # photometric interpretations
 # None of these codecs makes data smaller by more than this factor. The others set no useful bound.
 _BOUNDED_CODECS, _MAX_RATIO = ("LZW", "PACKBITS", "DEFLATE", "ADOBE_DEFLATE", "JPEG"), 4096
 _MAX_WHOLE_PAGE_BYTES = 1 << 27  # A larger page is decoded a strip or tile at a time.
@@ -208,7 +207,7 @@ def _is_camera_raw(tiff: Any) -> bool:
         return False
     first = tiff.pages.first
     pages = [first, *(first.pages or ())] if "Make" in first.tags else [first]
-    return first.is_dng or any(getattr(page, "photometric", 0) in (_MOSAIC, _LINEAR_RAW) for page in pages)
+    return first.is_dng or any(getattr(page, "photometric", 0) in RAW_PHOTOMETRICS for page in pages)
 
 
 def _read_masks(tiff: Any, headers: Sequence[Header]) -> Iterator[tuple[int, PixelMask]]:
