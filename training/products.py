@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from inverse._shared.compiled import kernel
-from inverse._shared.simd import LANES, aligned_zeros, broadcast, full, load, multiply_add, store
+from inverse._shared.simd import LANES, broadcast, full, load, multiply_add, store
 
 TILE_ROWS = 8  # enough independent sums to keep both of a core's multipliers busy
 exact_kernel = partial(kernel, maths="exact")
@@ -70,7 +70,7 @@ def subtract_synthesis(
     for channel in range(len(edges) - 1):
         filters, values = slice(edges[channel], edges[channel + 1]), image[channel]
         product(c[:, filters], bank[filters], scratch, False)
-        cells = aligned_zeros(pixels.shape[1])
+        cells = np.zeros(pixels.shape[1], np.float32)
         for i in range(len(runs)):
             store(cells, runs[i], load(cells, runs[i]) + load(scratch, i * LANES))
         for part in range(len(pixels)):

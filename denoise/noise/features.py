@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from inverse._shared.patches import blocked_matmul, cosine_transform
+from inverse._shared.compiled import in_threads
+from inverse._shared.patches import blocked_matmul, cosine_transform, dct_matrix
 
 from ..arrays.units import mix_channels
 from .patches import MAX_PLANES, SIDE, Patches
@@ -17,8 +18,10 @@ _LOG_LIMIT = 12
 _UNIT_QUANTILE = 0.3  # of the patches' levels, which makes the unit of power about that of the flatter ones
 _LARGE_PIXELS = 192**2  # the estimate is not told how much larger than this an image is
 _RANK_STEPS = 16
+_BATCH = 512  # components times patches; so many stay in the cache, and are worth a thread
 
 
+@cache
 def band_of_coefficient(groups: tuple[int, ...] = _GROUPS) -> np.ndarray:
     """Return the band of each of an 8×8 patch's cosine coefficients. The patch's mean has the band -1."""
     return (np.add.outer(np.multiply(groups, groups[-1] + 1), groups) - 1).ravel()
@@ -79,7 +82,7 @@ def to_components(values: np.ndarray, mixing: np.ndarray) -> np.ndarray:
     channels, planes, *shape = values.shape
     if channels * planes == 1:
         return values[0]
-    matrix = np.kron(mixing, cosine_transform(np.eye(planes), (planes,)).T)
+    matrix = mixing if planes == 1 else np.kron(mixing, dct_matrix(planes))
     return mix_channels(matrix, values.reshape(-1, *shape))
 
 
@@ -90,6 +93,51 @@ def quarter_coefficients(components: np.ndarray) -> np.ndarray:
     return coefficients.reshape(*components.shape[:-2], 4, -1)
 
 
+class _Statistics(NamedTuple):
+    """What each patch shows by itself. The first axis counts the patches."""
+
+    bands: np.ndarray  # (patch, component, band): the powers
+    variances: np.ndarray  # (patch, component)
+    # The rest is of the first component.
+    powers: np.ndarray
+    histogram: np.ndarray
+    spike_moments: np.ndarray  # the mean square and mean cube of the second differences down the columns
+
+
+def _patch_statistics(components: np.ndarray) -> _Statistics:
+    tables, count = _tables(), components.shape[1]
+    centred = components - np.einsum("cpyx->cp", components)[..., None, None] / SIDE**2
+    quarters = np.square(quarter_coefficients(centred))
+    spectra = np.einsum("cpqk->cpk", quarters) / 4
+    bands = blocked_matmul(spectra, tables.bands)
+    rows = blocked_matmul(centred, tables.cosines).swapaxes(2, 3)
+    wide = np.square(blocked_matmul(rows, tables.cosines)).reshape(len(components), count, -1)
+
+    # Noise is as strong in all four quarters, at all frequencies and in all pixels, and detail is not.
+    first, rings = centred[0], blocked_matmul(quarters[0], tables.rings).swapaxes(0, 1).copy()
+    down = (first[:, 1::2] - first[:, ::2]).reshape(count, -1)
+    across, mixed = (d[:, 1::2] - d[:, ::2] for d in (first.reshape(count, -1), down))
+    # Spots and strokes lie to one side of their background, and drawings have a few narrow tones.
+    histogram = _quantiles(first, (0, 0.04, 0.16, 0.35, 0.5, 0.65, 0.84, 0.96, 0.999))
+    powers = [
+        rings.min(axis=0),
+        rings.max(axis=0),
+        *(_quantiles(wide[0].take(band, 1), (0.25, 0.5, 0.8, 0.99)) for band in tables.zones),
+        *(_quantiles(np.square(d), (0.1, 0.25, 0.5, 0.9, 0.995)) for d in (down, across, mixed)),
+        np.square(4 * np.diff(histogram)),
+    ]
+    spikes = down[:, :-SIDE] - (first[:, 2::2] - first[:, 1:-1:2]).reshape(count, -1)
+    squares = np.square(spikes)
+    moments = np.einsum("pi->p", squares), np.einsum("pi,pi->p", squares, spikes)
+    return _Statistics(
+        np.concatenate([bands, blocked_matmul(wide, tables.wide_rings)], 2).swapaxes(0, 1),
+        np.einsum("cpb,b->pc", bands, tables.shares) + spectra[..., 0].T / _QUARTER**2,
+        np.concatenate(powers, 1),
+        histogram,
+        np.transpose(moments) / spikes.shape[1],
+    )
+
+
 def measure_features(
     components: np.ndarray, patches: Patches, brightness: np.ndarray
 ) -> tuple[Features, float]:
@@ -97,36 +145,18 @@ def measure_features(
 
     `components` and `brightness` are in the unit of `patches`, which gives the rest.
     """
-    tables, count = _tables(), components.shape[1]
-    centred = components - components.mean(axis=(2, 3), keepdims=True)
-    quarters = np.square(quarter_coefficients(centred))
-    bands = blocked_matmul(quarters.mean(axis=2), tables.bands)
-    rows = blocked_matmul(centred, tables.cosines).swapaxes(2, 3)
-    wide = np.square(blocked_matmul(rows, tables.cosines)).reshape(len(components), count, -1)
-    variances = np.einsum("cpb,b->cp", bands, tables.shares) + quarters[..., 0].mean(axis=2) / 64
-    power = variances.mean(axis=0)
+    shares, count = _tables().shares, components.shape[1]
+    batch = -(-count // -(-count * len(components) // _BATCH))
+    parts = in_threads(_patch_statistics, [components[:, at : at + batch] for at in range(0, count, batch)])
+    bands, variances, powers, histogram, spike_moments = map(np.concatenate, zip(*parts))
+    power = variances.mean(axis=1)
     floor = (_POWER_FLOOR * (power + _POWER_FLOOR * np.sort(power)[-count // 8]))[:, None]
-    log_bands = np.log(np.concatenate([bands, blocked_matmul(wide, tables.wide_rings)], 2) + floor)
-    level = np.einsum("cpb,b->p", log_bands[..., : len(tables.shares)], tables.shares) / len(components)
+    log_bands, log_powers = np.log(bands + floor[:, None]), np.log(powers + floor)
+    level = np.einsum("pcb,b->p", log_bands[..., : len(shares)], shares) / len(components)
     log_unit = float(np.sort(level)[int(_UNIT_QUANTILE * count)])
-
-    # Noise is as strong in all four quarters, at all frequencies and in all pixels, and detail is not.
-    first, rings = centred[0], blocked_matmul(quarters[0], tables.rings)
-    down = (first[:, 1::2] - first[:, ::2]).reshape(count, -1)
-    across, mixed = (d[:, 1::2] - d[:, ::2] for d in (first.reshape(count, -1), down))
-    powers = [
-        rings.min(axis=1),
-        rings.max(axis=1),
-        *(_quantiles(wide[0].take(band, 1), (0.25, 0.5, 0.8, 0.99)) for band in tables.zones),
-        *(_quantiles(np.square(d), (0.1, 0.25, 0.5, 0.9, 0.995)) for d in (down, across, mixed)),
-    ]
-    # Spots and strokes lie to one side of their background, and drawings have a few narrow tones.
-    histogram = _quantiles(first, (0, 0.04, 0.16, 0.35, 0.5, 0.65, 0.84, 0.96, 0.999))
-    log_powers = np.log(np.concatenate([*powers, np.square(4 * np.diff(histogram))], 1) + floor)
-    deviation = np.sqrt(variances[0, :, None] + floor)
-    spikes = (2 * first[:, 1:-1:2] - first[:, :-2:2] - first[:, 2::2]).reshape(count, -1) / deviation
-    squares = np.square(spikes)
-    skew = (squares * spikes).mean(axis=1) / (squares.mean(axis=1) + 1e-6) ** 1.5
+    deviation = np.sqrt(variances[:, :1] + floor)
+    second, third = spike_moments.T / deviation.T.astype(float) ** [[2], [3]]
+    skew = third / (second + 1e-6) ** 1.5
 
     height = (brightness - brightness.min()) / np.exp(log_unit / 2)
     tone = _tone(height)
@@ -139,22 +169,28 @@ def measure_features(
     ]
 
     def relative(logarithms: np.ndarray) -> np.ndarray:
-        return (logarithms - level[:, None]).clip(-_LOG_LIMIT, _LOG_LIMIT) / 2
+        return (logarithms.T - level).T.clip(-_LOG_LIMIT, _LOG_LIMIT) / 2
 
     common = [
         relative(log_powers),
         histogram[:, ::2] / deviation / 2,
         np.transpose(columns),
-        np.tile(whole, (count, 1)),
+        np.full((count, len(whole)), whole, np.float32),
     ]
-    arrays = np.hstack(common), relative(log_bands).swapaxes(0, 1), level - log_unit, tone, patches.places
+    arrays = (
+        np.concatenate(common, 1, dtype=np.float32),
+        relative(log_bands),
+        level - log_unit,
+        tone,
+        patches.places,
+    )
     return Features(*(np.ascontiguousarray(array, np.float32) for array in arrays)), float(np.exp(log_unit))
 
 
 def _quantiles(values: np.ndarray, fractions: tuple[float, ...]) -> np.ndarray:
     """Return some quantiles of each patch's `values`."""
     values = np.sort(values.reshape(len(values), -1))
-    return values[:, [int(fraction * values.shape[1]) for fraction in fractions]]
+    return values.take([int(fraction * values.shape[1]) for fraction in fractions], 1)
 
 
 def _tone(height: np.ndarray) -> np.ndarray:
@@ -162,7 +198,7 @@ def _tone(height: np.ndarray) -> np.ndarray:
 
     Even steps on it give knots to the commonest tones, to a few bright cells, and to each of several decades.
     """
-    ranks = np.linspace(0, 1, _RANK_STEPS + 1)
+    ranks = np.arange(_RANK_STEPS + 1) / _RANK_STEPS
     rank = np.interp(height, np.sort(height)[(ranks * (len(height) - 1)).astype(int)], ranks)
     highest = height.max() + 1e-6
     return (rank + height / highest + np.log1p(height) / np.log1p(highest)) / 3

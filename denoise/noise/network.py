@@ -51,11 +51,13 @@ class Backend(NamedTuple):
 
 def _small_products(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """Return `a` @ `b` in pieces that BLAS keeps on one thread, as it gives other bits on several."""
+    if a.size * b.shape[1] <= _MAX_VECTOR_PRODUCT:
+        return a @ b
     width = max(_MAX_VECTOR_PRODUCT // len(b), 1)
     if len(a) == 1:
-        return np.hstack([a @ b[:, start : start + width] for start in range(0, b.shape[1], width)])
+        return np.concatenate([a @ b[:, start : start + width] for start in range(0, b.shape[1], width)], 1)
     if b.shape[1] == 1:
-        return np.vstack([a[start : start + width] @ b for start in range(0, len(a), width)])
+        return np.concatenate([a[start : start + width] @ b for start in range(0, len(a), width)])
     return blocked_matmul(a, b)
 
 
@@ -63,7 +65,7 @@ NUMPY = Backend(
     np,
     np.asarray,
     _small_products,
-    lambda x: np.maximum(x, 0),
+    lambda x: x.clip(0, np.inf),  # four times as fast as np.maximum
     lambda a, b: np.linalg.solve(a.astype(float), b).astype("f4"),
 )
 
@@ -85,11 +87,13 @@ class Output(NamedTuple):
 
 def hat_weights(places: np.ndarray, grid: tuple[int, ...]) -> np.ndarray:
     """Return the weights that interpolate a flattened `grid` linearly at (..., axis) `places` from 0 to 1."""
-    weights = np.ones_like(places[..., :1])
-    for axis, count in enumerate(grid):
-        hats = 1 - np.abs(places[..., axis, None] * (count - 1) - np.arange(count, dtype=np.float32))
-        weights = (weights[..., None] * np.maximum(hats, 0)[..., None, :]).reshape(*places.shape[:-1], -1)
-    return weights
+    *batch, count, _ = places.shape
+    weights = np.ones((*batch, 1, count), np.float32)  # NumPy is far quicker with the long axis last.
+    for axis, nodes in enumerate(grid):
+        distances = places[..., None, :, axis] * (nodes - 1) - np.arange(nodes, dtype=np.float32)[:, None]
+        hats = (1 - np.abs(distances)).clip(0, 1)
+        weights = (weights[..., None, :] * hats[..., None, :, :]).reshape(*batch, -1, count)
+    return weights.swapaxes(-1, -2)
 
 
 @cache

@@ -38,9 +38,12 @@ def plane_last_order(shape: tuple[int, ...]) -> list[int]:
 def cut_patches(array: np.ndarray, corners: np.ndarray) -> np.ndarray:
     """Cut a (channel, *space) array at `corners` into (channel, plane, patch, row, column)."""
     if array.ndim == 3:
-        array, corners = array[:, None], np.insert(corners, 0, 0, axis=1)
+        array, corners = array[:, None], np.column_stack([np.zeros(len(corners), int), corners])
     block = min(array.shape[1], MAX_PLANES), SIDE, SIDE
-    windows = np.lib.stride_tricks.sliding_window_view(array, block, (1, 2, 3))
+    room = [n - side + 1 for n, side in zip(array.shape[1:], block)]
+    windows = np.lib.stride_tricks.as_strided(
+        array, (len(array), *room, *block), array.strides + array.strides[1:], writeable=False
+    )
     return np.ascontiguousarray(windows[:, *corners.T].swapaxes(1, 2))
 
 
@@ -49,7 +52,10 @@ class _Candidates(NamedTuple):
 
     values: np.ndarray  # as in `Patches`, but in the image's units
     first_values: np.ndarray  # (channel, patch)
-    contrast: np.ndarray  # the largest of each one's `values`: 0 if its planes are flat, and NaN if masked
+    highest: np.ndarray  # in the image's units
+    contrast: (
+        np.ndarray
+    )  # the largest size of each one's `values`: 0 if its planes are flat, and NaN if masked
     places: np.ndarray
     corners: np.ndarray
 
@@ -72,12 +78,12 @@ def draw_patches(samples: Sequence[Sample], count: int) -> Patches | None:
     unit = float(np.sort(contrast[usable])[len(usable) // 2])
     chosen, found = np.resize(usable[contrast[usable] / _OUTLIER_RATIO < unit], count), runs[0]
     if len(runs) > 1 or chosen[-1] != count - 1:
-        axes = 2, -1, -1, -1, -1
+        axes = 2, -1, -1, -1, -1, -1
         found = _Candidates(*(np.concatenate(parts, a).take(chosen, a) for parts, a in zip(zip(*runs), axes)))
 
     values = (found.values / unit).astype(np.float32, copy=False)
-    brightness = found.first_values + unit * values.mean(axis=(3, 4)).mean(axis=1, dtype=float)
-    brightest = float((found.first_values + unit * values.max(axis=(3, 4)).max(axis=1).astype(float)).max())
+    means = np.einsum("czpyx->czp", values).mean(axis=1, dtype=float) / SIDE**2
+    brightness, brightest = found.first_values + unit * means, float(found.highest.max())
     pixels = math.prod(shape[axis] for axis in plane_last_order(shape)[-2:])
     constant_share = float(np.mean(contrast == 0))
     return Patches(
@@ -96,22 +102,24 @@ def _candidates(sample: Sample, start: int, stop: int) -> _Candidates:
     places = (origins + corners + (block - 1) / 2) / np.subtract(sample.shape, 1)
     corners[:, joined] += tiles * tile[joined]
     values = cut_patches(sample.noise_tiles.transpose(0, *np.add(order, 1)), corners[:, order])
-    values = _with_gaps_filled(values)
-    first_values = values[:, 0, :, 0, 0].copy()
+    if np.isnan(highest := values.max(axis=(3, 4))).any():
+        values = _with_gaps_filled(values)
+        highest = values.max(axis=(3, 4))
+    first_values, lowest = values[:, 0, :, 0, 0].copy(), values.min(axis=(3, 4))
     with np.errstate(over="ignore", invalid="ignore"):
         values -= first_values[:, None, :, None, None]  # float32 then holds the detail, whatever the offset
-    contrast = np.abs(values).max(axis=(3, 4)).max(axis=(0, 1))
-    if values.shape[1] > 1:
-        contrast[(values == values[..., :1, :1]).all(axis=(3, 4)).all(axis=(0, 1))] = 0
-    return _Candidates(values, first_values, contrast, places[:, order].T, corners[:, order].T)
+        contrast = np.maximum(highest - first_values[:, None], first_values[:, None] - lowest).max(
+            axis=(0, 1)
+        )
+    contrast[(highest == lowest).all(axis=(0, 1))] = 0
+    places, corners = places[:, order].T, corners[:, order].T
+    return _Candidates(values, first_values, highest.max(axis=(0, 1)), contrast, places, corners)
 
 
 def _with_gaps_filled(values: np.ndarray) -> np.ndarray:
     """Fill the gaps in patches that have few, each from the pixel two before it in its row or column."""
-    missing = np.isnan(values)
-    if missing.any():
-        few = missing.mean(axis=(0, 1, 3, 4), keepdims=True) <= _MAX_MISSING_SHARE
-        for axis in -1, -2:
-            reflected = values.take(np.abs(np.arange(SIDE) - 2) + 3 * (np.arange(SIDE) == 1), axis)
-            values = np.where(np.isnan(values) & few, reflected, values)
+    few = np.isnan(values).mean(axis=(0, 1, 3, 4), keepdims=True) <= _MAX_MISSING_SHARE
+    for axis in -1, -2:
+        reflected = values.take(np.abs(np.arange(SIDE) - 2) + 3 * (np.arange(SIDE) == 1), axis)
+        values = np.where(np.isnan(values) & few, reflected, values)
     return values

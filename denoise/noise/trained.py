@@ -106,9 +106,10 @@ def _levels(
 ) -> NoiseModel:
     """Return a model that has only the level by brightness and by place, relative to its RMS."""
     model, grid = white_noise(1.0, np.eye(1), len(shape)), PLACE_GRIDS[len(shape)]
-    mean_by_place = np.exp(
-        (hat_weights(features.places, grid) * found.by_place).sum(axis=1), dtype=float
-    ).mean()
+    if found.odds[1:].max() <= 0:
+        return model
+    at_patches = np.einsum("pn,n->p", hat_weights(features.places, grid), found.by_place)
+    mean_by_place = np.exp(at_patches, dtype=float).mean()
     if found.odds[2] > 0:
         places = np.sqrt(np.exp(found.by_place) / mean_by_place).reshape(grid)
         model = replace(model, places=places.transpose(np.argsort(plane_last_order(shape))), shape=shape)

@@ -12,15 +12,12 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from ..descent.names import method_for
-from .compiled import on_compiling
+from .compiled import NO_CACHE, on_compiling
 from .safe_output import describe_error, printable
 from .terminal import notice, say
 
 _STOP_SIGNALS = ("SIGTERM", "SIGHUP")
 _COMPILING = "note: compiling for this machine, as a first run must; later runs start at once"
-_COMPILING_UNCACHED = (
-    "note: compiling, as every run must while the cache cannot be written; set NUMBA_CACHE_DIR to a folder"
-)
 
 
 class _Version(argparse.Action):
@@ -127,7 +124,7 @@ def run(prog: str, command: Callable[[], int]) -> int:
     """Run `command` and return its exit status, with bad input as one line instead of a traceback."""
 
     def announce(is_cached: bool) -> None:
-        notice(_COMPILING if is_cached else _COMPILING_UNCACHED)
+        notice(_COMPILING if is_cached else f"note: {NO_CACHE}")
 
     try:
         with _stopped_by_signals(), on_compiling(announce):

@@ -1,13 +1,53 @@
-"""Numba's cache of compiled kernels, made to survive damage and a full disk."""
+"""Numba's cache of compiled kernels, made to survive damage, a full disk and a read-only install."""
 
+import os
 import pickle
+import stat
+import tempfile
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
+from pathlib import Path
 from typing import Any
 
+from numba.core import caching
 from numba.core.caching import FunctionCache, NullCache
 from numba.core.serialize import dumps
+
+# Kernels are built from these modules too, but Numba watches only the file that a kernel is defined in.
+_SHARED_SOURCES = "compiled.py", "simd.py", "matrix_product.py"
+
+
+@cache
+def _shared_stamp() -> int:
+    return zlib.crc32(b"".join(Path(__file__).with_name(name).read_bytes() for name in _SHARED_SOURCES))
+
+
+class _TemporaryLocator(caching._SourceFileBackedLocatorMixin, caching._CacheLocator):
+    """The last resort, if neither the package nor the user's cache can be written: a temporary folder."""
+
+    def __init__(self, function: Callable[..., Any], file: str) -> None:
+        self._py_file, self._lineno = file, function.__code__.co_firstlineno
+        # On Windows each user has a temporary folder of their own.
+        self._user = os.getuid() if hasattr(os, "getuid") else None
+        self._root = Path(tempfile.gettempdir(), f"denoise-kernels-{self._user or 0}")
+
+    def get_cache_path(self) -> str:
+        return str(self._root / self.get_suitable_cache_subpath(self._py_file))
+
+    def ensure_cache_path(self) -> None:
+        """Refuse a folder that someone else could have written to, as its contents will run as code."""
+        self._root.mkdir(0o700, exist_ok=True)
+        found = self._root.lstat()
+        is_private = self._user is None or (found.st_uid == self._user and not found.st_mode & 0o077)
+        if not (stat.S_ISDIR(found.st_mode) and is_private):
+            raise PermissionError(f"{self._root} is not this user's private folder")
+        super().ensure_cache_path()
+
+
+class _Locations(caching.CompileResultCacheImpl):
+    _locator_classes = [*caching.CompileResultCacheImpl._locator_classes, _TemporaryLocator]  # noqa: RUF012
 
 
 class _CheckedFiles:
@@ -40,10 +80,13 @@ class CompileCache(FunctionCache):
 
     _cache_file: Any
     _impl: Any
+    _impl_class = _Locations
 
     def __init__(self, function: Callable[..., Any], on_miss: Callable[[], None]) -> None:
         super().__init__(function)
-        self._cache_file = _CheckedFiles(self._cache_file, self._impl.locator.get_source_stamp())
+        self._cache_file = _CheckedFiles(
+            self._cache_file, (self._impl.locator.get_source_stamp(), _shared_stamp())
+        )
         self._on_miss = on_miss
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:

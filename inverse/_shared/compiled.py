@@ -1,28 +1,29 @@
 """Compiled kernels and the threads that run them.
 
 Numba's own thread pools abort when they are entered from several threads or after a fork. Kernels
-here release the GIL instead, and run on bands of the array in an ordinary pool.
+here release the GIL instead, and run on bands of the array in ordinary threads.
 """
 
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from contextvars import ContextVar, copy_context
+from contextvars import ContextVar
 from itertools import pairwise
 from typing import Any, TypeVar
 
+from .helpers import run_with_helpers
 from .progress import checkpoint
 
 T = TypeVar("T")
+
+NO_CACHE = "compiling, as every run must while the cache cannot be written; set NUMBA_CACHE_DIR to a folder"
 
 _MIN_BAND = 1 << 16  # elements; a smaller band costs more to hand to a thread than to compute
 _MAX_BAND = 1 << 24  # elements; Ctrl-C is noticed only between bands
 # NumPy is as quick as a kernel on arrays of up to this many elements.
 _numpy_limit = ContextVar("numpy_limit", default=1 << 11)
 _thread_state = threading.local()
-_compile_listeners: list[Callable[[bool], None]] = []
-_pools: dict[int, Any] = {}  # by process ID, since a forked child inherits the pool but not its threads
 
 _REORDER = {"reassoc", "contract", "arcp", "nsz"}
 _MATHS = {
@@ -32,8 +33,19 @@ _MATHS = {
 }
 
 
-def kernel(function: Callable[..., Any], *, inline: bool = False, maths: str = "reordered") -> Any:
-    """Decorate `function` to be compiled at its first call. This imports Numba, which is slow."""
+def kernel(
+    function: Callable[..., Any],
+    *,
+    inline: bool = False,
+    maths: str = "reordered",
+    allocates: bool = True,
+    is_entry: bool = True,
+) -> Any:
+    """Decorate `function` to be compiled at its first call. This imports Numba, which is slow.
+
+    Compiling is far quicker for a kernel that `allocates` no array, as it need not count references, and for
+    one that is no entry, which only other kernels may call.
+    """
     import numba
 
     options: dict[str, Any] = {
@@ -41,8 +53,13 @@ def kernel(function: Callable[..., Any], *, inline: bool = False, maths: str = "
         "error_model": "numpy",
         "fastmath": _MATHS[maths],
         "inline": "always" if inline else "never",
+        "_nrt": allocates,
+        "no_cpython_wrapper": not is_entry,
+        "no_cfunc_wrapper": True,
     }
     compiled = numba.njit(**options)(function)
+    if not is_entry:  # Its code is kept with that of its callers.
+        return compiled
     # The cache is built on Numba's private classes, which a new release may move or change. The kernel then
     # still runs, and is compiled anew in each process.
     with suppress(Exception):
@@ -55,6 +72,18 @@ def kernel(function: Callable[..., Any], *, inline: bool = False, maths: str = "
 def _announce_compiling(is_cached: bool) -> None:
     with suppress(IndexError):
         _compile_listeners.pop()(is_cached)
+
+
+def _log_if_uncached(is_cached: bool) -> None:
+    """Tell a program that has no listener of its own. A warning could be an error there, so this logs."""
+    if not is_cached:
+        import logging
+
+        logging.getLogger("inverse").warning(NO_CACHE)
+
+
+# Each is called once at most.
+_compile_listeners: list[Callable[[bool], None]] = [_log_if_uncached]
 
 
 @contextmanager
@@ -110,16 +139,12 @@ def serial() -> Iterator[None]:
 
 
 def in_threads(work: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
-    """Return `[work(item) for item in items]`, sharing the work between the calling thread and the pool."""
+    """Return `[work(item) for item in items]`, sharing the work between the calling thread and helpers."""
     checkpoint()
     helpers = min(thread_count(), len(items)) - 1
     if helpers < 1:
         return [work(item) for item in items]
-    if os.getpid() not in _pools:
-        from concurrent.futures import ThreadPoolExecutor  # late, as it imports logging
-
-        _pools[os.getpid()] = ThreadPoolExecutor(256, "denoise")  # it starts threads only as needed
-    # A cancelled `drain` stays in the pool until a thread wakes, so it must not hold on to any array.
+    # A late helper still holds `drain`, so that must not hold on to any array.
     results: dict[int, T] = {}
     queue = [(index, work, item) for index, item in enumerate(items)][::-1]
 
@@ -135,12 +160,7 @@ def in_threads(work: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
         finally:
             queue.clear()  # after an error or Ctrl-C the others stop too
 
-    # The context carries the progress channel to the other threads.
-    futures = [_pools[os.getpid()].submit(copy_context().run, drain) for _ in range(helpers)]
-    drain()
-    for future in futures:
-        if not future.cancel():
-            future.result()
+    run_with_helpers(drain, helpers)
     return [results.pop(index) for index in range(len(items))]
 
 

@@ -6,6 +6,7 @@ from functools import cache, lru_cache, reduce
 import numpy as np
 
 _PATCH_SHAPES = {1: (16,), 2: (8, 8), 3: (4, 8, 8)}  # by the number of axes
+_MAX_SERIAL_PRODUCT = 2**18  # multiplications; OpenBLAS shares a larger product among its threads
 
 
 def patch_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -58,16 +59,22 @@ def _patch_cosines(patch: tuple[int, ...]) -> np.ndarray:
 def blocked_matmul(patches: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     """Return `patches @ matrix` in float32, in blocks so small that BLAS keeps each on one thread."""
     rows = patches.reshape(-1, len(matrix)).astype(np.float32, copy=False)
-    result = np.empty((len(rows), matrix.shape[1]), np.float32)
-    block = max(2**18 // matrix.size, 1)
-    blocked_rows = len(rows) // block * block
+    result = np.empty((*patches.shape[:-1], matrix.shape[1]), np.float32)
+    out, block = result.reshape(len(rows), matrix.shape[1]), _block_rows(len(rows), matrix.size)
+    blocked = len(rows) // block * block
     np.matmul(
-        rows[:blocked_rows].reshape(-1, block, len(matrix)),
-        matrix,
-        out=result[:blocked_rows].reshape(-1, block, matrix.shape[1]),
+        rows[:blocked].reshape(-1, block, len(matrix)), matrix, out[:blocked].reshape(-1, block, out.shape[1])
     )
-    result[blocked_rows:] = rows[blocked_rows:] @ matrix
-    return result.reshape(*patches.shape[:-1], matrix.shape[1])
+    if blocked < len(rows):
+        out[blocked:] = rows[blocked:] @ matrix
+    return result
+
+
+@lru_cache(256)
+def _block_rows(rows: int, matrix_size: int) -> int:
+    """Return the rows in a block: all of them if they are few enough, or else a power of two."""
+    most = max(_MAX_SERIAL_PRODUCT // matrix_size, 1)
+    return rows if 0 < rows <= most else 1 << (most.bit_length() - 1)
 
 
 def cosine_transform(patches: np.ndarray, patch: tuple[int, ...]) -> np.ndarray:

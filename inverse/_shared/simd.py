@@ -1,6 +1,6 @@
 """Sixteen float32 lanes as one value inside a compiled kernel.
 
-Numba's own vectoriser cannot keep a tile of a matrix product in registers. These intrinsics spell it out.
+Numba's own vectoriser gives up on most loops that are short or nested. These intrinsics spell it out.
 LLVM maps the lanes to whatever registers the processor has. Every lane takes the same operations in the same
 order, so a result does not depend on its place in an array. Nothing here checks bounds.
 """
@@ -11,20 +11,23 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils, config
 from numba.core.codegen import get_host_cpu_features
-from numba.extending import intrinsic, lower_builtin, models, register_jitable, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
+from numpy.typing import DTypeLike
 
 LANES = 16
-_FEATURES = getattr(config, "CPU_FEATURES", None)  # a user may name another processor's
-# Whether one register holds all the lanes. Numba's cache keeps the code for each processor apart.
-HAS_WIDE_REGISTERS = "+avx512f" in (get_host_cpu_features() if _FEATURES is None else _FEATURES)
+_CACHE_LINE = 64  # bytes
+# A user may name another processor's features. Numba's cache keeps the code for each processor apart.
+_NAMED_FEATURES = getattr(config, "CPU_FEATURES", None)
+FEATURES = (get_host_cpu_features() if _NAMED_FEATURES is None else _NAMED_FEATURES).split(",")
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
 _INTEGERS = ir.VectorType(ir.IntType(32), LANES)
-_SHORTS = ir.VectorType(ir.IntType(16), LANES)
+# Adding this rounds a float32 to a whole number, which its lowest bits then hold.
+_ROUNDING_OFFSET = 1.5 * 2**23
 # The annotation hides Numba's own, which counts the typing context as an argument.
-_intrinsic: Callable[[Any], Any] = intrinsic
+intrinsic: Callable[[Any], Any] = extending.intrinsic
 
 
 class _Lanes(types.Type):
@@ -35,71 +38,116 @@ _lanes = _Lanes("Lanes")
 register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _FLOATS))
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any, kind: Any) -> Any:
-    """Emit a pointer of the type `kind` to the element that the arguments (array, flat index) name."""
-    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-    return builder.bitcast(builder.gep(data, [arguments[1]]), kind.as_pointer())
+def element_pointer(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> Any:
+    """Emit a pointer to the element with this flat `index`."""
+    return builder.gep(context.make_array(array_type)(context, builder, array).data, [index])
 
 
-def _splat(builder: Any, value: Any) -> Any:
+def _lanes_pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> tuple[Any, Any]:
+    """Emit a pointer to the values that the arguments (array, flat index) name. Return their type too."""
+    builder.function.attributes.add("optsize")  # Unrolling such loops gains little, and is slow to compile.
+    kind = ir.VectorType(context.get_data_type(signature.args[0].dtype), LANES)
+    pointer = element_pointer(context, builder, signature.args[0], *arguments[:2])
+    return builder.bitcast(pointer, kind.as_pointer()), kind
+
+
+def splat(builder: Any, value: Any) -> Any:
     """Emit a vector with `value` in every lane."""
-    first = builder.insert_element(_FLOATS(ir.Undefined), value, ir.IntType(32)(0))
+    vector = ir.VectorType(value.type, LANES)(ir.Undefined)
+    first = builder.insert_element(vector, value, ir.IntType(32)(0))
     return builder.shuffle_vector(first, first, _INTEGERS(None))
+
+
+def selected(builder: Any, first: Any, second: Any, lanes: range) -> Any:
+    """Emit a vector of these `lanes` of two vectors, laid end to end."""
+    return builder.shuffle_vector(first, second, ir.VectorType(ir.IntType(32), len(lanes))(list(lanes)))
+
+
+def joined(builder: Any, vectors: list[Any]) -> Any:
+    """Emit the concatenation of `vectors`, whose number is a power of two."""
+    while len(vectors) > 1:
+        lanes = range(2 * vectors[0].type.count)
+        vectors = [selected(builder, low, high, lanes) for low, high in zip(vectors[::2], vectors[1::2])]
+    return vectors[0]
+
+
+def call_llvm(builder: Any, name: str, result_type: Any, *values: Any) -> Any:
+    """Emit a call of one of LLVM's own functions."""
+    kind = ir.FunctionType(result_type, [value.type for value in values])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
 
 
 def _llvm_intrinsic(name: str) -> Callable[..., Any]:
     """Return a function that emits a call of the LLVM vector intrinsic `name`."""
-
-    def call(builder: Any, *values: Any) -> Any:
-        kind = ir.FunctionType(_FLOATS, [_FLOATS] * len(values))
-        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f32")
-        return builder.call(function, values)
-
-    return call
+    return lambda builder, *values: call_llvm(builder, f"llvm.{name}.v{LANES}f32", _FLOATS, *values)
 
 
-@_intrinsic
+@intrinsic
 def load(_: Any, array: Any, start: Any) -> Any:
-    """Load `LANES` values from the flat index `start` of a contiguous float32 or uint16 array."""
+    """Load `LANES` values from the flat index `start` of a contiguous float32, int32 or int16 array."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        kind = _SHORTS if array.dtype == types.uint16 else _FLOATS
-        values = builder.load(_address(context, builder, signature, arguments, kind), align=2)
-        return values if kind is _FLOATS else builder.sitofp(builder.zext(values, _INTEGERS), _FLOATS)
+        pointer, kind = _lanes_pointer(context, builder, signature, arguments)
+        values = builder.load(pointer, align=2)
+        return values if kind == _FLOATS else builder.sitofp(values, _FLOATS)
 
     return _lanes(array, types.intp), emit
 
 
-@_intrinsic
+@intrinsic
 def store(_: Any, array: Any, start: Any, values: Any) -> Any:
-    """Store `values` at the flat index `start` of a contiguous float32 or uint16 array.
+    """Store `values` at the flat index `start` of a contiguous float32 or int16 array.
 
-    For uint16 the values must be in range, and are rounded down.
+    For int16 the values must be in range, and are rounded to the nearest.
     """
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        kind, values = _FLOATS, arguments[2]
-        if array.dtype == types.uint16:
-            kind, values = _SHORTS, builder.trunc(builder.fptosi(values, _INTEGERS), _SHORTS)
-        builder.store(values, _address(context, builder, signature, arguments, kind), align=2)
+        (pointer, kind), values = _lanes_pointer(context, builder, signature, arguments), arguments[2]
+        if kind != _FLOATS:
+            rounded = builder.fadd(values, _FLOATS(_ROUNDING_OFFSET))
+            values = builder.trunc(builder.bitcast(rounded, _INTEGERS), kind)
+        builder.store(values, pointer, align=2)
 
     return types.none(array, types.intp, _lanes), emit
 
 
-@_intrinsic
+@intrinsic
+def load_runs(_: Any, array: Any, start: Any, length: Any, pitch: Any) -> Any:
+    """Fill the lanes from a float32 array with runs of `length` values, 2 or 4, that start `pitch` apart."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        _, start, length, pitch = arguments
+        first = element_pointer(context, builder, array, arguments[0], start)
+
+        def runs_of(count: int) -> Any:
+            run = ir.VectorType(ir.FloatType(), count).as_pointer()
+            starts = [builder.gep(first, [builder.mul(pitch, pitch.type(i))]) for i in range(LANES // count)]
+            return joined(builder, [builder.load(builder.bitcast(at, run), align=4) for at in starts])
+
+        result = cgutils.alloca_once(builder, _FLOATS)
+        with builder.if_else(builder.icmp_signed("==", length, length.type(2))) as branches:
+            for branch, count in zip(branches, (2, 4)):
+                with branch:
+                    builder.store(runs_of(count), result)
+        return builder.load(result)
+
+    return _lanes(array, types.intp, types.intp, types.intp), emit
+
+
+@intrinsic
 def broadcast(_: Any, array: Any, index: Any) -> Any:
     """Load one element of a contiguous float32 array into every lane."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _splat(builder, builder.load(_address(context, builder, signature, arguments, ir.FloatType())))
+        return splat(builder, builder.load(element_pointer(context, builder, array, *arguments)))
 
     return _lanes(array, types.intp), emit
 
 
-@_intrinsic
+@intrinsic
 def full(_: Any, value: Any) -> Any:
     """Return a vector with `value` in every lane."""
-    return _lanes(types.float32), lambda _, builder, __, arguments: _splat(builder, arguments[0])
+    return _lanes(types.float32), lambda _, builder, __, arguments: splat(builder, arguments[0])
 
 
 def _overload_for_lanes(function: Callable[..., Any], count: int, emit: Callable[..., Any]) -> None:
@@ -112,17 +160,16 @@ def _overload_for_lanes(function: Callable[..., Any], count: int, emit: Callable
     lower_builtin(function, *[_Lanes] * count)(lambda _, builder, __, arguments: emit(builder, *arguments))
 
 
-@register_jitable
-def aligned_zeros(size: int) -> np.ndarray:
-    """Return `size` float32 zeros that start on a cache line, so that no load straddles two."""
-    memory = np.zeros(size + LANES, np.float32)
-    start = -np.int64(memory.ctypes.data) // memory.itemsize % LANES
+def aligned_zeros(size: int, dtype: DTypeLike = np.float32) -> np.ndarray:
+    """Return `size` zeros that start on a cache line, so that no load straddles two."""
+    memory = np.zeros(size + _CACHE_LINE, dtype)
+    start = -memory.ctypes.data % _CACHE_LINE // memory.itemsize
     return memory[start : start + size]
 
 
-def aligned(array: np.ndarray) -> np.ndarray:
-    """Return a contiguous float32 copy of `array` that starts on a cache line."""
-    copy = aligned_zeros(array.size).reshape(array.shape)
+def aligned(array: np.ndarray, dtype: DTypeLike = np.float32) -> np.ndarray:
+    """Return a contiguous copy of `array` that starts on a cache line."""
+    copy = aligned_zeros(array.size, dtype).reshape(array.shape)
     copy[...] = array
     return copy
 

@@ -98,7 +98,7 @@ class Diffusion(Method):
                 clip_to_local_range(values, *block.squeezed())
             return values
 
-        after_step = relay(callback, lambda x: to_image(x.copy()), STEP_ONLY)
+        after_step = relay(callback, to_image, STEP_ONLY)
         result = descend(flow, recorded, max_iter=len(steps), callback=after_step)
         del flow  # Free its spare array before the result is allocated.
         outcome = self.outcome

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays.units import Units
+from ...arrays.units import Units, mix_channels
+from ..surroundings import map_strips
 
 WEIGHT_REACH = 3  # the distance in cells over which an image's value can affect the weight of a face
 # The byte that stands for 1. Weights and levels are bytes, so that a sweep reads little besides the image.
@@ -86,30 +87,36 @@ class Grid:
     def working(self, units: Units, image: np.ndarray, dtype: np.dtype) -> np.ndarray:
         """Return `image` in working units, as an array on the grid."""
         work = self.new(len(units.mixing), dtype)
-        for target, channel in zip(work, np.flatnonzero(units.used)):
-            target[self.inside] = image[channel]
+        cells, mixing = work[self.inside], units.mixing[:, units.used]
+
+        def convert(rows: slice) -> None:
+            strip = image[:, rows] if units.used.all() else image[units.used, rows]
+            cells[:, rows] = mix_channels(mixing, np.subtract(strip, units.offset, dtype=dtype, order="C"))
+
+        map_strips(convert, image.shape)
         if self._valid is not None:
-            _fill_gaps(work[self.inside], self._valid, units.offset)
-        return units.to_working(self.mirror(work))
+            _fill_gaps(cells, self._valid)
+        return self.mirror(work)
 
 
 def from_grid(units: Units, work: np.ndarray, image: np.ndarray) -> np.ndarray:
-    """Undo `Grid.working`, and return the image.
+    """Undo `Grid.working`, and return the image. The channels that were not used are copied from `image`."""
+    result, cells = np.empty(image.shape, work.dtype), work[inside(work.ndim - 1)]
 
-    This overwrites `work`. The channels that were not used are copied from `image`.
-    """
-    result, channels = np.empty(image.shape, work.dtype), iter(units.to_image(work)[inside(work.ndim - 1)])
-    for target, original, used in zip(result, image, units.used):
-        target[...] = next(channels) if used else original
+    def convert(rows: slice) -> None:
+        np.add(mix_channels(units.unmixing, cells[:, rows]), units.offset, out=result[:, rows])
+
+    map_strips(convert, image.shape)
+    result[~units.used] = image[~units.used]
     return result
 
 
-def _fill_gaps(image: np.ndarray, valid: np.ndarray, fill_value: float) -> None:
+def _fill_gaps(image: np.ndarray, valid: np.ndarray) -> None:
     """Extend a (channel, *space) image into its gaps, so that they do not look like edges.
 
-    Beyond `WEIGHT_REACH` cells, a gap is set to `fill_value`.
+    Beyond `WEIGHT_REACH` cells, a gap is set to 0.
     """
-    np.copyto(image, fill_value, where=~valid)
+    np.copyto(image, 0, where=~valid)
     known = valid.copy()
     for _ in range(WEIGHT_REACH):
         for axis in range(known.ndim):

@@ -39,7 +39,7 @@ class Published(Method):
             [below("change", (options.tol or 0.0) / options.strength)],
             max_iter=MAX_STEPS if options.max_iter is None else options.max_iter,
             rng=options.rng,
-            callback=relay(callback, lambda x: from_grid(units, x.copy(), block.squeezed()[0]), scales),
+            callback=relay(callback, lambda x: from_grid(units, x, block.squeezed()[0]), scales),
         )
         outcome = outcome_of(result, result.iterations, options.penalty, flow.gamma, block.unit)
         del flow  # Free its spare arrays before the result is allocated.

@@ -5,7 +5,7 @@ edge j · stride · scale − shift, and the array is mirrored where a patch ove
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,11 @@ class Lattice(NamedTuple):
     stride: int
     scale: int
     shift: int  # in pixels, at most half a stride; staggered stages hide each other's grid
+
+    @property
+    def lead(self) -> int:
+        """The number of mirrored pixels that the patches cover before the array starts."""
+        return self.stride * self.scale + self.shift
 
     def count(self, length: int) -> int:
         """Return the number of patches. It ignores the shift, so that stages of one scale share a grid."""
@@ -43,6 +48,11 @@ class Lattice(NamedTuple):
         return np.arange(-step, self.count(length) * step) - self.shift
 
 
+def stream_axis_first(values: Sequence[Any]) -> list[Any]:
+    """Reorder `values`, which has one item for each axis, so that the kernels' streamed axis comes first."""
+    return [values[-2], *values[:-2], values[-1]]
+
+
 def hann_window(size: int) -> np.ndarray:
     """Return a Hann window that sums to 1."""
     return np.sin(np.pi * (np.arange(size) + 0.5) / size) ** 2 * (2 / size)
@@ -55,11 +65,12 @@ def nearest_patches(count: int, scale: int, other_count: int, other_scale: int) 
 
 def patch_means(array: np.ndarray, stride: int) -> np.ndarray:
     """Return the windowed mean of each patch of the finest lattice."""
-    lattice = Lattice(stride, 1, 0)
-    first, second = hann_window(2 * stride).astype(array.dtype).reshape(2, stride)
+    lattice, window = Lattice(stride, 1, 0), hann_window(2 * stride).astype(array.dtype)
     for length in array.shape:  # each pass reduces the first axis, and moves it to the end
-        cells = array[lattice.pixels(length)].reshape(-1, stride, *array.shape[1:])
-        array = np.einsum("s,js...->...j", first, cells[:-1]) + np.einsum("s,js...->...j", second, cells[1:])
+        mirrored = array.take(lattice.pixels(length), 0)
+        shape, step = (lattice.count(length), 2 * stride, *array.shape[1:]), mirrored.strides[0]
+        patches = np.lib.stride_tricks.as_strided(mirrored, shape, (stride * step, *mirrored.strides))
+        array = np.moveaxis(np.einsum("s,js...->j...", window, patches), 0, -1)
     return array
 
 

@@ -1,10 +1,11 @@
 """The compiled kernels of one stage, which stream through the array in slabs and update it in place.
 
-A slab is a row of patches in an image and a plane of them in a volume; `tiling.py` makes it a flat list.
 Two strides of samples, two slabs of coefficients and three of hidden state are all that a thread holds.
+The filters run in float32, so that faint noise on a bright signal keeps its precision. All that follows is
+bounded in deviations of the noise, so the other three products run in 16-bit integers.
 
-`layout` is a `tiling._SlabLayout` and `packed` a `tiling._PackedWeights`. `reference.step` is the same
-computation in plain NumPy.
+`lines` and `slabs` are the tables of `layout.py`, `weights` is a `packing.PackedStage`, and `buffers` and
+`deferred` come from `tiling.py`. `reference.step` is the same computation in plain NumPy.
 """
 
 from functools import partial
@@ -13,13 +14,13 @@ from typing import Any
 import numpy as np
 
 from inverse._shared.compiled import kernel
+from inverse._shared.matrix_product import SHORT_MAX, TILE_ROWS, multiply
 from inverse._shared.simd import (
-    HAS_WIDE_REGISTERS,
     LANES,
-    aligned_zeros,
     broadcast,
     full,
     load,
+    load_runs,
     maximum,
     minimum,
     multiply_add,
@@ -27,262 +28,230 @@ from inverse._shared.simd import (
     store,
 )
 
-from .model import FLUX_LIMIT, HIDDEN_MAX, SATURATION
+from .model import FLUX_LIMIT, PATCH_SAMPLES, SATURATION
 
-# The rows in a tile of a matrix product. Six fill AVX2's registers, and twelve keep AVX-512 busy.
-TILE_ROWS = 12 if HAS_WIDE_REGISTERS else 6
-_BATCH_PATCHES = 48  # patches that go through all the products together, within the L1 cache
-_TO_FIXED_POINT = 65535 / HIDDEN_MAX  # between stages the hidden state is held in 16 bits, to save memory
+BATCH_PATCHES = 4 * TILE_ROWS  # patches that go through the products together, within the L1 cache
+MAGNITUDE_SCALE = float(SHORT_MAX * SATURATION)  # into 16 bits, as no magnitude reaches 1 / SATURATION
+_SATURATED_LIMIT = float(MAGNITUDE_SCALE * FLUX_LIMIT / (1 + SATURATION * FLUX_LIMIT))
 
-_kernel = partial(kernel, maths="exact")
-
-
-@partial(_kernel, inline=True)
-def _add_six_rows(sums: Any, a: Any, first: int, pitch: int, w: Any) -> Any:
-    """Return the six `sums`, each plus `w` times an element of `a`."""
-    return (
-        multiply_add(broadcast(a, first), w, sums[0]),
-        multiply_add(broadcast(a, first + pitch), w, sums[1]),
-        multiply_add(broadcast(a, first + 2 * pitch), w, sums[2]),
-        multiply_add(broadcast(a, first + 3 * pitch), w, sums[3]),
-        multiply_add(broadcast(a, first + 4 * pitch), w, sums[4]),
-        multiply_add(broadcast(a, first + 5 * pitch), w, sums[5]),
-    )
+_kernel = partial(kernel, maths="exact", allocates=False)
+_part = partial(_kernel, is_entry=False)
 
 
-@_kernel
-def _tiled_product(
-    a: Any, first: int, pitch: int, offsets: Any, b: Any, out: Any, start: int, rows: int, add: bool
-) -> None:
-    """Set out[row] to Σᵢ a[row + offsets[i]] · b[i] for `rows` rows, or add that to it if `add`.
+@_part
+def _clear(array: Any, start: int, stop: int) -> None:
+    for at in range(start, stop, LANES):
+        store(array, at, full(0))
 
-    `first` and `start` are flat indices, and the rows of `a` are `pitch` apart. `b` is in panels:
-    (columns / LANES, offset, depth, LANES).
-    """
-    depth, width = b.shape[2], out.shape[-1]
-    for panel in range(len(b)):
-        for row in range(0, rows, TILE_ROWS):
-            upper = lower = full(0), full(0), full(0), full(0), full(0), full(0)
-            for i in range(len(offsets)):
-                at, column = first + (row + offsets[i]) * pitch, (panel * len(offsets) + i) * depth * LANES
-                for k in range(0, depth, 4):
-                    for unrolled in range(4):
-                        here, w = at + k + unrolled, load(b, column + (k + unrolled) * LANES)
-                        upper = _add_six_rows(upper, a, here, pitch, w)
-                        if TILE_ROWS > 6:
-                            lower = _add_six_rows(lower, a, here + 6 * pitch, pitch, w)
-            at = start + row * width + panel * LANES
-            for total in (upper + lower)[:TILE_ROWS]:
-                store(out, at, total + load(out, at) if add else total)
-                at += width
+
+@_part
+def _gather(stride: int, lines: Any, u: Any, channels: int, samples: Any, row: Any) -> None:
+    """Mirror and shrink one stride of `u` into its lines in `samples`."""
+    sources, ends = lines.sources, lines.ends
+    for channel in range(channels):
+        for r in range(len(sources)):
+            target = (2 * channel + stride % 2) * lines.size + lines.targets[r]
+            sums, start = (samples, target) if lines.scale == 1 else (row, 0)
+            for part in range(sources.shape[1]):
+                source = channel * lines.channel_pixels + lines.stream_offsets[stride, sources[r, part, 0]]
+                source += sources[r, part, 1]
+                for x in range(0, lines.body, LANES):
+                    values, at = load(u, source + x), start + lines.lead + x
+                    store(sums, at, values + load(sums, at) if part else values)
+                for i in range(len(ends)):
+                    value, at = u[source + ends[i, 1]], start + ends[i, 0]
+                    sums[at] = value + sums[at] if part else value
+            if lines.scale > 1:
+                for i in range(lines.row_samples):
+                    at = lines.scale * i
+                    value = row[np.uint64(at)] + row[np.uint64(at + 1)]
+                    if lines.scale == 4:
+                        value += row[np.uint64(at + 2)] + row[np.uint64(at + 3)]
+                    samples[np.uint64(target + i)] = value
 
 
 @_kernel
-def _gather(u: Any, rows: Any, pixels: Any, places: Any, samples: Any, half: int) -> None:
-    """Mirror and shrink one stride of `u` into one half of each cell of `samples`."""
-    across = samples.shape[-1] // (2 * len(rows))
-    for channel in range(len(samples)):
-        for r in range(len(rows)):
-            out = samples[channel].reshape(-1)[(half * len(rows) + r) * across :]
-            for part in range(rows.shape[1] * len(pixels)):
-                line, columns = u[channel, rows[r, part // len(pixels)] :], pixels[part % len(pixels)]
-                if part:
-                    for i in range(len(places)):
-                        out[places[i]] += line[columns[i]]
-                else:
-                    for i in range(len(places)):
-                        out[places[i]] = line[columns[i]]
-
-
-@_kernel
-def scatter(u: Any, rows: Any, pixels: Any, places: Any, moves: Any, half: int) -> None:
+def scatter(stride: int, lines: Any, u: Any, channels: int, moves: Any, row: Any) -> None:
     """Subtract the adjoint of `_gather` from `u`."""
-    across = moves.shape[-1] // (2 * len(rows))
-    for channel in range(len(moves)):
-        for r in range(len(rows)):
-            move = moves[channel].reshape(-1)[(half * len(rows) + r) * across :]
-            for part in range(rows.shape[1] * len(pixels)):
-                line, columns = u[channel, rows[r, part // len(pixels)] :], pixels[part % len(pixels)]
-                for i in range(len(places)):
-                    line[columns[i]] -= move[places[i]]
+    sources, ends = lines.sources, lines.ends
+    for channel in range(channels):
+        for r in range(len(sources)):
+            values, start = moves, channel * lines.size + lines.targets[r]
+            if lines.scale > 1:
+                for i in range(lines.row_samples):  # Each vector leaves `scale` copies before the next.
+                    store(row, lines.scale * i, broadcast(moves, start + i))
+                values, start = row, 0
+            for part in range(sources.shape[1]):
+                target = channel * lines.channel_pixels + lines.stream_offsets[stride, sources[r, part, 0]]
+                target += sources[r, part, 1]
+                for x in range(0, lines.body, LANES):
+                    store(u, target + x, load(u, target + x) - load(values, start + lines.lead + x))
+                for i in range(len(ends)):
+                    u[target + ends[i, 1]] -= values[start + ends[i, 0]]
 
 
-@partial(_kernel, inline=True)
-def _saturated_magnitude(value: Any, sigma: Any) -> Any:
-    """Return a coefficient's magnitude in deviations of the noise, saturating softly as it grows."""
-    return abs(value) / multiply_add(full(SATURATION), abs(value), sigma)
-
-
-@_kernel
-def _analyse(
-    slab: int,
-    layout: Any,
-    packed: Any,
-    level: Any,
-    before: Any,
-    samples: Any,
-    c: Any,
-    state: Any,
-    magnitudes: Any,
-) -> None:
-    """Compute a slab's filter coefficients into `c`, and the state that they encode into `state`."""
-    width, hidden, cell, carried = c.shape[1], state.shape[1], samples.shape[-1], before.shape[2]
-    deviation = packed.deviation
-    is_patch = layout.is_patch
-    level = level[layout.level_slab[slab]]
-    level_patch = layout.level_patch
-    before, previous_patch = before[layout.previous_slab[slab]], layout.previous_patch
-    corners, no_offset, margin, encode = layout.corners, layout.corners[:1], layout.margin, packed.encode
-    for first in range(0, len(is_patch), _BATCH_PATCHES):
-        count = min(_BATCH_PATCHES, len(is_patch) - first)
-        for channel in range(len(samples)):
-            low, high = packed.starts[channel], packed.starts[channel + 1]
-            bank = packed.analysis[slab % 2, low // LANES : high // LANES]
-            start = (margin + first) * width + low
-            _tiled_product(samples[channel], first * cell, cell, corners, bank, c, start, count, False)
-        for p in range(first, first + count):
-            patch_level = full(level[level_patch[p]])
-            for n in range(0, width, LANES):
-                value, sigma = load(c, (margin + p) * width + n), load(deviation, n) * patch_level
-                store(magnitudes, (p - first) * width + n, _saturated_magnitude(value, sigma))
-        _tiled_product(
-            magnitudes, 0, width, no_offset, encode, state, (margin + first) * hidden, count, False
-        )
-        for p in range(first, first + count):
-            keep, source, at = full(is_patch[p]), previous_patch[p] * carried, (margin + p) * hidden
+@_part
+def _analyse(slab: int, lines: Any, slabs: Any, weights: Any, level: Any, before: Any, buffers: Any) -> None:
+    """Filter a slab's samples, and keep the saturated coefficients and the state that their magnitudes encode."""
+    width, hidden, carried, starts = weights.width, weights.hidden, weights.carried, weights.starts
+    floats, sums, levels, shorts = buffers.floats, buffers.sums, buffers.levels, buffers.shorts
+    for first in range(0, slabs.patches, BATCH_PATCHES):
+        count, row = min(BATCH_PATCHES, slabs.patches - first), slab % 2 * slabs.patches + first
+        for p in range(count):
+            levels[row + p] = level[slabs.level_slab[slab] + slabs.level_patch[first + p]]
+        for channel in range(len(starts) - 1):
+            low, filters = starts[channel], starts[channel + 1] - starts[channel]
+            multiply(
+                buffers.samples, 2 * channel * lines.size + first * lines.stride, lines.stride,
+                slabs.sample_offsets[slab % 2], PATCH_SAMPLES, weights.analysis, low * PATCH_SAMPLES,
+                floats, count, filters,
+            )  # fmt: skip
+            for p in range(count):
+                per_level = full(1) / broadcast(levels, row + p)
+                for n in range(0, filters, LANES):
+                    c = load(floats, p * filters + n) * load(weights.per_deviation, low + n) * per_level
+                    c = c / multiply_add(abs(c), full(1 / SHORT_MAX), full(1 / MAGNITUDE_SCALE))
+                    store(buffers.saturated, (row + p) * width + low + n, c)
+                    store(shorts, p * width + low + n, abs(c))
+        multiply(shorts, 0, width // 2, weights.pairs, width // 2, weights.encode, 0, sums, count, hidden)
+        for p in range(count):
+            keep = broadcast(slabs.is_patch, first + p)
+            source = (slabs.previous_slab[slab] + slabs.previous_patch[first + p]) * carried
+            at = (slab % 3 * slabs.padded + slabs.margin + first + p) * hidden
             for n in range(0, hidden, LANES):
-                total = load(state, at + n)
-                if n < carried:
-                    total = multiply_add(load(before, source + n), full(1 / _TO_FIXED_POINT), total)
-                store(state, at + n, keep * total)
+                total = load(sums, p * hidden + n) * load(weights.encode_scales, n)
+                store(
+                    buffers.states,
+                    at + n,
+                    keep * (total + load(before, source + n) if n < carried else total),
+                )
 
 
-@_kernel
-def _synthesise(
-    slab: int,
-    layout: Any,
-    packed: Any,
-    level: Any,
-    c: Any,
-    states: Any,
-    after: Any,
-    moves: Any,
-    activations: Any,
-    z: Any,
-) -> None:
-    """Finish a slab once its neighbours' state is known: add Kᵀ of its flux to `moves`.
+@partial(_part, inline=True)
+def _add_three_taps(total: Any, states: Any, at: int, pitch: int, taps: Any) -> Any:
+    total = multiply_add(load(states, at), taps[0], total)
+    total = multiply_add(load(states, at + pitch), taps[1], total)
+    return multiply_add(load(states, at + 2 * pitch), taps[2], total)
 
-    The hidden state for the next stage goes to `after`. `activations` and `z` are scratch space.
+
+@_part
+def _synthesise(slab: int, slabs: Any, weights: Any, after: Any, buffers: Any, cells: Any) -> None:
+    """Finish a slab once its neighbours' state is known: add Kᵀ of its flux to `cells`.
+
+    The hidden state for the next stage goes to `after`.
     """
-    width, hidden, cell, carried = c.shape[1], states.shape[2], moves.shape[-1], after.shape[1]
-    taps = packed.taps
-    bias = packed.bias
-    decode = packed.decode
-    no_offset = layout.corners[:1]
-    back_offsets = -layout.corners
-    margin = layout.margin
-    deviation = packed.deviation
-    gate = packed.gate
-    level = level[layout.level_slab[slab]]
-    level_patch = layout.level_patch
-    patch_weights, slab_weights = layout.patch_weights, layout.slab_weights[slab]
-    neighbour_offsets = np.empty((3, len(layout.neighbour_cells)), np.int64)
-    for i in range(3):
-        neighbour_offsets[i] = (
-            (slab + i - 1) % 3 * states.shape[1] + margin + layout.neighbour_cells
-        ) * hidden
-    neighbours = neighbour_offsets.reshape(-1)
-    for first in range(0, len(patch_weights), _BATCH_PATCHES):
-        count = min(_BATCH_PATCHES, len(patch_weights) - first)
-        for p in range(first, first + count, 6):
+    width, hidden, carried, starts = weights.width, weights.hidden, weights.carried, weights.starts
+    shorts, sums, states, gate, bank = (
+        buffers.shorts,
+        buffers.sums,
+        buffers.states,
+        weights.gate,
+        weights.taps,
+    )
+    for first in range(0, slabs.patches, BATCH_PATCHES):
+        count, row = min(BATCH_PATCHES, slabs.patches - first), slab % 2 * slabs.patches + first
+        for p in range(
+            0, count, 6
+        ):  # Six neighbouring sums share their loads, and keep the multipliers busy.
             for n in range(0, hidden, LANES):
-                s0 = s1 = s2 = s3 = s4 = s5 = load(bias, n)
-                for tap in range(len(neighbours)):
-                    at, weight = neighbours[tap] + p * hidden + n, load(taps, tap * hidden + n)
-                    s0 = multiply_add(load(states, at), weight, s0)
-                    s1 = multiply_add(load(states, at + hidden), weight, s1)
-                    s2 = multiply_add(load(states, at + 2 * hidden), weight, s2)
-                    s3 = multiply_add(load(states, at + 3 * hidden), weight, s3)
-                    s4 = multiply_add(load(states, at + 4 * hidden), weight, s4)
-                    s5 = multiply_add(load(states, at + 5 * hidden), weight, s5)
-                row = p
+                s0 = s1 = s2 = s3 = s4 = s5 = load(weights.bias, n)
+                for triple in range(slabs.neighbours.shape[1]):
+                    at, tap = (
+                        (slabs.neighbours[slab % 3, triple] + first + p) * hidden + n,
+                        3 * triple * hidden + n,
+                    )
+                    taps = load(bank, tap), load(bank, tap + hidden), load(bank, tap + 2 * hidden)
+                    s0 = _add_three_taps(s0, states, at, hidden, taps)
+                    s1 = _add_three_taps(s1, states, at + hidden, hidden, taps)
+                    s2 = _add_three_taps(s2, states, at + 2 * hidden, hidden, taps)
+                    s3 = _add_three_taps(s3, states, at + 3 * hidden, hidden, taps)
+                    s4 = _add_three_taps(s4, states, at + 4 * hidden, hidden, taps)
+                    s5 = _add_three_taps(s5, states, at + 5 * hidden, hidden, taps)
+                patch = p
                 for total in (s0, s1, s2, s3, s4, s5):
-                    total = minimum(maximum(total, full(0)), full(HIDDEN_MAX))
-                    store(activations, (row - first) * hidden + n, total)
+                    total = minimum(maximum(total, full(0)), full(SHORT_MAX))
+                    store(shorts, patch * hidden + n, total)
                     if n < carried:
-                        store(after, row * carried + n, multiply_add(total, full(_TO_FIXED_POINT), full(0.5)))
-                    row += 1
-        _tiled_product(activations, 0, hidden, no_offset, decode, z, 0, count, False)
-        for p in range(first, first + count):
-            patch_level, share = full(level[level_patch[p]]), full(patch_weights[p] * slab_weights)
+                        store(after, (first + patch) * carried + n, total)
+                    patch += 1
+        multiply(shorts, 0, hidden // 2, weights.pairs, hidden // 2, weights.decode, 0, sums, count, width)
+        for p in range(count):
             for n in range(0, width, LANES):
-                value, sigma = load(c, (margin + p) * width + n), load(deviation, n) * patch_level
-                x = load(z, (p - first) * width + n) + load(gate, width + n)
-                x = multiply_add(load(gate, n), _saturated_magnitude(value, sigma), x)
-                value = minimum(maximum(value, sigma * full(-FLUX_LIMIT)), sigma * full(FLUX_LIMIT))
-                value = value * load(gate, 2 * width + n) * share
-                flux = multiply_add(value, x / sqrt(multiply_add(x, x, full(1))), value)
-                store(c, (margin + p) * width + n, flux)
-        for channel in range(len(moves)):
-            bank = packed.synthesis[channel][slab % 2]
-            start = (margin + first) * width + packed.starts[channel]
-            _tiled_product(c, start, width, back_offsets, bank, moves[channel], first * cell, count, True)
+                c = load(buffers.saturated, (row + p) * width + n)
+                z = multiply_add(abs(c), load(gate, n), load(gate, width + n))
+                z = multiply_add(load(sums, p * width + n), load(gate, 2 * width + n), z)
+                c = minimum(maximum(c, full(-_SATURATED_LIMIT)), full(_SATURATED_LIMIT))
+                # One division both undoes the saturation and gives twice the diffusivity, (root + z) / root.
+                root = sqrt(multiply_add(z, z, full(1)))
+                divisor = root * multiply_add(abs(c), full(-SATURATION), full(MAGNITUDE_SCALE))
+                store(shorts, p * width + n, c * load(weights.flux_scales, n) * (root + z) / divisor)
+        for channel in range(len(starts) - 1):
+            low, filters = starts[channel], starts[channel + 1] - starts[channel]
+            multiply(
+                shorts, low, width // 2, weights.pairs, filters // 2, weights.synthesis, low * PATCH_SAMPLES,
+                sums, count, PATCH_SAMPLES,
+            )  # fmt: skip
+            slab_scale = slabs.slab_weights[slab] * weights.move_scales[channel]
+            for p in range(count):
+                scale = broadcast(buffers.levels, row + p) * broadcast(slabs.patch_weights, first + p)
+                scale = scale * full(slab_scale)
+                for n in range(PATCH_SAMPLES // LANES):
+                    at = (channel * slabs.padded + first + p) * slabs.cell + slabs.move_offsets[n]
+                    store(
+                        cells,
+                        at,
+                        multiply_add(load(sums, p * PATCH_SAMPLES + n * LANES), scale, load(cells, at)),
+                    )
+
+
+@_part
+def _join_halves(lines: Any, slabs: Any, channels: int, older: Any, newer: Any, moves: Any) -> None:
+    """Fill one stride's lines of `moves` from the cells of the slabs that end and start with it."""
+    stride, cell = lines.stride, slabs.cell
+    for channel in range(channels):
+        for line in range(lines.size // lines.length):
+            for p in range(0, slabs.patches, LANES // stride):
+                at = (channel * slabs.padded + p) * cell + line * stride
+                total = load_runs(older, at + cell // 2, stride, cell) + load_runs(newer, at, stride, cell)
+                store(moves, channel * lines.size + line * lines.length + p * stride, total)
 
 
 @_kernel
 def sweep(
-    start: int,
-    stop: int,
-    layout: Any,
-    packed: Any,
-    u: Any,
-    level: Any,
-    before: Any,
-    after: Any,
-    deferred: Any,
-) -> Any:
+    start: int, stop: int, lines: Any, slabs: Any, weights: Any, u: Any, level: Any, before: Any, after: Any,
+    buffers: Any, deferred: Any,
+) -> None:  # fmt: skip
     """Apply the stage to the slabs from `start` to `stop`.
 
     `before` is the hidden state from the stage before, and `after` receives the new one; they may be the
-    same array. Other bands read this band's edges, so what belongs there is returned instead of written:
-    the moves of the strides listed in `deferred`, and the hidden state of the first and last slab.
+    same array.
     """
-    patches, width, hidden = len(layout.patch_weights), len(packed.deviation), len(packed.bias)
-    channels = len(packed.starts) - 1
-    cell = packed.analysis.shape[3]
-    padded = len(layout.patch_weights) + 2 * layout.margin
-    samples = np.zeros((channels, padded, cell), np.float32)
-    moves = aligned_zeros(channels * patches * cell).reshape(channels, patches, cell)
-    c = aligned_zeros(2 * padded * width).reshape(2, padded, width)
-    states = aligned_zeros(3 * padded * hidden).reshape(3, padded, hidden)
-    scratch = aligned_zeros(_BATCH_PATCHES * max(width, hidden)).reshape(_BATCH_PATCHES, -1)
-    z = aligned_zeros(_BATCH_PATCHES * width).reshape(_BATCH_PATCHES, width)
-    deferred_moves = np.empty((len(deferred), channels, patches, cell), np.float32)
-    deferred_state = np.empty((2, patches, after.shape[2]), np.uint16)
-
-    first = max(start - 1, 0)
-    _gather(u, layout.rows[first], layout.pixels, layout.places, samples, first % 2)
-    for ahead in range(first, stop + 2):
-        if ahead <= stop and ahead < len(layout.slab_weights):
-            _gather(u, layout.rows[ahead + 1], layout.pixels, layout.places, samples, (ahead + 1) % 2)
-            _analyse(ahead, layout, packed, level, before, samples, c[ahead % 2], states[ahead % 3], scratch)
+    channels, states_size = len(weights.starts) - 1, slabs.padded * weights.hidden
+    older, newer, cells_size = buffers.older_cells, buffers.newer_cells, 2 * channels * lines.size
+    zero, first = np.int64(0), max(start - 1, 0)  # A literal 0 would have `_clear` compiled a second time.
+    _clear(buffers.states, zero, 3 * states_size)
+    _clear(older, zero, cells_size)
+    for stride in range(first, stop + 3):
+        # Each stride completes the samples of one slab, and so the neighbours of the slab before that.
+        ahead, slab = stride - 1, stride - 2
+        if stride < min(stop + 2, len(lines.stream_offsets)):
+            _gather(stride, lines, u, channels, buffers.samples, buffers.row)
+            if ahead >= first:
+                _analyse(ahead, lines, slabs, weights, level, before, buffers)
         else:
-            states[ahead % 3] = 0
-        slab = ahead - 1
+            _clear(buffers.states, ahead % 3 * states_size, (ahead % 3 + 1) * states_size)
         if slab < start:
             continue
+        _clear(newer, zero, cells_size)
         if slab < stop:
             state = (
-                deferred_state[1] if slab == stop - 1 else deferred_state[0] if slab == start else after[slab]
+                deferred.states[int(slab == stop - 1)] if slab == start or slab == stop - 1 else after[slab]
             )
-            _synthesise(slab, layout, packed, level, c[slab % 2], states, state, moves, scratch, z)
-        # Stride `slab` is complete; the other half of `moves` waits for the next slab.
-        place = np.searchsorted(deferred, slab)
-        if deferred[place] == slab:
-            deferred_moves[place] = moves
-        else:
-            scatter(u, layout.rows[slab], layout.pixels, layout.places, moves, slab % 2)
-        for at in range(0, moves.size, cell):
-            for n in range(at + slab % 2 * cell // 2, at + (slab % 2 + 1) * cell // 2):
-                moves.flat[n] = 0
-    return deferred_moves, deferred_state
+            _synthesise(slab, slabs, weights, state, buffers, newer)
+        slot = deferred.slots[slab - start]
+        _join_halves(
+            lines, slabs, channels, older, newer, buffers.moves if slot < 0 else deferred.moves[slot]
+        )
+        if slot < 0:
+            scatter(slab, lines, u, channels, buffers.moves, buffers.row)
+        older, newer = newer, older

@@ -19,6 +19,7 @@ SATURATION = np.float32(0.25)  # the network sees x / (1 + x/4) for a coefficien
 # In deviations. As in Huber's penalty, no edge or star loses more than a bounded amount.
 FLUX_LIMIT = np.float32(8)
 HIDDEN_MAX = np.float32(32)  # bounds the hidden state, so that it fits a fixed-point number
+PATCH_SAMPLES = 64
 
 _STAGE_ARRAY_NAMES = ("bank", "response", "gate", "encode", "taps", "decode", "adapt")
 
@@ -31,6 +32,7 @@ class Weights:
     axes: int
     counts: tuple[int, ...]  # the number of filters for each channel that the step changes
     carried: int  # how many of the hidden channels go on to the next stage
+    white_context: np.ndarray  # the summary of white, even noise, as `adapted` takes it
     bank: np.ndarray  # (filter, sample): K
     response: np.ndarray  # (filter, coefficient): from the noise's spectrum to its variance under each filter
     gate: np.ndarray  # (3, filter): the direct term, the bias, and α
@@ -39,6 +41,13 @@ class Weights:
     decode: np.ndarray  # (hidden, filter)
     # (context, filter + hidden): how the spectrum's shape changes the deviations and the bias
     adapt: np.ndarray
+
+    def adapted(self, spectra: np.ndarray, context: np.ndarray) -> "Stage":
+        """Return the stage for noise with these (channel, coefficient) `spectra`, and their summary."""
+        powers = spectra[: len(self.counts)].repeat(self.counts, axis=0)
+        variance, changes = np.einsum("fc,fc->f", self.response, powers), context @ self.adapt
+        gain, bias = changes[: len(variance)], changes[len(variance) :]
+        return Stage(self, np.sqrt(variance) * np.exp(gain), bias)
 
     @cached_property
     def limit(self) -> float:
@@ -62,16 +71,23 @@ def stride_for(axes: int) -> int:
     return 4 if axes == 2 else 2
 
 
+def _context(features: np.ndarray, summarise: np.ndarray) -> np.ndarray:
+    """Return the summary of the noise's `features` that all stages share."""
+    return np.concatenate([np.tanh(features @ summarise[:-1] + summarise[-1]), [1]], dtype=np.float32)
+
+
 @cache
 def _load(path: Path, axes: int) -> tuple[np.ndarray, list[Weights]]:
     """Read a file of weights, and return what `load_network` does."""
     with opened_weights(path, "use method 'diffusion'") as file:
-        return file["summarise"], [
+        summarise = file["summarise"]
+        return summarise, [
             Weights(
                 Lattice(stride_for(axes), scale, shift),
                 axes,
                 (luma, chroma, chroma) if chroma else (luma,),
                 int(file["carried"]),
+                _context(np.zeros(len(summarise) - 1), summarise),
                 *(file[f"{name}{index}"] for name in _STAGE_ARRAY_NAMES),
             )
             for index, (scale, shift, luma, chroma) in enumerate(file["stages"].tolist())
@@ -90,12 +106,8 @@ def stages_for(spectra: np.ndarray, axes: int, elongation: float = 1.0, is_even:
     length over their width, and `is_even` says that the noise has the same level everywhere.
     """
     summarise, steps = load_network(len(spectra), axes)
-    features = noise_features(spectra, axes, elongation, is_even)
-    context = np.append(np.tanh(np.append(features, 1) @ summarise), 1)
-    context, spectra, stages = context.astype(np.float32), spectra.astype(np.float32), []
-    for weights in steps:
-        powers = spectra[: len(weights.counts)].repeat(weights.counts, axis=0)
-        variance, adapted = np.einsum("fc,fc->f", weights.response, powers), context @ weights.adapt
-        gain, bias = adapted[: len(variance)], adapted[len(variance) :]
-        stages.append(Stage(weights, np.sqrt(variance) * np.exp(gain), bias))
-    return stages
+    context, spectra = (
+        _context(noise_features(spectra, axes, elongation, is_even), summarise),
+        spectra.astype(np.float32),
+    )
+    return [weights.adapted(spectra, context) for weights in steps]

@@ -3,19 +3,38 @@
 from functools import reduce
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from .geometry import Lattice, nearest_patches
 from .model import FLUX_LIMIT, HIDDEN_MAX, SATURATION, Stage
 
 
-def _sample_indices(lattice: Lattice, shape: tuple[int, ...]) -> np.ndarray:
-    """Return the flat indices of the pixels that add up to each sample, as (*lattice, sample, pixel)."""
-    places = np.arange(np.prod(shape)).reshape(shape)[np.ix_(*map(lattice.pixels, shape))]
-    step, axes = lattice.stride * lattice.scale, len(shape)
-    windows = np.lib.stride_tricks.sliding_window_view(places, (2 * step,) * axes)[(np.s_[::step],) * axes]
-    windows = windows.reshape(*windows.shape[:axes], *(2 * lattice.stride, lattice.scale) * axes)
-    windows = np.moveaxis(windows, range(axes + 1, 3 * axes, 2), range(-axes, 0))
-    return windows.reshape(*windows.shape[:axes], -1, lattice.scale**axes)
+def _patches(lattice: Lattice, u: np.ndarray) -> np.ndarray:
+    """Mirror and shrink one channel, and return the samples of its patches as (*lattice, sample)."""
+    for axis, length in enumerate(u.shape):
+        u = reduce(
+            np.add, (u.take(pixels, axis) for pixels in lattice.pixels(length).reshape(-1, lattice.scale).T)
+        )
+    windows = sliding_window_view(u, (2 * lattice.stride,) * u.ndim)[(np.s_[:: lattice.stride],) * u.ndim]
+    return windows.reshape(*windows.shape[: u.ndim], -1)
+
+
+def _patches_adjoint(lattice: Lattice, patches: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Add each sample of the `patches` to the pixels that it was made from, in an array of this `shape`."""
+    stride, axes = lattice.stride, len(shape)
+    u = patches.reshape(*patches.shape[:-1], *[2 * stride] * axes)
+    for axis, length in enumerate(shape):  # Each pass joins the patches along one axis.
+        halves = np.moveaxis(u, (axis, axes), (0, 1))
+        cells = np.zeros_like(halves, shape=(len(halves) + 1, stride, *halves.shape[2:]))
+        cells[:-1] += halves[:, :stride]
+        cells[1:] += halves[:, stride:]
+        mirrored = cells.reshape(-1, *cells.shape[2:]).repeat(lattice.scale, 0)
+        inside = np.arange(length) + lattice.lead
+        u, outside = mirrored[inside], np.delete(np.arange(len(mirrored)), inside)
+        for place, pixel in zip(outside, lattice.pixels(length)[outside]):
+            u[pixel] += mirrored[place]
+        u = np.moveaxis(u, 0, axis)
+    return u
 
 
 def _regrid(values: np.ndarray, scale: int, lattice: Lattice, shape: tuple[int, ...]) -> np.ndarray:
@@ -31,25 +50,24 @@ def step(stage: Stage, u: np.ndarray, hidden: np.ndarray, level: np.ndarray) -> 
     """
     weights = stage.weights
     shape, banks = u.shape[1:], np.split(weights.bank, np.cumsum(weights.counts)[:-1])
-    samples = _sample_indices(weights.lattice, shape)
-    c = np.concatenate([channel.ravel()[samples].sum(-1) @ bank.T for channel, bank in zip(u, banks)], -1)
+    c = np.concatenate([_patches(weights.lattice, channel) @ bank.T for channel, bank in zip(u, banks)], -1)
     sigma = level[..., None] * stage.deviation
-    magnitude = np.abs(c) / (sigma + SATURATION * np.abs(c))
+    c /= sigma
+    magnitude = np.abs(c) / (1 + SATURATION * np.abs(c))
 
     state = np.pad(magnitude @ weights.encode + hidden, [(1, 1)] * len(shape) + [(0, 0)])
-    neighbours = (state[*map(slice, at, np.add(at, c.shape[:-1]))] for at in np.ndindex(*[3] * len(shape)))
-    hidden = sum((tap * values for tap, values in zip(weights.taps, neighbours)), stage.bias).clip(
-        0, HIDDEN_MAX
-    )
+    hidden = np.tile(stage.bias.astype(state.dtype), (*c.shape[:-1], 1))
+    for tap, at in zip(weights.taps, np.ndindex(*[3] * len(shape))):
+        hidden += tap * state[*map(slice, at, np.add(at, c.shape[:-1]))]
+    hidden = hidden.clip(0, HIDDEN_MAX)
     direct, bias, alpha = weights.gate
     z = hidden @ weights.decode + direct * magnitude + bias
     diffusivity = (1 + z / np.sqrt(1 + z * z)) / 2
 
     inside = reduce(np.multiply.outer, map(weights.lattice.weights, shape))[..., None].astype(u.dtype)
-    flux = inside * alpha * diffusivity * c.clip(-FLUX_LIMIT * sigma, FLUX_LIMIT * sigma)
+    flux = inside * alpha * diffusivity * sigma * c.clip(-FLUX_LIMIT, FLUX_LIMIT)
     for channel, part, bank in zip(u, np.split(flux, np.cumsum(weights.counts)[:-1], -1), banks):
-        moves = np.broadcast_to((part @ bank)[..., None], samples.shape)
-        channel -= np.bincount(samples.ravel(), moves.ravel(), channel.size).reshape(shape)
+        channel -= _patches_adjoint(weights.lattice, part @ bank, shape)
     return hidden * (np.arange(hidden.shape[-1]) < weights.carried)
 
 

@@ -23,11 +23,9 @@ _MIN_RELATIVE_POWER = 1e-4  # No filter may be told that there is no noise at al
 # and makes the false strands that the noise's peaks leave far fainter.
 _CORRELATED_MARGIN = 1.15
 _FULL_MARGIN_SPREAD = 0.3  # the margin fades out as a spectrum's relative deviation falls below this
+_MAX_OFFSET = 32  # in deviations
 _MAX_STRENGTH = 1e6  # Everything is smoothed away long before this.
-# The halo is this fraction of the stages' exact reach. Further in, a cut moves the result by about 1e-5
-# deviations, as rounding does.
-_HALO_FRACTION = 2 / 3
-_RELATIVE_COST = 4  # NumPy's time for one value here, over that for plain diffusion
+_RELATIVE_COST = 4  # NumPy's time to take a pixel through one network, over that for plain diffusion
 
 
 class NetworkSetup:
@@ -62,7 +60,9 @@ class NetworkSetup:
         mixing = noise.mixing
         if is_colour:  # That network has different filters for brightness and colour, so its axes are fixed.
             mixing = OPPONENT_COLOURS @ np.eye(mixing.shape[1])[mixing.any(axis=0)] / noise.sigma
-        self.units = Units(mixing, sample.median)
+        # Subtracting a small offset would gain no precision, and cost a pass over the image.
+        is_far_from_zero = abs(sample.median) * np.abs(mixing).max() > _MAX_OFFSET
+        self.units = Units(mixing, sample.median if is_far_from_zero else 0.0)
         spectra = spectra_in_colours(mixing, noise.mixing, noise.spectra).transpose(
             0, *np.add(self.axis_order, 1)
         )
@@ -75,7 +75,7 @@ class NetworkSetup:
         self.change_to_image = self.units.unmixing * strengths.clip(max=1)
         self.spectra = [spectra] if is_colour else list(spectra[:, None])
 
-        self.use_kernels = worth_compiling(_RELATIVE_COST * sample.image_size)
+        self.use_kernels = worth_compiling(_RELATIVE_COST * len(self.spectra) * math.prod(sample.shape))
         with np.errstate(over="ignore", invalid="ignore"):
             self.is_field_of_points = axes == 2 and points.is_field_of_points(
                 sample.tiles_for_trial(large=True).values[self.units.used].mean(0)
@@ -84,9 +84,8 @@ class NetworkSetup:
         self.stage_count = len(lattices)
         # The grid is two strides, because the order of the sums alternates between rows of patches.
         self.grid = 2 * max(lattice.stride * lattice.scale for lattice in lattices)
-        self.halo = (
-            int(_HALO_FRACTION * reach(lattices)) // 8 * 8 + points.BLUR_RADIUS * self.is_field_of_points
-        )
+        # The last few pixels of the reach change a result by less than rounding does.
+        self.halo = reach(lattices) // 8 * 8 + points.BLUR_RADIUS * self.is_field_of_points
 
 
 def margin_for(spectra: np.ndarray) -> float:

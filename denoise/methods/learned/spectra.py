@@ -6,6 +6,8 @@ import numpy as np
 
 from inverse._shared.patches import dct_matrix
 
+from ...arrays.units import Units
+
 # Brightness, red against blue, and green against both.
 OPPONENT_COLOURS = dct_matrix(3)
 
@@ -34,7 +36,7 @@ def resample_spectra(spectra: np.ndarray, size: int) -> np.ndarray:
 
 def spectra_in_colours(colours: np.ndarray, mixing: np.ndarray, spectra: np.ndarray) -> np.ndarray:
     """Convert the `spectra` of the channel combinations `mixing` to those of the combinations `colours`."""
-    return np.tensordot((colours @ np.linalg.pinv(mixing)) ** 2, spectra, 1)
+    return np.einsum("kc,c...->k...", (colours @ Units(mixing).unmixing) ** 2, spectra)
 
 
 @cache

@@ -37,6 +37,9 @@ class Stages(Problem):
         self._image = image.transpose(0, *np.add(setup.axis_order, 1))
         self._valid = None if valid is None else valid.transpose(setup.axis_order)
         self.x = np.empty((len(setup.units.mixing), *self._image.shape[1:]), np.float32)
+        extent = max(block.high - setup.units.offset, setup.units.offset - block.low)
+        reach = min(_MAX_DEVIATIONS / float(np.abs(setup.units.mixing).sum()), np.finfo(self._dtype).max / 2)
+        self._has_wild_values = extent > reach
 
         def load_strip(rows: slice, strip: np.ndarray, valid: np.ndarray | None) -> np.ndarray:
             self.x[:, rows] = self._in_working_units(strip, valid)
@@ -93,35 +96,37 @@ class Stages(Problem):
         """
         if final:
             self._sweeps.clear()
-        change = self._subtract_start(self.x if final else self.x.copy())
-        # The steps keep the mean, apart from float32's rounding, which would show in double precision.
-        remove_drift = self._dtype == np.float64 and self._valid is None
-        drift = change.mean(tuple(range(1, change.ndim)), float, keepdims=True) if remove_drift else 0
+        setup, change = self._setup, self.x if final else self.x.copy()
         reuse = change.dtype == self._dtype and change.shape == self._image.shape
         result = change if reuse else np.empty(self._image.shape, self._dtype)
+        # The steps keep the mean, apart from float32's rounding, which would show in double precision.
+        removes_drift = self._dtype == np.float64 and self._valid is None
+        needs_whole_change = removes_drift or setup.is_field_of_points
 
-        def add(rows: slice, strip: np.ndarray, valid: np.ndarray | None) -> None:
-            strip = strip + mix_channels(
-                self._setup.change_to_image, np.subtract(change[:, rows], drift, dtype=self._dtype)
-            )
-            self._bounds.clip(strip, rows.start, valid)
-            result[:, rows] = strip if valid is None else np.where(valid, strip, 0)
-
-        self._by_strips(add)
-        return result.transpose(0, *np.argsort(self._setup.axis_order) + 1)
-
-    def _subtract_start(self, x: np.ndarray) -> np.ndarray:
-        """Turn an iterate into its difference from the start, in place."""
-
-        def subtract(rows: slice, strip: np.ndarray, valid: np.ndarray | None) -> None:
-            x[:, rows] -= self._in_working_units(strip, valid)
+        def subtract_start(rows: slice, strip: np.ndarray, valid: np.ndarray | None) -> None:
+            change[:, rows] -= self._in_working_units(strip, valid)
             if valid is not None:
-                x[:, rows] *= valid
+                change[:, rows] *= valid
 
-        self._by_strips(subtract)
-        if self._setup.is_field_of_points:
-            points.keep_flux(x)
-        return x
+        if needs_whole_change:
+            self._by_strips(subtract_start)
+        if setup.is_field_of_points:
+            points.keep_flux(change)
+        drift = change.mean(tuple(range(1, change.ndim)), float, keepdims=True) if removes_drift else None
+
+        def add_change(rows: slice, strip: np.ndarray, valid: np.ndarray | None) -> None:
+            if not needs_whole_change:  # The strip is then fetched from memory only once.
+                subtract_start(rows, strip, valid)
+            part = (
+                change[:, rows].astype(self._dtype, copy=False) if drift is None else change[:, rows] - drift
+            )
+            target = np.add(strip, mix_channels(setup.change_to_image, part), out=result[:, rows])
+            self._bounds.clip(target, rows.start, valid)
+            if valid is not None:
+                target[:, ~valid] = 0
+
+        self._by_strips(add_change)
+        return result.transpose(0, *np.argsort(setup.axis_order) + 1)
 
     def _by_strips(self, work: Callable[[slice, np.ndarray, np.ndarray | None], Any]) -> list[Any]:
         """Call `work` on each strip of rows, with its slice, its values as floats, and where it is valid."""
@@ -133,10 +138,15 @@ class Stages(Problem):
         return surroundings.map_strips(call, self._image.shape)
 
     def _in_working_units(self, strip: np.ndarray, valid: np.ndarray | None) -> np.ndarray:
-        work = self._setup.units.working(strip, valid, self._dtype)
-        return np.fmin(np.fmax(work, -_MAX_DEVIATIONS, out=work), _MAX_DEVIATIONS, out=work).astype(
-            np.float32, copy=False
-        )
+        """Return a strip's float32 working values, with 0 where it is not valid."""
+        units = self._setup.units
+        values = strip if units.used.all() else strip[units.used]
+        if valid is not None:
+            values = np.where(valid, values, strip.dtype.type(units.offset))
+        work = mix_channels(units.mixing[:, units.used], values - units.offset if units.offset else values)
+        if self._has_wild_values:  # Unlike `clip`, these also replace the NaN that an overflow may leave.
+            work = np.fmin(np.fmax(work, -_MAX_DEVIATIONS), _MAX_DEVIATIONS)
+        return work.astype(np.float32, copy=False)
 
     def _noise_levels(self, block: Field) -> np.ndarray:
         """Return the noise's deviation in each patch, relative to the model's `sigma`."""
@@ -144,9 +154,8 @@ class Stages(Problem):
 
         def brightness() -> np.ndarray:
             means = np.array(in_threads(lambda channel: patch_means(channel, stride), list(self.x)), float)
-            return (
-                mix_channels(units.unmixing[units.used].mean(axis=0, keepdims=True), means)[0] + units.offset
-            )
+            to_brightness = units.unmixing[units.used].mean(axis=0, keepdims=True)
+            return mix_channels(to_brightness, means)[0] + units.offset
 
         def average(values: np.ndarray) -> np.ndarray:
             return patch_means(values.transpose(setup.axis_order), stride)

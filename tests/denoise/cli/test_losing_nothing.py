@@ -238,12 +238,38 @@ def test_a_damaged_or_full_compile_cache_is_compiled_again(process, tmp_path):
     assert compiles() == 1
 
 
-def test_compiling_with_nowhere_to_keep_the_result_is_told(process, tmp_path):
-    (tmp_path / "kernels.py").write_text(KERNELS)
-    nowhere = {"NUMBA_CACHE_DIR": "kernels.py/cache", "XDG_CACHE_HOME": "kernels.py", "HOME": "kernels.py"}
-    (tmp_path / "__pycache__").touch()  # Each of these is a file, where Numba needs a folder.
-    done = process("python kernels.py", nowhere)
-    assert done.stdout == "6 0.5\n" and done.stderr.count("set NUMBA_CACHE_DIR") == 1
+def read_only_install(folder):
+    """Each of these is a file, where Numba needs a folder."""
+    (folder / "kernels.py").write_text(KERNELS)
+    (folder / "__pycache__").touch()
+    (folder / "tmp").mkdir()
+    places = {"NUMBA_CACHE_DIR": "kernels.py/cache", "XDG_CACHE_HOME": "kernels.py", "HOME": "kernels.py"}
+    return places | {"TMPDIR": str(folder / "tmp")}
+
+
+def test_a_read_only_install_keeps_its_kernels_in_a_private_temporary_folder(process, tmp_path):
+    environment = read_only_install(tmp_path)
+    first, second = (process("python kernels.py", environment) for _ in range(2))
+    assert first.stdout == second.stdout == "6 0.5\n"
+    assert "later runs start at once" in first.stderr and not second.stderr
+    (folder,) = (tmp_path / "tmp").iterdir()
+    assert folder.stat().st_mode & 0o777 == 0o700
+
+
+@pytest.mark.parametrize("obstacle", ["open to all", "a link"])
+def test_compiling_with_nowhere_to_keep_the_result_is_told(process, tmp_path, obstacle):
+    environment, folder = read_only_install(tmp_path), tmp_path / "tmp" / f"denoise-kernels-{os.getuid()}"
+    if obstacle == "a link":
+        (tmp_path / "elsewhere").mkdir(0o700)
+        folder.symlink_to(tmp_path / "elsewhere")
+    else:
+        folder.mkdir()
+        folder.chmod(0o777)
+    (tmp_path / "program.py").write_text(KERNELS.replace('run("test", lambda: ', "("))
+    for script in "kernels.py", "program.py":  # as a command, and through the API
+        done = process(f"python {script}", environment)
+        assert done.stdout == "6 0.5\n" and done.stderr.count("set NUMBA_CACHE_DIR") == 1
+    assert not list(folder.iterdir())
 
 
 def empty_store(shape, chunks, **more):
