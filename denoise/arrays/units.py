@@ -33,6 +33,8 @@ def affine_map(
 
 def mix_channels(matrix: np.ndarray, channels: np.ndarray) -> np.ndarray:
     """Return `matrix` applied across the channels of a (channel, *space) array."""
+    if matrix.size == 1:
+        return channels * channels.dtype.type(matrix[0, 0])
     return np.einsum("kc,c...->k...", matrix.astype(channels.dtype), channels)
 
 

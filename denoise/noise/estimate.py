@@ -15,10 +15,11 @@ from .channels import from_channel_models
 from .colour import colour_mixing
 from .hot_pixels import HotPixelSearch, replace_pixels, spike_threshold
 from .model import NoiseModel, white_noise
-from .patches import draw_patches
+from .patches import MAX_PLANES, draw_patches
 from .trained import Estimate, trained_estimate, with_powers
 
-# One patch is measured for each so many pixels, within these limits. More take time, and gain very little.
+# One plane of a patch is measured for each so many pixels, within these limits on the number of patches. More
+# take time, and gain very little.
 _PIXELS_A_PATCH = 2048
 _MIN_PATCHES = 256
 _MAX_PATCHES = 1024
@@ -63,7 +64,8 @@ def _estimate(frames: Sequence[Sample]) -> Estimate:
 def raw_estimate(frames: Sequence[Sample]) -> Estimate:
     """Return what the network finds in `frames`, or a plain estimate if they give it no patches."""
     shape = frames[0].shape
-    count = min(len(frames) * max(math.prod(shape) // _PIXELS_A_PATCH, _MIN_PATCHES), _MAX_PATCHES)
+    pixels_a_patch = _PIXELS_A_PATCH * (MAX_PLANES if len(shape) == 3 else 1)
+    count = min(len(frames) * max(math.prod(shape) // pixels_a_patch, _MIN_PATCHES), _MAX_PATCHES)
     if not (patches := draw_patches(frames, count)):
         tiles = np.concatenate([frame.noise_tiles for frame in frames], 1 + joining_axis(shape))
         return Estimate.exact(_plain_estimate(tiles))

@@ -128,10 +128,22 @@ def _analyse(slab: int, lines: Any, slabs: Any, weights: Any, level: Any, before
 
 
 @partial(_part, inline=True)
-def _add_three_taps(total: Any, states: Any, at: int, pitch: int, taps: Any) -> Any:
-    total = multiply_add(load(states, at), taps[0], total)
-    total = multiply_add(load(states, at + pitch), taps[1], total)
-    return multiply_add(load(states, at + 2 * pitch), taps[2], total)
+def _add_three_taps(sums: Any, states: Any, at: int, taps: Any, tap: int, pitch: int) -> Any:
+    """Add to the `sums` of six patches in a row the state of each one's three neighbours along that row."""
+    left, middle, right = load(taps, tap), load(taps, tap + pitch), load(taps, tap + 2 * pitch)
+    x = (
+        load(states, at), load(states, at + pitch), load(states, at + 2 * pitch), load(states, at + 3 * pitch),
+        load(states, at + 4 * pitch), load(states, at + 5 * pitch), load(states, at + 6 * pitch),
+        load(states, at + 7 * pitch),
+    )  # fmt: skip
+    return (
+        multiply_add(x[2], right, multiply_add(x[1], middle, multiply_add(x[0], left, sums[0]))),
+        multiply_add(x[3], right, multiply_add(x[2], middle, multiply_add(x[1], left, sums[1]))),
+        multiply_add(x[4], right, multiply_add(x[3], middle, multiply_add(x[2], left, sums[2]))),
+        multiply_add(x[5], right, multiply_add(x[4], middle, multiply_add(x[3], left, sums[3]))),
+        multiply_add(x[6], right, multiply_add(x[5], middle, multiply_add(x[4], left, sums[4]))),
+        multiply_add(x[7], right, multiply_add(x[6], middle, multiply_add(x[5], left, sums[5]))),
+    )
 
 
 @_part
@@ -141,34 +153,18 @@ def _synthesise(slab: int, slabs: Any, weights: Any, after: Any, buffers: Any, c
     The hidden state for the next stage goes to `after`.
     """
     width, hidden, carried, starts = weights.width, weights.hidden, weights.carried, weights.starts
-    shorts, sums, states, gate, bank = (
-        buffers.shorts,
-        buffers.sums,
-        buffers.states,
-        weights.gate,
-        weights.taps,
-    )
+    shorts, sums, gate, neighbours = buffers.shorts, buffers.sums, weights.gate, slabs.neighbours[slab % 3]
     for first in range(0, slabs.patches, BATCH_PATCHES):
         count, row = min(BATCH_PATCHES, slabs.patches - first), slab % 2 * slabs.patches + first
-        for p in range(
-            0, count, 6
-        ):  # Six neighbouring sums share their loads, and keep the multipliers busy.
+        for p in range(0, count, 6):  # Six sums at once share their loads, and keep the multipliers busy.
             for n in range(0, hidden, LANES):
-                s0 = s1 = s2 = s3 = s4 = s5 = load(weights.bias, n)
-                for triple in range(slabs.neighbours.shape[1]):
-                    at, tap = (
-                        (slabs.neighbours[slab % 3, triple] + first + p) * hidden + n,
-                        3 * triple * hidden + n,
-                    )
-                    taps = load(bank, tap), load(bank, tap + hidden), load(bank, tap + 2 * hidden)
-                    s0 = _add_three_taps(s0, states, at, hidden, taps)
-                    s1 = _add_three_taps(s1, states, at + hidden, hidden, taps)
-                    s2 = _add_three_taps(s2, states, at + 2 * hidden, hidden, taps)
-                    s3 = _add_three_taps(s3, states, at + 3 * hidden, hidden, taps)
-                    s4 = _add_three_taps(s4, states, at + 4 * hidden, hidden, taps)
-                    s5 = _add_three_taps(s5, states, at + 5 * hidden, hidden, taps)
+                bias = load(weights.bias, n)
+                totals = bias, bias, bias, bias, bias, bias
+                for triple in range(len(neighbours)):
+                    at, tap = (neighbours[triple] + first + p) * hidden + n, 3 * triple * hidden + n
+                    totals = _add_three_taps(totals, buffers.states, at, weights.taps, tap, hidden)
                 patch = p
-                for total in (s0, s1, s2, s3, s4, s5):
+                for total in totals:
                     total = minimum(maximum(total, full(0)), full(SHORT_MAX))
                     store(shorts, patch * hidden + n, total)
                     if n < carried:

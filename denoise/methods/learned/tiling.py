@@ -14,10 +14,10 @@ from .layout import layout
 from .model import PATCH_SAMPLES, Stage
 from .packing import packed_stage
 
-# The strides at each end of a band that its neighbours, or the mirror at the array's end, may still read.
-# Their updates are deferred until all the bands have finished.
-_DEFERRED_AT_START = 2
-_DEFERRED_AT_END = 5
+# Updates are deferred until all the bands have finished where another band may still read the old values: in
+# so many strides at each end of a band, and in those that the mirror at the array's end repeats.
+_SHARED_STRIDES = 2
+_MIRRORED_STRIDES = 5
 _COST_PER_PIXEL = 4  # relative to a plain sweep; decides when another thread is worth waking
 
 
@@ -64,10 +64,12 @@ class Deferred(NamedTuple):
 
 
 @lru_cache(32)
-def _deferred_strides(start: int, stop: int) -> tuple[list[int], np.ndarray]:
+def _deferred_strides(start: int, stop: int, slabs: int) -> tuple[list[int], np.ndarray]:
     """Return the strides of a band that are deferred, and the `slots` of all its strides."""
     strides = np.arange(start, stop + 1)
-    is_deferred = (strides < start + _DEFERRED_AT_START) | (strides > stop - _DEFERRED_AT_END)
+    is_deferred = (strides < start + _SHARED_STRIDES) | (
+        strides > min(stop - _SHARED_STRIDES, slabs - _MIRRORED_STRIDES)
+    )
     return strides[is_deferred].tolist(), np.where(is_deferred, is_deferred.cumsum() - 1, -1)
 
 
@@ -99,7 +101,7 @@ class Sweeps:
             self._idle_buffers, self._buffer_sizes = [], sizes
 
         def sweep(start: int, stop: int) -> tuple[list[int], Deferred]:
-            strides, slots = _deferred_strides(start, stop)
+            strides, slots = _deferred_strides(start, stop, len(after))
             moves = np.zeros((len(strides), channels * lines.size), np.float32)
             deferred = Deferred(slots, moves, np.empty((2, after.shape[1]), np.int16))
             try:
