@@ -6,7 +6,8 @@ import warnings
 from contextlib import nullcontext
 from functools import partial
 from importlib.util import find_spec
-from itertools import starmap
+from itertools import pairwise, starmap
+from unittest import mock
 
 import numpy as np
 from common import best_time, main, psnr, read, real_pairs, table
@@ -15,9 +16,12 @@ from skimage.restoration import denoise_nl_means, denoise_tv_chambolle
 
 from denoise import denoise
 from denoise.methods.learned.model import load_network
+from denoise.methods.learned.stages import Stages
+from inverse._shared.compiled import thread_count
 from inverse._shared.progress import reporting
 
 SIGMA = 25 / 255
+FFDNET_PSNR = 30.43  # on Set12 at σ = 25, as published by Zhang, Zuo and Zhang (2018)
 
 
 def noisy(clean):
@@ -137,10 +141,73 @@ def scaling(data):
     table(["Megapixels", "ns a pixel", "Extra float32 copies"], map(row, [(4, 4), (6, 8), (12, 13)]))
 
 
+def overhead(data):
+    """What a call spends around the stages, and what a small one costs."""
+    advance, spent = Stages.advance, []
+
+    def timed_advance(self, step):
+        start = time.perf_counter()
+        advance(self, step)
+        spent.append(time.perf_counter() - start)
+
+    def row(name, image):
+        calls = []
+        for _ in range(30):
+            spent.clear()
+            calls.append((best_time(partial(denoise, image), 1), sum(spent)))
+        whole, stages = min(calls)
+        return name, f"{1e3 * whole:.1f}", f"{1e3 * stages:.1f}", f"{1 - stages / whole:.0%}"
+
+    camera, real = noisy(samples.camera()), real_pairs(data)
+    cases = {"512²": camera, "128²": camera[100:228, 200:328].copy()}
+    cases |= {f"512², first of {name}": pairs[0][1].astype("f4") for name, pairs in real.items()}
+    with mock.patch.object(Stages, "advance", timed_advance):
+        table(["Input", "Call (ms)", "Stages (ms)", "Share outside them"], starmap(row, cases.items()))
+    film = noisy(np.stack([samples.camera()[100:228, x : x + 128] for x in range(200)]))
+    seconds = best_time(partial(denoise, film, axes="TYX"), 3) / len(film)
+    print(f"\nA time-lapse of {len(film)} frames of 128² takes {1e3 * seconds:.1f} ms a frame.")
+
+
+def convolutional_network():
+    """A network of FFDNet's shape under ONNX Runtime: 15 layers of 64 channels at half size, not trained."""
+    import onnxruntime
+    from onnx import TensorProto, helper, numpy_helper
+
+    rng, weights = np.random.default_rng(0), []
+    nodes = [
+        helper.make_node("SpaceToDepth", ["image"], ["phases"], blocksize=2),
+        helper.make_node("Concat", ["phases", "sigma"], ["in0"], axis=1),
+    ]
+    for n, (inputs, outputs) in enumerate(pairwise([5, *[64] * 14, 4])):
+        values = rng.normal(0, (2 / 9 / inputs) ** 0.5, (outputs, inputs, 3, 3)).astype("f4")
+        weights.append(numpy_helper.from_array(values, f"weights{n}"))
+        nodes.append(helper.make_node("Conv", [f"in{n}", f"weights{n}"], [f"out{n}"], pads=[1] * 4))
+        nodes.append(helper.make_node("Relu", [f"out{n}"], [f"in{n + 1}"]))
+    nodes[-1] = helper.make_node("DepthToSpace", ["out14"], ["result"], blocksize=2)
+    *arguments, result = (
+        helper.make_tensor_value_info(name, TensorProto.FLOAT, [1, 1, side, side])
+        for name, side in (("image", 512), ("sigma", 256), ("result", 512))
+    )
+    graph = helper.make_graph(nodes, "network", arguments, [result], weights)
+    model = helper.make_model(graph, opset_imports=[helper.make_opsetid("", 17)], ir_version=9)
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = thread_count()
+    network = onnxruntime.InferenceSession(model.SerializeToString(), options)
+    return lambda image, sigma: network.run(
+        None, {"image": image[None, None] / 255, "sigma": np.full((1, 1, 256, 256), sigma / 255, "f4")}
+    )
+
+
 def others(data):
-    """Needs the `peers` extra. Each peer's parameter is the best of a few, chosen with the truth in hand."""
+    """The README's chart. It needs the `peers` extra, and `bm3d`.
+
+    Each peer has as many threads as it can use, and the best of a few parameters, chosen with the truth.
+    """
     import cv2
     import SimpleITK as sitk
+
+    cv2.setNumThreads(thread_count())
+    sitk.ProcessObject.SetGlobalDefaultNumberOfThreads(thread_count())
 
     def non_local_means(image, h):
         return cv2.fastNlMeansDenoising(np.clip(image, 0, 255).round().astype("u1"), h=h)
@@ -155,13 +222,18 @@ def others(data):
     def block_matching(image, sigma):
         import bm3d
 
-        return 255 * bm3d.bm3d(image / 255, sigma / 255)
+        profile = bm3d.BM3DProfile()
+        profile.num_threads = thread_count()
+        return 255 * bm3d.bm3d(image / 255, sigma / 255, profile)
 
     pairs = [(clean, 255 * noisy(clean)) for clean in map(read, sorted(data.glob("set12/*.png")))]
 
-    def row(name, method, settings):
-        score, best = max((np.mean([psnr(x, method(y, s)) for x, y in pairs]), s) for s in settings)
-        times = [1e3 * best_time(partial(method, y, best), 2) for _, y in pairs if len(y) == 512]
+    def row(name, method, settings, published=None):
+        best, score = settings[0], published
+        if not published:
+            score, best = max((np.mean([psnr(x, method(y, s)) for x, y in pairs]), s) for s in settings)
+        repeats = 1 if method is block_matching else 5
+        times = [1e3 * best_time(partial(method, y, best), repeats) for _, y in pairs if len(y) == 512]
         return name, float(score), *(f"{t:.0f}" for t in np.quantile(times, [0.5, 0, 1]))
 
     table(
@@ -174,9 +246,10 @@ def others(data):
             row("scikit-image non-local means", slower_means, [12, 15, 18, 21]),
             row("OpenCV non-local means", non_local_means, [18, 21, 24, 27]),
             row("SimpleITK curvature diffusion", curvature, [8, 12, 18, 26]),
+            row("FFDNet, told σ (published PSNR)", convolutional_network(), [25], FFDNET_PSNR),
         ],
     )
 
 
 if __name__ == "__main__":
-    main(__doc__, peers, photographs, step, scaling, others)
+    main(__doc__, peers, photographs, overhead, step, scaling, others)

@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 from common import main, read, table
 from PIL import Image
+from skimage.data import astronaut
 
 ROOT = Path(__file__).parents[1]
 CAMERAMAN = ROOT / "data" / "cameraman.png"
@@ -33,6 +34,12 @@ result = denoise_tv_chambolle(noisy, weight=0.8 * sigma).clip(0, 255).round()
 Image.fromarray(result.astype(np.uint8)).save("peer.png")
 for image in noisy, result:
     print(psnr(clean, image, data_range=255), ssim(clean, image, data_range=255))
+"""
+COLOUR_PEER = """
+from skimage import img_as_ubyte, io
+from skimage.restoration import denoise_tv_chambolle
+
+io.imsave("peer.png", img_as_ubyte(denoise_tv_chambolle(io.imread("small.png"), channel_axis=-1).clip(0, 1)))
 """
 FAST = ["--method", "diffusion"]
 
@@ -71,6 +78,26 @@ def first_command(_):
     )
 
 
+def empty_cache(_):
+    """What compiling adds to a first run, also in whole runs of a scikit-image script on the small file."""
+    with tempfile.TemporaryDirectory() as folder:
+        for name, tiles in ("small.png", (1, 1, 1)), ("large.png", (6, 8, 1)):
+            noisy = np.random.default_rng(0).normal(np.tile(astronaut(), tiles), 12)
+            Image.fromarray(noisy.clip(0, 255).astype(np.uint8)).save(Path(folder, name), compress_level=1)
+        peer = statistics.median(run([sys.executable, "-c", COLOUR_PEER], folder)[0] for _ in range(5))
+
+        def first_and_second(name):
+            command, cache = [*DENOISE, name, "-o", "clean.png"], tempfile.mkdtemp(dir=folder)
+            return [run(command, folder, NUMBA_CACHE_DIR=cache)[0] for _ in range(2)]
+
+        def row(label, name):
+            first, second = np.median([first_and_second(name) for _ in range(3)], axis=0)
+            return label, first, second, peer, (first - second) / peer
+
+        header = ["Colour file", "First run (s)", "Second (s)", "The script (s)", "Added, in such scripts"]
+        table(header, [row("512²", "small.png"), row("12 megapixels", "large.png")])
+
+
 def batch(_):
     """Twelve noisy 3-megapixel colour PNG files, on one thread and on all."""
     scene = np.dstack([np.kron(read(CAMERAMAN), np.ones((6, 8)))] * 3)
@@ -87,4 +114,4 @@ def batch(_):
 
 
 if __name__ == "__main__":
-    main(__doc__, first_command, batch)
+    main(__doc__, first_command, empty_cache, batch)

@@ -94,11 +94,8 @@ def _exactly_grey(frame: Sample) -> Sample:
 def _is_nearly_grey(tiles: np.ndarray) -> bool:
     """Return whether the channels differ far less from each other than from one pixel to the next."""
     colour, steps = np.abs(tiles[::2] - tiles[1]), np.abs(np.diff(tiles[1]))
-    colour_size, step_size = (
-        values.mean(where=np.isfinite(values)) if np.isfinite(values).any() else 0
-        for values in (colour, steps)
-    )
-    return bool(colour_size < _MAX_COLOUR_OVER_STEP * step_size)
+    colour, steps = colour[np.isfinite(colour)], steps[np.isfinite(steps)]
+    return bool(steps.size and colour.mean() < _MAX_COLOUR_OVER_STEP * steps.mean())
 
 
 def _has_hot_pixels(tiles: np.ndarray) -> bool:

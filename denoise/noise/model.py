@@ -245,7 +245,7 @@ class NoiseModel:
     @property
     def gain(self) -> float:
         """The gain of the Poisson–Gaussian fit, variance = gain · intensity + offset, in image units."""
-        return self._gain_and_offset()[0]
+        return self._gain_and_offset[0]
 
     @property
     def offset(self) -> float:
@@ -253,8 +253,9 @@ class NoiseModel:
 
         A camera's black level lowers it, and can make it negative.
         """
-        return self._gain_and_offset()[1]
+        return self._gain_and_offset[1]
 
+    @cached_property
     def _gain_and_offset(self) -> tuple[float, float]:
         """Return the gain and offset of a robust (Theil–Sen) line through the variances, up to saturation."""
         if self.formula:

@@ -92,7 +92,7 @@ def scatter(stride: int, lines: Any, u: Any, channels: int, moves: Any, row: Any
 
 @_part
 def _analyse(slab: int, lines: Any, slabs: Any, weights: Any, level: Any, before: Any, buffers: Any) -> None:
-    """Filter a slab's samples, and keep the saturated coefficients and the state that their magnitudes encode."""
+    """Filter a slab's samples. Keep the saturated coefficients, and the state that their sizes encode."""
     width, hidden, carried, starts = weights.width, weights.hidden, weights.carried, weights.starts
     floats, sums, levels, shorts = buffers.floats, buffers.sums, buffers.levels, buffers.shorts
     for first in range(0, slabs.patches, BATCH_PATCHES):
@@ -132,9 +132,9 @@ def _add_three_taps(sums: Any, states: Any, at: int, taps: Any, tap: int, pitch:
     """Add to the `sums` of six patches in a row the state of each one's three neighbours along that row."""
     left, middle, right = load(taps, tap), load(taps, tap + pitch), load(taps, tap + 2 * pitch)
     x = (
-        load(states, at), load(states, at + pitch), load(states, at + 2 * pitch), load(states, at + 3 * pitch),
-        load(states, at + 4 * pitch), load(states, at + 5 * pitch), load(states, at + 6 * pitch),
-        load(states, at + 7 * pitch),
+        load(states, at), load(states, at + pitch), load(states, at + 2 * pitch),
+        load(states, at + 3 * pitch), load(states, at + 4 * pitch), load(states, at + 5 * pitch),
+        load(states, at + 6 * pitch), load(states, at + 7 * pitch),
     )  # fmt: skip
     return (
         multiply_add(x[2], right, multiply_add(x[1], middle, multiply_add(x[0], left, sums[0]))),

@@ -1,9 +1,8 @@
 """The trained weights, and the stages that they give for one noise spectrum."""
 
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
@@ -58,7 +57,8 @@ class Weights:
         )
 
 
-class Stage(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Stage:
     """One step's weights, adapted to a noise spectrum."""
 
     weights: Weights
@@ -94,9 +94,14 @@ def _load(path: Path, axes: int) -> tuple[np.ndarray, list[Weights]]:
         ]
 
 
+@cache
+def _path(folder: Path, channels: int, axes: int) -> Path:
+    return folder / f"{'volume' if axes == 3 else 'colour' if channels == 3 else 'grey'}.npz"
+
+
 def load_network(channels: int, axes: int) -> tuple[np.ndarray, list[Weights]]:
     """Return the matrix that summarises the noise's spectrum for all stages, and each stage's weights."""
-    return _load(WEIGHTS / f"{'volume' if axes == 3 else 'colour' if channels == 3 else 'grey'}.npz", axes)
+    return _load(_path(WEIGHTS, channels, axes), axes)
 
 
 def stages_for(spectra: np.ndarray, axes: int, elongation: float = 1.0, is_even: bool = True) -> list[Stage]:
@@ -105,9 +110,15 @@ def stages_for(spectra: np.ndarray, axes: int, elongation: float = 1.0, is_even:
     The channels are either a single one or an image's three opponent colours. `elongation` is the voxels'
     length over their width, and `is_even` says that the noise has the same level everywhere.
     """
-    summarise, steps = load_network(len(spectra), axes)
-    context, spectra = (
-        _context(noise_features(spectra, axes, elongation, is_even), summarise),
-        spectra.astype(np.float32),
+    path = _path(WEIGHTS, len(spectra), axes)
+    return [*_adapted_stages(path, spectra.astype(np.float32).tobytes(), axes, elongation, is_even)]
+
+
+@lru_cache(8)  # All white noise has the same stages, and so have the tiles and frames of one image.
+def _adapted_stages(path: Path, powers: bytes, axes: int, elongation: float, is_even: bool) -> list[Stage]:
+    (summarise, steps), spectra = (
+        _load(path, axes),
+        np.frombuffer(powers, np.float32).reshape(-1, PATCH_SAMPLES),
     )
+    context = _context(noise_features(spectra, axes, elongation, is_even), summarise)
     return [weights.adapted(spectra, context) for weights in steps]

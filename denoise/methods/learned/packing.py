@@ -37,7 +37,9 @@ class PackedStage(NamedTuple):
     bias: np.ndarray = np.empty(0)
 
 
+@lru_cache(64)
 def packed_stage(stage: Stage) -> PackedStage:
+    """Pack a stage that has been adapted to the noise."""
     packed = _packed_weights(stage.weights)
     # Each channel's largest flux is made to fill the range of the integers.
     flux_scales = packed.flux_scales * stage.deviation

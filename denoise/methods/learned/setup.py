@@ -67,7 +67,7 @@ class NetworkSetup:
             0, *np.add(self.axis_order, 1)
         )
         spectra = resample_spectra(spectra, 2 * stride_for(axes))
-        if axes == 2:
+        if axes == 2 and not noise.is_white:
             spectra *= margin_for(noise.spectra)
         # A strength above 1 raises the variance that the network is told of. Lowering that variance would
         # make it take all the noise for detail at once, so below 1 a fraction of the full change is made.

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from denoise.methods.learned import tiling
 from denoise.methods.learned.geometry import Lattice, reach
 from denoise.methods.learned.model import stages_for, stride_for
 from denoise.methods.learned.reference import Steps
@@ -51,3 +52,25 @@ def test_a_cut_is_not_felt_beyond_the_reach(shape):
     cut = through(Sweeps, part, np.ones_like(problem(part.shape)[1]), stages).swapaxes(0, axis)
     assert len(cut) > 2 * halo and not np.array_equal(cut, whole[32:-32])
     np.testing.assert_array_equal(cut[halo:-halo], whole[32 + halo : -32 - halo])
+
+
+@pytest.mark.parametrize("shape", [(1, 48, 64), (3, 40, 48), (1, 12, 16, 32)], ids=str)
+def test_faint_noise_keeps_its_precision_beside_bright_edges_and_wild_levels(shape):
+    u, level, stages = problem(shape)
+    u = (u + 3000 * (np.indices(shape)[-1] > 20)).astype("f4")
+    level[..., :3] = 1e-3
+    error = through(Sweeps, u, level, stages) - through(Steps, u.astype(float), level, stages)
+    assert error.std() < 1e-3
+
+
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize("height", [1, 2, 3, 7])
+@pytest.mark.parametrize("shape", [(1, 90, 40), (3, 70, 40), (1, 6, 50, 18)], ids=str)
+def test_any_bands_in_any_order_give_the_same_bits(monkeypatch, shape, height, order):
+    def in_bands(work, rows, _):
+        return [work(at, min(at + height, rows)) for at in range(0, rows, height)[::order]][::order]
+
+    u, level, stages = problem(shape)
+    expected = through(Sweeps, u.astype("f4"), level, stages)
+    monkeypatch.setattr(tiling, "in_bands", in_bands)
+    np.testing.assert_array_equal(through(Sweeps, u.astype("f4"), level, stages), expected)
