@@ -48,42 +48,42 @@ def largest_scales(matrix: np.ndarray, *, signed: bool) -> np.ndarray:
     return 1 / np.maximum(np.maximum(reach / room, np.abs(matrix).max(axis=0) / (SHORT_MAX - 1)), 1e-12)
 
 
-def _pair_products(builder: Any, a: Any, b: Any) -> Any:
-    """Emit a₀b₀ + a₁b₁ in each lane, where the 32 bits of a lane hold two 16-bit integers."""
-    a, b = builder.bitcast(a, _SHORTS), builder.bitcast(b, _SHORTS)
+def _add_pair_products(builder: Any, total: Any, pair: Any, b: Any) -> Any:
+    """Emit total + a₀b₀ + a₁b₁, where `pair` points to a₀ and a₁, and each lane of `b` holds two integers."""
+    b = builder.bitcast(b, _SHORTS)
     for feature, (name, count) in _PAIR_INSTRUCTIONS.items():
         if feature in FEATURES:
+            a = builder.bitcast(splat(builder, builder.load(pair)), _SHORTS)
             runs = [range(start, start + 2 * count) for start in range(0, 2 * LANES, 2 * count)]
             factors = [[selected(builder, x, x, run) for x in (a, b)] for run in runs]
-            sums = ir.VectorType(_INT32, count)
-            return joined(builder, [call_llvm(builder, name, sums, *pair) for pair in factors])
-    # ARM has instructions that widen, multiply and add, as fast as those for floats.
-    even, odd = (
-        builder.mul(
-            *(builder.sext(selected(builder, x, x, range(first, 2 * LANES, 2)), _SUMS) for x in (a, b))
-        )
-        for first in (0, 1)
-    )
-    return builder.add(even, odd)
+            sums = [call_llvm(builder, name, ir.VectorType(_INT32, count), *both) for both in factors]
+            return builder.add(total, joined(builder, sums))
+    # On ARM, each of these two becomes one instruction that widens, multiplies and adds.
+    for half in 0, 1:
+        a = builder.load(builder.gep(builder.bitcast(pair, _SHORTS.element.as_pointer()), [_INDEX(half)]))
+        both = splat(builder, a), selected(builder, b, b, range(half, 2 * LANES, 2))
+        total = builder.add(total, builder.mul(*(builder.sext(x, _SUMS) for x in both)))
+    return total
+
+
+def _add_float_products(builder: Any, total: Any, a: Any, b: Any) -> Any:
+    """Emit total + ab, where `a` points to one float."""
+    return call_llvm(builder, f"llvm.fmuladd.v{LANES}f32", b.type, splat(builder, builder.load(a)), b, total)
 
 
 def _emit_tile(builder: Any, rows: list[Any], offsets: Any, depth: Any, panels: list[Any]) -> list[list[Any]]:
     """Emit the loop over one tile, from pointers to `rows` of `a` and `panels` of `b`. Return its sums."""
-    kind = ir.VectorType(rows[0].type.pointee, LANES)
+    kind = panels[0].type.pointee
+    add_products = _add_pair_products if kind == _SUMS else _add_float_products
     sums = [[cgutils.alloca_once_value(builder, kind(None)) for _ in panels] for _ in rows]
     with cgutils.for_range(builder, depth) as step:
         offset = builder.load(builder.gep(offsets, [step.index]))
         weights = [builder.load(builder.gep(panel, [step.index]), align=4) for panel in panels]
         for row, row_sums in zip(rows, sums):
-            value = splat(builder, builder.load(builder.gep(row, [offset])))
             for weight, slot in zip(weights, row_sums):
-                if kind == _SUMS:
-                    total = builder.add(builder.load(slot), _pair_products(builder, value, weight))
-                else:
-                    total = call_llvm(
-                        builder, f"llvm.fmuladd.v{LANES}f32", kind, value, weight, builder.load(slot)
-                    )
-                builder.store(total, slot)
+                builder.store(
+                    add_products(builder, builder.load(slot), builder.gep(row, [offset]), weight), slot
+                )
     return [[builder.load(slot) for slot in row_sums] for row_sums in sums]
 
 

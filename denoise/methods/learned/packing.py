@@ -67,9 +67,7 @@ def _packed_weights(weights: Weights) -> PackedStage:
     by_cells = halves.transpose(0, *across, stream, stream + 1, *(axis + 1 for axis in across))
     banks = np.split(by_cells.reshape(weights.bank.shape).astype(float), starts[1:-1])
     bank_scales = np.array([largest_scales(bank, signed=True).min() for bank in banks])
-    synthesis = [
-        packed_shorts(_rounded_with_zero_sum(bank * scale)) for bank, scale in zip(banks, bank_scales)
-    ]
+    synthesis = [packed_shorts(_rounded(bank * scale)) for bank, scale in zip(banks, bank_scales)]
     encode_scales, decode_scales = (largest_scales(m, signed=False) for m in (weights.encode, weights.decode))
     return PackedStage(
         len(weights.bank),
@@ -78,10 +76,10 @@ def _packed_weights(weights: Weights) -> PackedStage:
         starts,
         np.arange(max(weights.encode.shape)),
         packed_floats(weights.bank.T),
-        packed_shorts(np.rint(weights.encode * encode_scales)),
+        packed_shorts(_rounded((weights.encode * encode_scales).T).T),
         aligned(_HIDDEN_SCALE / MAGNITUDE_SCALE / encode_scales),
         aligned(weights.taps.reshape(*[3] * axes, -1).transpose(*order, axes)).ravel(),
-        packed_shorts(np.rint(weights.decode * decode_scales)),
+        packed_shorts(_rounded((weights.decode * decode_scales).T).T),
         aligned(np.concatenate([direct / MAGNITUDE_SCALE, bias, 1 / _HIDDEN_SCALE / decode_scales])),
         aligned(np.concatenate(synthesis), np.int16),
         aligned(0.5 / _FULL_FLUX_SCALE / bank_scales),
@@ -89,8 +87,12 @@ def _packed_weights(weights: Weights) -> PackedStage:
     )
 
 
-def _rounded_with_zero_sum(filters: np.ndarray) -> np.ndarray:
-    """Round each filter to whole numbers that still add up to exactly 0, so that a step keeps the mean."""
-    floors = np.floor(filters)
-    ranks = np.argsort(floors - filters, axis=1, kind="stable").argsort(axis=1)
-    return floors + (ranks < -floors.sum(axis=1, keepdims=True))
+def _rounded(rows: np.ndarray) -> np.ndarray:
+    """Round each row to whole numbers whose sum is the row's own, rounded.
+
+    A filter then still adds up to exactly 0, so that a step keeps the mean. And the errors of other weights
+    cancel where all their inputs are large together.
+    """
+    floors = np.floor(rows)
+    ranks = np.argsort(floors - rows, axis=1, kind="stable").argsort(axis=1)
+    return floors + (ranks < np.rint((rows - floors).sum(axis=1, keepdims=True)))
