@@ -1,18 +1,17 @@
 """Compiled kernels and the threads that run them.
 
 Numba's own thread pools abort when they are entered from several threads or after a fork. Kernels
-here release the GIL instead, and run on bands of the array in ordinary threads.
+here release the GIL instead, and run on bands of the array in an ordinary pool.
 """
 
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from itertools import pairwise
 from typing import Any, TypeVar
 
-from .helpers import run_with_helpers
 from .progress import checkpoint
 
 T = TypeVar("T")
@@ -24,6 +23,7 @@ _MAX_BAND = 1 << 24  # elements; Ctrl-C is noticed only between bands
 # NumPy is as quick as a kernel on arrays of up to this many elements.
 _numpy_limit = ContextVar("numpy_limit", default=1 << 11)
 _thread_state = threading.local()
+_pools: dict[int, Any] = {}  # by process ID, since a forked child inherits the pool but not its threads
 
 _REORDER = {"reassoc", "contract", "arcp", "nsz"}
 _MATHS = {
@@ -139,12 +139,16 @@ def serial() -> Iterator[None]:
 
 
 def in_threads(work: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
-    """Return `[work(item) for item in items]`, sharing the work between the calling thread and helpers."""
+    """Return `[work(item) for item in items]`, sharing the work between the calling thread and the pool."""
     checkpoint()
     helpers = min(thread_count(), len(items)) - 1
     if helpers < 1:
         return [work(item) for item in items]
-    # A late helper still holds `drain`, so that must not hold on to any array.
+    if os.getpid() not in _pools:
+        from concurrent.futures import ThreadPoolExecutor  # late, as it imports logging
+
+        _pools[os.getpid()] = ThreadPoolExecutor(256, "denoise")  # it starts threads only as needed
+    # A cancelled `drain` stays in the pool until a thread wakes, so it must not hold on to any array.
     results: dict[int, T] = {}
     queue = [(index, work, item) for index, item in enumerate(items)][::-1]
 
@@ -160,7 +164,12 @@ def in_threads(work: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
         finally:
             queue.clear()  # after an error or Ctrl-C the others stop too
 
-    run_with_helpers(drain, helpers)
+    # The context carries the progress channel to the other threads.
+    futures = [_pools[os.getpid()].submit(copy_context().run, drain) for _ in range(helpers)]
+    drain()
+    for future in futures:
+        if not future.cancel():
+            future.result()
     return [results.pop(index) for index in range(len(items))]
 
 

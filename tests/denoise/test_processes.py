@@ -15,7 +15,6 @@ import pytest
 
 from denoise import denoise
 from inverse._shared import compiled as _compiled
-from inverse._shared import helpers
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs fork and signals")
 
@@ -71,13 +70,13 @@ def test_a_busy_pool_keeps_no_array_alive(monkeypatch):
     monkeypatch.setenv("DENOISE_THREADS", "2")
     release, array = threading.Event(), np.ones(3)
     alive = weakref.ref(array)
-    busy = helpers._Helper()
-    busy.wake(lambda: release.wait(60))
-    monkeypatch.setattr(helpers, "_idle", [busy])
-    assert _compiled.in_threads(array.__getitem__, [0, 1]) == [1, 1]
-    del array
-    kept = alive() is not None
-    release.set()
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(release.wait, 60)
+        monkeypatch.setitem(_compiled._pools, os.getpid(), pool)
+        assert _compiled.in_threads(array.__getitem__, [0, 1]) == [1, 1]
+        del array
+        kept = alive() is not None
+        release.set()
     assert not kept
 
 
