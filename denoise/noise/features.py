@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from inverse._shared.compiled import in_threads
 from inverse._shared.patches import blocked_matmul, cosine_transform, dct_matrix
 
 from ..arrays.units import mix_channels
@@ -18,7 +17,6 @@ _LOG_LIMIT = 12
 _UNIT_QUANTILE = 0.3  # of the patches' levels, which makes the unit of power about that of the flatter ones
 _LARGE_PIXELS = 192**2  # the estimate is not told how much larger than this an image is
 _RANK_STEPS = 16
-_BATCH = 512  # components times patches; so many stay in the cache, and are worth a thread
 
 
 @cache
@@ -146,9 +144,7 @@ def measure_features(
     `components` and `brightness` are in the unit of `patches`, which gives the rest.
     """
     shares, count = _tables().shares, components.shape[1]
-    batch = -(-count // -(-count * len(components) // _BATCH))
-    parts = in_threads(_patch_statistics, [components[:, at : at + batch] for at in range(0, count, batch)])
-    bands, variances, powers, histogram, spike_moments = map(np.concatenate, zip(*parts))
+    bands, variances, powers, histogram, spike_moments = _patch_statistics(components)
     power = variances.mean(axis=1)
     floor = (_POWER_FLOOR * (power + _POWER_FLOOR * np.sort(power)[-count // 8]))[:, None]
     log_bands, log_powers = np.log(bands + floor[:, None]), np.log(powers + floor)
