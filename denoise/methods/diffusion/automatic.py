@@ -4,13 +4,14 @@ The trial gives the step sizes, from the core, and each channel's time to stop. 
 over the image, so it is fast, and any part of the image can be replayed on its own.
 """
 
+import math
 from dataclasses import replace
 from types import ModuleType
 
 import numpy as np
 
-from inverse._shared.compiled import worth_compiling
-from inverse.descent import Reason, Rule
+from inverse._shared.compiled import in_threads, thread_count, worth_compiling
+from inverse.descent import Reason, Result, Rule
 from inverse.descent.directions import Steepest
 from inverse.descent.loop import Callback, descend
 from inverse.descent.names import method_for
@@ -27,9 +28,12 @@ from ..base import Method, Options
 from ..surroundings import cell_side, clip_to_local_range
 from .diffusivity import Diffusivity, diffusivity_for
 from .flow import MAX_STEPS, Flow, backend_for, outcome_of
-from .grid import from_grid
+from .grid import Grid, from_grid
 from .published import Published
 from .trial import Trial
+
+_STRIP_VALUES = 1 << 19
+_MIN_STRIP_HALOS = 16  # A strip is at least so many halos high, as their work is done twice.
 
 
 class Diffusion(Method):
@@ -85,38 +89,61 @@ class Diffusion(Method):
             self.halo = max(self.halo, self.grid) + self.grid
 
     def apply(self, block: Field, callback: Callback | None = None) -> tuple[np.ndarray, Outcome]:
-        steps, units = self.outcome.history["step"].tolist(), self._diffusivity.units
+        image, valid = block.squeezed()
+        places, units = place_factors(self._diffusivity.noise, block.boxes), self._diffusivity.units
+        backend, steps = backend_for(worth_compiling(self._image_size)), self.outcome.history["step"].tolist()
         recorded = Rule(lambda now: steps[now.k], frozenset(), frozenset())
-        flow = _Replay(
-            backend_for(worth_compiling(self._image_size)), self._diffusivity, self._durations, block
-        )
 
-        def to_image(x: np.ndarray) -> np.ndarray:
-            values = from_grid(units, x, block.squeezed()[0])
-            overshoots = values.min() < block.low or values.max() > block.high  # Long steps can.
-            if self._mixes_channels or overshoots:
-                clip_to_local_range(values, *block.squeezed())
+        def replay(rows: slice, after_step: Callback | None = None) -> Result:
+            grid = self._diffusivity.grid(image[0, rows].shape, None if valid is None else valid[rows])
+            start = grid.working(units, image[:, rows], block.dtype)
+            self._diffusivity.fit_levels(backend, grid, start, None if places is None else places[rows])
+            flow = _Replay(backend, self._diffusivity, self._durations, grid, start)
+            return descend(flow, recorded, max_iter=len(steps), callback=after_step)
+
+        def within_range(values: np.ndarray) -> np.ndarray:
+            if self._mixes_channels or values.min() < block.low or values.max() > block.high:
+                clip_to_local_range(values, image, valid)  # Long steps can overshoot.
             return values
 
-        after_step = relay(callback, to_image, STEP_ONLY)
-        result = descend(flow, recorded, max_iter=len(steps), callback=after_step)
-        del flow  # Free its spare array before the result is allocated.
-        outcome = self.outcome
+        if callback is None and (strips := self._strips(image.shape)):
+            values = np.empty(image.shape, block.dtype)
+
+            def replay_strip(rows: slice) -> None:
+                read = slice(max(rows.start - self.halo, 0), rows.stop + self.halo)
+                strip = from_grid(units, replay(read).x, image[:, read])
+                values[:, rows] = strip[:, rows.start - read.start : rows.stop - read.start]
+
+            in_threads(replay_strip, strips)
+            return within_range(values), self.outcome
+
+        show = relay(callback, lambda x: within_range(from_grid(units, x, image)), STEP_ONLY)
+        result, outcome = replay(slice(None), show), self.outcome
         if result.iterations < len(steps):
             outcome = replace(outcome, iterations=result.iterations, reason=Reason.CALLBACK)
-        return to_image(result.x), outcome
+        return within_range(from_grid(units, result.x, image)), outcome
+
+    def _strips(self, shape: tuple[int, ...]) -> list[slice]:
+        """Return strips of rows that each take all the steps within the cache, or none if that would not pay.
+
+        One channel's step is so cheap that it otherwise waits for memory. The result is the same either way.
+        """
+        height = max(_STRIP_VALUES // math.prod(shape[2:]), _MIN_STRIP_HALOS * self.halo, 1)
+        strips = [slice(start, start + height) for start in range(0, shape[1], height)]
+        return strips if not self._mixes_channels and len(strips) >= 2 * thread_count() else []
 
 
 class _Replay(Flow):
-    """The flow on one block, in which each channel stops after its own duration."""
+    """The flow from `start`, in which each channel stops after its own duration."""
 
     def __init__(
-        self, backend: ModuleType, diffusivity: Diffusivity, durations: np.ndarray, block: Field
+        self,
+        backend: ModuleType,
+        diffusivity: Diffusivity,
+        durations: np.ndarray,
+        grid: Grid,
+        start: np.ndarray,
     ) -> None:
-        image, valid = block.squeezed()
-        grid = diffusivity.grid(image.shape[1:], valid)
-        start = grid.working(diffusivity.units, image, block.dtype)
-        diffusivity.fit_levels(backend, grid, start, place_factors(diffusivity.noise, block.boxes))
         diffusivity.fit_weights(backend, grid, start)
         super().__init__(backend, grid, start, diffusivity.gamma, diffusivity.units.unit)
         self._time_left = durations.tolist()

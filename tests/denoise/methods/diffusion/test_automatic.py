@@ -164,3 +164,17 @@ def test_a_real_photograph_gains(shared_data, name, mode):
         for kind in ("mean", "real")
     )
     assert psnr(clean, denoise(noisy)) > psnr(clean, noisy) + (6 if "3200" in name else 3.5)
+
+
+@pytest.mark.parametrize("kind", ["white", "photons", "uneven", "masked", "signal"])
+def test_strips_give_the_bits_of_the_whole(monkeypatch, kind):
+    monkeypatch.setattr("denoise.methods.diffusion.automatic._STRIP_VALUES", 1000)
+    monkeypatch.setattr("denoise.methods.diffusion.automatic._MIN_STRIP_HALOS", 1)
+    monkeypatch.setenv("DENOISE_THREADS", "2")
+    rng, (y, x) = np.random.default_rng(0), np.indices((900, 70))
+    clean = 10 + 90 * ((y + x) // 37 % 2)
+    noisy = rng.poisson(clean) if kind == "photons" else rng.normal(clean, 5 + (kind == "uneven") * y / 40)
+    noisy = np.where((kind == "masked") & (y % 100 < 9) & (x > 30), np.nan, noisy).astype("f4")
+    noisy = noisy.T.ravel() if kind == "signal" else noisy
+    whole = denoise(noisy, method="diffusion", callback=lambda _: None)
+    np.testing.assert_array_equal(denoise(noisy, method="diffusion"), whole)
