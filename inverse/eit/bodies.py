@@ -1,7 +1,8 @@
 """Turn regions of pixels into labels and a list of bodies."""
 
+import math
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -11,7 +12,13 @@ _MIN_FAINT_FRACTION = 0.1  # of a body at full contrast; in a tank, this is a co
 _ARTEFACT_SHARE = 0.05
 
 
-class Body(NamedTuple):
+class _Place(NamedTuple):
+    kind: str
+    centre: tuple[float, ...]
+    size: float
+
+
+class Body(_Place):
     """One connected body that a reconstruction found, in the survey's units of length.
 
     Attributes
@@ -22,6 +29,9 @@ class Body(NamedTuple):
         The centroid: (x, y) in a tank or a trunk, (x, z) in a profile, and (x, y, z) in 3D.
     size : float
         The area in 2D, or the volume in 3D.
+    contrast : float
+        The factor between the body's resistivity and the background's, as a geometric mean over the body. It
+        is above 1 for either kind. It is no item of the tuple, which is (kind, centre, size).
 
     See Also
     --------
@@ -35,9 +45,15 @@ class Body(NamedTuple):
     resistive (0.4, 0.0) 0.5
     """
 
-    kind: str
-    centre: tuple[float, ...]
-    size: float
+    contrast = math.nan
+
+    def __new__(cls, kind: str, centre: tuple[float, ...], size: float, contrast: float = math.nan) -> Self:
+        body = super().__new__(cls, kind, centre, size)
+        body.contrast = contrast
+        return body
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()[:-1]}, contrast={self.contrast:.3g})"
 
     @property
     def diameter(self) -> float:
@@ -119,13 +135,14 @@ def add_faint_bodies(
                     labels[pixels & (fraction > peak / 2)] = label
 
 
-def list_bodies(labels: np.ndarray, axes: Mapping[str, np.ndarray]) -> tuple[Body, ...]:
-    """Return the connected bodies in `labels`, largest first."""
+def list_bodies(labels: np.ndarray, axes: Mapping[str, np.ndarray], anomaly: np.ndarray | None = None) -> tuple[Body, ...]:
+    """Return the connected bodies in `labels`, largest first. `anomaly` is each pixel over the background."""
     bodies = []
     for label, kind in enumerate(KINDS, start=1):
         for component in _connected_components(labels == label):
             centre = [float(centres[index].mean()) for centres, index in zip(axes.values(), component)]
-            bodies.append(Body(kind, tuple(centre[::-1]), len(component[0]) * pixel_size(axes)))
+            contrast = math.nan if anomaly is None else math.exp(abs(np.log(anomaly[component]).mean()))
+            bodies.append(Body(kind, tuple(centre[::-1]), len(component[0]) * pixel_size(axes), contrast))
     return tuple(sorted(bodies, key=lambda body: -body.size))
 
 

@@ -1,6 +1,7 @@
 """The entry point `reconstruct`, which checks its arguments and runs the chosen model's search."""
 
 import warnings
+from collections.abc import Iterable
 from numbers import Real
 
 from .._shared.checks import checked_choice
@@ -11,8 +12,8 @@ from ..descent.result import ConvergenceWarning, Reason
 from ..penalties import Penalty
 from ._blas import one_blas_thread
 from .bodies import KINDS
-from .reference import pair_with_reference
 from .result import Reconstruction
+from .selection import select_readings
 from .survey import Survey
 from .verdict import build_reconstruction
 
@@ -44,11 +45,14 @@ def reconstruct(
     max_iter: int = 50,
     rng: Seed = None,
     callback: Callback | None = None,
+    error: float | None = None,
+    drop_electrodes: Iterable[int] | None = None,
 ) -> Reconstruction:
     """Find the resistivity that explains a survey's measurements.
 
     Both models are fitted by Gauss-Newton steps. The background resistivity and the contact resistances are
-    fitted too, and outliers are given less weight. The BLAS is held to one thread during the call.
+    fitted too. Readings of the wrong sign and gross outliers are left out, unless they are over a fifth of
+    all, and milder outliers are given less weight. The BLAS is held to one thread during the call.
 
     Parameters
     ----------
@@ -88,6 +92,10 @@ def reconstruct(
     callback : callable, optional
         Called with an `inverse.descent.State` after each Gauss-Newton step. Its `x` is the labels so far, or
         the smooth model's resistivity. The callback may raise `StopIteration` to end the run.
+    error : float, optional
+        The error of every value, in per cent, in place of the errors of the survey and its reference.
+    drop_electrodes : iterable of int, optional
+        The numbers of faulty electrodes, counted from 1. Every reading that uses one is left out.
 
     Returns
     -------
@@ -101,8 +109,8 @@ def reconstruct(
     ValueError
         If an option is out of range, or belongs to the other model.
     SurveyError
-        If the reference has another layout, an electrode is not on the boundary, or most values have the
-        opposite sign to those of a uniform body.
+        If the reference has another layout, an electrode is not on the boundary, no reading is left, or most
+        values have the opposite sign to those of a uniform body.
 
     Warns
     -----
@@ -147,7 +155,8 @@ def reconstruct(
     for name, value in {"contrast": contrast, "kind": kind, "penalty": penalty, "weight": weight}.items():
         if value is not None and MODEL_OF_OPTION[name] != model:
             raise ValueError(f"{name} has no meaning for the model {model!r}")
-    survey, reference = pair_with_reference(survey, reference)
+    selection = select_readings(survey, reference, error, drop_electrodes)
+    survey, reference = selection.survey, selection.reference
 
     if model == "smooth":
         from .models.anomalies import tomogram_from_smooth
@@ -159,12 +168,10 @@ def reconstruct(
         from .models.labelled import tomogram_from_shapes
         from .models.shape_search import fit_level_set
 
-        experiment = Experiment(
-            discretise(survey, cells), survey, step_options.inner or COSTLY_INNER_STEPS, reference
-        )
+        experiment = Experiment(discretise(survey, cells), survey, step_options.inner or COSTLY_INNER_STEPS)
         misfit = Misfit(experiment, reference)
         run, search = fit_level_set(experiment, misfit, step_options, kind, contrast)
         tomogram = tomogram_from_shapes(experiment, search)
     if run.reason == Reason.MAX_ITER:
         warnings.warn(f"stopped at the limit of {max_iter} outer iterations", ConvergenceWarning, 3)
-    return build_reconstruction(model, experiment, run, tomogram)
+    return build_reconstruction(model, selection, experiment, run, tomogram)

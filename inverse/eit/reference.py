@@ -5,7 +5,7 @@ import copy
 import numpy as np
 
 from . import terrain
-from .survey import RING_GEOMETRIES, ROUNDING_TOLERANCE, Survey, SurveyError
+from .survey import RING_GEOMETRIES, ROUNDING_TOLERANCE, Survey, SurveyError, list_values, with_values
 
 _MIN_PARALLEL_COSINE = 1 - 1e-5  # patterns with a larger cosine differ only by a file's rounding
 _RESURVEY_TOLERANCE = 0.3  # electrode spacings by which two measurements of one position may differ
@@ -13,8 +13,8 @@ _RESURVEY_TOLERANCE = 0.3  # electrode spacings by which two measurements of one
 _MIN_SHARED_FRACTION = 0.25
 
 
-def pair_with_reference(survey: Survey, reference: Survey | None) -> tuple[Survey, Survey | None]:
-    """Return the survey and its reference, with the reference aligned to the survey's patterns.
+def pair_with_reference(survey: Survey, reference: Survey | None) -> Survey:
+    """Return the survey with a `reference` that is aligned to its patterns, if it has one.
 
     `reference` defaults to `survey.reference`. The arguments are not modified.
     """
@@ -28,27 +28,26 @@ def pair_with_reference(survey: Survey, reference: Survey | None) -> tuple[Surve
         survey.reference = reference
         # An outline and a prism are easier to tell apart in the reference, which has no bodies.
         survey.geometry = reference.geometry
-    return survey, reference
+    return survey
 
 
 def _align_reference(survey: Survey, reference: Survey) -> Survey:
-    """Return `reference` rearranged onto the patterns of `survey`, with NaN for the patterns it lacks.
+    """Return `reference` rearranged onto the patterns of `survey`, with the values that both have.
 
     The reference's patterns may differ in order and amplitude and, in a half-space, in electrode numbering.
     """
     renumbering = _renumbering_matrix(survey, reference)
     rows, row_gain = _match_patterns(survey.currents, reference.currents, renumbering)
     columns, column_gain = _match_patterns(survey.measurements, reference.measurements, renumbering)
-    aligned, gain = copy.copy(survey), np.outer(row_gain, column_gain)
+    listed, reference_list = list_values(survey), list_values(reference)
+    found = reference_list.look_up(rows[listed.pattern], columns[listed.channel])
+    gain = row_gain[listed.pattern] * column_gain[listed.channel]
+    errors = None if found.errors is None else found.errors * np.abs(gain)
+    shared = listed._replace(values=found.values * gain, errors=errors).subset(~np.isnan(found.values * gain))
+    aligned = with_values(survey, shared)
     aligned.geometry, aligned.reference, aligned.notes = reference.geometry, None, reference.notes
-    aligned.values = reference.values[np.ix_(rows, columns)] * gain
-    errors = reference.errors
-    aligned.errors = None if errors is None else errors[np.ix_(rows, columns)] * np.abs(gain)
-    shared_count, survey_count = (np.count_nonzero(~np.isnan(v + survey.values)) for v in (aligned.values, 0))
-    if (
-        shared_count < _MIN_SHARED_FRACTION * min(survey_count, np.count_nonzero(~np.isnan(reference.values)))
-        or not shared_count
-    ):
+    shared_count, survey_count = len(shared.values), len(listed.values)
+    if shared_count < _MIN_SHARED_FRACTION * min(survey_count, len(reference_list.values)):
         for name, gains in (("currents", row_gain), ("measurements", column_gain)):
             for pattern in np.flatnonzero(np.isnan(gains)):
                 raise SurveyError(
@@ -100,13 +99,16 @@ def _match_patterns(
 
     The gain is NaN where the reference has no parallel pattern.
     """
-    if np.array_equal(patterns, renumbering @ reference_patterns):
+    from scipy.sparse import csr_array
+
+    renumbered = csr_array(renumbering) @ reference_patterns
+    if np.array_equal(patterns, renumbered):
         return np.arange(patterns.shape[1]), np.ones(patterns.shape[1])
     norms, reference_norms = (
         np.maximum(np.linalg.norm(p, axis=0), 1e-100) for p in (patterns, reference_patterns)
     )
-    cosines = (patterns / norms).T @ (renumbering @ reference_patterns / reference_norms)
-    partner = np.abs(cosines).argmax(axis=1)
-    cosine = cosines[np.arange(len(partner)), partner]
+    directions, reference_directions = patterns / norms, renumbered / reference_norms
+    partner = np.ravel(abs(csr_array(directions.T) @ csr_array(reference_directions)).argmax(axis=1))
+    cosine = np.sum(directions * reference_directions[:, partner], axis=0)
     gain = np.sign(cosine) * norms / reference_norms[partner]
     return partner, np.where(np.abs(cosine) < _MIN_PARALLEL_COSINE, np.nan, gain)

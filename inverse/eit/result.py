@@ -2,12 +2,31 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any, cast
 
 import numpy as np
 
 from ..descent.result import Reason
 from .bodies import Body
 from .survey import Survey
+from .value_list import ValueList
+
+
+class _Table:
+    """A field that may be given as a `ValueList`, and becomes a table only if it is read."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __set__(self, result: Any, value: Any) -> None:
+        vars(result)[self._name] = np.empty(0) if value is self else value
+
+    def __get__(self, result: Any, owner: type | None = None) -> Any:
+        if result is None:
+            return self
+        if isinstance(stored := vars(result)[self._name], ValueList):
+            vars(result)[self._name] = stored.table()
+        return vars(result)[self._name]
 
 
 @dataclass(frozen=True)
@@ -28,9 +47,10 @@ class Reconstruction:
     contrast : mapping of str to float
         For each kind of body that was found, the factor by which it differs from the background.
     misfit_start : float
-        The misfit of the best uniform body.
+        The misfit of the best uniform body, on the same readings as `misfit`.
     misfit : float
-        The RMS residual of `predicted`, in units of the survey's errors, or in per cent if it has none.
+        The RMS residual of `predicted`, in units of the survey's errors, or in per cent if it has none. The
+        readings that were left out do not count.
     poor_fit : bool
         Whether the misfit is too large for the picture to be trusted.
     outer_iterations : int
@@ -47,7 +67,7 @@ class Reconstruction:
     resistivity : ndarray
         The picture, in Ω·m (for an outline, divided by the body's height), with NaN in the air.
     predicted : ndarray
-        The values that `resistivity` predicts, shaped as `survey.values`.
+        The values that `resistivity` predicts, shaped as `survey.values`, with NaN for those left out.
     change : ndarray or None
         The resistivity divided by the reference's, or None without a reference.
     sensitivity : ndarray or None
@@ -59,6 +79,11 @@ class Reconstruction:
         The model that was fitted.
     notes : tuple of str
         Remarks on what was assumed or left out, and on what is doubtful.
+    left_out : mapping of str to int
+        The number of readings that were left out for each cause that applies: "with a dropped electrode",
+        "on a current electrode", "not in the reference", "of the wrong sign" or "far from the fit".
+    cells : int
+        The number of cells across the longest side, as given or as chosen.
 
     Examples
     --------
@@ -90,12 +115,14 @@ class Reconstruction:
     history: Mapping[str, np.ndarray] = field(repr=False)
     survey: Survey = field(repr=False)
     resistivity: np.ndarray = field(repr=False, default_factory=lambda: np.empty(0))
-    predicted: np.ndarray = field(repr=False, default_factory=lambda: np.empty(0))
+    predicted: np.ndarray = field(repr=False, default=cast(np.ndarray, _Table()))
     change: np.ndarray | None = field(repr=False, default=None)
     sensitivity: np.ndarray | None = field(repr=False, default=None)
-    geometric_factors: np.ndarray = field(repr=False, default_factory=lambda: np.empty(0))
+    geometric_factors: np.ndarray = field(repr=False, default=cast(np.ndarray, _Table()))
     model: str = "level-set"
     notes: tuple[str, ...] = ()
+    left_out: Mapping[str, int] = field(default_factory=dict)
+    cells: int | None = field(repr=False, default=None)
 
     @property
     def converged(self) -> bool:
@@ -121,3 +148,11 @@ class Reconstruction:
         True noise level
         """
         return self.reason in (Reason.NOISE_LEVEL, Reason.STALLED) and not self.poor_fit
+
+
+def listed_field(result: Reconstruction, name: str, readings: ValueList) -> np.ndarray:
+    """Return the "predicted" values or the "geometric_factors" for `readings`, without making their table."""
+    stored = vars(result)[name]
+    if isinstance(stored, ValueList):
+        return stored.look_up(readings.pattern, readings.channel).values
+    return stored[readings.pattern, readings.channel]

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -12,13 +12,15 @@ from ._blas import one_blas_thread
 from .inversion import reconstruct
 from .reference import pair_with_reference
 from .result import Reconstruction
+from .selection import select_readings
 from .survey import Survey
 from .verdict import build_reconstruction
 
 # A step that leaves at least this share of a frame's misfit has fitted only noise, and found no body.
 _NOISE_ONLY_RATIO = 0.7
+_SELECTION_OPTIONS = {"error", "drop_electrodes"}
 # Any option other than these rules out the shortcut of one step for each frame.
-_ONE_STEP_OPTIONS = {"model", "weight", "cells", "step", "inner", "rng", "max_iter", "callback"}
+_ONE_STEP_OPTIONS = _SELECTION_OPTIONS | {"model", "weight", "cells", "step", "inner", "rng", "max_iter", "callback"}
 
 
 def reconstruct_series(
@@ -75,39 +77,47 @@ def reconstruct_series(
     resistive -0.5
     resistive 0.5
     """
-    pairs = [pair_with_reference(frame, reference) for frame in frames]
+    frames = [pair_with_reference(frame, reference) for frame in frames]
     given_options = {name: value for name, value in options.items() if value is not None}
     one_step_allowed = (
         given_options.get("model") == "smooth"
         and given_options.keys() <= _ONE_STEP_OPTIONS
         and given_options.get("max_iter") != 0
     )
-    if one_step_allowed and len(pairs) > 1 and _share_tank_and_reference(pairs):
-        yield from _reconstruct_in_one_step(pairs, **given_options)
+    if one_step_allowed and len(frames) > 1 and _share_tank_and_reference(frames):
+        yield from _reconstruct_in_one_step(frames, **given_options)
     else:
-        for frame, frame_reference in pairs:
-            yield reconstruct(frame, reference=frame_reference, **options)
+        for frame in frames:
+            yield reconstruct(frame, **options)
 
 
-def _share_tank_and_reference(pairs: list[tuple[Survey, Any]]) -> bool:
+def _share_tank_and_reference(frames: list[Survey]) -> bool:
     """Return whether all frames are the same measurements on one tank, against one reference."""
-    first, reference = pairs[0]
+    first = frames[0]
     return first.geometry == "outline" and all(
-        frame_reference is not None
-        and np.array_equal(frame_reference.values, reference.values, equal_nan=True)
+        frame.reference is not None
+        and first.reference is not None
+        and _agree(frame.reference.values, first.reference.values)
         and all(
             np.array_equal(getattr(frame, name), getattr(first, name))
             for name in ("electrodes", "currents", "measurements", "electrode_width", "boundary", "frame")
         )
-        for frame, frame_reference in pairs
+        for frame in frames
     )
 
 
+def _agree(values: np.ndarray, others: np.ndarray) -> bool:
+    """Return whether two tables have one shape, and the same values wherever both have one."""
+    return values.shape == others.shape and not np.any(np.abs(values - others) > 0)
+
+
 def _reconstruct_in_one_step(
-    pairs: list[tuple[Survey, Any]],
+    frames: list[Survey],
     model: str,
     weight: float | None = None,
     cells: int | None = None,
+    error: float | None = None,
+    drop_electrodes: Iterable[int] | None = None,
     **step_arguments: Any,
 ) -> Iterator[Reconstruction]:
     """Yield a smooth image of each frame, from one Gauss-Newton step with a shared weight and Hessian."""
@@ -117,10 +127,12 @@ def _reconstruct_in_one_step(
 
     step_options = StepOptions(**step_arguments)
     trial_options, one_step = replace(step_options, callback=None), replace(step_options, max_iter=1)
-    reference, frames = pairs[0][1], [frame for frame, _ in pairs]
-    gaps = [np.isnan(frame.values + reference.values).tobytes() for frame in frames]
+    selections = [select_readings(frame, None, error, drop_electrodes) for frame in frames]
+    gaps = [np.isnan(selection.survey.values).tobytes() for selection in selections]
     usual_gaps = Counter(gaps).most_common(1)[0][0]
-    usual_frames = [frame for frame, frame_gaps in zip(frames, gaps) if frame_gaps == usual_gaps]
+    usual = [selection for selection, frame_gaps in zip(selections, gaps) if frame_gaps == usual_gaps]
+    reference = cast(Survey, usual[0].reference)
+    usual_frames = [selection.survey for selection in usual]
     usual_frames.sort(key=lambda frame: -np.nanmedian(np.abs(frame.values - reference.values)))
     with one_blas_thread():
         # The most changed frame may be a glitch, and the median one may be empty. Either would choose too
@@ -131,19 +143,18 @@ def _reconstruct_in_one_step(
         ]
         search = min(searches, key=lambda search: search.weight or np.inf)
         search.freeze_hessian()
-    for frame, frame_gaps in zip(frames, gaps):
+    for frame, selection, frame_gaps in zip(frames, selections, gaps):
         if frame_gaps != usual_gaps:
-            yield reconstruct(
-                frame, reference=reference, model=model, weight=search.weight, cells=cells, **step_arguments
-            )
+            options = {"error": error, "drop_electrodes": drop_electrodes, **step_arguments}
+            yield reconstruct(frame, model=model, weight=search.weight, cells=cells, **options)
             continue
         with one_blas_thread():
-            frame_search = search.for_frame(frame)
+            frame_search = search.for_frame(selection.survey)
             run = one_step.run(frame_search, [], frame_search.resistivity)
             if run.reason == Reason.MAX_ITER:
                 run = replace(run, reason=Reason.STALLED)
             tomogram, (misfit_start, misfit_end) = tomogram_from_smooth(frame_search), run.history["misfit"]
             if misfit_end >= _NOISE_ONLY_RATIO * misfit_start:
                 tomogram.labels[:] = 0
-            result = build_reconstruction(model, frame_search.experiment, run, tomogram)
+            result = build_reconstruction(model, selection, frame_search.experiment, run, tomogram)
         yield result

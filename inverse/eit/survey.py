@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
-from typing import Any, Self
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._shared.signatures import short_signature
 from . import terrain
+from .value_list import ValueList
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 GEOMETRIES = ("outline", "prism", "half-space", "box")
 RING_GEOMETRIES = ("outline", "prism")  # cross-sections of a body with a ring of electrodes round it
@@ -131,7 +137,7 @@ class Survey:
         electrodes: ArrayLike,
         currents: ArrayLike,
         measurements: ArrayLike | None,
-        values: ArrayLike,
+        values: ArrayLike | ValueList,
         errors: ArrayLike | None = None,
         *,
         geometry: str | None = None,
@@ -169,6 +175,14 @@ class Survey:
         if not remote:
             check_current_balance("currents", self.currents)
 
+        if isinstance(values, ValueList):
+            self._listed = values
+        else:
+            self._set_tables(values, errors)
+        if not np.any(list_values(self).values):
+            raise SurveyError("values: every measurement is NaN or zero")
+
+    def _set_tables(self, values: ArrayLike, errors: ArrayLike | None) -> None:
         self.values = _as_real_array("values", values)
         shape = (self.currents.shape[1], self.measurements.shape[1])
         if self.values.shape != shape:
@@ -178,12 +192,20 @@ class Survey:
             )
         measured = np.isfinite(self.values)
         self.values[~measured] = np.nan
-        if not np.any(self.values[measured]):
-            raise SurveyError("values: every measurement is NaN or zero")
         self.errors = None if errors is None else _as_positive_array("errors", errors, shape, measured)
 
+    # Four-point readings are kept as a list. Their table can take gigabytes, so it is made only if it is read.
+    # From then on the table counts, since the caller may change it.
+    @cached_property
+    def values(self) -> np.ndarray:
+        return self._listed.table()
+
+    @cached_property
+    def errors(self) -> np.ndarray | None:
+        return None if self._listed.errors is None else self._listed.table(self._listed.errors)
+
     def __repr__(self) -> str:
-        value_count = np.count_nonzero(~np.isnan(self.values))
+        value_count = len(list_values(self).values)
         return f"<Survey: {self.geometry}, {len(self.electrodes)} electrodes, {value_count} values>"
 
     @classmethod
@@ -252,22 +274,19 @@ class Survey:
             quadrupoles[:, 2:].astype(np.intp), axis=0, return_inverse=True
         )
 
-        def mean_table(column: np.ndarray) -> np.ndarray:
-            """Arrange one number per reading by current pair and potential pair, averaging repeats."""
-            sums, repeats = np.zeros((2, len(current_pairs), len(potential_pairs)))
-            np.add.at(sums, (current_index[measured], potential_index[measured]), column[measured])
-            np.add.at(repeats, (current_index[measured], potential_index[measured]), 1)
-            return sums / np.where(repeats > 0, repeats, np.nan)
-
+        shape = len(current_pairs), len(potential_pairs)
+        keys = np.ravel_multi_index((current_index.ravel(), potential_index.ravel()), shape)[measured]
+        keys, entry, repeats = np.unique(keys, return_inverse=True, return_counts=True)
+        columns = [values]
+        if errors is not None:
+            columns.append(_as_positive_array("errors", errors, measured.shape, measured))
+        means = (np.bincount(entry, column[measured]) / repeats for column in columns)
         pole_patterns = np.eye(count + 1)[1:]
         return cls(
             electrodes,
             pole_patterns[:, current_pairs[:, 0]] - pole_patterns[:, current_pairs[:, 1]],
             pole_patterns[:, potential_pairs[:, 0]] - pole_patterns[:, potential_pairs[:, 1]],
-            mean_table(values),
-            None
-            if errors is None
-            else mean_table(_as_positive_array("errors", errors, measured.shape, measured)),
+            ValueList(shape, *np.divmod(keys, shape[1]), *means),
             **{"remote": bool(np.any(quadrupoles == 0)), **options},
         )
 
@@ -423,6 +442,30 @@ class Survey:
             raise SurveyError(
                 f"{name}: the points enclose no {self.geometry}; for ground, use the geometry 'half-space'"
             )
+
+
+def list_values(survey: Survey) -> ValueList:
+    """Return the survey's measured values and their errors, without making a table that is not yet made."""
+    tables = vars(survey)
+    if "values" in tables or tables.get("errors") is not None:
+        return ValueList.from_table(survey.values, survey.errors)
+    return survey._listed._replace(errors=None) if "errors" in tables else survey._listed
+
+
+def with_values(survey: Survey, listed: ValueList) -> Survey:
+    """Return a copy of the survey that holds the `listed` values and errors instead of its own."""
+    changed = copy.copy(survey)
+    changed._listed = listed
+    for table in ("values", "errors"):
+        vars(changed).pop(table, None)
+    return changed
+
+
+def reading_patterns(survey: Survey, listed: ValueList) -> tuple[csr_array, csr_array]:
+    """Return the current pattern and the measurement pattern of each listed value, as sparse rows."""
+    from scipy.sparse import csr_array
+
+    return csr_array(survey.currents.T)[listed.pattern], csr_array(survey.measurements.T)[listed.channel]
 
 
 def check_current_balance(name: str, currents: np.ndarray) -> None:

@@ -94,11 +94,10 @@ def simulate(
         domain = discretise(survey, cells, interfaces=interfaces)
     points = domain.cell_points() if survey.is_profile else domain.centres.T[..., None]
     sigma = np.exp(log_conductivity(*points.reshape(len(points), -1)).reshape(points.shape[1:]).mean(axis=1))
-    experiment, values = Experiment(domain, survey, inner=0), survey.values.copy()
+    experiment = Experiment(domain, survey, inner=0)
     # The forward models define contact impedance relative to the background, so normalise by it.
     background = np.median(sigma)
-    values[experiment.measured] = experiment.at(sigma / background).data / background
-    return values
+    return experiment.readings.table(experiment.at(sigma / background).data / background)
 
 
 def _find_interfaces(

@@ -4,24 +4,25 @@ import copy
 from collections.abc import Callable
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 from scipy import sparse
 
 from ..._shared.checks import checked_count
 from ..._shared.memory import check_memory
-from ..survey import MIN_CELLS, Survey
+from ..survey import MIN_CELLS, Survey, list_values, reading_patterns
 from .grid import Box
 from .ground import Ground
-from .network import FEWER_CELLS_HINT, Discretisation, check_model_memory, rowwise_kron
+from .network import FEWER_CELLS_HINT, Discretisation, check_model_memory, rowwise_kron, variational_potentials
 from .profile import Profile
 from .tank import Tank
+from .volume import Volume
 
 _DISCRETISATIONS: dict[str, Callable[..., Discretisation]] = {
     "outline": Tank,
     "prism": Tank,
-    "half-space": Ground,
+    "half-space": Volume,
     "profile": Profile,
     "box": Box,
 }
@@ -46,61 +47,107 @@ class Experiment:
 
     By reciprocity, one solve for each electrode gives every Jacobian product without further solves. With
     many more electrodes than current patterns, it is cheaper to solve for the patterns, and again in each
-    product; each of the `inner` steps takes two products. Values that a `reference` lacks are left out.
+    product; each of the `inner` steps takes two products.
     """
 
-    def __init__(
-        self, domain: Discretisation, survey: Survey, inner: int = 1, reference: Survey | None = None
-    ) -> None:
-        self.domain, self.survey, self.solves = domain, survey, 0
+    def __init__(self, domain: Discretisation, survey: Survey, inner: int = 1) -> None:
+        self.domain, self.survey, self.readings, self.solves = domain, survey, list_values(survey), 0
         self.base_conductivity = np.ones_like(domain.volumes)  # changes are relative to this
-        self.measured = ~np.isnan(survey.values + (reference.values if reference else 0))
         electrodes, patterns = survey.currents.shape
-        self._closed = survey.geometry != "half-space"
-        self.uses_reciprocity = domain.stores_jacobian or electrodes <= patterns * (2 * inner + 1)
+        self.uses_reciprocity = isinstance(domain, Ground) or electrodes <= patterns * (2 * inner + 1)
+        # `sampling` takes a response's `potentials`, flattened, to the data.
+        if isinstance(domain, Ground):
+            self.sampling = domain.sampling
+            return
         check_model_memory(
             domain.ports.shape[0], electrodes if self.uses_reciprocity else patterns, jacobian=inner > 0
         )
-        pattern, channel = np.nonzero(self.measured)
+        drives, senses = reading_patterns(survey, self.readings)
         if self.uses_reciprocity:
-            self.driven = np.flatnonzero(survey.currents[:, np.unique(pattern)].any(axis=1))
-            source_weights = survey.currents[self.driven]
-            self.sources = self.source_vectors(np.eye(electrodes))
+            self.driven = np.unique(drives.indices)
+            self.sources, drives = self.source_vectors(np.eye(electrodes)), drives[:, self.driven]
         else:
-            self.driven = np.arange(patterns)
-            source_weights = np.eye(patterns)
-            self.sources = self.source_vectors(survey.currents)
-        # `sampling` takes the electrode potentials for each source, flattened, to the data.
-        senses, drives = sparse.csr_array(survey.measurements.T), sparse.csr_array(source_weights.T)
-        self.sampling = rowwise_kron(senses[channel], drives[pattern])
-        if domain.calibration is not None:
-            self.sampling = self.sampling @ sparse.diags_array(domain.calibration[:, self.driven].ravel())
+            self.driven, self.sources = np.arange(patterns), self.source_vectors(survey.currents)
+            drives = sparse.eye_array(patterns, format="csr")[self.readings.pattern]
+        self.sampling = rowwise_kron(senses, drives)
 
     def with_survey(self, survey: Survey) -> Self:
         """Return a copy for other values of the same measurements, with its own count of solves."""
         other = copy.copy(self)
-        other.survey, other.solves = survey, 0
+        other.survey, other.readings, other.solves = survey, list_values(survey), 0
         return other
 
-    def _remove_mean(self, table: np.ndarray) -> np.ndarray:
-        """Subtract each column's mean in a closed body, where currents and potentials both sum to zero."""
-        return table - table.mean(axis=0) if self._closed else table
-
     def source_vectors(self, currents: np.ndarray) -> np.ndarray:
-        """Return the right-hand side at the nodes for each column of electrode `currents`."""
-        return self.domain.ports @ self._remove_mean(currents)
+        """Return the right-hand side at the nodes for each column of a closed body's `currents`."""
+        return self.domain.ports @ (currents - currents.mean(axis=0))
 
     def electrode_potentials(self, fields: np.ndarray) -> np.ndarray:
-        """Return the potential of each electrode for each column of `fields`."""
-        return self._remove_mean(self.domain.ports.T @ fields)
+        """Return the potential of each electrode for each column of `fields`, relative to their mean."""
+        potentials = self.domain.ports.T @ fields
+        return potentials - potentials.mean(axis=0)
 
     def at(self, sigma: np.ndarray) -> "Response":
         """Solve the forward problem for the cells' conductivities `sigma`."""
-        return Response(self, sigma)
+        return (GroundResponse if isinstance(self.domain, Ground) else ClosedResponse)(self, sigma)
 
 
 class Response:
     """The `Linearisation` at one conductivity: the predicted `data`, and products with their Jacobian."""
+
+    data: np.ndarray
+    potentials: np.ndarray  # of the electrodes, for each source
+
+    def scaled(self, factor: float) -> Self:
+        """Return the response for conductances `factor` times as large. Call it before any product."""
+        scaled = copy.copy(self)
+        scaled.potentials, scaled.data = self.potentials / factor, self.data / factor
+        return scaled
+
+    def derivative(self, change: np.ndarray) -> np.ndarray:
+        """Return the change in the data for a small change in the conductivity."""
+        raise NotImplementedError
+
+    def derivatives(self, changes: sparse.csr_array) -> np.ndarray:
+        """Return the `derivative` for each row of `changes`."""
+        return np.array([self.derivative(row) for row in changes.toarray()]).reshape(-1, len(self.data))
+
+    def adjoint(self, residual: np.ndarray) -> np.ndarray:
+        """Apply the transpose of `derivative`."""
+        raise NotImplementedError
+
+
+class GroundResponse(Response):
+    """The ground's response. It stores the Jacobian, since few combinations of electrodes are measured."""
+
+    def __init__(self, experiment: Experiment, sigma: np.ndarray) -> None:
+        self._ground, self._sigma, self._scale = cast(Ground, experiment.domain), sigma, 1.0
+        self.potentials, self._solution = self._ground.transfer_resistances(sigma)
+        self.data = experiment.sampling @ self.potentials
+        experiment.solves += len(experiment.survey.electrodes)
+
+    def scaled(self, factor: float) -> Self:
+        scaled = super().scaled(factor)
+        scaled._scale = self._scale * factor
+        return scaled
+
+    @cached_property
+    def sensitivities(self) -> np.ndarray:
+        """Minus the Jacobian's transpose, as (cells, values)."""
+        cells, values = len(self._sigma), len(self.data)
+        check_memory(f"cells: a Jacobian of {cells} cells and {values} values", 4 * cells * values, FEWER_CELLS_HINT)
+        sensitivities, self._solution = self._ground.sensitivities(self._sigma, self._solution), None
+        sensitivities /= self._scale**2
+        return sensitivities
+
+    def derivative(self, change: np.ndarray) -> np.ndarray:
+        return -(change.astype(np.float32) @ self.sensitivities).astype(float)
+
+    def adjoint(self, residual: np.ndarray) -> np.ndarray:
+        return -(self.sensitivities @ residual.astype(np.float32)).astype(float)
+
+
+class ClosedResponse(Response):
+    """A closed body's response. Its products come from the voltages across the network's branches."""
 
     def __init__(self, experiment: Experiment, sigma: np.ndarray) -> None:
         self._experiment, self._network = experiment, experiment.domain.network
@@ -112,20 +159,16 @@ class Response:
             if not experiment.uses_reciprocity:
                 self._solver = solvers.for_derivatives
         experiment.solves += experiment.sources.shape[1]
-        potentials = experiment.electrode_potentials(self.fields)
-        if experiment.uses_reciprocity and self.fields.dtype == np.float32:
-            # The variational form of the potentials is second-order in the iterative solver's error.
-            fields = self.fields.astype(float)
-            potentials = potentials + fields.T @ (experiment.sources - self._network.matrix(sigma) @ fields)
+        if experiment.uses_reciprocity and self.fields.dtype == np.float32:  # from an iterative solver
+            potentials = variational_potentials(self.fields, experiment.sources, self._network.matrix(sigma))
+        else:
+            potentials = experiment.electrode_potentials(self.fields)
         self.potentials = potentials[:, experiment.driven]
         self.data = experiment.sampling @ self.potentials.ravel()
 
     def scaled(self, factor: float) -> Self:
-        """Return the response for conductances `factor` times as large. Call it before any product."""
-        scaled = copy.copy(self)
-        scaled._solver = lambda sources: self._solver(sources) / factor
-        scaled.fields, scaled.potentials = self.fields / factor, self.potentials / factor
-        scaled.data = self.data / factor
+        scaled = super().scaled(factor)
+        scaled.fields, scaled._solver = self.fields / factor, lambda sources: self._solver(sources) / factor
         return scaled
 
     def _solve(self, sources: np.ndarray) -> np.ndarray:
@@ -148,28 +191,9 @@ class Response:
         all_driven = len(driven) == self.fields.shape[1]
         return self._all_voltages if all_driven else np.ascontiguousarray(self._all_voltages[:, driven])
 
-    @cached_property
-    def sensitivities(self) -> np.ndarray:
-        """Minus the Jacobian's transpose, as (cells, values). It needs a solve for each electrode."""
-        experiment, electrodes = self._experiment, len(self.potentials)
-        sampling, cells = experiment.sampling.tocsr(), len(experiment.domain.volumes)
-        bytes_needed = 4 * cells * len(self.data)
-        check_memory(
-            f"cells: a Jacobian of {cells} cells and {len(self.data)} values", bytes_needed, FEWER_CELLS_HINT
-        )
-        sensed, source = np.divmod(sampling.indices, len(experiment.driven))
-        pairs = (sampling.data, sensed * electrodes + experiment.driven[source], sampling.indptr)
-        return experiment.domain.sensitivities(
-            self.fields, sparse.csr_array(pairs, (len(self.data), electrodes**2))
-        )
-
     def derivative(self, change: np.ndarray) -> np.ndarray:
-        """Return the change in the data for a small change in the conductivity."""
-        if self._experiment.domain.stores_jacobian:
-            return -(change.astype(np.float32) @ self.sensitivities).astype(float)
-        currents = (self._network.to_conductances @ change).astype(np.float32)[
-            :, None
-        ] * self._driven_voltages
+        conductances = (self._network.to_conductances @ change).astype(np.float32)
+        currents = conductances[:, None] * self._driven_voltages
         if self._experiment.uses_reciprocity:
             potentials = self._all_voltages.T @ currents
         else:
@@ -179,7 +203,7 @@ class Response:
     def derivatives(self, changes: sparse.csr_array) -> np.ndarray:
         """Return the `derivative` for each row of `changes`; far quicker where a row touches few cells."""
         if not self._experiment.uses_reciprocity:
-            return np.array([self.derivative(row) for row in changes.toarray()]).reshape(-1, len(self.data))
+            return super().derivatives(changes)
         rows = (changes @ self._network.to_conductances.T).tocsr().astype(np.float32)
         tables = np.empty((rows.shape[0], self.potentials.size))
         for table, (start, stop) in zip(tables, pairwise(rows.indptr)):
@@ -190,9 +214,6 @@ class Response:
         return -(self._experiment.sampling @ tables.T).T
 
     def adjoint(self, residual: np.ndarray) -> np.ndarray:
-        """Apply the transpose of `derivative`."""
-        if self._experiment.domain.stores_jacobian:
-            return -(self.sensitivities @ residual.astype(np.float32)).astype(float)
         currents = (self._experiment.sampling.T @ residual).reshape(self.potentials.shape)
         if self._experiment.uses_reciprocity:
             voltages = self._all_voltages @ currents.astype(np.float32)

@@ -40,7 +40,7 @@ class GridAxis:
     """One axis of the grid. `leaks` are conductances per unit area from its two ends to infinity."""
 
     def __init__(self, nodes: np.ndarray, leaks: tuple[float, float] = (0.0, 0.0)) -> None:
-        self.nodes, self.widths, self._leaks = nodes, np.diff(nodes), leaks
+        self.nodes, self.widths, self.leaks = nodes, np.diff(nodes), leaks
         count = len(nodes)
         self.mean = sparse.diags_array([0.5, 0.5], offsets=[0, 1], shape=(count - 1, count)).tocsr()
         self.dual = self.mean.T @ sparse.diags_array(self.widths)  # each cell's share of a node's volume
@@ -55,12 +55,15 @@ class GridAxis:
     def with_nodes(self, positions: np.ndarray) -> "GridAxis":
         """Return the axis with nodes added at `positions`, except where there nearly is one already."""
         inside = np.abs(self.locate(positions)[1] - 0.5) < 0.5 - _SAME_NODE_DISTANCE
-        return GridAxis(np.union1d(self.nodes, positions[inside]), self._leaks)
+        return GridAxis(np.union1d(self.nodes, positions[inside]), self.leaks)
 
-    def modes(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the second difference's eigenvalues and vectors, orthonormal under the nodes' volumes."""
-        matrix = self.network.matrix(np.ones_like(self.widths))
-        scale = self.dual.sum(axis=1) ** -0.5
+    def modes(self, conductivity: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Return the second difference's eigenvalues and vectors, orthonormal under the nodes' volumes.
+
+        Both the differences and the volumes are weighted by the cells' `conductivity`, if that is given.
+        """
+        conductivity = np.ones_like(self.widths) if conductivity is None else conductivity
+        matrix, scale = self.network.matrix(conductivity), (self.dual @ conductivity) ** -0.5
         diagonal, off_diagonal = matrix.diagonal() * scale**2, matrix.diagonal(1) * scale[1:] * scale[:-1]
         values, vectors = eigh_tridiagonal(diagonal, off_diagonal)
         return values, scale[:, None] * vectors
@@ -79,6 +82,12 @@ class GridAxis:
         return sparse.csr_array((weights, (rows, columns)), shape=(len(cell), len(self.nodes)))
 
 
+def graded_offsets(size: float, distance: float, growth: float) -> np.ndarray:
+    """Return the offsets of nodes whose spacing grows from `size` until they have covered `distance`."""
+    count = np.ceil(np.log1p(distance * (growth - 1) / (size * growth)) / np.log(growth))
+    return np.cumsum(size * growth ** np.arange(1, count + 1))
+
+
 def kron(factors: list[sparse.sparray]) -> sparse.csr_array:
     return sparse.csr_array(reduce(lambda a, b: sparse.kron(a, b, "csr"), factors))
 
@@ -95,10 +104,20 @@ def grid_network(axes: list[GridAxis]) -> Network:
 
 
 class FastPoisson:
-    """Applies (−Δ + shift)^−power exactly, by diagonalising each axis: a few dense matrix products."""
+    """Applies (−Δ + shift)^−power exactly, by diagonalising each axis: a few dense matrix products.
 
-    def __init__(self, axes: list[GridAxis], dtype: type, shift: float = 0.0, power: int = 1) -> None:
-        values, vectors = zip(*(axis.modes() for axis in axes))
+    With `layers`, the conductivities of the cells along the last axis, it solves for those layers instead.
+    """
+
+    def __init__(
+        self,
+        axes: list[GridAxis],
+        dtype: type,
+        shift: float = 0.0,
+        power: int = 1,
+        layers: np.ndarray | None = None,
+    ) -> None:
+        values, vectors = zip(*(axis.modes() for axis in axes[:-1]), axes[-1].modes(layers))
         spectrum = reduce(np.add.outer, values).ravel() + shift
         spectrum[spectrum < 1e-12 * spectrum.max()] = np.inf  # the constant, in a closed box
         self._gains: np.ndarray = (spectrum**-power).astype(dtype)
@@ -167,18 +186,21 @@ class RectilinearGrid(Discretisation):
     def _uniform_solver(self) -> FastPoisson:
         return FastPoisson(self.grid, np.float32)
 
+    def _preconditioner(self, sigma: np.ndarray) -> Solve:
+        """Return the exact solver for a simpler conductivity that resembles `sigma`."""
+        return self._uniform_solver
+
     def solvers_at(self, sigma: np.ndarray) -> Solvers:
-        """Return conjugate-gradient solvers, preconditioned by the exact one for a uniform conductivity."""
+        """Return preconditioned conjugate-gradient solvers."""
         matrix = self.network.matrix(sigma).astype(np.float32).todia()
+        preconditioner = self._preconditioner(sigma)
 
         def apply(fields: np.ndarray) -> np.ndarray:
             return np.array([matrix @ field for field in fields])
 
         def solve_block(sources: np.ndarray, tolerance: float) -> np.ndarray:
             scale = np.maximum(np.abs(sources).max(axis=1, keepdims=True), np.float32(1e-30))
-            system = _BlockSystem(
-                apply, np.zeros_like(sources), sources / scale, Conjugate(), self._uniform_solver
-            )
+            system = _BlockSystem(apply, np.zeros_like(sources), sources / scale, Conjugate(), preconditioner)
             goal = below("energy", tolerance**2 * system.record()["energy"])
             return descend(system, SD, [goal], max_iter=_MAX_CG_STEPS).x * scale
 
@@ -221,7 +243,8 @@ class Box(RectilinearGrid):
     def __init__(self, survey: Survey, cells: int | None = None) -> None:
         corners = survey.electrodes if survey.boundary is None else survey.boundary
         low, high = corners.min(axis=0), corners.max(axis=0)
-        counts = np.round((cells or _DEFAULT_BOX_CELLS) * (high - low) / (high - low).max()).astype(int)
+        self.cells = cells or _DEFAULT_BOX_CELLS
+        counts = np.round(self.cells * (high - low) / (high - low).max()).astype(int)
         check_model_memory(np.prod(counts + 1.0), min(survey.currents.shape))
         axes = [GridAxis(np.linspace(a, b, max(n, _MIN_BOX_CELLS) + 1)) for a, b, n in zip(low, high, counts)]
         super().__init__(axes, survey.electrodes, [axis.mean @ axis.nodes for axis in axes])

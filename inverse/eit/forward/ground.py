@@ -1,17 +1,21 @@
-"""The ground: a grid that is fine around the electrodes and padded far beyond them."""
+"""What a profile and 3D ground share: a grid that is fine around the electrodes and padded far beyond them."""
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 from scipy.spatial.distance import cdist
 
-from ..survey import Survey
-from .grid import FastPoisson, GridAxis, RectilinearGrid
-from .network import SCREENING, Solve, check_model_memory
+from ..survey import Survey, list_values, reading_patterns
+from .grid import FastPoisson, GridAxis, RectilinearGrid, graded_offsets
+from .network import SCREENING, Solve, rowwise_kron
 
 Interfaces = Sequence[np.ndarray]
 
+JACOBIAN_CHUNK_SIZE = 2**18  # numbers in the part of a Jacobian that is formed at once
+_TILE_ELECTRODES = 16  # products of fields are formed for this many electrodes and their partners at once
 _REMOTE_SPACINGS = 10  # an electrode this far from all others is modelled, but does not stretch the picture
 _POLE_DEPTH_FACTOR = 1.5  # arrays with a remote electrode see this many times as deep as four-electrode ones
 _COARSE_CELLS_PER_SPACING = 3  # with 2, a smooth picture and its cells would predict values 2% apart
@@ -31,18 +35,19 @@ class Ground(RectilinearGrid):
     The grid's last coordinate is the height above the surface. The grid has planes of nodes through the
     `interfaces`, which are given for each axis. `coarse` allows larger cells, for a conductivity without
     sharp edges.
+
+    Only the transfer resistances that the survey's values need are computed. `pairs` holds the two electrodes
+    of each, the lower number first, and `sampling` takes them to the values.
     """
 
-    stores_jacobian = True
-    cells_per_spacing = 2  # if the budget allows
-    work_budget = 6e6  # nodes × electrodes, which sets the time of a solve
-    node_memory_factor = 1  # the memory of a node, relative to that of a plain grid
-    padding_extent = 3  # in survey sizes; far enough that from the padding's end the survey is a point source
+    cells_per_spacing: int  # if the budget allows
+    work_budget: float  # nodes × electrodes, which sets the time of a solve
+    padding_extent: float  # in survey sizes
     # The budget grows by this factor after the first coarsening, which costs little accuracy. Any further
     # coarsening must save much work.
-    coarse_budget_factor = 4
-    padding_growth = 1.7  # the ratio of successive cells in the padding
-    downward_growth = 1.1  # the same below the electrodes; slow, because those cells are in the picture
+    coarse_budget_factor: float
+    padding_growth: float  # the ratio of successive cells in the padding
+    downward_growth: float  # the same below the electrodes; slow, because those cells are in the picture
 
     def __init__(
         self, survey: Survey, cells: int | None = None, interfaces: Interfaces = (), coarse: bool = False
@@ -51,10 +56,11 @@ class Ground(RectilinearGrid):
         distances = cdist(electrodes, electrodes)
         nearest = np.where(distances > 0, distances, np.inf).min(axis=1)
         spacing = float(np.median(nearest))
-        near = nearest <= _REMOTE_SPACINGS * spacing
+        self.near = near = nearest <= _REMOTE_SPACINGS * spacing
         low, high = electrodes[near].min(axis=0), electrodes[near].max(axis=0)
         levels = np.array([low[-1], high[-1]])
-        depth = _imaged_depth(survey, distances, near)
+        self.pairs, self.sampling = _pair_sampling(survey)
+        depth = _imaged_depth(self.pairs, distances, near) * (_POLE_DEPTH_FACTOR if survey.remote else 1)
         margin = np.maximum(spacing, (max(depth, np.ptp(levels) / 2) - (high - low)) / 2)
         low, high = low - margin, high + margin
         low[-1], high[-1] = min(levels[1] - depth, levels[0] - 2 * spacing), min(levels[1] + depth, 0.0)
@@ -82,28 +88,60 @@ class Ground(RectilinearGrid):
             if cells or work <= allowed_work or cell_size > (high - low).max() / _MIN_CELLS:
                 break
             cell_size *= 2 if cell_size < spacing else _COARSENING_FACTOR
-        check_model_memory(work / len(electrodes) * self.node_memory_factor, len(electrodes))
+        self._check_memory([len(axis.nodes) for axis in axes], len(electrodes))
+        self.cells = round((high - low).max() / cell_size)
         for index, planes in enumerate(interfaces):
             axes[index] = axes[index].with_nodes(planes)
         pixel = cell_size / 2 if survey.is_profile or cell_size >= spacing else cell_size
         counts = np.ceil((high - low) / pixel - 1e-6).astype(int)
         pixels = [end - pixel * np.arange(count - 0.5, 0, -1) for end, count in zip(high, counts)]
         super().__init__(axes, electrodes, pixels)
+        self._half_space = half_space_resistances(electrodes)[tuple(self.pairs)]
+        self._separations = distances[tuple(self.pairs)]
+        drives, senses = (abs(p.sum(axis=1)) > 1e-9 for p in reading_patterns(survey, list_values(survey)))
+        self._has_pole_pole = bool(np.any(drives & senses))
         self._finish_network(survey, electrodes)
 
-    def _finish_network(self, survey: Survey, electrodes: np.ndarray) -> None:
-        """Finish the network, and calibrate it."""
-        computed = FastPoisson(self.grid, float)(self.ports.T.toarray()) @ self.ports
-        self.calibrate(survey, half_space_resistances(electrodes), computed)
+    def _check_memory(self, node_counts: list[int], electrode_count: int) -> None:
+        """Refuse a grid with these numbers of nodes along its axes, if it would not fit in memory."""
+        raise NotImplementedError
 
-    def calibrate(self, survey: Survey, exact: np.ndarray, computed: np.ndarray) -> None:
-        """Scale each transfer resistance to be exact on uniform ground, since a grid cannot follow 1/r."""
-        distances = cdist(survey.electrodes, survey.electrodes)
+    def _finish_network(self, survey: Survey, electrodes: np.ndarray) -> None:
+        """Prepare the solves, now that the grid is laid."""
+        raise NotImplementedError
+
+    def transfer_resistances(self, sigma: np.ndarray) -> tuple[np.ndarray, Any]:
+        """Return the transfer resistance of each of the `pairs`, and what `sensitivities` needs of the solve."""
+        raise NotImplementedError
+
+    def sensitivities(self, sigma: np.ndarray, solution: Any) -> np.ndarray:
+        """Return minus the Jacobian's transpose, as (cells, values), from the `solution` for `sigma`."""
+        raise NotImplementedError
+
+    @cached_property
+    def _tiles(self) -> list[tuple[slice, slice, np.ndarray]]:
+        """The blocks of the table of all electrodes that hold the `pairs`, and the pairs' places in each."""
+        tiles = []
+        for pairs in np.split(self.pairs, np.flatnonzero(np.diff(self.pairs[0] // _TILE_ELECTRODES)) + 1, 1):
+            low, high = pairs.min(axis=1), pairs.max(axis=1) + 1
+            places = np.ravel_multi_index(tuple(pairs - low[:, None]), tuple(high - low))
+            tiles.append((slice(low[0], high[0]), slice(low[1], high[1]), places))
+        return tiles
+
+    def _pair_products(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """Return, as (pairs, cells), the dot products of two arrays whose axes are cell, term and electrode."""
+        products = [
+            (left[:, :, rows].transpose(0, 2, 1) @ right[:, :, columns]).reshape(len(left), -1).T[places]
+            for rows, columns, places in self._tiles
+        ]
+        return np.vstack(products)
+
+    def _calibration(self, exact: np.ndarray, computed: np.ndarray) -> np.ndarray:
+        """Return the factors that make the `computed` resistances `exact`, since a grid cannot follow 1/r."""
         # The padding's error is nearly a constant, which any dipole cancels. Scaling it would undo that.
-        poles = [np.abs(patterns.sum(axis=0)) > 1e-9 for patterns in (survey.currents, survey.measurements)]
-        if np.isnan(survey.values[np.ix_(*poles)]).all():
-            exact = exact + np.median((computed - exact)[distances >= np.median(distances)])
-        self.calibration = np.where(distances > 0, exact / computed, 1.0)
+        if not self._has_pole_pole:
+            exact = exact + np.mean((computed - exact)[self._separations >= np.median(self._separations)])
+        return np.where(self._separations > 0, exact / computed, 1.0)
 
     def _build_axes(
         self, electrodes: np.ndarray, low: np.ndarray, high: np.ndarray, levels: np.ndarray, cell_size: float
@@ -112,7 +150,7 @@ class Ground(RectilinearGrid):
 
         The cells are finest between `levels`, the heights of the lowest and the highest electrode.
         """
-        axes, padding = [], _graded_offsets(cell_size, self.padding_extent * self.span, self.padding_growth)
+        axes, padding = [], graded_offsets(cell_size, self.padding_extent * self.span, self.padding_growth)
         for a, b, positions in zip(low[:-1], high[:-1], electrodes.T):
             core = _nodes_through(positions, a, b, cell_size)
             nodes = np.concatenate([core[0] - padding[::-1], core, core[-1] + padding])
@@ -121,13 +159,13 @@ class Ground(RectilinearGrid):
         top = levels[1] + cell_size if levels[1] < -_MAX_UNGRADED_CELLS * cell_size else 0.0
         core = _nodes_through(electrodes[:, -1], levels[0] - cell_size, top, cell_size)
         if top < 0:
-            above = _graded_offsets(cell_size, -top, _UPWARD_GROWTH)
+            above = graded_offsets(cell_size, -top, _UPWARD_GROWTH)
             core = np.append(core, top * (1 - above / above[-1]))
         elif core[-2] < -_MAX_TOP_LAYER * cell_size:
             core = np.insert(core, -1, core[-2] / 2)
-        graded = core[0] - _graded_offsets(cell_size, max(core[0] - low[-1], cell_size), self.downward_growth)
+        graded = core[0] - graded_offsets(cell_size, max(core[0] - low[-1], cell_size), self.downward_growth)
         nodes = np.concatenate([graded[::-1], core])
-        below = _graded_offsets(nodes[1] - nodes[0], self.padding_extent * self.span, self.padding_growth)
+        below = graded_offsets(nodes[1] - nodes[0], self.padding_extent * self.span, self.padding_growth)
         nodes = np.concatenate([nodes[0] - below[::-1], nodes])
         return [*axes, GridAxis(nodes, (-1 / nodes[0], 0.0))]
 
@@ -154,16 +192,21 @@ def half_space_resistances(electrodes: np.ndarray) -> np.ndarray:
     return (1 / distances + 1 / np.maximum(mirrored, distances.min() / 2)) / (4 * np.pi)
 
 
-def _imaged_depth(survey: Survey, distances: np.ndarray, near: np.ndarray) -> float:
+def _pair_sampling(survey: Survey) -> tuple[np.ndarray, sparse.csr_array]:
+    """Return the pairs of electrodes that the values involve, and each value's weights on those pairs."""
+    count, ordered = len(survey.electrodes), rowwise_kron(*reading_patterns(survey, list_values(survey))).tocoo()
+    low, high = np.sort(np.divmod(ordered.col.astype(np.intp), count), axis=0)
+    keys, columns = np.unique(low * count + high, return_inverse=True)
+    return np.array(np.divmod(keys, count)), sparse.csr_array((ordered.data, (ordered.row, columns)))
+
+
+def _imaged_depth(pairs: np.ndarray, distances: np.ndarray, near: np.ndarray) -> float:
     """Return the depth of the picture: half the widest array, or a quarter of the survey if that is less.
 
     This is well past the median depth of investigation of the common arrays.
     """
-    drives, senses = (survey.currents != 0) & near[:, None], (survey.measurements != 0) & near[:, None]
-    farthest = np.array([distances[drive].max(axis=0, initial=0.0) for drive in drives.T])
-    spans = np.array([farthest[:, sense].max(axis=1, initial=0.0) for sense in senses.T]).T
-    depth = min(spans[~np.isnan(survey.values)].max() / 2, distances[np.ix_(near, near)].max() / 4)
-    return float(depth * (_POLE_DEPTH_FACTOR if survey.remote else 1))
+    widest = distances[tuple(pairs)][near[pairs].all(axis=0)].max(initial=0.0)
+    return float(min(widest / 2, distances[np.ix_(near, near)].max() / 4))
 
 
 def _nodes_through(positions: np.ndarray, start: float, stop: float, size: float) -> np.ndarray:
@@ -175,9 +218,3 @@ def _nodes_through(positions: np.ndarray, start: float, stop: float, size: float
     ends = [*anchors[1:], stop]
     pieces = [np.linspace(a, b, max(1, round((b - a) / size)), endpoint=False) for a, b in zip(anchors, ends)]
     return np.append(np.concatenate(pieces), stop)
-
-
-def _graded_offsets(size: float, distance: float, growth: float) -> np.ndarray:
-    """Return the offsets of nodes whose spacing grows from `size` until they have covered `distance`."""
-    count = np.ceil(np.log1p(distance * (growth - 1) / (size * growth)) / np.log(growth))
-    return np.cumsum(size * growth ** np.arange(1, count + 1))

@@ -16,7 +16,6 @@ Solve = Callable[[np.ndarray], np.ndarray]
 # Level-set updates are smoothed by (−Δ + SCREENING / radius²)⁻², which reaches a quarter of a radius.
 SCREENING = 20.0
 FEWER_CELLS_HINT = "ask for fewer cells"
-JACOBIAN_CHUNK_SIZE = 2**18  # numbers in the part of a Jacobian that is formed at once
 _NODE_BYTES = 900  # for each node; measured on tanks, profiles and volumes
 _FIELD_BYTES = 35  # for each node and source; measured likewise
 
@@ -77,9 +76,8 @@ class Discretisation:
 
     network: Network  # carries the current
     ports: sparse.csr_array  # a unit current into each electrode, as a source at the network's nodes
-    stores_jacobian = False  # if true, the problem is always solved for each electrode
     uniform_fields: np.ndarray | None = None  # each electrode's field at unit conductivity, if known
-    calibration: np.ndarray | None = None  # multiplies the transfer resistances between electrodes
+    cells: int  # across the longest side
 
     nodes: np.ndarray  # coordinates of the level set's nodes
     gradient_network: Network  # gives the gradient and the Laplacian on those nodes, without boundary terms
@@ -96,31 +94,6 @@ class Discretisation:
         """Return the solvers for the cells' conductivities `sigma`."""
         solve = factorise(self.network.matrix(sigma))
         return Solvers(solve, solve)
-
-    def sensitivities(self, fields: np.ndarray, sampling: sparse.csr_array) -> np.ndarray:
-        """Return minus the Jacobian's transpose, as (cells, values), from each electrode's field.
-
-        Each row of `sampling` gives one value as a weighted sum over pairs of electrodes.
-        """
-        electrodes = fields.shape[1]
-        first, second = np.divmod(sampling.indices, electrodes)
-        pairs, columns = np.unique(
-            np.minimum(first, second) * electrodes + np.maximum(first, second), return_inverse=True
-        )
-        weights = sparse.csr_array((sampling.data, columns, sampling.indptr)).astype(np.float32)
-        first, second = np.divmod(pairs, electrodes)
-        voltages = (self.network.to_voltages @ fields).astype(np.float32)
-        cell_branches = self.network.to_conductances.T.tocsr().astype(np.float32)
-        result = np.empty((cell_branches.shape[0], weights.shape[0]), np.float32)
-        chunk_cells = max(1, JACOBIAN_CHUNK_SIZE // len(pairs))
-        for start in range(0, len(result), chunk_cells):
-            part = cell_branches[start : start + chunk_cells]
-            branches = np.unique(part.indices)
-            chunk_voltages = voltages[branches]
-            result[start : start + chunk_cells] = (
-                part[:, branches] @ (chunk_voltages[:, first] * chunk_voltages[:, second]) @ weights.T
-            )
-        return result
 
     @cached_property
     def smoother(self) -> Solve:
@@ -151,6 +124,12 @@ class Discretisation:
         """Return points that sample each cell evenly, as (coordinate, cell, point)."""
         corners = self.nodes[self.to_cells.indices].reshape(len(self.volumes), -1, self.nodes.shape[1])
         return np.moveaxis(corners + corners.mean(axis=1, keepdims=True), 2, 0) / 2
+
+
+def variational_potentials(fields: np.ndarray, sources: np.ndarray, matrix: sparse.csr_array) -> np.ndarray:
+    """Return the transfer resistances between all `sources`, to second order in the `fields`' errors."""
+    fields = fields.astype(float)
+    return sources.T @ fields + fields.T @ (sources - matrix @ fields)
 
 
 def rowwise_kron(left: sparse.csr_array, right: sparse.csr_array) -> sparse.csr_array:

@@ -4,6 +4,7 @@ Each cell is a parallelogram with a biquadratic potential. The potential of a po
 2D fields, one for each of a few wavenumbers across the profile.
 """
 
+from collections.abc import Iterator
 from itertools import product
 
 import numpy as np
@@ -11,13 +12,14 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import sparse
 from scipy.spatial.distance import pdist
 
+from ..._shared.memory import check_memory
 from .. import terrain
 from ..survey import Survey
 from .banded import padded_size, solve_banded
 from .extrusion import FINE_RULE, wavenumbers
 from .grid import GridAxis, kron
-from .ground import Ground, half_space_resistances
-from .network import JACOBIAN_CHUNK_SIZE, Network, Solvers, rowwise_kron
+from .ground import JACOBIAN_CHUNK_SIZE, Ground
+from .network import FEWER_CELLS_HINT, Network, rowwise_kron
 
 # Element matrices: integrals of products of the three quadratics on (0, 1) and of their slopes. The mass
 # matrix is two thirds lumped, which cancels the leading error of a decaying field; the exact mass matrix is
@@ -26,6 +28,10 @@ _MASS = np.array([[4, 2, -1], [2, 16, 2], [-1, 2, 4]]) / 90 + np.diag([1, 4, 1])
 _STIFFNESS = np.array([[7, -8, 1], [-8, 16, -8], [1, -8, 7]]) / 3
 _MIXED = np.array([[-3, -4, 1], [4, 0, -4], [-1, 4, 3]]) / 6
 _MAX_DISTANCE_SPANS = 2  # in survey sizes; the mirror images of a source in deep layers lie that far away
+# The fields grow with the square of a line's length. Larger ones than this are not kept for the Jacobian, but
+# solved for again, a few wavenumbers at a time.
+_MAX_FIELD_BYTES = 2**26
+_CELL_BYTES = 9000  # for each cell's element matrices and their places in the band; measured
 
 
 class Profile(Ground):
@@ -34,16 +40,21 @@ class Profile(Ground):
     cells_per_spacing = 4
     work_budget = 5e5
     coarse_budget_factor = 20
-    node_memory_factor = 16  # four unknowns for each of eight wavenumbers, but no branch voltages
     padding_extent = 20  # no current leaves the grid, so the longest wave must die out within it
     padding_growth = 2.3
     downward_growth = 1.17
+
+    def _check_memory(self, node_counts: list[int], electrode_count: int) -> None:
+        nodes, band = np.prod(node_counts, dtype=float), 4 * min(node_counts)
+        # Each node has four unknowns, with three bands of doubles, and a field in both precisions.
+        needed = nodes * (_CELL_BYTES + 4 * (24 * band + 12 * electrode_count))
+        check_memory(f"cells: a model of {nodes:.2g} nodes with {electrode_count} sources", needed, FEWER_CELLS_HINT)
 
     def _finish_network(self, survey: Survey, electrodes: np.ndarray) -> None:
         """Assemble the banded element matrices; then calibrate flat ground, or apply the terrain."""
         x_axis, z_axis = self.grid
         nearest = max(pdist(survey.electrodes).min(), min(self.spacing, 2 * x_axis.widths.min()))
-        self._wavenumbers, weights = wavenumbers(nearest, _MAX_DISTANCE_SPANS * self.span, FINE_RULE)
+        self._wavenumbers, self._weights = wavenumbers(nearest, _MAX_DISTANCE_SPANS * self.span, FINE_RULE)
         slopes = np.diff(terrain.height(survey.surface, x_axis.nodes)) / x_axis.widths
         slope = np.repeat(slopes, len(z_axis.widths))[:, None, None]
         width, height = (
@@ -68,16 +79,18 @@ class Profile(Ground):
         lower, band = rows >= columns, np.ptp(self._cell_unknowns[0]) + 1
         band_indices = (columns * band + rows - columns)[lower], np.nonzero(lower)[0]
         ports.resize(padded_size(numbers.size, band), len(electrodes))
-        self.ports = sparse.vstack([np.sqrt(weight) * ports for weight in weights], "csr")
+        self.ports = ports
         size = (ports.shape[0] * band, len(self.volumes))
         self._to_bands = [
             sparse.csc_array((part[lower], band_indices), size) for part in self._element_matrices
         ]
 
         self._surface = survey.surface
+        self._factors, self._uniform_solution = np.ones(len(self._half_space)), None
         if survey.surface is None:
-            self.uniform_fields = self.solvers_at(np.ones_like(self.volumes)).for_data(self.ports.toarray())
-            self.calibrate(survey, half_space_resistances(electrodes), self.ports.T @ self.uniform_fields)
+            computed, fields = self.transfer_resistances(np.ones_like(self.volumes))
+            self._factors = self._calibration(self._half_space, computed)
+            self._uniform_solution = computed * self._factors, fields
         else:
             self._apply_terrain()
 
@@ -115,36 +128,46 @@ class Profile(Ground):
             [np.interp(h, z_axis.nodes, column, right=0.0) for h, column in zip(heights, columns)]
         ).T
 
-    def solvers_at(self, sigma: np.ndarray) -> Solvers:
-        unknowns = self.ports.shape[0] // len(self._wavenumbers)
+    def _solve(self, sigma: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Yield groups of wavenumbers, each with its share of the transfer resistances and with its fields.
+
+        The fields' axes are unknown, wavenumber and electrode.
+        """
+        (unknowns, electrodes), count = self.ports.shape, len(self._wavenumbers)
         stiffness, mass = ((matrix @ sigma).reshape(unknowns, -1) for matrix in self._to_bands)
+        band, field = np.empty_like(mass), np.empty((unknowns, electrodes))
+        group_size = max(1, _MAX_FIELD_BYTES // (4 * field.size))
+        for group in np.split(np.arange(count), range(group_size, count, group_size)):
+            resistances, fields = 0.0, np.empty((unknowns, len(group), electrodes), np.float32)
+            for slot, (k, root) in enumerate(zip(self._wavenumbers[group], np.sqrt(self._weights[group]))):
+                (root * self.ports).toarray(out=field)
+                solve_banded(np.add(stiffness, np.multiply(k**2, mass, out=band), out=band), field)
+                resistances += root * (self.ports.T @ field)[tuple(self.pairs)]
+                fields[:, slot] = field
+            yield self._wavenumbers[group], np.asarray(resistances), fields
 
-        def solve(sources: np.ndarray) -> np.ndarray:
-            """Factorise and solve for each wavenumber in turn.
+    def transfer_resistances(self, sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        if self._uniform_solution and np.all(sigma == 1):
+            return self._uniform_solution
+        resistances, all_fields = np.zeros(len(self._factors)), None
+        for k, share, fields in self._solve(sigma):
+            resistances += share
+            all_fields = fields if len(k) == len(self._wavenumbers) else None
+        return self._factors * resistances, all_fields
 
-            Each factor is used while it is in the cache, and is not kept: one call serves all products.
-            """
-            fields, band = np.array(sources, float, order="C"), np.empty_like(mass)
-            for k, part in zip(self._wavenumbers, np.split(fields, len(self._wavenumbers))):
-                solve_banded(np.add(stiffness, np.multiply(k**2, mass, out=band), out=band), part)
-            return fields
-
-        return Solvers(solve, solve)
-
-    def sensitivities(self, fields: np.ndarray, sampling: sparse.csr_array) -> np.ndarray:
-        electrodes, cells = fields.shape[1], len(self.volumes)
-        fields = fields.reshape(len(self._wavenumbers), -1, electrodes).transpose(1, 0, 2)
-        result = np.empty((cells, sampling.shape[0]), np.float32)
-        chunk_cells = max(1, JACOBIAN_CHUNK_SIZE // (electrodes + 72) // electrodes)
-        for part in (slice(start, start + chunk_cells) for start in range(0, cells, chunk_cells)):
-            local = fields[self._cell_unknowns[part]]  # cell, unknown, wavenumber, electrode
-            stiffness_term, mass_term = self._element_matrices[:, part] @ local.reshape(len(local), 9, -1)
-            mass_term *= np.repeat(self._wavenumbers**2, electrodes)
-            left, right = (
-                a.reshape(len(a), -1, electrodes)
-                for a in (local, np.add(stiffness_term, mass_term, out=stiffness_term))
-            )
-            result[part] = (sampling @ (left.transpose(0, 2, 1) @ right).reshape(len(left), -1).T).T
+    def sensitivities(self, sigma: np.ndarray, solution: np.ndarray | None) -> np.ndarray:
+        electrodes, cells = self.ports.shape[1], len(self.volumes)
+        sampling = self.sampling @ sparse.diags_array(self._factors)
+        result = np.zeros((cells, sampling.shape[0]), np.float32)
+        for k, _, fields in self._solve(sigma) if solution is None else [(self._wavenumbers, None, solution)]:
+            chunk_cells = max(1, JACOBIAN_CHUNK_SIZE // (36 * len(k) * electrodes + self.pairs.size))
+            for part in (slice(start, start + chunk_cells) for start in range(0, cells, chunk_cells)):
+                local = fields[self._cell_unknowns[part]].astype(float)  # cell, unknown, wavenumber, electrode
+                currents, mass_term = self._element_matrices[:, part] @ local.reshape(len(local), 9, -1)
+                mass_term *= np.repeat(k**2, electrodes)
+                currents += mass_term
+                left, right = (array.reshape(len(local), -1, electrodes) for array in (local, currents))
+                result[part] += (sampling @ self._pair_products(left, right)).T
         return result
 
 

@@ -34,7 +34,7 @@ class Tank(Discretisation):
         electrodes, count = survey.electrodes, len(survey.electrodes)
         self.outline = Outline.from_survey(survey)
         self.radius = float(np.sqrt(self.outline.area / np.pi))
-        arcs = self.outline.arc_length_of(electrodes)
+        self.electrode_arcs = arcs = self.outline.arc_length_of(electrodes)
         rim_distances = np.linalg.norm(self.outline.at(arcs) - electrodes, axis=1)
         if rim_distances.max() > _MAX_RIM_DISTANCE * self.radius:
             raise SurveyError(f"electrodes: number {rim_distances.argmax() + 1} is not on the boundary")
@@ -42,7 +42,8 @@ class Tank(Discretisation):
         if widths is None:
             gaps = np.diff(np.sort(arcs), append=arcs.min() + self.outline.length)
             widths = np.full(count, min(gaps.min() / 2, _POINT_ELECTRODE_WIDTH * gaps.mean()))
-        size = 2 * self.radius / (cells or _DEFAULT_CELLS[survey.geometry])
+        self.cells = cells or _DEFAULT_CELLS[survey.geometry]
+        size = 2 * self.radius / self.cells
         check_model_memory(self.outline.area / size**2, min(survey.currents.shape))
         self.mesh = mesh = triangulate(self.outline, electrodes, widths, size)
         self.nodes = mesh.nodes

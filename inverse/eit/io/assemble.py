@@ -5,14 +5,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..survey import Survey, SurveyError
+from ..._shared.memory import check_memory
+from ..survey import Survey
 from .electrodes import ElectrodePositions
 from .layout import Layout, infer_layout
 from .readings import REMOTE_DISTANCE, Readings
 from .reciprocals import reciprocal_errors
 from .rings import choose_ring_geometry
 
-_MAX_TABLE_ENTRIES = 3e7  # in the dense tables of values and patterns; about a gigabyte
+_PATTERN_BYTES = 32  # for each entry of the dense tables of patterns, with their copies
 # The typical relative error of any usable survey lies between these limits.
 _MIN_PLAUSIBLE_ERROR = 1e-4
 MAX_PLAUSIBLE_ERROR = 0.5
@@ -49,13 +50,9 @@ def assemble_survey(
     if failed := np.count_nonzero(~(usable & distinct)):
         notes.append(f"{failed} readings without a usable value were left out.")
     abmn, values = abmn[distinct], np.where(usable, readings.values, np.nan)[distinct]
-    current_pairs, potential_pairs = (len(np.unique(pairs, axis=0)) for pairs in (abmn[:, :2], abmn[:, 2:]))
-    entries = current_pairs * potential_pairs + len(layout.electrodes) * (current_pairs + potential_pairs)
-    if entries > _MAX_TABLE_ENTRIES:
-        raise SurveyError(
-            f"{current_pairs} current pairs by {potential_pairs} potential pairs are too many; "
-            "split the survey"
-        )
+    pair_count = sum(len(np.unique(pairs, axis=0)) for pairs in (abmn[:, :2], abmn[:, 2:]))
+    needed = _PATTERN_BYTES * pair_count * len(layout.electrodes)
+    check_memory(f"a survey of {len(abmn)} readings on {len(layout.electrodes)} electrodes", needed, "split it")
 
     errors = None
     if readings.errors is not None and np.any(readings.errors > 0):

@@ -86,8 +86,6 @@ def choose_ring_geometry(survey: Survey) -> str:
         radii = np.linalg.norm(tank.centres - tank.outline.points.mean(axis=0), axis=1)
         for core_radius, sigma in [(0.0, 1.0), *product(_TRIAL_RADII, _TRIAL_CONDUCTIVITIES)]:
             predicted = experiment.at(np.where(radii < core_radius * tank.radius, sigma, 1.0)).data
-            log_ratios = np.log(
-                (abs(survey.values[experiment.measured]) + 1e-100) / (abs(predicted) + 1e-100)
-            )
+            log_ratios = np.log((abs(experiment.readings.values) + 1e-100) / (abs(predicted) + 1e-100))
             misfits.append((np.mean(np.abs(log_ratios - np.median(log_ratios))), geometry))
     return min(misfits)[1]

@@ -35,13 +35,15 @@ def tomogram_from_smooth(search: SmoothSearch) -> Tomogram:
     regions = np.array([anomaly > level for anomaly, level in zip(anomalies, thresholds)])
     labels = label_regions(regions, domain.min_body_width**logs.ndim / pixel_size(domain.axes))
     background = float(np.exp(log_background) * np.median((resistivity / image)[visible]))
-    fit_fields = search.misfit, residual, sensitivity, search.outliers.notes(residual.values, experiment)
     return Tomogram(
         resistivity,
         labels,
         background,
         np.exp(peaks),
-        *fit_fields,
+        search.misfit,
+        residual,
+        sensitivity,
         change=change,
         uniform_values=search.uniform_values,
+        anomaly=image / np.exp(log_background),
     )

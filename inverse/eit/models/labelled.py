@@ -93,6 +93,7 @@ def _signed_distances(region: np.ndarray) -> np.ndarray:
 def _tomogram_from_contours(domain: Discretisation, search: ContourSearch) -> Tomogram:
     """Return the picture of fitted contours, each with its own contrast. They are sharp, so need no refit."""
     labels, background = search.labels(), search.residual.fitted
+    search.misfit.screen(search.residual, search.settled)
     sigma = search.model.conductivity(search.kappa_picture())
     logs = [np.abs(np.log(sigma[labels == label])) for label in (1, 2)]
     contrasts = np.exp([values.sum() / max(values.size, 1) for values in logs])
@@ -161,6 +162,7 @@ def tomogram_from_shapes(experiment: Experiment, search: ShapeSearch) -> Tomogra
     if labels.any() and search.settled:
         descend(refit, constant(1.0), [stop], max_iter=_MAX_REFIT_STEPS)
 
+    misfit.screen(refit.residual, search.settled)
     model, response = cast(LabelModel, refit.model), cast(Response, refit.prediction)
     background, contrasts, sigma = refit.residual.fitted, np.exp(model.log_contrast), model.coefficients
     resistivity = np.where(domain.inside, background * np.append(1, contrasts**-SIGNS)[model.labels], np.nan)

@@ -2,14 +2,11 @@
 
 import numpy as np
 
-from ..forward import Experiment
 from ..misfit import Misfit, rms, robust_deviation
 
 _OUTLIER_DEVIATIONS = 3.0  # beyond this many robust deviations, a residual's influence stops growing
 _GROSS_OUTLIER_DEVIATIONS = 12.0  # beyond this many, it is discounted more harshly
 _EARLY_INLIER_SHARE = 0.9  # this share keeps its full weight while large residuals are still signal
-_BAD_ELECTRODE_SHARE = 0.6  # a note names an electrode whose readings hold this share of the squared misfit
-_NOTE_MISFIT_RATIO = 0.7  # outliers get a note if the misfit without them is under this share of the whole
 
 
 class OutlierWeighting:
@@ -30,7 +27,7 @@ class OutlierWeighting:
     def winsorised_rms(self, residual: np.ndarray) -> float:
         """Return the RMS with outliers clipped. Dropping them would hide signal that is not yet fitted."""
         sizes, deviation = self._sizes_and_deviation(residual)
-        return rms(np.minimum(sizes, _OUTLIER_DEVIATIONS * deviation))
+        return rms(np.minimum(sizes[self._misfit.kept], _OUTLIER_DEVIATIONS * deviation))
 
     def weights(self, residual: np.ndarray, early: bool) -> np.ndarray:
         """Return Huber's weights, with harsher ones only for gross outliers.
@@ -40,22 +37,7 @@ class OutlierWeighting:
         """
         sizes, deviation = self._sizes_and_deviation(residual)
         if early:
-            deviation = max(deviation, float(np.quantile(sizes, _EARLY_INLIER_SHARE)) / _OUTLIER_DEVIATIONS)
+            deviation = max(deviation, float(np.quantile(sizes[self._misfit.kept], _EARLY_INLIER_SHARE)) / _OUTLIER_DEVIATIONS)
         excess = np.maximum(sizes / (_OUTLIER_DEVIATIONS * deviation), 1)
         excess *= np.maximum(sizes / (_GROSS_OUTLIER_DEVIATIONS * deviation), 1)
         return self._misfit.base_weights / np.sqrt(excess)
-
-    def notes(self, residual: np.ndarray, experiment: Experiment) -> tuple[str, ...]:
-        """Return a note on the outliers if they make up much of the misfit, and otherwise nothing."""
-        sizes, deviation = self._sizes_and_deviation(residual)
-        inliers = sizes[sizes <= _OUTLIER_DEVIATIONS * deviation]
-        if rms(inliers) >= _NOTE_MISFIT_RATIO * rms(sizes):
-            return ()
-        outlier_count = len(sizes) - len(inliers)
-        text = f"without the {outlier_count} readings that fit worst, the misfit is {rms(inliers):.3g}"
-        survey, (pattern, channel) = experiment.survey, np.nonzero(experiment.measured)
-        uses = (survey.currents[:, pattern] != 0) | (survey.measurements[:, channel] != 0)
-        shares = uses @ sizes**2 / (sizes @ sizes)
-        if shares.max() > max(_BAD_ELECTRODE_SHARE, 2 * uses[shares.argmax()].mean()) and outlier_count > 3:
-            text += f"; most of it is in readings with electrode {shares.argmax() + 1}"
-        return (text,)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...gauss_newton import WeightedResidual
 from .. import terrain
-from ..forward import Experiment, Response
+from ..forward import Experiment, GroundResponse, Response
 from ..misfit import Misfit, rms
 
 
@@ -25,6 +25,7 @@ class Tomogram(NamedTuple):
     warning_messages: tuple[str, ...] = ()
     change: np.ndarray | None = None  # set only by a model that need not take the reference as uniform
     uniform_values: np.ndarray | None = None  # a uniform body's values, set by such a model too
+    anomaly: np.ndarray | None = None  # each pixel over the background, if that is not `resistivity` over it
 
 
 def nearest_pixels(
@@ -52,7 +53,7 @@ def sensitivity_map(
     the ground.
     """
     domain, electrodes = experiment.domain, experiment.survey.electrodes
-    if not domain.stores_jacobian:
+    if not isinstance(response, GroundResponse):
         return None
     jacobian, squared_slopes = response.sensitivities, (residual.slope**2).astype(np.float32)
     cell_sensitivity = (

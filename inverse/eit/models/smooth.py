@@ -1,14 +1,14 @@
 """The smooth model: the logarithm of the conductivity at every node, with a penalty on its gradient."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 from scipy import sparse
 
 from ...gauss_newton import Linearised, WeightedResidual
 from ...penalties import TV, LeastSquares, Penalty, penalty_for
-from ..forward import Response
+from ..forward import GroundResponse, Response
 from ..forward.network import ImagedRegion, Solve, factorise
 
 _MAX_LOG_CONTRAST = 14.0  # a factor of a million; more would only make the matrix ill-conditioned
@@ -50,7 +50,7 @@ class StoredJacobian(Linearised):
     def __init__(self, model: LogConductivity, response: Response, residual: WeightedResidual) -> None:
         super().__init__(model, response, residual)
         to_unknowns = (model.from_cells @ sparse.diags_array(-model.coefficients)).astype(np.float32)
-        self._jacobian = to_unknowns @ response.sensitivities
+        self._jacobian = to_unknowns @ cast(GroundResponse, response).sensitivities
         self._jacobian *= residual.slope.astype(np.float32)
 
     def forward(self, change: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import copy
 from dataclasses import replace
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 
@@ -12,7 +12,8 @@ from ...descent.loop import descend
 from ...descent.stopping import History
 from ...gauss_newton import Linearised
 from ...penalties import LeastSquares, Penalty, penalty_for
-from ..forward import Experiment, discretise
+from ..forward import ClosedResponse, Experiment, discretise
+from ..forward.ground import Ground
 from ..forward.network import Solve
 from ..misfit import Misfit
 from ..survey import Survey
@@ -30,6 +31,7 @@ _BLOCKY_SETTLED_CHANGE = 0.015  # the same, for a penalty that keeps edges
 _MIN_OBJECTIVE_GAIN = 0.02  # with least squares, the run also ends when a step gains less than this share
 _LARGE_MISFIT_GAIN = 0.3  # the run always goes on after a step that removes this share of the misfit
 _EARLY_STEPS = 2  # during these, large residuals are still signal
+_MAX_SCREENINGS = 2  # how often a settled search goes on because the bad readings have changed
 _KNEE = 5e-4  # as a share of the potentials; smaller voltages are not compared as logarithms
 
 
@@ -44,12 +46,8 @@ def fit_smooth_model(
     """Fit the smooth model, and return the run and the finished search. See `reconstruct` for the options."""
     gradient_penalty = penalty_for(penalty or "ls")
     weight = None if weight is None else checked_number("weight", weight)
-    experiment = Experiment(
-        discretise(survey, cells, coarse=True),
-        survey,
-        1 if survey.geometry == "box" else _MAX_INNER_STEPS,
-        reference,
-    )
+    inner = 1 if survey.geometry == "box" else _MAX_INNER_STEPS
+    experiment = Experiment(discretise(survey, cells, coarse=True), survey, inner)
     reference_search = None
     # Image the reference first, because its layers decide where the current goes.
     if reference and survey.geometry == "half-space":
@@ -70,7 +68,8 @@ def fit_smooth_model(
 class SmoothSearch(SurveySearch):
     """The smooth model's search.
 
-    Before each step it discounts the outliers, and lets `Occam` choose the weight unless one is given.
+    Before each step it discounts the outliers, and lets `Occam` choose the weight unless one is given. After
+    each step it decides which readings are left out.
     """
 
     model: LogConductivity
@@ -106,7 +105,7 @@ class SmoothSearch(SurveySearch):
             step=step_options.step,
             M=laplacian_preconditioner(self.laplacian, region),
             rng=step_options.rng,
-            prediction=misfit.uniform,
+            prediction=copy.copy(misfit.uniform),  # so that its Jacobian is freed after the first step
         )
         assumed_error = min(_ASSUMED_ERROR_PER_CENT, _ASSUMED_ERROR_SHARE * misfit.rms_misfit(self.residual))
         self.outliers = OutlierWeighting(
@@ -114,6 +113,7 @@ class SmoothSearch(SurveySearch):
         )
         self._occam = Occam(self.outliers, len(self.residual.values), misfit.has_errors)
         self._steps, self._settled = 0, False
+        self._times_screened = 0  # by the standard of a finished image
 
     def record(self) -> dict[str, float]:
         return {**super().record(), "weight": self.weight}
@@ -128,28 +128,32 @@ class SmoothSearch(SurveySearch):
     def advance(self, step: float) -> float:
         blocky = not isinstance(self._gradient_penalty, LeastSquares)
         if not self._steps:  # one wrong reading with a small error must not set the background
-            self.misfit.weights = np.minimum(self.misfit.base_weights, np.median(self.misfit.base_weights))
+            self.misfit.reweigh(np.minimum(self.misfit.base_weights, np.median(self.misfit.base_weights)))
             self.move_to(self.model, self.prediction)
-        self.misfit.weights = self.outliers.weights(self.residual.values, early=self._steps < _EARLY_STEPS)
+        self.misfit.reweigh(self.outliers.weights(self.residual.values, early=self._steps < _EARLY_STEPS))
         if blocky and self._steps:
             self.laplacian = lagged_laplacian(self.region, self._gradient_penalty, self.x)
             self.M = laplacian_preconditioner(self.laplacian, self.region)
         self.move_to(self.model, self.prediction)
-        stores_jacobian = self.experiment.domain.stores_jacobian
-        self._linear = (StoredJacobian if stores_jacobian else Linearised)(
-            self.model, self.prediction, self.residual
-        )
+        in_ground = isinstance(self.experiment.domain, Ground)
+        self._linear = (StoredJacobian if in_ground else Linearised)(self.model, self.prediction, self.residual)
         weight_held_back = not self._fixed_weight and self._occam.choose_weight(
             self, self.laplacian, self._steps > _EARLY_STEPS
         )
         previous_x, objective, misfit = self.x, self.objective(), self.misfit.rms_misfit(self.residual)
         step = self.try_step(step)
         self._steps += 1
+        del self._linear  # it holds two Jacobians
         min_change = _BLOCKY_SETTLED_CHANGE if blocky else _SETTLED_CHANGE
         progressed = np.std(self.x - previous_x) > min_change * np.std(self.x)
         progressed &= blocky or self.objective() < (1 - _MIN_OBJECTIVE_GAIN) * objective
         progressed |= self.misfit.rms_misfit(self.residual) < (1 - _LARGE_MISFIT_GAIN) * misfit
         self._settled = not step or not (progressed or weight_held_back or (blocky and self._steps == 1))
+        # Only a settled image shows which readings are bad. It then takes a further step without them.
+        finished = self._settled or self._times_screened > 0
+        if self.misfit.screen(self.residual, finished) and self._settled:
+            self._times_screened += 1
+            self._settled = self._times_screened > _MAX_SCREENINGS
         return step
 
     def linearised(self) -> Linearised:
@@ -162,9 +166,9 @@ class SmoothSearch(SurveySearch):
         """
         # The weight is still 0 if no frame differs from the reference, and then any weight will do.
         self._fixed_weight = self.weight = self.weight or 1.0
-        self.misfit.weights = self.misfit.base_weights
+        self.misfit.weights = self.misfit.base_weights  # other frames have other bad readings
         self.move_to(replace(self.model, x=np.zeros_like(self.x)), self.misfit.uniform)
-        self.experiment.domain.uniform_fields = self.prediction.fields
+        self.experiment.domain.uniform_fields = cast(ClosedResponse, self.prediction).fields
         linear, inverse_laplacian = Linearised(self.model, self.prediction, self.residual), self.M
         jacobian = np.array([linear.backward(unit) for unit in np.eye(len(self.residual.values))])
         images = inverse_laplacian(jacobian.T)
@@ -175,6 +179,7 @@ class SmoothSearch(SurveySearch):
             return image - (jacobian @ image) @ images
 
         self.M, self.guess, self._steps, self._settled = inverse, None, 0, False
+        self._times_screened = 0
 
     def for_frame(self, frame: Survey) -> Self:
         """Return a copy of this frozen search, set up for another frame of the same measurements."""
