@@ -9,12 +9,12 @@ from .._shared.signatures import short_signature
 from ..descent.loop import Callback, Seed
 from ..descent.names import Step
 from ..descent.result import ConvergenceWarning, Reason
-from ..penalties import Penalty
+from ..penalties import LeastSquares, Penalty
 from ._blas import one_blas_thread
 from .bodies import KINDS
 from .result import Reconstruction
 from .selection import select_readings
-from .survey import Survey
+from .survey import RING_GEOMETRIES, Survey
 from .verdict import build_reconstruction
 
 MODELS = ("level-set", "smooth")
@@ -165,13 +165,20 @@ def reconstruct(
         run, image = fit_smooth_model(survey, reference, step_options, penalty, weight, cells)
         experiment, tomogram = image.experiment, tomogram_from_smooth(image)
     else:
+        from .models.anomalies import on_reference_image
         from .models.labelled import tomogram_from_shapes
         from .models.shape_search import fit_level_set
+        from .models.smooth_search import image_reference
 
         experiment = Experiment(discretise(survey, cells), survey, step_options.inner or COSTLY_INNER_STEPS)
+        reference_search = None
+        if reference and survey.geometry in RING_GEOMETRIES:
+            reference_search = image_reference(experiment, reference, StepOptions(max_iter=max_iter), LeastSquares())
         misfit = Misfit(experiment, reference)
         run, search = fit_level_set(experiment, misfit, step_options, kind, contrast)
         tomogram = tomogram_from_shapes(experiment, search)
+        if reference_search:
+            tomogram = on_reference_image(tomogram, reference_search)
     if run.reason == Reason.MAX_ITER:
         warnings.warn(f"stopped at the limit of {max_iter} outer iterations", ConvergenceWarning, 3)
     return build_reconstruction(model, selection, experiment, run, tomogram)

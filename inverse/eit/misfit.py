@@ -54,7 +54,7 @@ class Misfit:
         survey, readings = experiment.survey, experiment.readings
         drives, senses = reading_patterns(survey, readings)
         before = list_values(reference).look_up(readings.pattern, readings.channel) if reference else None
-        self.uniform = uniform = experiment.at(experiment.base_conductivity)
+        self.uniform = uniform = experiment.at(np.ones_like(experiment.base_conductivity))
         self.has_errors = readings.errors is not None
         self._signs = _sign_corrections(readings.values, uniform.data)
         self.unsigned = bool(np.any(self._signs < 0))
@@ -172,6 +172,10 @@ class Misfit:
         """Convert a residual under the current `weights` to one in which no outlier is discounted."""
         return residual * self.base_weights / self.weights
 
+    def per_cent(self, fit: WeightedResidual) -> np.ndarray:
+        """Return the residual in per cent of the values, whatever their errors."""
+        return fit.values * self._per_cent_weights / self.weights
+
     def rms_misfit(self, fit: WeightedResidual) -> float:
         """Return the root mean square of the kept readings' residual, each at its full weight."""
         return rms(self.undiscounted(fit.values)[self.kept])
@@ -193,7 +197,7 @@ class Misfit:
         seem bad, and `too_many_bad` is then their number.
         """
         sizes = np.abs(self.undiscounted(fit.values))
-        per_cent = np.abs(fit.values * self._per_cent_weights / self.weights)
+        per_cent = np.abs(self.per_cent(fit))
         stands_out = sizes > _BAD_DEVIATIONS * max(robust_deviation(sizes), self.noise_floor)
         suspect = (per_cent > _BAD_DEVIATIONS * robust_deviation(per_cent)) | stands_out
         suspect &= per_cent > _SUSPECT_PER_CENT
@@ -212,7 +216,7 @@ class Misfit:
         Edges on a mesh leave a little of the anomaly, however small the errors. In a trunk, bark and sapwood
         turn the values between nearby electrodes into outliers.
         """
-        per_cent = rms((fit.values * self._per_cent_weights / self.weights)[self.kept])
+        per_cent = rms(self.per_cent(fit)[self.kept])
         if per_cent < _EDGE_ERROR_PER_CENT and (
             self.rms_misfit(fit) < _EDGE_ERROR_SHARE * self.rms_misfit(self.fit(self.uniform.data))
         ):

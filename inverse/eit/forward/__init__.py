@@ -52,7 +52,8 @@ class Experiment:
 
     def __init__(self, domain: Discretisation, survey: Survey, inner: int = 1) -> None:
         self.domain, self.survey, self.readings, self.solves = domain, survey, list_values(survey), 0
-        self.base_conductivity = np.ones_like(domain.volumes)  # changes are relative to this
+        self.base_conductivity = np.ones_like(domain.volumes)  # every `sigma` is relative to this
+        self.base_fields: np.ndarray | None = None  # a closed body's fields there, if they are to be reused
         electrodes, patterns = survey.currents.shape
         self.uses_reciprocity = isinstance(domain, Ground) or electrodes <= patterns * (2 * inner + 1)
         # `sampling` takes a response's `potentials`, flattened, to the data.
@@ -87,7 +88,7 @@ class Experiment:
         return potentials - potentials.mean(axis=0)
 
     def at(self, sigma: np.ndarray) -> "Response":
-        """Solve the forward problem for the cells' conductivities `sigma`."""
+        """Solve the forward problem for the cells' conductivities `sigma`, relative to the base."""
         return (GroundResponse if isinstance(self.domain, Ground) else ClosedResponse)(self, sigma)
 
 
@@ -120,8 +121,9 @@ class GroundResponse(Response):
     """The ground's response. It stores the Jacobian, since few combinations of electrodes are measured."""
 
     def __init__(self, experiment: Experiment, sigma: np.ndarray) -> None:
-        self._ground, self._sigma, self._scale = cast(Ground, experiment.domain), sigma, 1.0
-        self.potentials, self._solution = self._ground.transfer_resistances(sigma)
+        self._ground, self._base = cast(Ground, experiment.domain), experiment.base_conductivity
+        self._sigma, self._scale = self._base * sigma, 1.0
+        self.potentials, self._solution = self._ground.transfer_resistances(self._sigma)
         self.data = experiment.sampling @ self.potentials
         experiment.solves += len(experiment.survey.electrodes)
 
@@ -136,7 +138,7 @@ class GroundResponse(Response):
         cells, values = len(self._sigma), len(self.data)
         check_memory(f"cells: a Jacobian of {cells} cells and {values} values", 4 * cells * values, FEWER_CELLS_HINT)
         sensitivities, self._solution = self._ground.sensitivities(self._sigma, self._solution), None
-        sensitivities /= self._scale**2
+        sensitivities *= (self._base / self._scale**2).astype(np.float32)[:, None]
         return sensitivities
 
     def derivative(self, change: np.ndarray) -> np.ndarray:
@@ -151,16 +153,18 @@ class ClosedResponse(Response):
 
     def __init__(self, experiment: Experiment, sigma: np.ndarray) -> None:
         self._experiment, self._network = experiment, experiment.domain.network
-        if experiment.domain.uniform_fields is not None and np.all(sigma == 1):
-            self.fields = experiment.domain.uniform_fields
+        self._base = experiment.base_conductivity
+        if experiment.base_fields is not None and np.all(sigma == 1):
+            self.fields = experiment.base_fields
         else:
-            solvers = experiment.domain.solvers_at(sigma)
+            solvers = experiment.domain.solvers_at(self._base * sigma)
             self.fields = solvers.for_data(experiment.sources)
             if not experiment.uses_reciprocity:
                 self._solver = solvers.for_derivatives
         experiment.solves += experiment.sources.shape[1]
         if experiment.uses_reciprocity and self.fields.dtype == np.float32:  # from an iterative solver
-            potentials = variational_potentials(self.fields, experiment.sources, self._network.matrix(sigma))
+            matrix = self._network.matrix(self._base * sigma)
+            potentials = variational_potentials(self.fields, experiment.sources, matrix)
         else:
             potentials = experiment.electrode_potentials(self.fields)
         self.potentials = potentials[:, experiment.driven]
@@ -192,7 +196,7 @@ class ClosedResponse(Response):
         return self._all_voltages if all_driven else np.ascontiguousarray(self._all_voltages[:, driven])
 
     def derivative(self, change: np.ndarray) -> np.ndarray:
-        conductances = (self._network.to_conductances @ change).astype(np.float32)
+        conductances = (self._network.to_conductances @ (self._base * change)).astype(np.float32)
         currents = conductances[:, None] * self._driven_voltages
         if self._experiment.uses_reciprocity:
             potentials = self._all_voltages.T @ currents
@@ -204,7 +208,7 @@ class ClosedResponse(Response):
         """Return the `derivative` for each row of `changes`; far quicker where a row touches few cells."""
         if not self._experiment.uses_reciprocity:
             return super().derivatives(changes)
-        rows = (changes @ self._network.to_conductances.T).tocsr().astype(np.float32)
+        rows = (changes @ sparse.diags_array(self._base) @ self._network.to_conductances.T).tocsr().astype(np.float32)
         tables = np.empty((rows.shape[0], self.potentials.size))
         for table, (start, stop) in zip(tables, pairwise(rows.indptr)):
             branches, conductances = rows.indices[start:stop], rows.data[start:stop, None]
@@ -219,4 +223,5 @@ class ClosedResponse(Response):
             voltages = self._all_voltages @ currents.astype(np.float32)
         else:
             voltages = self._to_voltages @ self._solve(self._experiment.source_vectors(currents))
-        return -(self._network.to_conductances.T @ np.einsum("bk,bk->b", voltages, self._driven_voltages))
+        products = np.einsum("bk,bk->b", voltages, self._driven_voltages)
+        return -self._base * (self._network.to_conductances.T @ products)

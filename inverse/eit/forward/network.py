@@ -76,7 +76,6 @@ class Discretisation:
 
     network: Network  # carries the current
     ports: sparse.csr_array  # a unit current into each electrode, as a source at the network's nodes
-    uniform_fields: np.ndarray | None = None  # each electrode's field at unit conductivity, if known
     cells: int  # across the longest side
 
     nodes: np.ndarray  # coordinates of the level set's nodes

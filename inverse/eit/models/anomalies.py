@@ -47,3 +47,14 @@ def tomogram_from_smooth(search: SmoothSearch) -> Tomogram:
         uniform_values=search.uniform_values,
         anomaly=image / np.exp(log_background),
     )
+
+
+def on_reference_image(bodies: Tomogram, reference: SmoothSearch) -> Tomogram:
+    """Return the picture of `bodies` that were fitted as changes to the `reference`'s smooth image."""
+    return bodies._replace(
+        resistivity=bodies.resistivity * reference.resistivity() / reference.residual.fitted,
+        change=bodies.resistivity / bodies.misfit.reference_background,
+        anomaly=bodies.resistivity / bodies.background,
+        uniform_values=reference.uniform_values,
+        notes=(*bodies.notes, "the reference is not uniform, so the bodies are changes to its smooth image"),
+    )

@@ -18,15 +18,14 @@ _DIAGONAL_SHIFT = 1e-3  # makes the Laplacian invertible; roughly a share of its
 
 @dataclass
 class LogConductivity:
-    """A `Parametrisation` whose `coefficients` are `base_conductivity` times exp(each cell's mean of `x`)."""
+    """A `Parametrisation` whose `coefficients` are exp(each cell's mean of `x`)."""
 
     to_cells: sparse.csr_array
     from_cells: sparse.csr_array  # the transpose of `to_cells`
     x: np.ndarray
-    base_conductivity: np.ndarray  # of each cell, where `x` is 0
 
     def __post_init__(self) -> None:
-        self.coefficients = self.base_conductivity * np.exp(self.to_cells @ self.x)
+        self.coefficients = np.exp(self.to_cells @ self.x)
 
     def derivative(self, change: np.ndarray) -> np.ndarray:
         return self.coefficients * (self.to_cells @ change)

@@ -15,7 +15,7 @@ from ...penalties import LeastSquares, Penalty, penalty_for
 from ..forward import ClosedResponse, Experiment, discretise
 from ..forward.ground import Ground
 from ..forward.network import Solve
-from ..misfit import Misfit
+from ..misfit import Misfit, rms, robust_deviation
 from ..survey import Survey
 from .occam import Occam
 from .outliers import OutlierWeighting
@@ -32,6 +32,11 @@ _MIN_OBJECTIVE_GAIN = 0.02  # with least squares, the run also ends when a step 
 _LARGE_MISFIT_GAIN = 0.3  # the run always goes on after a step that removes this share of the misfit
 _EARLY_STEPS = 2  # during these, large residuals are still signal
 _MAX_SCREENINGS = 2  # how often a settled search goes on because the bad readings have changed
+# A closed body is taken as uniform if its values typically differ from a uniform one's by less than this, or if
+# this many inner steps leave more than this share of the misfit.
+_UNIFORM_PER_CENT = 3.0
+_PROBE_STEPS = 10
+_UNEXPLAINED_SHARE = 1 / 3
 _KNEE = 5e-4  # as a share of the potentials; smaller voltages are not compared as logarithms
 
 
@@ -48,21 +53,31 @@ def fit_smooth_model(
     weight = None if weight is None else checked_number("weight", weight)
     inner = 1 if survey.geometry == "box" else _MAX_INNER_STEPS
     experiment = Experiment(discretise(survey, cells, coarse=True), survey, inner)
-    reference_search = None
-    # Image the reference first, because its layers decide where the current goes.
-    if reference and survey.geometry == "half-space":
-        reference_search = SmoothSearch(
-            experiment.with_survey(reference), None, step_options, gradient_penalty, None
-        )
-        # In 3D, take only one step: finer detail matters little to a ratio, and slows every later solve.
-        steps = step_options.max_iter if survey.is_profile else min(step_options.max_iter, 1)
-        descend(reference_search, constant(1.0), [reference_search.stop], max_iter=steps)
-        experiment.base_conductivity = reference_search.model.coefficients
-        experiment.solves = reference_search.experiment.solves
+    reference_search = reference and image_reference(experiment, reference, step_options, gradient_penalty)
     search = SmoothSearch(experiment, reference, step_options, gradient_penalty, weight)
     if reference_search:
         search.reference_x, search.uniform_values = reference_search.x, reference_search.uniform_values
     return step_options.run(search, [search.stop], search.resistivity), search
+
+
+def image_reference(
+    experiment: Experiment, reference: Survey, step_options: StepOptions, penalty: Penalty
+) -> "SmoothSearch | None":
+    """Image the reference, and make it the experiment's base, because it decides where the current goes.
+
+    Return the finished search, or None if the reference is better taken as uniform. That is so for a tank of
+    water, whose image would show only the errors of the model, but not for a chest or for the ground.
+    """
+    survey, steps = experiment.survey, step_options.max_iter
+    if survey.geometry == "box" or not steps:
+        return None
+    search = SmoothSearch(experiment.with_survey(reference), None, step_options, penalty, None)
+    if survey.geometry != "half-space" and not search.shows_structure():
+        return None
+    # In 3D, take only one step: finer detail matters little to a ratio, and slows every later solve.
+    descend(search, constant(1.0), [search.stop], max_iter=steps if survey.electrodes.shape[1] == 2 else 1)
+    experiment.base_conductivity, experiment.solves = search.model.coefficients, search.experiment.solves
+    return search
 
 
 class SmoothSearch(SurveySearch):
@@ -88,9 +103,7 @@ class SmoothSearch(SurveySearch):
         misfit = Misfit(experiment, reference, _KNEE)
         self.region = region = experiment.domain.imaged_region()
         to_cells = (experiment.domain.to_cells @ region.to_all_nodes).tocsr()
-        flat = LogConductivity(
-            to_cells, to_cells.T.tocsr(), np.zeros(to_cells.shape[1]), experiment.base_conductivity
-        )
+        flat = LogConductivity(to_cells, to_cells.T.tocsr(), np.zeros(to_cells.shape[1]))
         self.reference_x = flat.x  # the reference's log conductivity, to which `x` is added
         self.uniform_values = misfit.uniform.data  # the values of a uniform body
         self.laplacian = lagged_laplacian(region, penalty, flat.x)
@@ -159,6 +172,15 @@ class SmoothSearch(SurveySearch):
     def linearised(self) -> Linearised:
         return self._linear
 
+    def shows_structure(self) -> bool:
+        """Return whether the data are far from a uniform body's, in a way that broad features explain."""
+        if robust_deviation(self.misfit.per_cent(self.residual)) < _UNIFORM_PER_CENT:
+            return False
+        probe, residual = copy.copy(self), self.residual.values
+        probe.inner, linear = _PROBE_STEPS, Linearised(self.model, self.prediction, self.residual)
+        step = probe.solve(linear, -linear.backward(residual))
+        return rms(linear.unexplained(residual + linear.forward(step))) < _UNEXPLAINED_SHARE * rms(residual)
+
     def freeze_hessian(self) -> None:
         """Fix the weight, and invert the Hessian at a uniform body, for `for_frame` to reuse.
 
@@ -168,7 +190,7 @@ class SmoothSearch(SurveySearch):
         self._fixed_weight = self.weight = self.weight or 1.0
         self.misfit.weights = self.misfit.base_weights  # other frames have other bad readings
         self.move_to(replace(self.model, x=np.zeros_like(self.x)), self.misfit.uniform)
-        self.experiment.domain.uniform_fields = cast(ClosedResponse, self.prediction).fields
+        self.experiment.base_fields = cast(ClosedResponse, self.prediction).fields
         linear, inverse_laplacian = Linearised(self.model, self.prediction, self.residual), self.M
         jacobian = np.array([linear.backward(unit) for unit in np.eye(len(self.residual.values))])
         images = inverse_laplacian(jacobian.T)
