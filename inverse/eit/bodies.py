@@ -94,6 +94,18 @@ def pixel_edges(centres: np.ndarray) -> np.ndarray:
     return np.append(centres - (centres[1] - centres[0]) / 2, 1.5 * centres[-1] - centres[-2] / 2)
 
 
+def nearest_pixels(
+    points: np.ndarray, axes: Mapping[str, np.ndarray]
+) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
+    """Return the index of the pixel nearest to each point, and whether the point lies in that pixel.
+
+    `points` has the shape (coordinate, ...).
+    """
+    positions = [np.rint((p - c[0]) / (c[1] - c[0])) for p, c in zip(points[::-1], axes.values())]
+    index = tuple(place.clip(0, len(c) - 1).astype(int) for place, c in zip(positions, axes.values()))
+    return index, np.all(np.equal(index, positions), axis=0)
+
+
 def nearest_inside_index(inside: np.ndarray) -> tuple[np.ndarray, ...]:
     """Return an index that gives each pixel of air the value of the nearest pixel that is `inside`."""
     from scipy import ndimage
@@ -135,7 +147,9 @@ def add_faint_bodies(
                     labels[pixels & (fraction > peak / 2)] = label
 
 
-def list_bodies(labels: np.ndarray, axes: Mapping[str, np.ndarray], anomaly: np.ndarray | None = None) -> tuple[Body, ...]:
+def list_bodies(
+    labels: np.ndarray, axes: Mapping[str, np.ndarray], anomaly: np.ndarray | None = None
+) -> tuple[Body, ...]:
     """Return the connected bodies in `labels`, largest first. `anomaly` is each pixel over the background."""
     bodies = []
     for label, kind in enumerate(KINDS, start=1):

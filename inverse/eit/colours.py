@@ -13,6 +13,8 @@ _MIN_SCALE_FACTOR = 1.01  # the smallest factor from the middle of the scale to 
 _FADE_SENSITIVITIES = (0.5, 3.0)  # between these, the opacity rises from its minimum to 1
 _MIN_OPACITY = 0.12
 
+Limits = tuple[float, float] | None  # the ends of a colour scale, if the user gave them
+
 
 def displayed_values(result: Reconstruction) -> np.ndarray:
     """Return the image to display: the change from the reference if there is one, else the resistivity."""
@@ -45,28 +47,46 @@ class ColourScale(NamedTuple):
     ground: bool = True
 
     @classmethod
-    def from_results(cls, results: Sequence[Reconstruction]) -> "ColourScale":
-        """Return one scale that covers the clearly visible pixels of all the results."""
+    def from_results(cls, results: Sequence[Reconstruction], limits: Limits = None) -> "ColourScale":
+        """Return the scale with these `limits`, or else one that covers the results' clearly visible pixels."""
+        change, ground = results[0].change is not None, results[0].survey.geometry == "half-space"
+        if limits:
+            return cls(*limits, change, ground)
         log_ranges = []
         for result in results:
             alpha = opacity(result)
             visible = displayed_values(result)[alpha >= alpha.max() / 2]
             clipped = _CLIPPED_PERCENT if result.model == "smooth" and result.change is None else 0
             log_ranges.append(np.log(np.percentile(visible, [clipped, 100 - clipped])))
-        low, high, change = np.min(log_ranges), np.max(log_ranges), results[0].change is not None
-        ground = results[0].survey.geometry == "half-space"
+        low, high = np.min(log_ranges), np.max(log_ranges)
         middle = 0.0 if change else (low + high) / 2
         half_range = max(high - middle, middle - low, np.log(_MIN_SCALE_FACTOR))
         return cls(float(np.exp(middle - half_range)), float(np.exp(middle + half_range)), change, ground)
 
+    @classmethod
+    def for_figure(cls, results: Sequence[Reconstruction], limits: Limits = None) -> "ColourScale | None":
+        """Return the scale of the results' figure, or None if that shows their labels instead."""
+        in_colour = limits or results[0].model == "smooth" or results[0].survey.is_profile
+        return cls.from_results(results, limits) if in_colour else None
+
     def mappable(self) -> Any:
         """Return the scale as a Matplotlib `ScalarMappable`."""
         from matplotlib.cm import ScalarMappable
-        from matplotlib.colors import LogNorm
+        from matplotlib.colors import FuncNorm, LogNorm
 
-        return ScalarMappable(
-            LogNorm(self.low, self.high), ("RdBu" if self.change else "Spectral") + "_r" * self.ground
-        )
+        norm: Any = LogNorm(self.low, self.high)
+        if self.change and self.low < 1 < self.high and not np.isclose(self.low * self.high, 1):
+            # White must stay at no change, so each side of 1 gets half of the colours.
+            below, above = -np.log(self.low), np.log(self.high)
+            norm = FuncNorm(
+                (
+                    lambda ratio: np.log(np.maximum(ratio, 1e-300)) / np.where(ratio < 1, below, above),
+                    lambda place: np.exp(place * np.where(place < 0, below, above)),
+                ),
+                self.low,
+                self.high,
+            )
+        return ScalarMappable(norm, ("RdBu" if self.change else "Spectral") + "_r" * self.ground)
 
     def to_rgba(self, values: np.ndarray, alpha: np.ndarray) -> np.ndarray:
         """Return the colours of `values` as RGBA bytes, with the opacity `alpha`."""

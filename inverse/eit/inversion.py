@@ -173,7 +173,9 @@ def reconstruct(
         experiment = Experiment(discretise(survey, cells), survey, step_options.inner or COSTLY_INNER_STEPS)
         reference_search = None
         if reference and survey.geometry in RING_GEOMETRIES:
-            reference_search = image_reference(experiment, reference, StepOptions(max_iter=max_iter), LeastSquares())
+            reference_search = image_reference(
+                experiment, reference, StepOptions(max_iter=max_iter), LeastSquares()
+            )
         misfit = Misfit(experiment, reference)
         run, search = fit_level_set(experiment, misfit, step_options, kind, contrast)
         tomogram = tomogram_from_shapes(experiment, search)

@@ -88,7 +88,9 @@ class Misfit:
 
         largest = _MAX_VALUE_FACTOR * self._background_guess * np.abs(uniform.data).max()
         plausible = np.where(np.abs(baseline) < largest, baseline, self._background_guess * uniform.data)
-        sizes = np.ones_like(baseline) if logarithmic else np.hypot(plausible, SMALL_VALUE_SHARE * rms(plausible))
+        sizes = (
+            np.ones_like(baseline) if logarithmic else np.hypot(plausible, SMALL_VALUE_SHARE * rms(plausible))
+        )
         # The quantities with which the errors may grow, for `fit_error_model`.
         self._error_scales = [np.ones_like(baseline), plausible, self._values - baseline]
         self.reference_background = np.nan

@@ -4,7 +4,7 @@ An array or a picture holds the level set's labels or the smooth model's resisti
 every field.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import IO
 
@@ -12,7 +12,7 @@ import numpy as np
 
 from .._shared.safe_output import UserError
 from .bodies import pixel_edges
-from .colours import LABEL_COLOURS, ColourScale, displayed_values, opacity
+from .colours import LABEL_COLOURS, ColourScale, Limits, displayed_values, opacity
 from .result import Reconstruction
 
 Results = Reconstruction | Mapping[int, Reconstruction]  # one result, or a series keyed by frame number
@@ -33,8 +33,8 @@ def write_npy(result: Results, file: IO[bytes]) -> None:
     np.save(file, arrays[0] if len(arrays) == 1 else np.array(arrays))
 
 
-def write_png(result: Results, file: IO[bytes]) -> None:
-    """Write labels as palette indices, or a smooth model in colour.
+def write_png(result: Results, file: IO[bytes], limits: Limits = None) -> None:
+    """Write labels as palette indices, or a smooth model in colour between any given `limits`.
 
     The frames of a series, and the slices of a volume from the top down, are tiled.
     """
@@ -42,7 +42,7 @@ def write_png(result: Results, file: IO[bytes]) -> None:
 
     frames = _as_frames(result)
     if frames[0].model == "smooth":
-        scale = ColourScale.from_results(frames)
+        scale = ColourScale.from_results(frames, limits)
         colours = np.array([scale.to_rgba(displayed_values(frame), opacity(frame)) for frame in frames])
         image = Image.fromarray(_enlarge(_tile(colours.reshape(-1, *colours.shape[-3:]), 0)))
     else:
@@ -156,7 +156,12 @@ def _vtk_type(values: np.ndarray) -> str:
     return "double" if values.dtype.kind == "f" else "int"
 
 
-WRITERS = {".npy": write_npy, ".png": write_png, ".vtk": write_vtk, ".csv": write_csv}
+WRITERS: dict[str, Callable[..., None]] = {
+    ".npy": write_npy,
+    ".png": write_png,
+    ".vtk": write_vtk,
+    ".csv": write_csv,
+}
 
 
 def output_paths(

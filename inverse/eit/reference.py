@@ -31,6 +31,14 @@ def pair_with_reference(survey: Survey, reference: Survey | None) -> Survey:
     return survey
 
 
+def mean_of_frames(frames: list[Survey]) -> Survey:
+    """Return the first frame, with each value averaged over the frames that have it."""
+    listed = list_values(frames[0])
+    aligned = [list_values(_align_reference(frames[0], frame)) for frame in frames[1:]]
+    values = [listed.values, *(other.look_up(listed.pattern, listed.channel).values for other in aligned)]
+    return with_values(frames[0], listed._replace(values=np.nanmean(values, axis=0)))
+
+
 def _align_reference(survey: Survey, reference: Survey) -> Survey:
     """Return `reference` rearranged onto the patterns of `survey`, with the values that both have.
 

@@ -1,6 +1,6 @@
 """Choose the readings of a survey that are inverted, and count by cause those that are left out at once."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -52,7 +52,7 @@ def select_readings(
     return Selection(whole, with_values(whole, listed.subset(kept)), reference, left_out)
 
 
-def describe_left_out(left_out: dict[str, int]) -> str:
+def describe_left_out(left_out: Mapping[str, int]) -> str:
     return ", ".join(f"{count} {cause}" for cause, count in left_out.items())
 
 

@@ -20,7 +20,16 @@ from .verdict import build_reconstruction
 _NOISE_ONLY_RATIO = 0.7
 _SELECTION_OPTIONS = {"error", "drop_electrodes"}
 # Any option other than these rules out the shortcut of one step for each frame.
-_ONE_STEP_OPTIONS = _SELECTION_OPTIONS | {"model", "weight", "cells", "step", "inner", "rng", "max_iter", "callback"}
+_ONE_STEP_OPTIONS = _SELECTION_OPTIONS | {
+    "model",
+    "weight",
+    "cells",
+    "step",
+    "inner",
+    "rng",
+    "max_iter",
+    "callback",
+}
 
 
 def reconstruct_series(

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -107,6 +108,10 @@ class Survey:
         The reference measurements.
     notes : tuple of str
         What the file reader assumed or changed.
+    length_unit : str
+        The unit of the positions: "m", or "radii" for a tank whose file gives no size.
+    file_options : mapping of str
+        The "file" that the survey was read from and, for a tank's frame, its "order", "skip" and "columns".
 
     Raises
     ------
@@ -130,6 +135,9 @@ class Survey:
     >>> Survey(electrodes, pairs, pairs, np.ones((16, 16)), electrode_width=0.015)
     <Survey: outline, 16 electrodes, 256 values>
     """
+
+    length_unit = "m"
+    file_options: Mapping[str, Any] = MappingProxyType({})
 
     @short_signature
     def __init__(

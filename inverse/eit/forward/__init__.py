@@ -14,7 +14,13 @@ from ..._shared.memory import check_memory
 from ..survey import MIN_CELLS, Survey, list_values, reading_patterns
 from .grid import Box
 from .ground import Ground
-from .network import FEWER_CELLS_HINT, Discretisation, check_model_memory, rowwise_kron, variational_potentials
+from .network import (
+    FEWER_CELLS_HINT,
+    Discretisation,
+    check_model_memory,
+    rowwise_kron,
+    variational_potentials,
+)
 from .profile import Profile
 from .tank import Tank
 from .volume import Volume
@@ -136,7 +142,9 @@ class GroundResponse(Response):
     def sensitivities(self) -> np.ndarray:
         """Minus the Jacobian's transpose, as (cells, values)."""
         cells, values = len(self._sigma), len(self.data)
-        check_memory(f"cells: a Jacobian of {cells} cells and {values} values", 4 * cells * values, FEWER_CELLS_HINT)
+        check_memory(
+            f"cells: a Jacobian of {cells} cells and {values} values", 4 * cells * values, FEWER_CELLS_HINT
+        )
         sensitivities, self._solution = self._ground.sensitivities(self._sigma, self._solution), None
         sensitivities *= (self._base / self._scale**2).astype(np.float32)[:, None]
         return sensitivities
@@ -208,7 +216,11 @@ class ClosedResponse(Response):
         """Return the `derivative` for each row of `changes`; far quicker where a row touches few cells."""
         if not self._experiment.uses_reciprocity:
             return super().derivatives(changes)
-        rows = (changes @ sparse.diags_array(self._base) @ self._network.to_conductances.T).tocsr().astype(np.float32)
+        rows = (
+            (changes @ sparse.diags_array(self._base) @ self._network.to_conductances.T)
+            .tocsr()
+            .astype(np.float32)
+        )
         tables = np.empty((rows.shape[0], self.potentials.size))
         for table, (start, stop) in zip(tables, pairwise(rows.indptr)):
             branches, conductances = rows.indices[start:stop], rows.data[start:stop, None]

@@ -23,7 +23,9 @@ class CompactAxis(GridAxis):
         super().__init__(axis.nodes, axis.leaks)
         differences = self.network.to_voltages
         shape = (differences.shape[0], len(self.widths))
-        self.shared_mass = Network(differences, sparse.diags_array(-_SHARED * self.widths, shape=shape).tocsr())
+        self.shared_mass = Network(
+            differences, sparse.diags_array(-_SHARED * self.widths, shape=shape).tocsr()
+        )
 
     def modes(self, conductivity: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         conductivity = np.ones_like(self.widths) if conductivity is None else conductivity
@@ -49,9 +51,13 @@ def compact_network(axes: list[CompactAxis]) -> Network:
     to_voltages, to_conductances = [], []
     for differenced in filter(any, product([False, True], repeat=len(axes))):
         chosen = list(zip(axes, differenced))
-        to_voltages.append(kron([a.network.to_voltages if d else sparse.eye_array(len(a.nodes)) for a, d in chosen]))
+        to_voltages.append(
+            kron([a.network.to_voltages if d else sparse.eye_array(len(a.nodes)) for a, d in chosen])
+        )
         # The stiffness matrix along one axis meets the mass matrices along the others.
         masses = [a.shared_mass.to_conductances if d else a.dual for a, d in chosen]
-        terms = [[*masses[:i], a.network.to_conductances, *masses[i + 1 :]] for i, (a, d) in enumerate(chosen) if d]
+        terms = [
+            [*masses[:i], a.network.to_conductances, *masses[i + 1 :]] for i, (a, d) in enumerate(chosen) if d
+        ]
         to_conductances.append(sum(map(kron, terms)))
     return Network(sparse.vstack(to_voltages, "csr"), sparse.vstack(to_conductances, "csr"))

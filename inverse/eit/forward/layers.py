@@ -14,7 +14,9 @@ from scipy.special import k0
 from .compact import CompactAxis
 from .grid import GridAxis, graded_offsets
 
-_SUBDIVISIONS = 6  # of each layer of cells, for the true modes; their error is then a few tenths of a per cent
+_SUBDIVISIONS = (
+    6  # of each layer of cells, for the true modes; their error is then a few tenths of a per cent
+)
 _DEPTH_FACTOR = 30  # the true modes reach this many times as deep as the grid
 _DEPTH_GROWTH = 1.25  # the ratio of successive cells on the way there
 _BOREHOLE_RADIUS = 1e-3  # in electrode spacings; keeps K₀ finite between the electrodes of one hole
@@ -26,7 +28,9 @@ class LayeredGround:
     A `layers` argument holds the conductivity of each layer of the grid's cells, from the bottom up.
     """
 
-    def __init__(self, grid: list[CompactAxis], electrodes: np.ndarray, pairs: np.ndarray, spacing: float) -> None:
+    def __init__(
+        self, grid: list[CompactAxis], electrodes: np.ndarray, pairs: np.ndarray, spacing: float
+    ) -> None:
         *horizontal, self._vertical = grid
         heights, self._pairs = electrodes[:, 2], pairs
         # Boreholes have many pairs of electrodes, but few pairs of places on the map.
@@ -41,7 +45,9 @@ class LayeredGround:
         )
 
         nodes = self._vertical.nodes
-        fine = np.interp(np.arange(_SUBDIVISIONS * (len(nodes) - 1) + 1) / _SUBDIVISIONS, range(len(nodes)), nodes)
+        fine = np.interp(
+            np.arange(_SUBDIVISIONS * (len(nodes) - 1) + 1) / _SUBDIVISIONS, range(len(nodes)), nodes
+        )
         deeper = nodes[0] - graded_offsets(fine[1] - fine[0], -_DEPTH_FACTOR * nodes[0], _DEPTH_GROWTH)
         self._fine = GridAxis(np.append(deeper[::-1], fine), (-1 / deeper[-1], 0.0)).with_nodes(heights)
         self._layer_of_fine_cell = self._vertical.locate(self._fine.mean @ self._fine.nodes)[0]

@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.spatial import Delaunay, cKDTree
 
+from ..survey import SurveyError
 from .outline import Outline
 
 _GRADING = 0.3  # growth of the element size per unit of distance from the rim
@@ -58,7 +59,7 @@ def _rim_arcs(
         electrode = order[piece // 2]
         if stop <= start:
             neighbour = order[(piece // 2 + 1) % len(order)]
-            raise ValueError(f"electrode_width: electrodes {electrode + 1} and {neighbour + 1} overlap")
+            raise SurveyError(f"electrode_width: electrodes {electrode + 1} and {neighbour + 1} overlap")
         count = max(2, round((stop - start) / size))
         even = np.arange(count) / count
         # The current density is singular at an electrode's ends, so nodes crowd there.

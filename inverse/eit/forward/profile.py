@@ -48,7 +48,9 @@ class Profile(Ground):
         nodes, band = np.prod(node_counts, dtype=float), 4 * min(node_counts)
         # Each node has four unknowns, with three bands of doubles, and a field in both precisions.
         needed = nodes * (_CELL_BYTES + 4 * (24 * band + 12 * electrode_count))
-        check_memory(f"cells: a model of {nodes:.2g} nodes with {electrode_count} sources", needed, FEWER_CELLS_HINT)
+        check_memory(
+            f"cells: a model of {nodes:.2g} nodes with {electrode_count} sources", needed, FEWER_CELLS_HINT
+        )
 
     def _finish_network(self, survey: Survey, electrodes: np.ndarray) -> None:
         """Assemble the banded element matrices; then calibrate flat ground, or apply the terrain."""
@@ -162,7 +164,9 @@ class Profile(Ground):
         for k, _, fields in self._solve(sigma) if solution is None else [(self._wavenumbers, None, solution)]:
             chunk_cells = max(1, JACOBIAN_CHUNK_SIZE // (36 * len(k) * electrodes + self.pairs.size))
             for part in (slice(start, start + chunk_cells) for start in range(0, cells, chunk_cells)):
-                local = fields[self._cell_unknowns[part]].astype(float)  # cell, unknown, wavenumber, electrode
+                local = fields[self._cell_unknowns[part]].astype(
+                    float
+                )  # cell, unknown, wavenumber, electrode
                 currents, mass_term = self._element_matrices[:, part] @ local.reshape(len(local), 9, -1)
                 mass_term *= np.repeat(k**2, electrodes)
                 currents += mass_term

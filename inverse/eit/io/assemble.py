@@ -52,7 +52,9 @@ def assemble_survey(
     abmn, values = abmn[distinct], np.where(usable, readings.values, np.nan)[distinct]
     pair_count = sum(len(np.unique(pairs, axis=0)) for pairs in (abmn[:, :2], abmn[:, 2:]))
     needed = _PATTERN_BYTES * pair_count * len(layout.electrodes)
-    check_memory(f"a survey of {len(abmn)} readings on {len(layout.electrodes)} electrodes", needed, "split it")
+    check_memory(
+        f"a survey of {len(abmn)} readings on {len(layout.electrodes)} electrodes", needed, "split it"
+    )
 
     errors = None
     if readings.errors is not None and np.any(readings.errors > 0):
@@ -67,6 +69,16 @@ def assemble_survey(
     if geometry is None and survey.geometry == "outline":
         survey.geometry = choose_ring_geometry(survey)
     return survey
+
+
+def relative_errors(errors: np.ndarray, has_unit: bool) -> np.ndarray:
+    """Return a column of errors as fractions. Implausibly large ones without a unit are taken for per cent."""
+    if has_unit or np.sum(errors >= MAX_PLAUSIBLE_ERROR) <= np.sum(errors > 0) / 2:
+        return errors
+    typical = np.median(errors[errors > 0])
+    message = f"the errors are typically {typical:.3g} times the values, so they were taken for per cent"
+    warnings.warn(f"{message}; head their column err/% to say so", UserWarning, stacklevel=2)
+    return errors / 100
 
 
 def _stated_errors(readings: Readings, relative: np.ndarray) -> np.ndarray:

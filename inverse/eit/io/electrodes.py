@@ -52,8 +52,10 @@ class ElectrodePositions(NamedTuple):
         return ElectrodePositions(self.points[kept], self.axes, None, buried, remote)
 
 
-def read_positions(source: str | os.PathLike[str] | ArrayLike) -> ElectrodePositions:
-    """Read electrode positions from the path of a text table, or from an array."""
+def read_positions(
+    source: str | os.PathLike[str] | ArrayLike, name: str = "electrodes"
+) -> ElectrodePositions:
+    """Read positions from the path of a text table, or from an array that is called `name` in an error."""
     if isinstance(source, str | os.PathLike):
         try:
             return parse_positions(Path(source).read_bytes())
@@ -64,7 +66,7 @@ def read_positions(source: str | os.PathLike[str] | ArrayLike) -> ElectrodePosit
     except (TypeError, ValueError):
         points = np.empty(0)
     if points.ndim != 2 or points.shape[1] not in (2, 3) or len(points) < 3 or not np.isfinite(points).all():
-        raise SurveyError("electrodes: expected a file, or at least 3 rows of 2 or 3 finite coordinates")
+        raise SurveyError(f"{name}: expected a file, or at least 3 rows of 2 or 3 finite coordinates")
     return ElectrodePositions(points, "xz" if points.shape[1] == 2 else "xyz")
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..survey import Survey
-from .frames import REFERENCE_NAME, can_hold_frames, surveys_from_frames
+from .frames import REFERENCE_NAME, TABLE_HINT, can_hold_frames, surveys_from_frames
 from .text import DETECTION_LINES, Row, is_number, parse_numbers, read_rows
 
 _PHASE_NAME = re.compile(r"phase|angle|phi", re.I)
@@ -72,11 +72,13 @@ def parse_frame_table(content: bytes, geometry: str | None, **options: Any) -> l
         not can_hold_frames(table.shape) or (len(table) >= _MIN_FRAME_VALUES and np.all(steps > 0))
     ):
         kept[0] = not (np.all(steps > 0) and can_hold_frames((len(table), len(kept) - 1)))
-    if not kept.any() or ("electrodes" not in options and not can_hold_frames(table[:, kept].shape)):
+    if not kept.any() or (
+        not options.keys() & {"electrodes", "skip"} and not can_hold_frames(table[:, kept].shape)
+    ):
         raise body[-1].error(
             f"the table ends with {len(table)} rows of {len(kept)} numbers, which are no survey: a tank's "
             "frames have 208 or 256 values (40 or 64 for 8 electrodes, 928 or 1024 for 32). If these "
-            "are positions of electrodes, give them with --electrodes, beside the readings"
+            "are positions of electrodes, give them with --electrodes, beside the readings" + TABLE_HINT
         )
     table, names = table[:, kept], [name for name, keep in zip(header, kept) if keep]
     if 1 < len(names) < len(table) and "columns" not in options:

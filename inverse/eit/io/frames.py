@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections.abc import Iterator, Mapping
+from functools import lru_cache
 from itertools import permutations
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from ..survey import RING_GEOMETRIES, Survey, SurveyError
 from .electrodes import ElectrodePositions
+from .rim import in_plane, spread_round_rim
 
 ORDERS = ("fixed", "rotating")
 COLUMNS = ("frames", "re-im", "reference-frames", "reference-re-im")
@@ -18,6 +20,13 @@ REFERENCE_NAME = re.compile(
 )
 
 _USUAL_ELECTRODE_COUNTS = (16, 32, 8)  # tried unless the electrodes' positions are given
+# Drives that skip electrodes are tried unasked only on a ring up to this size, and on frames at least this long.
+_MAX_ELECTRODES_FOR_SKIPS = 64
+_MIN_VALUES_FOR_SKIPS = 64
+
+TABLE_HINT = "; a table of four-point readings needs a header that names A, B, M, N and R"
+
+Skip = int | tuple[int, int] | str | None  # see `read_survey`
 
 # Electrode widths, as fractions of the mean gap between electrodes.
 _ADJACENT_WIDTH = 1 / 4  # as in common tanks; voltages away from the driven electrodes hardly depend on it
@@ -26,6 +35,8 @@ _TRIGONOMETRIC_WIDTH = 32 / (12 * np.pi)  # each of Rensselaer's 32 electrodes i
 # Measured tanks score about 0.95 in their true order, and 0.3 in another.
 _MIN_SCORE = 0.6
 _MIN_SCORE_MARGIN = 0.15  # by which the best order must beat any other
+_ADJACENT_PREFERENCE = 0.03  # by which a drive that skips electrodes must beat the usual one
+_NULL_SHARE = 0.2  # of the mean value; where values pass through zero, smaller ones are scored as this
 _MAX_SCORED_FRAMES = 16  # enough to identify a scheme
 _MIN_FINITE_FRACTION = 0.2  # with less of a table, a correlation could arise by chance
 
@@ -45,11 +56,12 @@ class _Scheme(NamedTuple):
     electrode_count: int
     drive_index: np.ndarray
     measurement_index: np.ndarray
+    skips: tuple[int, int] = (0, 0)  # the electrodes between those of a driven pair, and of a measuring pair
 
     def to_tables(self, frames: np.ndarray) -> np.ndarray:
         """Rearrange rows of frames into tables indexed by (frame, drive, measurement).
 
-        Zeros and missing values become NaN, as do the values on the driven electrodes of adjacent patterns.
+        Zeros and missing values become NaN, as do the values on the driven electrodes of pairs.
         Trigonometric potentials are made relative to their mean.
         """
         tables = np.full(
@@ -63,13 +75,13 @@ class _Scheme(NamedTuple):
         tables = np.pad(
             tables, ((0, 0), (0, self.electrode_count - tables.shape[1]), (0, 0)), constant_values=np.nan
         )
-        return np.where(np.isnan(_uniform_disc_voltages(self.electrode_count)), np.nan, tables)
+        return np.where(np.isnan(_uniform_disc_voltages(self.electrode_count, self.skips)), np.nan, tables)
 
     def score(self, frames: np.ndarray) -> float:
         """Score how much the frames resemble a tank's under this scheme, up to 1.
 
-        The score is the correlation with a uniform tank's pattern. For adjacent patterns, it is averaged with
-        the correlation between the values and their reciprocals.
+        The score is the correlation with a uniform tank's pattern. Where the same pairs drive and measure, it is
+        averaged with the correlation between the values and their reciprocals.
         """
         tables = self.to_tables(frames[:: -(-len(frames) // _MAX_SCORED_FRAMES)])
         if self.order == "trigonometric":
@@ -80,9 +92,12 @@ class _Scheme(NamedTuple):
                     _trigonometric_patterns(self.electrode_count),
                 )
             )
-        logs = np.log(_nanmean(np.abs(tables), 0))
-        pattern_score = _correlation(logs, np.log(_uniform_disc_voltages(self.electrode_count))).real
-        return (pattern_score + (_correlation(logs, logs.T).real or pattern_score)) / 2
+        sizes = _nanmean(np.abs(tables), 0), np.abs(_uniform_disc_voltages(self.electrode_count, self.skips))
+        floor = _NULL_SHARE * all(self.skips)
+        logs, uniform_logs = (np.log(np.hypot(size, floor * _nanmean(size, None))) for size in sizes)
+        pattern_score = _correlation(logs, uniform_logs).real
+        reciprocity = _correlation(logs, logs.T).real if self.skips[0] == self.skips[1] else 0.0
+        return (pattern_score + (reciprocity or pattern_score)) / 2
 
 
 def surveys_from_frames(
@@ -91,6 +106,8 @@ def surveys_from_frames(
     electrodes: ElectrodePositions | None = None,
     order: str | None = None,
     columns: str | None = None,
+    skip: Skip = None,
+    boundary: np.ndarray | None = None,
 ) -> list[Survey]:
     """Return a survey for each frame in the named arrays.
 
@@ -99,20 +116,24 @@ def surveys_from_frames(
     if geometry not in (None, *RING_GEOMETRIES):
         raise SurveyError(f"geometry: a tank is an outline or a prism, not a {geometry}")
     counts = _USUAL_ELECTRODE_COUNTS if electrodes is None else (len(electrodes.points),)
-    usable = {name: array for name, array in arrays.items() if can_hold_frames(array.shape, counts)}
+    usable = {name: array for name, array in arrays.items() if can_hold_frames(array.shape, counts, skip)}
     if not usable:
         n, shapes = counts[0], ", ".join(f"{name} {array.shape}".strip() for name, array in arrays.items())
+        expected = f"of {n * (n - 3)} or {n * n} values" if skip is None else f"with a skip of {skip}"
         raise SurveyError(
-            f"expected frames of {n * (n - 3)} or {n * n} values for {n} electrodes, but found {shapes[:200]}"
+            f"expected frames {expected} for {n} electrodes, but found {shapes[:200]}{TABLE_HINT * ('' in arrays)}"
         )
-    interpretations = {name: _best_interpretation(array, counts, order) for name, array in usable.items()}
+    interpretations = {
+        name: _best_interpretation(array, counts, order, skip) for name, array in usable.items()
+    }
     # If some arrays look like frames, others of the same length are indices, masks or times.
     interpretations = {
         name: candidate for name, candidate in interpretations.items() if candidate[0] >= _MIN_SCORE
     } or interpretations
     score, scheme, _ = max(interpretations.values(), key=lambda candidate: candidate[0])
     if score < _MIN_SCORE:
-        message = "the values are not like a tank's under adjacent drive and measurement"
+        patterns = "adjacent or skipping drive and measurement" if skip is None else f"a skip of {skip}"
+        message = f"the values are not like a tank's under {patterns}"
         if order is None:
             raise SurveyError(
                 f"{message}; if they are, name their order with --order (order=): {' or '.join(ORDERS)}"
@@ -123,7 +144,10 @@ def surveys_from_frames(
     series: dict[str, np.ndarray] = {}
     for name, (_, array_scheme, frames) in interpretations.items():
         same_drive = (array_scheme.order == "trigonometric") == (scheme.order == "trigonometric")
-        if array_scheme.electrode_count != scheme.electrode_count or not same_drive:
+        if not same_drive or (array_scheme.electrode_count, array_scheme.skips) != (
+            scheme.electrode_count,
+            scheme.skips,
+        ):
             raise SurveyError(f"{name}: its frames have other patterns than the rest of the file")
         is_re_im = frames.dtype.kind != "c" and (
             columns.endswith("re-im") if columns else _alternates_re_im(frames)
@@ -162,7 +186,16 @@ def surveys_from_frames(
     if reference_first:
         reference_table, tables = tables[0], tables[1:]
         notes.append("The first frame was taken for the reference.")
-    return _build_surveys(tables, reference_table, scheme, geometry, electrodes, list(dict.fromkeys(notes)))
+    surveys = _build_surveys(
+        tables, reference_table, scheme, geometry, electrodes, boundary, list(dict.fromkeys(notes))
+    )
+    columns = "reference-" * reference_first + ("re-im" if is_re_im else "frames")
+    for survey in surveys:
+        survey.length_unit = "radii" if electrodes is None and boundary is None else "m"
+        if scheme.order in ORDERS:
+            survey.file_options = {"order": scheme.order, "skip": scheme.skips}
+        survey.file_options = {**survey.file_options, "columns": columns}
+    return surveys
 
 
 def _build_surveys(
@@ -171,6 +204,7 @@ def _build_surveys(
     scheme: _Scheme,
     geometry: str | None,
     electrodes: ElectrodePositions | None,
+    boundary: np.ndarray | None,
     notes: list[str],
 ) -> list[Survey]:
     """Build a survey from each table, with the scheme's patterns and, by default, a ring of radius 1."""
@@ -178,23 +212,25 @@ def _build_surveys(
     if trigonometric:
         notes.insert(0, f"Read as {count - 1} trigonometric patterns, cosines first, on {count} electrodes.")
     else:
-        notes.insert(0, f"Read as adjacent patterns on {count} electrodes, in {scheme.order} order.")
+        notes.insert(0, f"Read as {_describe_pairs(scheme)} on {count} electrodes, in {scheme.order} order.")
         if len(scheme.drive_index) == count**2:
             notes.append("Values on the driven electrodes were left out.")
-    if electrodes is None:
-        angles = 2 * np.pi * (np.arange(count) + trigonometric) / count
-        ring = np.column_stack([np.sin(angles), np.cos(angles)])
-        notes.append(
-            f"The tank was given radius 1, numbered clockwise with {count if trigonometric else 1} on top."
-        )
+    turns, numbering = (
+        (np.arange(count) + trigonometric) / count,
+        f"clockwise with {count if trigonometric else 1} on top",
+    )
+    if electrodes is not None:
+        ring = in_plane(electrodes)
+    elif boundary is not None:
+        ring = spread_round_rim(boundary, turns)
+        notes.append(f"The electrodes were spread evenly round the rim, {numbering}.")
     else:
-        ring = electrodes.points
-        if ring.shape[1] == 3:
-            ring = np.delete(ring, 2 - np.ptp(ring, axis=0)[::-1].argmin(), axis=1)
+        ring = np.column_stack([np.sin(2 * np.pi * turns), np.cos(2 * np.pi * turns)])
+        notes.append(f"The tank was given radius 1, numbered {numbering}.")
     gaps = np.linalg.norm(ring - np.roll(ring, 1, axis=0), axis=1)
     gap = (
         2 * np.pi / count
-        if electrodes is None
+        if electrodes is None and boundary is None
         else min(gaps.mean(), gaps.min() / (1 if trigonometric else 2 * _ADJACENT_WIDTH))
     )
     width = (
@@ -202,7 +238,8 @@ def _build_surveys(
         if geometry == "prism" or not gap
         else gap * (_TRIGONOMETRIC_WIDTH if trigonometric else _ADJACENT_WIDTH)
     )
-    pairs = np.eye(count) - np.roll(np.eye(count), 1, axis=0)
+    drives, senses = (_pairs(count, skip) for skip in scheme.skips)
+    expected_signs = np.sign(_uniform_disc_voltages(count, scheme.skips).round(9))
 
     def build_survey(table: np.ndarray, reference: Survey | None) -> Survey:
         # Instruments differ in which end of a pair is positive, so flip the patterns to suit the values.
@@ -210,8 +247,9 @@ def _build_surveys(
             patterns = _trigonometric_patterns(count)
             currents, measurements = patterns.T * _sign_of_sum(table * patterns, None), None
         else:
-            signs = _sign_of_sum(np.sign(table), 0)
-            currents, measurements = pairs * _sign_of_sum(np.sign(table) * signs, 1), -pairs * signs
+            agreement = np.sign(table) * expected_signs
+            signs = _sign_of_sum(agreement, 0)
+            currents, measurements = drives * _sign_of_sum(agreement * signs, 1), -senses * signs
         return Survey(
             ring,
             currents,
@@ -229,32 +267,71 @@ def _build_surveys(
     return [build_survey(table, reference) for table in tables]
 
 
-def can_hold_frames(shape: tuple[int, ...], counts: tuple[int, ...] = _USUAL_ELECTRODE_COUNTS) -> bool:
+def _describe_pairs(scheme: _Scheme) -> str:
+    drive, measurement = (
+        "adjacent" if not skip else "opposite" if 2 * skip + 2 == scheme.electrode_count else f"skip-{skip}"
+        for skip in scheme.skips
+    )
+    return f"{drive} patterns" if drive == measurement else f"{drive} drive with {measurement} measurement"
+
+
+def can_hold_frames(
+    shape: tuple[int, ...], counts: tuple[int, ...] = _USUAL_ELECTRODE_COUNTS, skip: Skip = None
+) -> bool:
     """Return whether an array of this shape can hold frames for one of the electrode `counts`."""
-    return 0 not in shape and any(_interpretations(np.broadcast_to(False, shape), counts))
+    return 0 not in shape and any(_interpretations(np.broadcast_to(False, shape), counts, skip))
 
 
-def _candidate_schemes(count: int) -> Iterator[_Scheme]:
+def _candidate_skips(count: int, skip: Skip) -> list[tuple[int, int]]:
+    """Return the skips of drive and measurement that `skip` allows. Pairs measure as they drive, or adjacently."""
+    if isinstance(skip, tuple):
+        return [skip] if max(skip) < count - 1 else []
+    if skip is None:
+        drives = range(count // 2 if count <= _MAX_ELECTRODES_FOR_SKIPS else 1)
+    else:
+        drives = (
+            range(count // 2 - 1, count // 2)
+            if isinstance(skip, str)
+            else range(skip, min(skip + 1, count - 1))
+        )
+    return [(drive, measurement) for drive in drives for measurement in sorted({0, drive})]
+
+
+def _candidate_schemes(count: int, skip: Skip) -> Iterator[_Scheme]:
     """Yield every known order of a frame's values for `count` electrodes."""
     drive, step = np.divmod(np.arange(count**2), count)
-    undriven = ~np.isnan(_uniform_disc_voltages(count)).ravel()
-    for kept in (undriven, undriven & (step > drive), slice(None)):  # the second omits reciprocals
-        yield _Scheme("fixed", count, drive[kept], step[kept])
-    # Each drive has `width` values, from the pair that is `start` places after the driven one.
-    for start, width in ((2, count - 3), (0, count), (1, count), (2, count), (-1, count)):
-        by_drive = np.indices((count, width))
-        for drives, steps in (by_drive, by_drive.transpose(0, 2, 1)):
-            yield _Scheme("rotating", count, drives.ravel(), (drives + start + steps).ravel() % count)
-    yield _Scheme("trigonometric", count, drive[:-count], step[:-count])
+    for skips in _candidate_skips(count, skip):
+        undriven = ~np.isnan(_uniform_disc_voltages(count, skips))
+        subsets = [undriven.ravel(), step >= 0]
+        if skips[0] == skips[1]:
+            subsets.append(undriven.ravel() & (step > drive))  # without the reciprocals
+        if 2 * skips[0] + 2 == count:
+            subsets += [kept & (2 * drive < count) for kept in subsets[:2]]  # each opposite pair drives once
+        schemes = [_Scheme("fixed", count, drive[kept], step[kept], skips) for kept in subsets]
+        # Each drive has a value for the pairs that are these numbers of places after the driven one.
+        for offsets in (np.flatnonzero(undriven[0]), *(np.arange(count) + start for start in (0, 1, 2, -1))):
+            by_drive = np.array(np.broadcast_arrays(np.arange(count)[:, None], offsets))
+            for drives, steps in (by_drive, by_drive.transpose(0, 2, 1)):
+                schemes.append(
+                    _Scheme("rotating", count, drives.ravel(), (drives + steps).ravel() % count, skips)
+                )
+        asked_for = skip is not None or not any(skips)
+        yield from (s for s in schemes if len(s.drive_index) >= (1 if asked_for else _MIN_VALUES_FOR_SKIPS))
+    if skip is None:
+        yield _Scheme("trigonometric", count, drive[:-count], step[:-count])
 
 
-def _interpretations(array: np.ndarray, counts: tuple[int, ...]) -> Iterator[tuple[_Scheme, np.ndarray]]:
+def _interpretations(
+    array: np.ndarray, counts: tuple[int, ...], skip: Skip
+) -> Iterator[tuple[_Scheme, np.ndarray]]:
     """Yield each scheme that fits the array, with the array reshaped to one frame per row.
 
     Frames may lie along one axis, form matrices, or be laid end to end.
     """
     array = array.squeeze()
-    for scheme in (scheme for count in counts for scheme in _candidate_schemes(count) if array.ndim <= 3):
+    for scheme in (
+        scheme for count in counts for scheme in _candidate_schemes(count, skip) if array.ndim <= 3
+    ):
         size = len(scheme.drive_index)
         if array.ndim == 1 and (
             array.size == size or (array.size % size == 0 and size in _CONCATENATED_FRAME_SIZES)
@@ -271,17 +348,21 @@ def _interpretations(array: np.ndarray, counts: tuple[int, ...]) -> Iterator[tup
 
 
 def _best_interpretation(
-    array: np.ndarray, counts: tuple[int, ...], order: str | None
+    array: np.ndarray, counts: tuple[int, ...], order: str | None, skip: Skip
 ) -> tuple[float, _Scheme, np.ndarray]:
     """Return the score, scheme and frames of the interpretation that most resembles a tank.
 
     The score is 0 if another order does nearly as well.
     """
     array = array.astype(complex) if array.imag.any() else array.real.astype(float)
-    scored = [(scheme.score(frames), scheme, frames) for scheme, frames in _interpretations(array, counts)]
+    scored = [
+        (scheme.score(frames), scheme, frames) for scheme, frames in _interpretations(array, counts, skip)
+    ]
     allowed = [candidate for candidate in scored if order in (None, candidate[1].order)]
     if not allowed:
         raise SurveyError(f"order: an array of shape {array.shape} has no {order} order")
+    skips = max(allowed, key=lambda c: c[0] + _ADJACENT_PREFERENCE * (not any(c[1].skips)))[1].skips
+    allowed = [candidate for candidate in allowed if candidate[1].skips == skips]
     # Among equally good interpretations, such as a matrix and its transpose, the first is the usual one.
     best_score = max(candidate[0] for candidate in allowed)
     best = next(candidate for candidate in allowed if candidate[0] > best_score - 1e-9)
@@ -327,11 +408,21 @@ def _unevenness(table: np.ndarray) -> float:
     return float(_nanmean(np.abs(np.log(np.abs(table / np.roll(table, 1, axis=(0, 1))))), None))
 
 
-def _uniform_disc_voltages(count: int) -> np.ndarray:
-    """Return the magnitudes of a uniform disc's voltages, by drive and pair; NaN on the driven electrodes."""
-    offsets = (np.arange(count) - np.arange(count)[:, None]) % count
-    angles = np.pi / count * np.where((offsets > 1) & (offsets < count - 1), offsets, np.nan)
-    return -np.log1p(-((np.sin(np.pi / count) / np.sin(angles)) ** 2))
+def _pairs(count: int, skip: int) -> np.ndarray:
+    """Return a pattern for each electrode: +1 on it, and -1 on the next but `skip`."""
+    return np.eye(count) - np.roll(np.eye(count), 1 + skip, axis=0)
+
+
+@lru_cache(maxsize=8)
+def _uniform_disc_voltages(count: int, skips: tuple[int, int]) -> np.ndarray:
+    """Return a uniform disc's voltages by drive and pair, positive if adjacent; NaN on driven electrodes."""
+    chords = np.abs(np.sin(np.pi / count * np.arange(count)))
+    logs = np.log(np.where(chords > 0, chords, np.nan))
+    offsets, (drive, sense) = np.arange(count) - np.arange(count)[:, None], np.add(skips, 1)
+    return sum(
+        sign * logs[(offsets + shift) % count]
+        for sign, shift in ((1, 0), (-1, sense), (-1, -drive), (1, sense - drive))
+    )
 
 
 def _trigonometric_patterns(count: int) -> np.ndarray:

@@ -72,6 +72,7 @@ def assemble_instrument_survey(
     """
     readings = Readings.from_coordinates(coordinates, np.zeros(len(body)), body)
     readings.notes += notes
+    readings.errors = columns.get("err")
     points, abmn = readings.positions.points, readings.abmn
     # B and N may share one placeholder position; both are then remote.
     abmn = np.where((abmn[:, 1:2] == abmn[:, 3:]) & (np.arange(4) % 2 == 1), 0, abmn)

@@ -45,7 +45,7 @@ def parse_matlab(content: bytes, geometry: str | None, **options: Any) -> Survey
     if missing := [name for name in layout.fields if name not in variables]:
         arrays = {name: array for field in variables.items() for name, array in _numeric_arrays(*field)}
         if len(missing) > 1 and (
-            "electrodes" in options or any(can_hold_frames(a.shape) for a in arrays.values())
+            options.keys() & {"electrodes", "skip"} or any(can_hold_frames(a.shape) for a in arrays.values())
         ):
             return surveys_from_frames(arrays, geometry, **options)
         raise SurveyError(
@@ -55,7 +55,7 @@ def parse_matlab(content: bytes, geometry: str | None, **options: Any) -> Survey
         )
     if geometry not in (None, "outline"):
         raise SurveyError(f"geometry: a tank is an outline, not a {geometry}")
-    for name in options:
+    for name in options.keys() - {"boundary"}:
         raise SurveyError(f"{name}: does not apply to a KTC2023 or KIT4 file")
     for name in layout.fields:
         array = variables[name]

@@ -1,5 +1,8 @@
 """Reads the protocol.dat of ResIPy, R2 and R3t: electrode numbers and resistances, without positions."""
 
+import re
+from itertools import pairwise
+
 import numpy as np
 
 from ..survey import Survey, SurveyError, find_invalid_quadrupole
@@ -11,6 +14,7 @@ from .text import DETECTION_LINES, Row, parse_numbers, read_rows, split_on_space
 # The number of columns up to and including the resistance.
 _COLUMNS_2D = 6
 _COLUMNS_3D = 10  # each electrode takes two: its string (cable) and its number on it
+_MAX_COLUMNS = 16  # a wider table without a count is more likely a tank's frames
 
 # Thresholds for deciding whether an extra column holds errors.
 _MIN_PLAUSIBLE_FRACTION = 0.9  # this fraction of the rows must hold a plausible error
@@ -19,14 +23,33 @@ _MIN_ERROR_CORRELATION = 0.3  # between the logarithms of the column and of the 
 
 
 def _rows_after_title(content: bytes, limit: int | None = None) -> list[Row]:
-    """Return the rows from the first numeric one on, without comments."""
+    """Return the rows from the first count or numeric row on, without comments or remarks after a count."""
     rows = [split_on_spaces(row) for row in read_rows(content, limit) if not row.is_comment]
+    for index, (row, following) in enumerate(pairwise(rows)):
+        count = re.match(r"(\d+)(\s*[(#!<]|[\s,;]+[^-+.\d\s,;])", row.text)
+        if count and _is_reading(following) and not _is_reading(row):
+            rows[index] = row._replace(cells=[count[1]])
     return rows[next((index for index, row in enumerate(rows) if row.is_numeric), len(rows)) :]
 
 
 def is_protocol(content: bytes) -> bool:
     rows = _rows_after_title(content, DETECTION_LINES)
-    return len(rows) > 1 and len(rows[0].cells) == 1 and any(map(_is_reading, rows[1:3]))
+    if len(rows) > 1 and len(rows[0].cells) == 1:
+        return any(map(_is_reading, rows[1:3]))
+    # Without a count, the rows themselves must show it: whole numbers up to a resistance that is none.
+    rows = [_with_row_number(row) for row in rows]
+    return (
+        len(rows) > 1
+        and all(len(row.cells) <= _MAX_COLUMNS for row in rows)
+        and _is_reading(rows[0])
+        and sum(map(_is_reading, rows)) > len(rows) / 2
+        and any(re.search(r"[.,]\d*[1-9]", "".join(row.cells[_COLUMNS_2D - 1 : _COLUMNS_3D])) for row in rows)
+    )
+
+
+def _with_row_number(row: Row) -> Row:
+    """Return a row of only A, B, M, N and a resistance with a cell before those, as a protocol has."""
+    return row._replace(cells=["0", *row.cells]) if len(row.cells) == _COLUMNS_2D - 1 else row
 
 
 def _is_reading(row: Row) -> bool:
@@ -49,6 +72,12 @@ def parse_protocol(
         )
     rows = _rows_after_title(content)
     block_starts = [index for index, row in enumerate(rows) if len(row.cells) == 1]
+    if block_starts[:1] != [0]:
+        readings = _parse_block([_with_row_number(row) for row in rows], electrodes)
+        readings.notes.append(
+            "Read as a protocol without a count: electrodes A, B, M and N, and a resistance."
+        )
+        return [assemble_survey(readings, geometry)]
     surveys = []
     for start, end in zip(block_starts, [*block_starts[1:], len(rows)]):
         body = rows[start + 1 : end]
@@ -64,7 +93,7 @@ def _parse_block(body: list[Row], positions: ElectrodePositions) -> Readings:
     if table.shape[1] < _COLUMNS_2D:
         raise body[0].error("expected a number, four electrodes and a resistance")
     width = _COLUMNS_3D if table.shape[1] >= _COLUMNS_3D else _COLUMNS_2D
-    abmn = _electrode_numbers(table[:, 1 : width - 1].reshape(len(body), 4, -1), positions, body)
+    abmn = electrode_numbers(table[:, 1 : width - 1].reshape(len(body), 4, -1), positions, body)
     if invalid := find_invalid_quadrupole(abmn, len(positions.points)):
         raise body[invalid[0]].error(invalid[1])
     values, extra = table[:, width - 1], table[:, width:].T
@@ -95,7 +124,7 @@ def _looks_like_errors(relative: np.ndarray, column: np.ndarray, values: np.ndar
     )
 
 
-def _electrode_numbers(names: np.ndarray, positions: ElectrodePositions, body: list[Row]) -> np.ndarray:
+def electrode_numbers(names: np.ndarray, positions: ElectrodePositions, body: list[Row]) -> np.ndarray:
     """Return the row of `positions`, counted from 1, for each of the electrodes' `names`.
 
     A name is a number or, in 3D, the number of a string of electrodes and a number on that string.

@@ -14,7 +14,7 @@ from .electrodes import ElectrodePositions
 from .layout import cumulative_distances
 from .text import Row, is_number
 
-_MAX_ELECTRODES = 3000  # limited because the tables of their distances and patterns are dense
+MAX_ELECTRODES = 3000  # limited because the tables of their distances and patterns are dense
 _POSITION_DECIMALS = 4  # positions in metres that agree to this many decimals are the same electrode
 _DUPLICATE_TOLERANCE = 0.02  # electrodes within this many spacings are one electrode, surveyed twice
 
@@ -46,9 +46,9 @@ class Readings:
     notes: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        if len(self.positions.points) > _MAX_ELECTRODES:
+        if len(self.positions.points) > MAX_ELECTRODES:
             raise SurveyError(
-                f"{len(self.positions.points)} electrodes are too many; the limit is {_MAX_ELECTRODES}"
+                f"{len(self.positions.points)} electrodes are too many; the limit is {MAX_ELECTRODES}"
             )
         if len(np.unique(self.positions.points, axis=0)) < 3:
             raise SurveyError("electrodes: there must be at least 3, at different places")

@@ -12,6 +12,7 @@ from .assemble import MAX_PLAUSIBLE_ERROR, assemble_survey
 from .electrodes import ElectrodePositions
 from .readings import Readings, inverse_k_in_half_space, inverse_k_on_surface
 from .text import DETECTION_LINES, Row, is_number, parse_numbers, read_rows, split_on_spaces
+from .unified import is_unified_line
 
 _REMOTE = (np.nan, 0)
 # The positions of A, B, M and N in each standard array, by array number. A pair (c, d) is at (c + d·n)·a
@@ -87,7 +88,7 @@ def _lone_number(row: Row) -> str | None:
 
 
 def is_res2dinv(content: bytes) -> bool:
-    return bool(_rows_after_title(content, DETECTION_LINES))
+    return bool(_rows_after_title(content, DETECTION_LINES)) and not is_unified_line(content)
 
 
 def parse_res2dinv(

@@ -33,10 +33,10 @@ def _with_si_prefixes(*names: str) -> dict[str, float]:
 UNITS = {
     "length": _LENGTHS | {name + "s": factor for name, factor in _LENGTHS.items() if len(name) > 4},
     "voltage": _with_si_prefixes("v", "volt", "volts"),
-    "current": _with_si_prefixes("a", "amp", "amps", "ampere"),
+    "current": _with_si_prefixes("a", "amp", "amps", "ampere", "amperes"),
     "resistance": _with_si_prefixes(*_OHMS, "ohms", "v/a"),
     "resistivity": {o + m: a * b for o, a in _with_si_prefixes(*_OHMS).items() for m, b in _LENGTHS.items()},
-    "share": {"%": 1e-2, "percent": 1e-2, "‰": 1e-3, "1": 1.0},
+    "share": {"%": 1e-2, "percent": 1e-2, "pct": 1e-2, "‰": 1e-3, "1": 1.0},
 }
 
 _LOOKALIKES = str.maketrans({"−": "-", "–": "-", "\ufeff": None, "\u200b": None})
@@ -112,8 +112,12 @@ def find_table_by_header(content: bytes, heading: re.Pattern[str]) -> tuple[Row,
     start = next(
         (i for i, line in enumerate(text_lines) if heading.search(line) and line.lstrip()[0] != "#"), None
     )
-    if start is None:
-        return None
+    return None if start is None else table_from_line(content, start + 1)
+
+
+def table_from_line(content: bytes, line_number: int) -> tuple[Row, list[Row], str]:
+    """Return the header on this line, the data rows under it and their separator."""
+    text_lines, start = read_lines(content), line_number - 1
     separator = _detect_separator(text_lines[start])
     header, *body = (
         Row(i, line.strip(), split_cells(line, separator))

@@ -1,7 +1,6 @@
 """Reads the unified resistivity format of BERT and pyGIMLi."""
 
 import re
-import warnings
 from collections import deque
 from typing import NamedTuple
 
@@ -10,7 +9,7 @@ import numpy as np
 from .. import terrain
 from ..survey import Survey, SurveyError, find_invalid_quadrupole
 from . import tape
-from .assemble import MAX_PLAUSIBLE_ERROR, assemble_survey
+from .assemble import assemble_survey, relative_errors
 from .electrodes import ElectrodePositions
 from .layout import Layout, y_is_height
 from .readings import PLACEHOLDER_DISTANCE, Readings, inverse_k_in_half_space, inverse_k_on_surface
@@ -125,11 +124,10 @@ def parse_unified(
                 )
         else:
             raise SurveyError(f"rhoa on a closed {layout.geometry} needs a column k; or give r, or u and i")
-        readings.errors = (
-            columns["ohms"] / np.abs(readings.values)
-            if "ohms" in columns
-            else _relative_errors(columns, units)
-        )
+        if "ohms" in columns:
+            readings.errors = columns["ohms"] / np.abs(readings.values)
+        elif "err" in columns:
+            readings.errors = relative_errors(columns["err"], has_unit=bool(units["err"]))
 
     return assemble_survey(readings, geometry, remote_distance=PLACEHOLDER_DISTANCE, convert=convert)
 
@@ -148,33 +146,20 @@ def _replace_positions(readings: Readings, true_positions: ElectrodePositions) -
     return None if np.ptp(file_points[:, -1]) else inverse_k_on_surface(file_points, readings.abmn)
 
 
-def _relative_errors(columns: _Columns, units: dict[str, str]) -> np.ndarray | None:
-    """Return the column err as fractions. Implausibly large errors without a unit are taken for per cent."""
-    errors = columns.get("err")
-    if (
-        errors is not None
-        and not units["err"]
-        and np.sum(errors >= MAX_PLAUSIBLE_ERROR) > np.sum(errors > 0) / 2
-    ):
-        typical = np.median(errors[errors > 0])
-        message = f"the errors are typically {typical:.3g} times the values, so they were taken for per cent"
-        warnings.warn(f"{message}; head their column err/% to say so", UserWarning, stacklevel=2)
-        return errors / 100
-    return errors
-
-
 def _block_positions(block: _Block) -> ElectrodePositions:
     """Return the positions in a block of electrodes or of topography points."""
     columns = dict(block.columns)
     depths = columns.pop("d", None)
     if depths is not None:
         columns["z"] = columns.get("z", 0.0) - np.abs(depths)
+    if columns.keys() == {"x"}:  # a line on level ground
+        columns["z"] = np.zeros(len(block.rows))
     axes = "".join(name for name in "xyz" if name in columns)
     points = np.column_stack([columns[name] for name in axes])
     for bad in np.flatnonzero(np.isnan(points).any(axis=1)):
         raise block.rows[bad].error("electrodes: a coordinate is NaN or infinite")
     if len(axes) < 2:
-        raise block.rows[0].error("the electrodes need two coordinates, like '# x z'")
+        raise block.rows[0].error("the electrodes need an x, as in '# x z'")
     if axes == "xyz" and not points[:, 2].any() and np.ptp(points[:, 1]) and y_is_height(points[:, :2]):
         # pyGIMLi writes a profile as (x, height, 0). Electrodes on a straight line are left at z = 0, since
         # a diagonal line on a map gives the same readings as a straight slope.
@@ -235,6 +220,21 @@ def _commented_rows(content: bytes) -> deque[_CommentedRow]:
     return rows
 
 
+def count_lone_positions(rows: list[Row]) -> int:
+    """Return how many positions of x alone follow the first row, which is their count. Most files have none.
+
+    They are the rows of one number up to the count of the data, which is the last before a longer row.
+    """
+    return max(0, next((index for index, row in enumerate(rows) if len(row.cells) > 1), 0) - 2)
+
+
+def is_unified_line(content: bytes) -> bool:
+    """Return whether the file's electrodes have only an x. Such a file begins much like a Res2DInv file."""
+    rows = [line.row for line in _commented_rows(content)]
+    count = count_lone_positions(rows)
+    return count >= 4 and rows[0].cells == [str(count)] and rows[count + 1].cells not in (["0"], ["1"])
+
+
 def _read_block(remaining: deque[_CommentedRow], what: str, aliases: dict[str, str]) -> _Block:
     """Consume one block from `remaining`: a count, a comment that names the columns, and that many rows.
 
@@ -244,11 +244,19 @@ def _read_block(remaining: deque[_CommentedRow], what: str, aliases: dict[str, s
         raise SurveyError(f"the file ends before the number of {what}")
     count_row = remaining.popleft().row
     if len(count_row.cells) != 1 or not count_row.cells[0].isdecimal():
-        hint = "; nor is it a Res2DInv, Syscal, AGI, ABEM or ResIPy file" if what == "electrodes" else ""
+        hint = (
+            "; nor is it a Res2DInv, Syscal, AGI, ABEM or ResIPy file, or a table with A, B, M and N in its header"
+            if what == "electrodes"
+            else ""
+        )
         raise count_row.error(f"expected the number of {what}, not {count_row.text[:40]!r}{hint}")
     block = []
+    if what == "electrodes":
+        block = [
+            remaining.popleft() for _ in range(count_lone_positions([count_row, *(r.row for r in remaining)]))
+        ]
     # Rows run up to the next count, which stands alone on its line.
-    while remaining and len(remaining[0].row.cells) > 1:
+    while remaining and len(remaining[0].row.cells) > 1 and not (block and len(block[0].row.cells) == 1):
         block.append(remaining.popleft())
     if len(block) != int(count_row.cells[0]):
         raise count_row.error(f"announces {int(count_row.cells[0])} {what}, but {len(block)} rows follow")
@@ -299,7 +307,7 @@ def _find_header(first: _CommentedRow, column_aliases: dict[str, str]) -> list[t
         recognised = len(
             set("abmn" if "a" in column_aliases else column_aliases) & {name for name, _ in header}
         )
-        if recognised >= 2:
+        if recognised >= min(2, width):
             candidates.append((len(header) == width, recognised, index, header))
     header = max(candidates)[-1] if candidates else []
     used = [name for name, _ in header if name in column_aliases]
@@ -311,8 +319,8 @@ def _find_header(first: _CommentedRow, column_aliases: dict[str, str]) -> list[t
 def _default_header(rows: list[Row], aliases: dict[str, str]) -> list[tuple[str, str]]:
     """Return the conventional columns of a block that has no header, or raise if there are none."""
     width = len(rows[0].cells)
-    if "x" in aliases and width in (2, 3):
-        return [(name, "") for name in ("xz", "xyz")[width - 2]]
+    if "x" in aliases and width <= 3:
+        return [(name, "") for name in ("x", "xz", "xyz")[width - 1]]
     if "a" in aliases and width in (5, 6) and np.mean(parse_numbers(rows, [4]) < 0) <= _MAX_NEGATIVE_FRACTION:
         return [(name, "") for name in ("a", "b", "m", "n", "rhoa", "err")[:width]]
     example = "x y z" if "x" in aliases else "a b m n rhoa"

@@ -13,13 +13,13 @@ from ...descent import Reason, constant
 from ...descent.loop import descend
 from ...descent.stopping import History
 from ...gauss_newton import GaussNewton
-from ..bodies import KINDS, label_regions, list_bodies, nearest_inside_index, pixel_size
+from ..bodies import KINDS, label_regions, list_bodies, nearest_inside_index, nearest_pixels, pixel_size
 from ..forward import COSTLY_INNER_STEPS, Experiment, Response
 from ..forward.network import Discretisation
 from ..misfit import rms
 from .contour_search import ContourSearch
 from .level_set import MAX_FITTED_CONTRAST, SIGNS, kappa_from_contrast, sigma_from_kappa
-from .picture import Tomogram, nearest_pixels, sensitivity_map
+from .picture import Tomogram, sensitivity_map
 from .shape_search import ShapeSearch
 from .smooth import Roughness
 

@@ -37,7 +37,10 @@ class OutlierWeighting:
         """
         sizes, deviation = self._sizes_and_deviation(residual)
         if early:
-            deviation = max(deviation, float(np.quantile(sizes[self._misfit.kept], _EARLY_INLIER_SHARE)) / _OUTLIER_DEVIATIONS)
+            deviation = max(
+                deviation,
+                float(np.quantile(sizes[self._misfit.kept], _EARLY_INLIER_SHARE)) / _OUTLIER_DEVIATIONS,
+            )
         excess = np.maximum(sizes / (_OUTLIER_DEVIATIONS * deviation), 1)
         excess *= np.maximum(sizes / (_GROSS_OUTLIER_DEVIATIONS * deviation), 1)
         return self._misfit.base_weights / np.sqrt(excess)

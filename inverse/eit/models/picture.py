@@ -1,6 +1,5 @@
 """The picture that either model ends with, together with the fit of exactly that picture."""
 
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -26,18 +25,6 @@ class Tomogram(NamedTuple):
     change: np.ndarray | None = None  # set only by a model that need not take the reference as uniform
     uniform_values: np.ndarray | None = None  # a uniform body's values, set by such a model too
     anomaly: np.ndarray | None = None  # each pixel over the background, if that is not `resistivity` over it
-
-
-def nearest_pixels(
-    points: np.ndarray, axes: Mapping[str, np.ndarray]
-) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
-    """Return the index of the pixel nearest to each point, and whether the point lies in that pixel.
-
-    `points` has the shape (coordinate, ...).
-    """
-    positions = [np.rint((p - c[0]) / (c[1] - c[0])) for p, c in zip(points[::-1], axes.values())]
-    index = tuple(place.clip(0, len(c) - 1).astype(int) for place, c in zip(positions, axes.values()))
-    return index, np.all(np.equal(index, positions), axis=0)
 
 
 def sensitivity_map(

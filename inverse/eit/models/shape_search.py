@@ -12,14 +12,13 @@ import numpy as np
 
 from ...descent import Reason, Result
 from ...descent.stopping import History
-from ..bodies import KINDS, add_faint_bodies, label_regions, pixel_size
+from ..bodies import KINDS, add_faint_bodies, label_regions, nearest_pixels, pixel_size
 from ..forward import COSTLY_INNER_STEPS, Experiment
 from ..forward.tank import Tank
 from ..misfit import Misfit, rms
 from .contour_search import ContourSearch
 from .contours import Contours, kappa_limits
 from .level_set import MAX_FITTED_CONTRAST, SIGNS, CompactnessPenalty, LevelSet
-from .picture import nearest_pixels
 from .search import StepOptions, SurveySearch
 from .tracing import trace_contours, with_full_picture
 

@@ -149,7 +149,9 @@ class SmoothSearch(SurveySearch):
             self.M = laplacian_preconditioner(self.laplacian, self.region)
         self.move_to(self.model, self.prediction)
         in_ground = isinstance(self.experiment.domain, Ground)
-        self._linear = (StoredJacobian if in_ground else Linearised)(self.model, self.prediction, self.residual)
+        self._linear = (StoredJacobian if in_ground else Linearised)(
+            self.model, self.prediction, self.residual
+        )
         weight_held_back = not self._fixed_weight and self._occam.choose_weight(
             self, self.laplacian, self._steps > _EARLY_STEPS
         )

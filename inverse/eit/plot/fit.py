@@ -5,72 +5,90 @@ from typing import Any
 
 import numpy as np
 from matplotlib.ticker import MaxNLocator
-from scipy import sparse
 from scipy.spatial.distance import cdist
 
 from ..colours import ColourScale
 from ..forward.network import rowwise_kron
-from ..result import Reconstruction
-from ..survey import Survey
-from .panels import add_colour_bar, set_round_log_ticks
+from ..result import Reconstruction, listed_field
+from ..survey import Survey, list_values, reading_patterns
+from .panels import add_colour_bar, axis_label, set_round_log_ticks
 
 _BISECTIONS = 20  # steps of the search for a pseudo-depth
+_LEFT_OUT_STYLE = {"marker": "x", "linewidths": 0.9, "label": "left out", "rasterized": True}
 
 
-def _measured_and_predicted(result: Reconstruction) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the mask of the fitted values, and their measured and predicted values.
+def _measured_and_predicted(result: Reconstruction) -> tuple[np.ndarray, np.ndarray, str]:
+    """Return each reading's measured and predicted value, and their name. NaN is predicted for one left out.
 
     In a half-space the values are apparent resistivities, divided by the reference's if there is one.
     """
-    fitted = ~np.isnan(result.predicted)
-    values, factors = result.survey.values[fitted], result.geometric_factors[fitted]
-    if result.survey.reference and result.survey.geometry == "half-space":
-        factors = 1 / result.survey.reference.values[fitted]
-    elif result.survey.geometry != "half-space":
-        factors = np.ones_like(values)
-    return fitted, values * factors, result.predicted[fitted] * factors
+    survey, readings = result.survey, list_values(result.survey)
+    factors, name = listed_field(result, "geometric_factors", readings), "ρa (Ω·m)"
+    if survey.geometry != "half-space":
+        # Frames and four-point readings come with currents of 1, and so are in the file's own unit or in ohms.
+        is_frame = "columns" in survey.file_options
+        unit_currents = np.isin(np.abs(survey.currents), (0, 1)).all() and survey.geometry != "box"
+        name = "value (the file's unit)" if is_frame else "resistance (Ω)" if unit_currents else "voltage (V)"
+        factors = np.ones_like(factors)
+    elif survey.reference:
+        before = list_values(survey.reference).look_up(readings.pattern, readings.channel)
+        factors, name = 1 / before.values, "ρa / reference's"
+    return readings.values * factors, listed_field(result, "predicted", readings) * factors, name
 
 
 def draw_pseudosections(upper: Any, lower: Any, result: Reconstruction) -> None:
-    """Draw the measured pseudosection on `upper` and the predicted one on `lower`.
+    """Draw the measured pseudosection on `upper`, with crosses for what was left out, and the fit on `lower`.
 
     Readings from boreholes have no pseudo-depth, so they are drawn by potential pair and current pair.
     """
-    fitted, measured, predicted = _measured_and_predicted(result)
-    low, high = np.percentile(np.abs(measured[np.isfinite(measured) & (measured != 0)]), [1, 99])
-    scale, label = ColourScale(low / 1.01, high * 1.01), "apparent resistivity (ohm m)"
-    if result.survey.reference:
+    measured, predicted, _ = _measured_and_predicted(result)
+    kept, survey = ~np.isnan(predicted), result.survey
+    low, high = np.percentile(np.abs(measured[kept & np.isfinite(measured) & (measured != 0)]), [1, 99])
+    scale, label = ColourScale(low / 1.01, high * 1.01), "apparent resistivity ρa (Ω·m)"
+    if survey.reference:
         limit = 1.01 * max(high, 1 / low)
-        scale, label = ColourScale(1 / limit, limit, change=True), "apparent resistivity / reference's"
-    if np.mean(result.survey.depths > 0) > 0.25:
-        points, labels = np.nonzero(fitted)[::-1], ("potential pair", "current pair")
+        scale, label = ColourScale(1 / limit, limit, change=True), "apparent resistivity ρa / reference's"
+    if np.mean(survey.depths > 0) > 0.25:
+        points = np.array([list_values(survey).channel, list_values(survey).pattern]) + 1
+        labels = "potential pair (number)", "current pair (number)"
     else:
-        points, labels = pseudo_positions(result.survey, fitted), ("x", "pseudo-depth")
+        points, labels = np.array(pseudo_positions(survey)), (axis_label(result, "x"), "pseudo-depth (m)")
     marker_size = np.clip(4e4 / len(measured), 6, 70)
-    for panel, values, title in ((upper, measured, "measured"), (lower, predicted, "predicted")):
+    for panel, values, title in ((upper, measured[kept], "measured"), (lower, predicted[kept], "predicted")):
         colours = np.where(values[:, None] > 0, scale.mappable().to_rgba(np.abs(values)), [0.5, 0.5, 0.5, 1])
-        panel.scatter(*points, s=marker_size, c=colours, marker="s", linewidths=0, rasterized=True)
+        panel.scatter(*points[:, kept], s=marker_size, c=colours, marker="s", linewidths=0, rasterized=True)
         panel.set(xlabel=labels[0], ylabel=labels[1], title=title)
-        panel.invert_yaxis()
-    grey_note = "\ngrey: negative" * bool(np.any(np.append(measured, predicted) <= 0))
+    if not kept.all():
+        upper.scatter(*points[:, ~kept], s=0.6 * marker_size + 6, c="k", **_LEFT_OUT_STYLE)
+        upper.set_title("× left out", loc="right", size=9)
+    upper.invert_yaxis()
+    lower.set(xlim=upper.get_xlim(), ylim=upper.get_ylim())
+    grey_note = "\ngrey: negative" * bool(np.any(np.append(measured[kept], predicted[kept]) <= 0))
     add_colour_bar(upper.figure, [upper, lower], scale, label + grey_note)
 
 
 def draw_crossplot(panel: Any, result: Reconstruction) -> None:
-    """Plot the predicted values against the measured ones."""
-    _, measured, predicted = _measured_and_predicted(result)
+    """Plot the predicted values against the measured ones. Those left out are marked along the lower edge."""
+    measured, predicted, name = _measured_and_predicted(result)
+    kept = ~np.isnan(predicted)
     panel.plot(measured, predicted, "k.", markersize=3, rasterized=True)
-    values = np.append(measured, predicted)
+    values = np.append(measured[kept], predicted[kept])
     values = values[np.isfinite(values)]
-    logarithmic = result.survey.geometry == "half-space" and np.mean(values > 0) > 0.5
-    if logarithmic:
+    if result.survey.geometry == "half-space" and np.mean(values > 0) > 0.5:
         limits = values[values > 0].min() / 1.05, values.max() * 1.05
         panel.set(xlim=limits, ylim=limits, xscale="log", yscale="log")
         set_round_log_ticks(panel.xaxis, *limits)
         set_round_log_ticks(panel.yaxis, *limits)
+    else:
+        panel.locator_params(nbins=5)
     limits = panel.get_xlim()
     panel.plot(limits, limits, color="0.6", linewidth=1, scalex=False, scaley=False, zorder=0)
-    panel.set(xlabel="measured", ylabel="predicted")
+    if not kept.all():
+        places = np.clip(np.nan_to_num(measured[~kept], nan=limits[0]), *limits)
+        edge = panel.get_xaxis_transform()
+        panel.scatter(places, np.full(len(places), 0.04), 16, "C3", transform=edge, **_LEFT_OUT_STYLE)
+        panel.legend(loc="upper left", frameon=False, handletextpad=0)
+    panel.set(xlim=limits, xlabel=f"measured {name}", ylabel=f"predicted\n{name}")
 
 
 def draw_misfit_history(panel: Any, result: Reconstruction) -> None:
@@ -81,14 +99,14 @@ def draw_misfit_history(panel: Any, result: Reconstruction) -> None:
     )
     panel.plot(misfits, "k.-")
     if result.model != "smooth":
-        panel.plot(len(misfits) - 1, result.misfit, "o", color="C3", fillstyle="none", label="the labels")
-        panel.legend(frameon=False)
+        panel.plot(len(misfits) - 1, result.misfit, "o", color="C3", fillstyle="none", label="final bodies")
+        panel.legend(frameon=False, loc="upper right")
     for step in sharpening_steps:
         panel.axvline(step + 0.5, color="0.7", linestyle=":")
     _format_misfit_axes(
-        panel, result, "outer iteration" + " (dotted: edge sharpened)" * bool(len(sharpening_steps))
+        panel, result, "outer step" + " (dotted: edge sharpened)" * bool(len(sharpening_steps))
     )
-    panel.set_title(f"{result.reason}, {result.pde_solves} PDE solves")
+    panel.set_title(f"{'converged' if result.converged else result.reason}: misfit {result.misfit:.3g}")
 
 
 def draw_misfit_by_frame(panel: Any, results: Sequence[Reconstruction], frame_numbers: Sequence[int]) -> None:
@@ -100,7 +118,7 @@ def draw_misfit_by_frame(panel: Any, results: Sequence[Reconstruction], frame_nu
 
 
 def _format_misfit_axes(panel: Any, result: Reconstruction, label: str) -> None:
-    has_errors = result.survey.errors is not None
+    has_errors = list_values(result.survey).errors is not None
     if has_errors:
         panel.axhline(1, color="0.5", linestyle="--")
     if result.misfit > 0:
@@ -110,8 +128,8 @@ def _format_misfit_axes(panel: Any, result: Reconstruction, label: str) -> None:
     panel.set(xlabel=label, ylabel="misfit / errors" if has_errors else "misfit (%)")
 
 
-def pseudo_positions(survey: Survey, measured: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return x and the median depth of investigation [1]_ for the `measured` values, in C order.
+def pseudo_positions(survey: Survey) -> tuple[np.ndarray, np.ndarray]:
+    """Return x and the median depth of investigation [1]_ of each measured value, in C order.
 
     On uniform ground, the potential at distance r from a source is proportional to 1/r, of which the ground
     below depth z contributes 1/√(r² + 4z²). Half of a reading comes from below its median depth.
@@ -121,11 +139,7 @@ def pseudo_positions(survey: Survey, measured: np.ndarray) -> tuple[np.ndarray, 
     .. [1] L. S. Edwards, "A modified pseudosection for resistivity and IP", Geophysics 42 (1977) 1020–1036.
            :DOI:`10.1190/1.1440762`
     """
-    pattern, channel = np.nonzero(measured)
-    currents, measurements = (
-        sparse.csr_array(survey.currents.T)[pattern],
-        sparse.csr_array(survey.measurements.T)[channel],
-    )
+    currents, measurements = reading_patterns(survey, list_values(survey))
     x = np.mean(
         [abs(p) @ survey.electrodes[:, 0] / abs(p).sum(axis=1) for p in (currents, measurements)], axis=0
     )

@@ -1,5 +1,6 @@
-"""Panels that show a result's labels or its resistivity in colour, with the electrodes numbered."""
+"""Panels that show a result's labels or its resistivity in colour."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,30 @@ from ..colours import LABEL_COLOURS, ColourScale, displayed_values, opacity, res
 from ..forward.outline import Outline
 from ..result import Reconstruction
 from ..survey import RING_GEOMETRIES
+from . import electrodes
 
 _LABEL_RGB = np.array(LABEL_COLOURS) / 255
-# More markers or numbers than these would hide the picture.
-_MAX_MARKED_ELECTRODES = 300
-_MAX_NUMBERED_ELECTRODES = 40
+_MIN_ROWS = 2  # of a cropped picture
+
+
+def cropped(result: Reconstruction, depth: float | None) -> Reconstruction:
+    """Return the result without the rows of pixels that lie wholly more than `depth` under the surface."""
+    if depth is None:
+        return result
+    z, lowest = result.axes["z"], terrain.height(result.survey.surface, result.axes["x"]).min() - depth
+    rows = slice(max(np.count_nonzero(pixel_edges(z)[:-1] > lowest + 1e-9 * depth), _MIN_ROWS))
+    shallow = copy.copy(result)
+    vars(shallow)["axes"] = {**result.axes, "z": z[rows]}
+    for name in ("labels", "resistivity", "change", "sensitivity"):
+        if (picture := getattr(result, name)) is not None:
+            vars(shallow)[name] = picture[rows]
+    return shallow
+
+
+def axis_label(result: Reconstruction, name: str) -> str:
+    """Return the label of the axis x, y or z, with its unit."""
+    is_elevation = name == "z" and result.survey.surface is not None
+    return f"{'elevation' if is_elevation else name} ({result.survey.length_unit})"
 
 
 def add_legend(
@@ -24,12 +44,10 @@ def add_legend(
 ) -> None:
     """Add a colour bar for `scale`, or a legend of the labels if `scale` is None."""
     if scale:
-        label = "resistivity / reference's" if scale.change else f"resistivity ({resistivity_unit(result)})"
+        unit = resistivity_unit(result).replace("ohm m", "Ω·m").replace("ohm", "Ω")
+        label = "resistivity / reference's" if scale.change else f"resistivity ({unit})"
         add_colour_bar(
-            figure,
-            panels,
-            scale,
-            label + "\nfaded where unseen" * (result.sensitivity is not None),
+            figure, panels, scale, label + "\nfaded where unseen" * (result.sensitivity is not None)
         )
         return
     handles = [Patch(color=colour, label=kind) for colour, kind in zip(_LABEL_RGB[1:], KINDS)]
@@ -38,7 +56,9 @@ def add_legend(
 
 
 def add_colour_bar(figure: Any, panels: list[Any], scale: ColourScale, label: str) -> None:
-    bar = figure.colorbar(scale.mappable(), ax=panels, label=label, pad=0.01, fraction=0.04)
+    bar = figure.colorbar(
+        scale.mappable(), ax=panels, label=label, pad=0.01, fraction=0.04, aspect=15 * np.sqrt(len(panels))
+    )
     set_round_log_ticks(bar.ax.yaxis, scale.low, scale.high)
 
 
@@ -49,7 +69,8 @@ def set_round_log_ticks(axis: Any, low: float, high: float) -> None:
             FixedLocator([x for x in MaxNLocator(5).tick_values(low, high) if low <= x <= high])
         )
     else:
-        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 500 * low else (1,), numticks=12))
+        subs = (1, 2, 5) if high < 60 * low else (1, 3) if high < 2000 * low else (1,)
+        axis.set_major_locator(LogLocator(subs=subs, numticks=8))
     axis.set_minor_locator(NullLocator())
     axis.set_major_formatter("{x:g}")
 
@@ -65,18 +86,22 @@ def _pixel_colours(result: Reconstruction, scale: ColourScale | None) -> np.ndar
     return scale.to_rgba(displayed_values(result)[nearest], opacity(result)[nearest])
 
 
-def _draw_image(panel: Any, colours: np.ndarray, axes: dict[str, np.ndarray]) -> Any:
+def _draw_image(panel: Any, result: Reconstruction, colours: np.ndarray, axes: dict[str, np.ndarray]) -> Any:
     (row_axis, rows), (column_axis, columns) = axes.items()
-    panel.set(xlabel=column_axis, ylabel=row_axis)
+    panel.set(xlabel=axis_label(result, column_axis), ylabel=axis_label(result, row_axis))
     panel.ticklabel_format(useOffset=False, style="plain")
     (left, right), (top, bottom) = (pixel_edges(centres)[[0, -1]] for centres in (columns, rows))
-    return panel.imshow(colours, extent=(left, right, bottom, top), interpolation="nearest")
+    image = panel.imshow(colours, extent=(left, right, bottom, top), interpolation="nearest")
+    panel.set_xlim(sorted((left, right)))
+    return image
 
 
-def _draw_clipped_image(panel: Any, result: Reconstruction, scale: ColourScale | None) -> np.ndarray:
-    """Draw a 2D result, clipped to its rim or its terrain, and return the clipping polygon."""
+def _draw_clipped_image(
+    panel: Any, result: Reconstruction, scale: ColourScale | None, depth: float | None
+) -> np.ndarray:
+    """Draw a 2D result, clipped to its rim or its terrain and `depth`, and return the clipping polygon."""
     survey = result.survey
-    image = _draw_image(panel, _pixel_colours(result, scale), dict(result.axes))
+    image = _draw_image(panel, result, _pixel_colours(result, scale), dict(result.axes))
     if survey.geometry in RING_GEOMETRIES:
         border = Outline.from_survey(survey).points
     else:
@@ -84,56 +109,38 @@ def _draw_clipped_image(panel: Any, result: Reconstruction, scale: ColourScale |
         x = np.unique(
             np.clip([left, *([] if survey.surface is None else survey.surface[:, 0]), right], left, right)
         )
-        top = np.minimum(terrain.height(survey.surface, x), image.get_extent()[3])
-        border = np.vstack([np.column_stack([x, top]), [right, bottom], [left, bottom]])
+        heights = terrain.height(survey.surface, x)
+        top, base = (
+            np.minimum(heights, image.get_extent()[3]),
+            np.maximum(heights - (depth or np.inf), bottom),
+        )
+        border = np.vstack([np.column_stack([x, top]), np.column_stack([x, base])[::-1]])
     image.set_clip_path(*panel.fill(*border.T, fill=False, color="0.4"))
     return border
 
 
-def draw_thumbnail(panel: Any, result: Reconstruction, scale: ColourScale | None, title: str) -> None:
-    """Draw one frame of a series without axes. A volume is represented by one horizontal slice."""
+def draw_thumbnail(
+    panel: Any, result: Reconstruction, scale: ColourScale | None, title: str, depth: float | None, level: int
+) -> None:
+    """Draw one frame of a series. A volume is represented by its horizontal slice at the index `level`."""
     if result.labels.ndim == 3:
-        title += ", " + _draw_slice(panel, result, scale, 0, _choose_slices(result, 0)[0])
+        title += ", " + _draw_slice(panel, result, scale, 0, level)
     else:
-        _draw_clipped_image(panel, result, scale)
-    panel.set_axis_off()
+        _draw_clipped_image(panel, result, scale, depth)
+    panel.locator_params(nbins=4, prune="both")
+    panel.tick_params(labelsize=8)
+    panel.set_frame_on(False)
     panel.set_title(title, size=9)
 
 
-def _select_electrodes(result: Reconstruction) -> tuple[np.ndarray, np.ndarray]:
-    """Return the indices of the electrodes to mark, and of the marked ones to number.
-
-    If there are very many electrodes, only those that drive current are marked.
-    """
-    electrodes = result.survey.electrodes
-    centres = list(result.axes.values())[::-1]
-    low, high = np.array([axis.min() for axis in centres]), np.array([axis.max() for axis in centres])
-    visible = np.all(np.abs(electrodes - (low + high) / 2) < 0.6 * (high - low), axis=1)
-    if len(electrodes) > _MAX_MARKED_ELECTRODES:
-        visible &= result.survey.currents.any(axis=1)
-    marked = np.flatnonzero(visible)
-    return marked, marked[:: len(marked) // (_MAX_NUMBERED_ELECTRODES + 1) + 1]
-
-
-def draw_section(panel: Any, result: Reconstruction, scale: ColourScale | None) -> None:
-    """Draw a 2D result with its electrodes. Electrodes that no measurement uses are white."""
-    survey, border = result.survey, _draw_clipped_image(panel, result, scale)
-    electrodes = survey.electrodes
-    if survey.geometry in RING_GEOMETRIES:
-        outward = electrodes - border.mean(axis=0)
-        offsets = 11 * outward / np.linalg.norm(outward, axis=1, keepdims=True)
-    else:
-        offsets = np.where(survey.depths[:, None] > 0, [10.0, 0.0], [0.0, 9.0])
-    measured = ~np.isnan(survey.values)
-    used: Any = survey.currents[:, measured.any(axis=1)].any(axis=1)
-    used |= survey.measurements[:, measured.any(axis=0)].any(axis=1)
-    marked, numbered = _select_electrodes(result)
-    panel.scatter(*electrodes[marked].T, s=14, c=np.where(used[marked], "k", "w"), edgecolors="k", zorder=3)
-    style = {"textcoords": "offset points", "ha": "center", "va": "center", "size": 7}
-    for index in numbered:
-        panel.annotate(str(index + 1), electrodes[index], offsets[index], **style)
-    margin = (0.025 if survey.is_profile else 0.05) * np.ptp(border, axis=0).max()
-    low, high = border.min(axis=0) - margin, border.max(axis=0) + margin
+def draw_section(panel: Any, result: Reconstruction, scale: ColourScale | None, depth: float | None) -> None:
+    """Draw a 2D result with its electrodes, and leave room for their numbers."""
+    border = _draw_clipped_image(panel, result, scale, depth)
+    electrodes.mark(panel, result)
+    width, height = np.ptp(border, axis=0)
+    margins = (0.01, 0.025) if result.survey.is_profile and width > height else (0.055, 0.055)
+    low, high = border.min(axis=0) - margins[0] * max(width, height), border.max(axis=0)
+    high = high + np.multiply(margins, max(width, height))
     panel.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
 
 
@@ -142,7 +149,7 @@ def draw_slices(
 ) -> None:
     """Draw a slice across each axis in the panels z, y and x, and another in a, b and c if they exist."""
     for axis, (name, second_name) in enumerate(zip("zyx", "abc")):
-        for panel_name, index in zip((name, second_name), _choose_slices(result, axis)):
+        for panel_name, index in zip((name, second_name), choose_slices(result, axis)):
             if panel_name in panels:
                 panels[panel_name].set_title(_draw_slice(panels[panel_name], result, scale, axis, index))
                 if truth is not None and np.any(body := truth.take(index, axis) > 0):
@@ -150,7 +157,7 @@ def draw_slices(
                     panels[panel_name].contour(columns, rows, body, [0.5], colors="k", linewidths=1)
 
 
-def _choose_slices(result: Reconstruction, axis: int) -> list[int]:
+def choose_slices(result: Reconstruction, axis: int) -> list[int]:
     """Return the indices of two well-separated slices across `axis` that cut through much of the bodies.
 
     Successive slices and axes alternate between the kinds of body.
@@ -161,8 +168,10 @@ def _choose_slices(result: Reconstruction, axis: int) -> list[int]:
         np.arange(result.labels.shape[axis]),
     )
     chosen: list[int] = []
+    # A smooth image's deep anomalies are large only because the data hardly see them.
+    labels = result.labels * (opacity(result) == 1)
     for turn in (axis, axis + 1):
-        areas = np.sum(result.labels == kinds[turn % len(kinds)], axis=other_axes) - abs(
+        areas = np.sum(labels == kinds[turn % len(kinds)], axis=other_axes) - abs(
             indices / len(indices) - 0.5
         )
         far_enough = [abs(indices - index) >= len(indices) / 6 for index in chosen]
@@ -174,8 +183,10 @@ def _draw_slice(panel: Any, result: Reconstruction, scale: ColourScale | None, a
     """Draw the slice at `index` across `axis`, and return a caption that gives its position."""
     name = "zyx"[axis]
     other_axes = {other: centres for other, centres in result.axes.items() if other != name}
-    _draw_image(panel, _pixel_colours(result, scale).take(index, axis), other_axes)
-    return f"{name} = {round(result.axes[name][index], 3):.10g}"
+    _draw_image(panel, result, _pixel_colours(result, scale).take(index, axis), other_axes)
+    electrodes.mark(panel, result, (2 - axis, result.axes[name][index]))
+    panel.locator_params(axis="x", nbins=5 if np.abs(list(other_axes.values())[1]).max() < 1e3 else 3)
+    return f"{name} = {round(result.axes[name][index], 3):.10g} {result.survey.length_unit}"
 
 
 def draw_body_surfaces(panel: Any, result: Reconstruction) -> None:
@@ -193,11 +204,13 @@ def draw_body_surfaces(panel: Any, result: Reconstruction) -> None:
             panel.plot_trisurf(
                 *(origin + (vertices - 1) * voxel_sizes).T, triangles=faces, color=_LABEL_RGB[label]
             )
-    marked, numbered = _select_electrodes(result)
-    panel.scatter(*result.survey.electrodes[marked].T, s=5, color="k")
-    for index in numbered:
-        panel.text(*result.survey.electrodes[index], f" {index + 1}", size=6)
+    electrodes.mark(panel, result)
     for name, axis in zip("xyz", centres):
-        panel.set(**{f"{name}label": name, f"{name}lim": (axis.min(), axis.max())})
-    panel.zaxis.set_major_locator(MaxNLocator(4))
-    panel.set_box_aspect([np.ptp(axis) for axis in centres])
+        panel.set(**{f"{name}label": axis_label(result, name), f"{name}lim": (axis.min(), axis.max())})
+    panel.tick_params(labelsize=8, pad=0)
+    lengths = np.array([np.ptp(axis) for axis in centres])
+    for name, length in zip("xyz", lengths):
+        getattr(panel, f"{name}axis").set_major_locator(
+            MaxNLocator(max(2, round(4 * length / lengths.max())), prune="both", min_n_ticks=1)
+        )
+    panel.set_box_aspect(lengths, zoom=0.95)

@@ -116,10 +116,10 @@ def test_topography_in_3d_is_refused():
 def test_pseudo_depths_are_those_of_edwards(row, depth):
     places = np.column_stack([np.arange(6.0), np.zeros(6)])
     survey = Survey.from_quadrupoles(places, [row], [1.0], geometry="half-space")
-    assert pseudo_positions(survey, np.ones((1, 1), bool))[1] == pytest.approx(depth, abs=2e-3)
+    assert pseudo_positions(survey)[1] == pytest.approx(depth, abs=2e-3)
 
 
 def test_a_gradient_array_is_drawn_under_its_potential_pair():
     places = [(-150, 0), (150, 0), (30, 0), (35, 0)]
     survey = Survey.from_quadrupoles(places, [(1, 2, 3, 4)], [1.0], geometry="half-space")
-    assert pseudo_positions(survey, np.ones((1, 1), bool))[0] == pytest.approx(32.5)
+    assert pseudo_positions(survey)[0] == pytest.approx(32.5)
