@@ -11,7 +11,7 @@ from scipy import ndimage
 from scipy.io import loadmat
 
 from inverse import ConvergenceWarning
-from inverse.eit import read_series, read_survey, reconstruct, simulate
+from inverse.eit import Survey, read_series, read_survey, reconstruct, simulate
 from inverse.eit.bodies import dice
 from inverse.eit.synthetic import DEMO_BODIES, demo_survey, demo_truth
 
@@ -136,14 +136,37 @@ def chest_phantom(data):
     """Agar lungs and a heart. There is no true picture, but each lung should be one body."""
     result, seconds = timed(read_survey(data / "tanks" / "Rensselaer_EIT_Phantom.mat"))
     table(
-        ["Body", "centre, radii", "share of the tank", "contrast of its kind"],
-        (
-            (b.kind, "({:.2f}, {:.2f})".format(*b.centre), b.size / np.pi, result.contrast[b.kind])
-            for b in result.bodies
-        ),
+        ["Body", "centre, radii", "share of the tank", "contrast"],
+        ((b.kind, "({:.2f}, {:.2f})".format(*b.centre), b.size / np.pi, b.contrast) for b in result.bodies),
     )
     print()
     table(["uniform misfit, %", "misfit, %", "seconds"], [[result.misfit_start, result.misfit, seconds]])
+
+
+def lungs(data):
+    """Two equal lungs in an oval chest with a heart, 43% and 18% more resistive than in the reference."""
+    angles = np.arange(16) * np.pi / 8
+    points = np.column_stack([np.cos(angles), 0.68 * np.sin(angles)])
+
+    def frame(skip, left, right):
+        def chest(x, y):
+            inside = [np.hypot((x - at) / 0.25, y / 0.38) < 1 for at in (-0.42, 0.42)]
+            return np.select([*inside, np.hypot(x, y - 0.25) < 0.15], [left, right, 2.0], 1.0)
+
+        pairs = np.eye(16) - np.roll(np.eye(16), 1 + skip, axis=0)
+        survey = Survey(
+            points, pairs, pairs, np.where(abs(pairs).T @ abs(pairs), np.nan, 1), electrode_width=0.08
+        )
+        noise = np.random.default_rng(int(100 * left)).normal(1, 1e-3, (16, 16))
+        survey.values = simulate(survey, chest, cells=80) * noise
+        return survey
+
+    rows = [
+        (skip, body.kind, body.centre[0], body.size / (np.pi * 0.25 * 0.38), body.contrast)
+        for skip in (0, 4)
+        for body in reconstruct(frame(skip, 0.35, 0.425), reference=frame(skip, 0.5, 0.5)).bodies
+    ]
+    table(["Skip", "body", "x", "area / a lung's", "contrast"], rows)
 
 
 def moving_rod(data):
@@ -227,4 +250,4 @@ def field(data):
 
 
 if __name__ == "__main__":
-    main(__doc__, ktc2023, crowded_tanks, kit4, chest_phantom, moving_rod, cube, scaling, field)
+    main(__doc__, ktc2023, crowded_tanks, kit4, chest_phantom, lungs, moving_rod, cube, scaling, field)

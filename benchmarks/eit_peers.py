@@ -13,7 +13,7 @@ from inverse.eit.forward import Experiment, discretise
 
 
 def simpeg(data):
-    """All of gallery3d.dat on one grid and with one nodal scheme, for a resistive block in the ground."""
+    """All of gallery3d.dat on the same nodes, over two layers with a contrast of 10."""
     try:
         from discretize import TensorMesh
         from simpeg import maps
@@ -22,12 +22,12 @@ def simpeg(data):
         return print("SimPEG is not installed")
     warnings.simplefilter("ignore")
     survey = read_survey(data / "resistivity" / "gallery3d.dat")
-    model, measured, places = discretise(survey), ~np.isnan(survey.values), survey.electrodes
-    model.calibration = None  # SimPEG has none
+    model = discretise(survey, interfaces=[np.zeros(0), np.zeros(0), np.array([-2.5])])
+    measured, places = ~np.isnan(survey.values), survey.electrodes
     mesh = TensorMesh([axis.widths for axis in model.grid], [axis.nodes[0] for axis in model.grid])
 
     def conductivity(centres):
-        return np.where(np.all(np.abs(centres - [10, 15, -3]) < [6, 3, 1.6], axis=1), 0.1, 1.0)
+        return np.where(centres[:, 2] > -2.5, 1.0, 10.0)
 
     sources = []
     for currents, row in zip(survey.currents.T, measured):
@@ -42,10 +42,13 @@ def simpeg(data):
     def ours():
         return Experiment(model, survey, 15).at(conductivity(model.to_cells @ model.nodes)).data
 
-    difference = f"{np.abs(ours() / theirs - 1).max():.2%}"
+    r = np.linalg.norm(places[:, None] - places, axis=2) + 1e-9
+    green = 1 / r + sum(2 * (-9 / 11) ** n / np.hypot(r, 5 * n) for n in range(1, 60))
+    exact = (survey.currents.T @ green @ survey.measurements)[measured] / (2 * np.pi)
+    errors = [f"{np.abs(values / exact - 1).max():.2%}" for values in (ours(), theirs)]
     table(
-        ["Nodes", "ours, s", f"SimPEG ({simulation.solver.__name__}), s", "largest difference"],
-        [[mesh.n_nodes, best_time(ours, 3), their_time, difference]],
+        ["Nodes", "ours, s", f"SimPEG ({simulation.solver.__name__}), s", "our worst error", "SimPEG's"],
+        [[mesh.n_nodes, best_time(ours, 3), their_time, *errors]],
     )
 
 

@@ -1,9 +1,12 @@
 """Resistivity: the forward model, and the smooth model beside pyGIMLi (`pip install pygimli`)."""
 
 import logging
+import re
 import time
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 from functools import cache
+from multiprocessing import get_context
 from pathlib import Path
 from typing import NamedTuple
 
@@ -59,9 +62,112 @@ def forward(data):
         [name, *layers(line(rows), (0.5, 1.2, 3)), *(f"{error(line(rows, d)):.2%}" for d in (10, 20, 35))]
         for name, rows in arrays.items()
     ]
-    grid = read_survey(data / "resistivity" / "gallery3d.dat")
-    rows.append(["3D grid of gallery3d.dat", *layers(grid, [3]), "", "", ""])
     table(["Array", "base of 0.01 ×", "0.1 ×", "10 ×", "slope of 10°", "20°", "35°"], rows)
+
+
+def dipoles(count):
+    return [
+        (a + 1, a, a + n + 1, a + n + 2) for a in range(1, count) for n in range(1, 7) if a + n + 2 <= count
+    ]
+
+
+def volume(data):
+    """3D ground: the worst error over two layers, and beside a profile where the ground varies in x."""
+    places = np.array([(x, y, 0.0) for y in range(5) for x in range(10)])
+    rows = np.vstack([np.add(dipoles(10), 10 * y) for y in range(5)])
+    grid = Survey.from_quadrupoles(places, rows, np.ones(len(rows)))
+    moved = places + np.random.default_rng(0).uniform(-0.15, 0.15, places.shape) * (1, 1, 0)
+    surveys = {
+        "10 × 5 electrodes": grid,
+        "the same, set unevenly": Survey.from_quadrupoles(moved, rows, np.ones(len(rows))),
+        **{name: read_survey(data / "resistivity" / name) for name in ("gallery3d.dat", "huebner000.dat")},
+    }
+
+    def over_layers(name, survey):
+        r = np.linalg.norm(survey.electrodes[:, None] - survey.electrodes, axis=2) + 1e-9
+        spacing, errors, start = np.median(np.sort(r)[:, 1]), [], time.process_time()
+        for below, depth in [(below, spacings * spacing) for below in (0.1, 10) for spacings in (0.5, 1.3)]:
+            images = sum(
+                2 * ((below - 1) / (below + 1)) ** n / np.hypot(r, 2 * n * depth) for n in range(1, 60)
+            )
+            exact = survey.currents.T @ (1 / r + images) @ survey.measurements / (2 * np.pi)
+            values = simulate(survey, lambda x, y, z, d=depth, b=below: np.where(z > -d, 1, 1 / b))
+            errors.append(f"{np.nanmax(np.abs(values / exact - 1)):.2%}")
+        return name, *errors, (time.process_time() - start) / 4
+
+    header = [
+        "Survey",
+        "base of 0.1 ×, top 0.5 spacings",
+        "top 1.3",
+        "10 ×, top 0.5",
+        "top 1.3",
+        "CPU s each",
+    ]
+    table(header, (over_layers(*item) for item in surveys.items()))
+    grounds = {
+        "a vertical contact of 10": lambda x, z: np.where(x < 4.5, 1, 10.0),
+        "a smooth resistive cover": lambda x, z: np.exp(np.sin(0.8 * x) - 2.3 * np.exp(z / 0.7)),
+        "a thin cover over half the grid": lambda x, z: np.where((z > -0.5) | (x > 4.5), 1, 10.0),
+        "a cover that steps from 0.5 to 1.5": lambda x, z: np.where(
+            z > np.where(x < 4.5, -0.5, -1.5), 1, 10.0
+        ),
+    }
+    line = Survey.from_quadrupoles(
+        places[:10, ::2], dipoles(10), np.ones(len(rows) // 5), geometry="half-space"
+    )
+
+    def beside_profile(name, ground):
+        profile, values = simulate(line, ground, cells=88), simulate(grid, lambda x, y, z: ground(x, z))
+        errors = values[~np.isnan(values)].reshape(5, -1) / profile[~np.isnan(profile)] - 1
+        return name, f"{np.abs(errors).max():.1%}", f"{np.sqrt(np.mean(errors**2)):.1%}"
+
+    print()
+    table(["Ground", "worst error", "RMS"], (beside_profile(*item) for item in grounds.items()))
+
+
+def long_line(count, model):
+    """Invert made-up readings in a process of its own, and return their number, the peak and the time."""
+    warnings.simplefilter("ignore")
+    a, b, m, n = np.transpose(dipoles(count))
+    values = 100 / (2 * np.pi) * (1 / (m - a) - 1 / (m - b) - 1 / (n - a) + 1 / (n - b))
+    values *= np.exp(0.3 * np.sin((a + m) / 9) + 0.1 * (m - a)) * np.random.default_rng(0).normal(
+        1, 0.02, len(a)
+    )
+    survey = Survey.from_quadrupoles(
+        [(x, 0) for x in range(count)], dipoles(count), values, geometry="half-space"
+    )
+    start = time.process_time()
+    reconstruct(survey, model=model)
+    peak = int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) * 1024 // 10**6
+    return len(a), peak, time.process_time() - start
+
+
+def memory(data):
+    """The peak of the whole process on Linux, for dipole-dipole lines with six levels."""
+    cases = [*((count, "smooth") for count in (32, 64, 128, 256)), (256, "level-set")]
+    with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
+        rows = ((*case, *pool.submit(long_line, *case).result()) for case in cases)
+        table(["Electrodes", "model", "readings", "peak MB", "CPU s"], rows)
+
+
+def bad_readings(data):
+    """The smooth model on the field files that have bad readings or wrong errors."""
+
+    def row(name, error=None):
+        result = reconstruct(read(data / "resistivity" / name)[0], model="smooth", error=error)
+        kept, total = (np.isfinite(values).sum() for values in (result.predicted, result.survey.values))
+        causes = ", ".join(f"{count} {cause}" for cause, count in result.left_out.items())
+        left = residual(result.predicted, result.survey.values)
+        return name, error or "", total, f"{kept / total:.1%}", causes, left, result.misfit, result.poor_fit
+
+    cases = [
+        ["rifleday8.csv"],
+        ["dc-2d-river_protocol.dat", 3],
+        ["Luneplate_3cables.txt"],
+        ["res2dinv-dd.dat"],
+    ]
+    header = ["File", "error, %", "readings", "kept", "left out", "residual, %", "misfit", "poor fit"]
+    table(header, (row(*case) for case in cases))
 
 
 @cache
@@ -142,7 +248,8 @@ def pygimli(path):
     cells.createNeighborInfos()
     inner = [side for side in cells.boundaries() if side.leftCell() and side.rightCell()]
     neighbours = np.array([(side.leftCell().id(), side.rightCell().id()) for side in inner])
-    left = residual(np.array(manager.inv.response), factors * values)
+    kept = ~np.isnan(ours.predicted[measured])  # it inverts all the readings, but both are judged on these
+    left = residual(np.array(manager.inv.response)[kept], (factors * values)[kept])
     return Peer(np.array(cells.cellCenters())[:, :2], neighbours, np.array(model), left, factors, seconds)
 
 
@@ -182,6 +289,7 @@ def profiles(data):
         correlation = np.corrcoef(ours[shared], peer.logs[shared])[0, 1]
         return (
             name,
+            sum(result.left_out.values()),
             left,
             peer.residual,
             roughness,
@@ -193,7 +301,14 @@ def profiles(data):
         )
 
     folder = data / "resistivity"
-    header = ["Profile", "residual, %", "pyGIMLi's", "roughness / pyGIMLi's", "residual at its roughness, %"]
+    header = [
+        "Profile",
+        "left out",
+        "residual, %",
+        "pyGIMLi's",
+        "roughness / pyGIMLi's",
+        "residual at its roughness, %",
+    ]
     header += ["correlation of sections", "CPU s", "pyGIMLi's", "ratio"]
     table(header, list(map(row, PROFILES, figure.subplots(len(PROFILES), 2))))  # after pyGIMLi's chatter
     FIGURE.parent.mkdir(exist_ok=True)
@@ -268,4 +383,4 @@ def series(data):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    main(__doc__, forward, profiles, bedrock, every_file, series)
+    main(__doc__, forward, volume, memory, bad_readings, profiles, bedrock, every_file, series)

@@ -48,7 +48,7 @@ class ColourScale(NamedTuple):
 
     @classmethod
     def from_results(cls, results: Sequence[Reconstruction], limits: Limits = None) -> "ColourScale":
-        """Return the scale with these `limits`, or else one that covers the results' clearly visible pixels."""
+        """Return the scale with these `limits`, or else one that covers the clearly visible pixels."""
         change, ground = results[0].change is not None, results[0].survey.geometry == "half-space"
         if limits:
             return cls(*limits, change, ground)

@@ -126,7 +126,8 @@ class Misfit:
             return sizes
         unexplained = calibration.values / self.weights
         self._error_scales.append(unexplained)
-        return np.hypot(sizes, _BAD_CHANNEL_FACTOR * unexplained)
+        # Without the limit, a glitch in the reference would excuse itself, and not be found.
+        return np.hypot(sizes, _BAD_CHANNEL_FACTOR * np.minimum(np.abs(unexplained), sizes))
 
     def _inverse_errors(self, readings: ValueList, before: ValueList | None) -> np.ndarray:
         """Return 1 / error for each transformed value. Without stated errors, each error is one per cent."""
@@ -201,8 +202,10 @@ class Misfit:
         sizes = np.abs(self.undiscounted(fit.values))
         per_cent = np.abs(self.per_cent(fit))
         stands_out = sizes > _BAD_DEVIATIONS * max(robust_deviation(sizes), self.noise_floor)
-        suspect = (per_cent > _BAD_DEVIATIONS * robust_deviation(per_cent)) | stands_out
-        suspect &= per_cent > _SUSPECT_PER_CENT
+        wild = (
+            stands_out | (per_cent > _BAD_DEVIATIONS * robust_deviation(per_cent)) | self.has_wrong_sign(fit)
+        )
+        suspect = wild & (per_cent > _SUSPECT_PER_CENT)
         bad = suspect | (stands_out & (per_cent > _BAD_PER_CENT) & finished)
         self.too_many_bad = int(bad.sum()) if bad.mean() > _MAX_BAD_SHARE else 0
         previous, self.kept = self.kept, ~(suspect if self.too_many_bad else bad)

@@ -202,7 +202,7 @@ class Survey:
         self.values[~measured] = np.nan
         self.errors = None if errors is None else _as_positive_array("errors", errors, shape, measured)
 
-    # Four-point readings are kept as a list. Their table can take gigabytes, so it is made only if it is read.
+    # Four-point readings are kept as a list. Their table can take gigabytes, so it is made only when read.
     # From then on the table counts, since the caller may change it.
     @cached_property
     def values(self) -> np.ndarray:

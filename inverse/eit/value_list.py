@@ -29,7 +29,8 @@ class ValueList(NamedTuple):
 
     def subset(self, kept: np.ndarray) -> Self:
         """Return the entries that the mask or index `kept` selects."""
-        return type(self)(self.shape, *(None if column is None else column[kept] for column in self[1:]))
+        errors = None if self.errors is None else self.errors[kept]
+        return type(self)(self.shape, self.pattern[kept], self.channel[kept], self.values[kept], errors)
 
     def look_up(self, pattern: np.ndarray, channel: np.ndarray) -> Self:
         """Return the entries at the given places of the table, with a value of NaN where there is none."""

@@ -122,7 +122,7 @@ def _read(args: argparse.Namespace) -> _Input:
         reference = mean_of_frames(references) if references else None
     except SurveyError:
         raise UserError(
-            f"{args.reference}: its {len(references)} frames have different layouts, so they make no reference"
+            f"{args.reference}: its {len(references)} frames differ in layout, so they make no reference"
         ) from None
     return _Input(name, [frames[number - 1] for number in numbers], numbers, reference)
 
@@ -188,9 +188,7 @@ def _solve(
                 needed = len(frames) * result.labels.size * _BYTES_PER_PIXEL
                 check_memory(f"{name}: a series of {len(frames)} frames", needed, "ask for fewer --frames")
             if not (aligned_result := on_pixels_of(first := first or result, result)):
-                raise UserError(
-                    f"{name}: frames {numbers[0]} and {numbers[done]} cover different ground; take one at a time"
-                )
+                raise UserError(f"{name}: frames {numbers[0]} and {numbers[done]} cover different ground")
             yield aligned_result
             done += 1
             advance()

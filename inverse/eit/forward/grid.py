@@ -1,5 +1,6 @@
 """Finite volumes on a rectilinear grid, with potentials on the nodes and conductivities in the cells."""
 
+from collections.abc import Sequence
 from functools import cached_property, reduce
 from itertools import product
 
@@ -111,7 +112,7 @@ class FastPoisson:
 
     def __init__(
         self,
-        axes: list[GridAxis],
+        axes: Sequence[GridAxis],
         dtype: type,
         shift: float = 0.0,
         power: int = 1,
@@ -167,7 +168,6 @@ class RectilinearGrid(Discretisation):
 
     def __init__(self, axes: list[GridAxis], electrodes: np.ndarray, pixels: list[np.ndarray]) -> None:
         self.grid, self._pixels = axes, pixels
-        self.network = grid_network(axes)
         self.ports = reduce(rowwise_kron, map(GridAxis.interpolation, axes, electrodes.T)).T.tocsr()
         self.gradient_network = grid_network([GridAxis(axis.nodes) for axis in axes])
         self.to_cells = kron([axis.mean for axis in axes])
@@ -181,6 +181,10 @@ class RectilinearGrid(Discretisation):
         largest = np.prod([axis.widths[pictured].max() for axis, pictured in zip(axes, cells)])
         picture_volume = np.prod([len(p) * (p[1] - p[0]) for p in pixels])
         self.volume_fractions = np.minimum(self.volumes, largest) / picture_volume
+
+    @cached_property
+    def network(self) -> Network:  # type: ignore[override]
+        return grid_network(self.grid)
 
     @cached_property
     def _uniform_solver(self) -> FastPoisson:

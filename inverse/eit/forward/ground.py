@@ -1,4 +1,4 @@
-"""What a profile and 3D ground share: a grid that is fine around the electrodes and padded far beyond them."""
+"""What a profile and 3D ground share: a grid that is fine at the electrodes and padded far beyond."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -111,7 +111,7 @@ class Ground(RectilinearGrid):
         raise NotImplementedError
 
     def transfer_resistances(self, sigma: np.ndarray) -> tuple[np.ndarray, Any]:
-        """Return the transfer resistance of each of the `pairs`, and what `sensitivities` needs of the solve."""
+        """Return the transfer resistance of each of the `pairs`, and what `sensitivities` will need."""
         raise NotImplementedError
 
     def sensitivities(self, sigma: np.ndarray, solution: Any) -> np.ndarray:
@@ -129,7 +129,7 @@ class Ground(RectilinearGrid):
         return tiles
 
     def _pair_products(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        """Return, as (pairs, cells), the dot products of two arrays whose axes are cell, term and electrode."""
+        """Return, as (pairs, cells), the dot products of two arrays of (cells, terms, electrodes)."""
         products = [
             (left[:, :, rows].transpose(0, 2, 1) @ right[:, :, columns]).reshape(len(left), -1).T[places]
             for rows, columns, places in self._tiles

@@ -1,6 +1,6 @@
 """Level ground in 3D, on a grid of fourth order that is calibrated on the model's own layers."""
 
-from functools import reduce
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ from .compact import CompactAxis, compact_network
 from .grid import FastPoisson
 from .ground import JACOBIAN_CHUNK_SIZE, Ground
 from .layers import LayeredGround
-from .network import Solve, check_model_memory, rowwise_kron, variational_potentials
+from .network import Network, Solve, check_model_memory, rowwise_kron, variational_potentials
 
 _TERMS = 19  # the branches of an inner cell: one for each edge and face, and one for its middle
 _LOG_STEP = 1e-3  # in a layer's conductivity, for the calibration's derivative by finite differences
@@ -38,7 +38,6 @@ class Volume(Ground):
 
     def _finish_network(self, survey: Survey, electrodes: np.ndarray) -> None:
         self._axes = [CompactAxis(axis) for axis in self.grid]
-        self.network = compact_network(self._axes)
         self.ports = reduce(rowwise_kron, map(CompactAxis.ports, self._axes, electrodes.T)).T.tocsr()
         # The layers are averaged over the area that the electrodes cover.
         shares = [
@@ -49,6 +48,10 @@ class Volume(Ground):
         self._layered = LayeredGround(self._axes, electrodes, self.pairs, self.spacing)
         # What is left of the fine vertical grid's error is removed too, so that uniform ground is exact.
         self._to_exact = self._half_space / self._layered.true(np.ones_like(self.grid[2].widths))
+
+    @cached_property
+    def network(self) -> Network:  # type: ignore[override]
+        return compact_network(self._axes)
 
     def _layers(self, sigma: np.ndarray) -> np.ndarray:
         """Return the geometric mean of the conductivity in each layer of cells."""

@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._shared.memory import check_memory
-from ..survey import Survey
+from ..._shared.memory import available_memory, describe_shortage
+from ..survey import Survey, SurveyError
 from .electrodes import ElectrodePositions
 from .layout import Layout, infer_layout
 from .readings import REMOTE_DISTANCE, Readings
@@ -52,9 +52,9 @@ def assemble_survey(
     abmn, values = abmn[distinct], np.where(usable, readings.values, np.nan)[distinct]
     pair_count = sum(len(np.unique(pairs, axis=0)) for pairs in (abmn[:, :2], abmn[:, 2:]))
     needed = _PATTERN_BYTES * pair_count * len(layout.electrodes)
-    check_memory(
-        f"a survey of {len(abmn)} readings on {len(layout.electrodes)} electrodes", needed, "split it"
-    )
+    if needed > (free := available_memory()):
+        size = f"{len(abmn)} readings on {len(layout.electrodes)} electrodes"
+        raise SurveyError(f"a survey of {size} {describe_shortage(needed, free)}; split it")
 
     errors = None
     if readings.errors is not None and np.any(readings.errors > 0):
@@ -72,7 +72,7 @@ def assemble_survey(
 
 
 def relative_errors(errors: np.ndarray, has_unit: bool) -> np.ndarray:
-    """Return a column of errors as fractions. Implausibly large ones without a unit are taken for per cent."""
+    """Return a column of errors as fractions. Very large ones without a unit are taken for per cent."""
     if has_unit or np.sum(errors >= MAX_PLAUSIBLE_ERROR) <= np.sum(errors > 0) / 2:
         return errors
     typical = np.median(errors[errors > 0])

@@ -32,8 +32,8 @@ def survey_files(folder: Path) -> list[Path]:
 def read_folder(folder: Path, read: Callable[[Path], list[Survey]], others: Iterable[Path]) -> list[Survey]:
     """Return the frames of every survey file in the folder, but for the `others`, which are known to be none.
 
-    A file that cannot be read is passed over with a note, unless it has the suffix of one that can. Then it is
-    more likely a damaged frame than a log, and its error is raised.
+    A file that cannot be read is passed over with a note, unless it has the suffix of one that can. Then it
+    is more likely a damaged frame than a log, and its error is raised.
     """
     ignored = {path.resolve() for path in others}
     frames: list[Survey] = []

@@ -20,7 +20,7 @@ REFERENCE_NAME = re.compile(
 )
 
 _USUAL_ELECTRODE_COUNTS = (16, 32, 8)  # tried unless the electrodes' positions are given
-# Drives that skip electrodes are tried unasked only on a ring up to this size, and on frames at least this long.
+# Drives that skip electrodes are tried unasked only on rings up to this size, and frames of this length.
 _MAX_ELECTRODES_FOR_SKIPS = 64
 _MIN_VALUES_FOR_SKIPS = 64
 
@@ -35,8 +35,9 @@ _TRIGONOMETRIC_WIDTH = 32 / (12 * np.pi)  # each of Rensselaer's 32 electrodes i
 # Measured tanks score about 0.95 in their true order, and 0.3 in another.
 _MIN_SCORE = 0.6
 _MIN_SCORE_MARGIN = 0.15  # by which the best order must beat any other
-_ADJACENT_PREFERENCE = 0.03  # by which a drive that skips electrodes must beat the usual one
-_NULL_SHARE = 0.2  # of the mean value; where values pass through zero, smaller ones are scored as this
+_ADJACENT_ADVANTAGE = 1.5  # pairs that skip electrodes must match this many times better than the usual ones
+_CLEAR_ADVANTAGE = 1.2  # a skip that matches less well than this many times the next draws a warning
+_NULL_SHARE = 0.2  # of the typical value; where values pass through zero, smaller ones are scored as this
 _MAX_SCORED_FRAMES = 16  # enough to identify a scheme
 _MIN_FINITE_FRACTION = 0.2  # with less of a table, a correlation could arise by chance
 
@@ -80,8 +81,8 @@ class _Scheme(NamedTuple):
     def score(self, frames: np.ndarray) -> float:
         """Score how much the frames resemble a tank's under this scheme, up to 1.
 
-        The score is the correlation with a uniform tank's pattern. Where the same pairs drive and measure, it is
-        averaged with the correlation between the values and their reciprocals.
+        The score is the correlation with a uniform tank's pattern. Where the same pairs drive and measure, it
+        is averaged with the correlation between the values and their reciprocals.
         """
         tables = self.to_tables(frames[:: -(-len(frames) // _MAX_SCORED_FRAMES)])
         if self.order == "trigonometric":
@@ -95,9 +96,38 @@ class _Scheme(NamedTuple):
         sizes = _nanmean(np.abs(tables), 0), np.abs(_uniform_disc_voltages(self.electrode_count, self.skips))
         floor = _NULL_SHARE * all(self.skips)
         logs, uniform_logs = (np.log(np.hypot(size, floor * _nanmean(size, None))) for size in sizes)
-        pattern_score = _correlation(logs, uniform_logs).real
+        pattern_score = max(_correlation(logs, uniform_logs).real, self._signed_score(tables[0]))
         reciprocity = _correlation(logs, logs.T).real if self.skips[0] == self.skips[1] else 0.0
         return (pattern_score + (reciprocity or pattern_score)) / 2
+
+    def mismatch(self, frames: np.ndarray) -> float:
+        """Return the RMS difference from a uniform tank in about the logarithm, which decides between skips.
+
+        A correlation cannot do that, since the values fall off in much the same way under every skip.
+        """
+        values = _in_phase_part(self.to_tables(frames[:1])[0])
+        expected = _uniform_disc_voltages(self.electrode_count, self.skips)
+        if np.any(np.real(frames[0]) < 0):
+            values = values * np.outer(*_polarities(values, expected))
+        else:  # magnitudes
+            values, expected = np.abs(values), np.abs(expected)
+        if not (known := np.isfinite(values + expected)).any():
+            return np.inf
+        logs = [
+            np.arcsinh(v[known] / (_NULL_SHARE * np.median(np.abs(v[known])) + 1e-100))
+            for v in (values, expected)
+        ]
+        return float(np.sqrt(np.mean((logs[0] - logs[1]) ** 2)))
+
+    def _signed_score(self, table: np.ndarray) -> float:
+        """Return the correlation of signed roots with a uniform tank's, or 0 if the values have one sign."""
+        values, expected = _in_phase_part(table), _uniform_disc_voltages(self.electrode_count, self.skips)
+        if not (any(self.skips) and np.any(values > 0) and np.any(values < 0)):
+            return 0.0
+        return abs(_correlation(*(np.sign(v) * np.sqrt(np.abs(v)) for v in (values, expected))))
+
+
+_Interpretation = tuple[float, _Scheme, np.ndarray]  # a score, and the scheme and frames that earn it
 
 
 def surveys_from_frames(
@@ -119,10 +149,9 @@ def surveys_from_frames(
     usable = {name: array for name, array in arrays.items() if can_hold_frames(array.shape, counts, skip)}
     if not usable:
         n, shapes = counts[0], ", ".join(f"{name} {array.shape}".strip() for name, array in arrays.items())
-        expected = f"of {n * (n - 3)} or {n * n} values" if skip is None else f"with a skip of {skip}"
-        raise SurveyError(
-            f"expected frames {expected} for {n} electrodes, but found {shapes[:200]}{TABLE_HINT * ('' in arrays)}"
-        )
+        expected = f"of {n * (n - 3)} or {n * n} values" if skip is None else f"with the skip {skip!r}"
+        hint = TABLE_HINT * ("" in arrays)
+        raise SurveyError(f"expected frames {expected} for {n} electrodes, but found {shapes[:200]}{hint}")
     interpretations = {
         name: _best_interpretation(array, counts, order, skip) for name, array in usable.items()
     }
@@ -132,7 +161,7 @@ def surveys_from_frames(
     } or interpretations
     score, scheme, _ = max(interpretations.values(), key=lambda candidate: candidate[0])
     if score < _MIN_SCORE:
-        patterns = "adjacent or skipping drive and measurement" if skip is None else f"a skip of {skip}"
+        patterns = "adjacent or skipping drive and measurement" if skip is None else f"the skip {skip!r}"
         message = f"the values are not like a tank's under {patterns}"
         if order is None:
             raise SurveyError(
@@ -239,7 +268,6 @@ def _build_surveys(
         else gap * (_TRIGONOMETRIC_WIDTH if trigonometric else _ADJACENT_WIDTH)
     )
     drives, senses = (_pairs(count, skip) for skip in scheme.skips)
-    expected_signs = np.sign(_uniform_disc_voltages(count, scheme.skips).round(9))
 
     def build_survey(table: np.ndarray, reference: Survey | None) -> Survey:
         # Instruments differ in which end of a pair is positive, so flip the patterns to suit the values.
@@ -247,9 +275,8 @@ def _build_surveys(
             patterns = _trigonometric_patterns(count)
             currents, measurements = patterns.T * _sign_of_sum(table * patterns, None), None
         else:
-            agreement = np.sign(table) * expected_signs
-            signs = _sign_of_sum(agreement, 0)
-            currents, measurements = drives * _sign_of_sum(agreement * signs, 1), -senses * signs
+            drive_signs, signs = _polarities(table, _uniform_disc_voltages(count, scheme.skips))
+            currents, measurements = drives * drive_signs, -senses * signs
         return Survey(
             ring,
             currents,
@@ -283,7 +310,7 @@ def can_hold_frames(
 
 
 def _candidate_skips(count: int, skip: Skip) -> list[tuple[int, int]]:
-    """Return the skips of drive and measurement that `skip` allows. Pairs measure as they drive, or adjacently."""
+    """Return the skips of drive and measurement to try. Unless told, measuring pairs skip as many or none."""
     if isinstance(skip, tuple):
         return [skip] if max(skip) < count - 1 else []
     if skip is None:
@@ -294,7 +321,7 @@ def _candidate_skips(count: int, skip: Skip) -> list[tuple[int, int]]:
             if isinstance(skip, str)
             else range(skip, min(skip + 1, count - 1))
         )
-    return [(drive, measurement) for drive in drives for measurement in sorted({0, drive})]
+    return [(drive, measurement) for drive in drives for measurement in sorted({0, drive}, reverse=True)]
 
 
 def _candidate_schemes(count: int, skip: Skip) -> Iterator[_Scheme]:
@@ -308,8 +335,9 @@ def _candidate_schemes(count: int, skip: Skip) -> Iterator[_Scheme]:
         if 2 * skips[0] + 2 == count:
             subsets += [kept & (2 * drive < count) for kept in subsets[:2]]  # each opposite pair drives once
         schemes = [_Scheme("fixed", count, drive[kept], step[kept], skips) for kept in subsets]
+        starts = (0,) if any(skips) else (0, 1, 2, -1)
         # Each drive has a value for the pairs that are these numbers of places after the driven one.
-        for offsets in (np.flatnonzero(undriven[0]), *(np.arange(count) + start for start in (0, 1, 2, -1))):
+        for offsets in (np.flatnonzero(undriven[0]), *(np.arange(count) + start for start in starts)):
             by_drive = np.array(np.broadcast_arrays(np.arange(count)[:, None], offsets))
             for drives, steps in (by_drive, by_drive.transpose(0, 2, 1)):
                 schemes.append(
@@ -349,7 +377,7 @@ def _interpretations(
 
 def _best_interpretation(
     array: np.ndarray, counts: tuple[int, ...], order: str | None, skip: Skip
-) -> tuple[float, _Scheme, np.ndarray]:
+) -> _Interpretation:
     """Return the score, scheme and frames of the interpretation that most resembles a tank.
 
     The score is 0 if another order does nearly as well.
@@ -361,13 +389,41 @@ def _best_interpretation(
     allowed = [candidate for candidate in scored if order in (None, candidate[1].order)]
     if not allowed:
         raise SurveyError(f"order: an array of shape {array.shape} has no {order} order")
-    skips = max(allowed, key=lambda c: c[0] + _ADJACENT_PREFERENCE * (not any(c[1].skips)))[1].skips
+    skips = _choose_skips(allowed)
     allowed = [candidate for candidate in allowed if candidate[1].skips == skips]
     # Among equally good interpretations, such as a matrix and its transpose, the first is the usual one.
     best_score = max(candidate[0] for candidate in allowed)
     best = next(candidate for candidate in allowed if candidate[0] > best_score - 1e-9)
     rival_score = max((value for value, scheme, _ in allowed if scheme.order != best[1].order), default=0.0)
     return best if best[0] > rival_score + _MIN_SCORE_MARGIN else (0.0, *best[1:])
+
+
+def _choose_skips(candidates: list[_Interpretation]) -> tuple[int, int]:
+    """Return the skips that match the values best, and warn if others match nearly as well."""
+    best: dict[tuple[int, int], tuple[_Scheme, np.ndarray]] = {}
+    for score, scheme, frames in sorted(candidates, key=lambda candidate: -round(candidate[0], 9)):
+        if score >= _MIN_SCORE:
+            best.setdefault(scheme.skips, (scheme, frames))
+    if not best:
+        return candidates[0][1].skips
+    if len(best) == 1 or next(iter(best.values()))[0].order == "trigonometric":
+        return next(iter(best))
+    (least, skips), (next_least, rival), *_ = sorted(
+        (scheme.mismatch(frames) / (1 if any(skips) else _ADJACENT_ADVANTAGE), skips)
+        for skips, (scheme, frames) in best.items()
+    )
+    if next_least < _CLEAR_ADVANTAGE * least:
+        choices = " or ".join("{},{}".format(*pair) for pair in (skips, rival))
+        message = f"the skip may be {choices}, and the first was taken; name it with --skip (skip=)"
+        warnings.warn(message, UserWarning, stacklevel=2)
+    return skips
+
+
+def _polarities(table: np.ndarray, expected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the sign of each drive and of each measurement that gives most values their `expected` sign."""
+    agreement = np.sign(table) * np.sign(expected.round(9))
+    signs = _sign_of_sum(agreement, 0)
+    return _sign_of_sum(agreement * signs, 1), signs
 
 
 def _alternates_re_im(frames: np.ndarray) -> bool:
@@ -419,9 +475,11 @@ def _uniform_disc_voltages(count: int, skips: tuple[int, int]) -> np.ndarray:
     chords = np.abs(np.sin(np.pi / count * np.arange(count)))
     logs = np.log(np.where(chords > 0, chords, np.nan))
     offsets, (drive, sense) = np.arange(count) - np.arange(count)[:, None], np.add(skips, 1)
-    return sum(
-        sign * logs[(offsets + shift) % count]
-        for sign, shift in ((1, 0), (-1, sense), (-1, -drive), (1, sense - drive))
+    return (
+        logs[offsets % count]
+        - logs[(offsets + sense) % count]
+        - logs[(offsets - drive) % count]
+        + logs[(offsets + sense - drive) % count]
     )
 
 

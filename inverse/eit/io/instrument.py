@@ -22,17 +22,23 @@ def parse_value_columns(
     `names` maps each of them to a pattern for its heading, and to the factor to SI if the heading has no
     unit.
     """
-    columns: dict[str, np.ndarray] = {}
+    if not (found := find_value_columns(header, names)):
+        raise header.error("no column holds a voltage and a current, a resistance or an apparent resistivity")
+    return {
+        key: parse_numbers(body, [index])[:, 0] * unit_factor(unit, _QUANTITIES[key], header, names[key][1])
+        for key, (index, unit) in found.items()
+    }
+
+
+def find_value_columns(header: Row, names: Mapping[str, tuple[str, float]]) -> dict[str, tuple[int, str]]:
+    """Return the index and unit of each of the columns in `names`, or nothing if they give no resistance."""
+    found: dict[str, tuple[int, str]] = {}
     for index, heading in enumerate(header.cells):
         name, unit = name_and_unit(heading)
-        for key, (pattern, default) in names.items():
-            if key not in columns and re.fullmatch(pattern, name):
-                columns[key] = parse_numbers(body, [index])[:, 0] * unit_factor(
-                    unit, _QUANTITIES[key], header, default
-                )
-    if not (columns.keys() & {"r", "rhoa"} or columns.keys() >= {"u", "i"}):
-        raise header.error("no column holds a voltage and a current, a resistance or an apparent resistivity")
-    return columns
+        for key, (pattern, _) in names.items():
+            if re.fullmatch(pattern, name):
+                found.setdefault(key, (index, unit))
+    return found if found.keys() & {"r", "rhoa"} or found.keys() >= {"u", "i"} else {}
 
 
 def parse_position_columns(

@@ -36,7 +36,9 @@ def is_protocol(content: bytes) -> bool:
     rows = _rows_after_title(content, DETECTION_LINES)
     if len(rows) > 1 and len(rows[0].cells) == 1:
         return any(map(_is_reading, rows[1:3]))
-    # Without a count, the rows themselves must show it: whole numbers up to a resistance that is none.
+    if not rows or _has_header(content, rows[0]):
+        return False
+    # Without a count, the rows themselves must show it: whole numbers, and then a resistance with decimals.
     rows = [_with_row_number(row) for row in rows]
     return (
         len(rows) > 1
@@ -45,6 +47,11 @@ def is_protocol(content: bytes) -> bool:
         and sum(map(_is_reading, rows)) > len(rows) / 2
         and any(re.search(r"[.,]\d*[1-9]", "".join(row.cells[_COLUMNS_2D - 1 : _COLUMNS_3D])) for row in rows)
     )
+
+
+def _has_header(content: bytes, first: Row) -> bool:
+    """Return whether a line of as many names, which may mean anything, stands above the `first` row."""
+    return any(len(row.cells) >= len(first.cells) for row in read_rows(content, first.line_number - 1)[-1:])
 
 
 def _with_row_number(row: Row) -> Row:

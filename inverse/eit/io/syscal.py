@@ -4,7 +4,12 @@ import re
 
 from ..survey import Survey
 from .electrodes import ElectrodePositions
-from .instrument import assemble_instrument_survey, parse_position_columns, parse_value_columns
+from .instrument import (
+    assemble_instrument_survey,
+    find_value_columns,
+    parse_position_columns,
+    parse_value_columns,
+)
 from .text import Row, find_table_by_header, is_number, name_and_unit
 
 _HEADER = re.compile(r"\bspa\.? ?[12]\b.*\bspa\.? ?[12]\b|\bx[abmn]\b.*\bx[abmn]\b.*\bx[abmn]\b", re.I)
@@ -14,7 +19,11 @@ _POSITION_NAMES = [electrode + axis for axis in "xyz" for electrode in "abmn"]  
 
 
 def is_syscal(content: bytes) -> bool:
-    return find_table_by_header(content, _HEADER) is not None
+    """Return whether the header is Syscal's. One with xA but unusual names for the values is not."""
+    table = find_table_by_header(content, _HEADER)
+    return table is not None and (
+        "spa" in table[0].text.lower() or bool(find_value_columns(table[0], _VALUE_COLUMNS))
+    )
 
 
 def parse_syscal(

@@ -42,7 +42,7 @@ _ALL_UNITS = {unit for units in UNITS.values() for unit in units}
 
 
 class _Heading(NamedTuple):
-    index: int
+    column: int
     name: str  # in lower case, without spaces or punctuation
     unit: str
     capital: bool  # whether it starts with a capital
@@ -118,7 +118,7 @@ def parse_table(content: bytes, geometry: str | None, electrodes: ElectrodePosit
     headings = _split_header(header)
     if body and not any(map(is_number, body[0].cells)):  # a second line of the header, with the units
         units = [cell.strip("()[]") for cell in body.pop(0).cells]
-        headings = [h._replace(unit=h.unit or "".join(units[h.index : h.index + 1])) for h in headings]
+        headings = [h._replace(unit=h.unit or "".join(units[h.column : h.column + 1])) for h in headings]
     if not body:
         raise header.error("no readings follow; the file is cut short")
     check_last_row(body, header)
@@ -130,10 +130,10 @@ def parse_table(content: bytes, geometry: str | None, electrodes: ElectrodePosit
     places = _electrode_columns(headings)
     columns, notes = _parse_values([h for h in headings if h not in places.values()], header, body)
 
-    numbers = parse_numbers(body, [heading.index for heading in places.values()])
+    numbers = parse_numbers(body, [heading.column for heading in places.values()])
     are_lengths = any(normalise_unit(heading.unit) in UNITS["length"] for heading in places.values())
     if are_lengths or len(next(iter(places))) == 2 or np.any((numbers % 1 > 0) | (numbers < 0)):
-        named = {key.ljust(2, "x"): (heading.index, heading.unit) for key, heading in places.items()}
+        named = {key.ljust(2, "x"): (heading.column, heading.unit) for key, heading in places.items()}
         absent = {role + "x": (len(headings), "") for role in "bn" if role + "x" not in named}
         coordinates = parse_position_columns(header, body, named | absent)
         return assemble_instrument_survey(coordinates, columns, body, geometry, electrodes, notes)
@@ -175,7 +175,7 @@ def _parse_values(
         elif key == "err" and unit in UNITS["resistance"]:
             key, quantity = "ohms", "resistance"
         if key and key not in columns:
-            values = parse_numbers(body, [heading.index])[:, 0] * unit_factor(heading.unit, quantity, header)
+            values = parse_numbers(body, [heading.column])[:, 0] * unit_factor(heading.unit, quantity, header)
             if np.any(np.nan_to_num(values)):
                 columns[key], units[key] = values, unit
 
@@ -206,9 +206,9 @@ def _parse_values(
 def _counted_from_one(
     numbers: np.ndarray, roles: list[str], electrodes: ElectrodePositions | None, notes: list[str]
 ) -> np.ndarray:
-    """Return the electrodes' `numbers` counted from 1, with 0 for a remote one, whichever way the file counts.
+    """Return the electrodes' `numbers` counted from 1, with 0 for a remote one, however the file counts.
 
-    A 0 is a real electrode if it is ever A or M, if the positions need it, or if it is used no more than others.
+    A 0 is a real electrode if it is ever A or M, if the positions need it, or if it is not the most used.
     """
     if not np.any(numbers == 0) or (electrodes and "0" in (electrodes.labels or ())):
         return np.nan_to_num(numbers)

@@ -5,7 +5,12 @@ from itertools import takewhile
 
 from ..survey import Survey
 from .electrodes import ElectrodePositions
-from .instrument import assemble_instrument_survey, parse_position_columns, parse_value_columns
+from .instrument import (
+    assemble_instrument_survey,
+    find_value_columns,
+    parse_position_columns,
+    parse_value_columns,
+)
 from .text import find_table_by_header
 
 _HEADER = re.compile(r"\bA ?\(x\).*\bM ?\(x\)", re.I)
@@ -20,7 +25,8 @@ _VALUE_COLUMNS = {
 
 
 def is_terrameter(content: bytes) -> bool:
-    return find_table_by_header(content, _HEADER) is not None
+    table = find_table_by_header(content, _HEADER)
+    return table is not None and bool(find_value_columns(table[0], _VALUE_COLUMNS))
 
 
 def parse_terrameter(

@@ -245,7 +245,7 @@ def _read_block(remaining: deque[_CommentedRow], what: str, aliases: dict[str, s
     count_row = remaining.popleft().row
     if len(count_row.cells) != 1 or not count_row.cells[0].isdecimal():
         hint = (
-            "; nor is it a Res2DInv, Syscal, AGI, ABEM or ResIPy file, or a table with A, B, M and N in its header"
+            "; nor is it a Res2DInv, Syscal, AGI, ABEM or ResIPy file, or a table headed A, B, M, N"
             if what == "electrodes"
             else ""
         )

@@ -24,9 +24,9 @@ from .shape_search import ShapeSearch
 from .smooth import Roughness
 
 _LOG_CONTRAST_RANGE = (np.log(1.05), np.log(MAX_FITTED_CONTRAST))
-_MAX_REFIT_STEPS = 5
-_MIN_GAIN = 0.05  # the refit ends when a step gains less than this share of the squared misfit
-_INNER_STEPS = 6  # few, so that the edges keep their shape
+_MAX_REFIT_STEPS = 10
+_MIN_GAIN = 0.05  # the refit ends when two steps gain less than this share of the squared misfit
+_INNER_STEPS = 12  # few enough that the edges keep their shape
 _EDGE_SMOOTHING = 1.0  # in widths of the smallest body; over this distance an edge moves as one
 _STAIRCASE_BLUR = 0.7  # in pixels; without it, all pixels along a staircase edge would flip at once
 _MAX_EDGE_STEP = 1.0  # in pixels; the derivative of an edge is not valid any farther
@@ -149,7 +149,7 @@ def tomogram_from_shapes(experiment: Experiment, search: ShapeSearch) -> Tomogra
 
     def stop(history: History) -> Reason | None:
         values = history["objective"]
-        stalled = len(values) > 1 and values[-1] > (1 - _MIN_GAIN) * values[-2]
+        stalled = len(values) > 2 and values[-1] > (1 - _MIN_GAIN) * values[-3]
         goal = (1 + _MIN_GAIN) * max(misfit.rms_misfit(search.residual), misfit.noise_floor)
         as_good = misfit.rms_misfit(refit.residual) < goal
         return Reason.STALLED if stalled or as_good else None

@@ -32,8 +32,8 @@ _MIN_OBJECTIVE_GAIN = 0.02  # with least squares, the run also ends when a step 
 _LARGE_MISFIT_GAIN = 0.3  # the run always goes on after a step that removes this share of the misfit
 _EARLY_STEPS = 2  # during these, large residuals are still signal
 _MAX_SCREENINGS = 2  # how often a settled search goes on because the bad readings have changed
-# A closed body is taken as uniform if its values typically differ from a uniform one's by less than this, or if
-# this many inner steps leave more than this share of the misfit.
+# A closed body is taken as uniform if its values typically differ from a uniform one's by less than this, or
+# if this many inner steps leave more than this share of the misfit.
 _UNIFORM_PER_CENT = 3.0
 _PROBE_STEPS = 10
 _UNEXPLAINED_SHARE = 1 / 3

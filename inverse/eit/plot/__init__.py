@@ -114,7 +114,8 @@ def _draw_series(
     rows = -(-len(chosen) // columns)
     heights = [min(rows * (10 / columns * aspect + 0.4) + 0.6, 14), 2.2][: 1 + with_fit]
     figure = Figure(figsize=(12, sum(heights) + 0.4), layout="constrained")
-    top, *bottom = map(figure.add_subfigure, figure.add_gridspec(len(heights), height_ratios=heights))
+    grid = figure.add_gridspec(len(heights), height_ratios=heights)
+    top = figure.add_subfigure(grid[0])
     image_panels = [top.add_subplot(rows, columns, slot + 1) for slot in range(len(chosen))]
     level = panels.choose_slices(results[numbers[-1]], 0)[0] if first.labels.ndim == 3 else 0
     for slot, (panel, index) in enumerate(zip(image_panels, chosen)):
@@ -127,6 +128,6 @@ def _draw_series(
             panel.set(xlabel="", xticks=[])
     panels.add_legend(top, image_panels, first, scale)
     if with_fit:
-        fit.draw_misfit_by_frame(bottom[0].subplots(), list(results.values()), numbers)
+        fit.draw_misfit_by_frame(figure.add_subfigure(grid[1]).subplots(), list(results.values()), numbers)
     figure.suptitle(_title(view.title, list(results.values())), wrap=True)
     return figure

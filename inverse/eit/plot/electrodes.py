@@ -48,7 +48,7 @@ def mark(panel: Any, result: Reconstruction, plane: tuple[int, float] | None = N
 
 
 def number(panel: Any, result: Reconstruction) -> None:
-    """Number every electrode on a section or a map, or every second, and so on, so that no numbers collide."""
+    """Number every electrode on a section or a map, or every second, and so on, so that none collide."""
     panel.figure.draw_without_rendering()  # how many fit depends on the final size of the panel
     survey, marked = result.survey, _marked(result)
     points = survey.electrodes[marked]

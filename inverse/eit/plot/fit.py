@@ -25,7 +25,7 @@ def _measured_and_predicted(result: Reconstruction) -> tuple[np.ndarray, np.ndar
     survey, readings = result.survey, list_values(result.survey)
     factors, name = listed_field(result, "geometric_factors", readings), "ρa (Ω·m)"
     if survey.geometry != "half-space":
-        # Frames and four-point readings come with currents of 1, and so are in the file's own unit or in ohms.
+        # Frames and four-point readings come with currents of 1, so are in the file's own unit or in ohms.
         is_frame = "columns" in survey.file_options
         unit_currents = np.isin(np.abs(survey.currents), (0, 1)).all() and survey.geometry != "box"
         name = "value (the file's unit)" if is_frame else "resistance (Ω)" if unit_currents else "voltage (V)"

@@ -426,10 +426,11 @@ def test_absurd_errors(read):
         read(unified(LINE, "x y z", column="r err/%", values=values * (1, 100)))
 
 
-def test_a_table_too_large_for_memory_is_refused(read):
+def test_a_survey_too_large_for_memory_is_refused(read, monkeypatch):
+    monkeypatch.setattr("inverse.eit.io.assemble.available_memory", lambda: 5e7)
     rng = np.random.default_rng(0)
     abmn = np.array([rng.choice(300, 4, replace=False) + 1 for _ in range(7000)])
-    with pytest.raises(SurveyError, match="too many"):
+    with pytest.raises(SurveyError, match=r"7000 readings on 300 electrodes needs about 0\.1 GB"):
         read(unified([(x, 0) for x in range(300)], "x z", abmn, values=np.ones(7000)))
 
 

@@ -82,10 +82,9 @@ def test_outliers_are_resisted_and_told(line, measure, seed):
     )
     wrong = rng.choice(np.flatnonzero(~np.isnan(survey.values)), 4, replace=False)
     spoilt.values.flat[wrong] *= [3, 0.3, -1, 10]
-    with pytest.warns(ConvergenceWarning, match="outliers"):
-        result = reconstruct(spoilt, model="smooth")
+    result = reconstruct(spoilt, model="smooth")
     assert error(result) < 1.1 * error(image)
-    assert any("readings that fit worst" in note for note in result.notes)
+    assert result.converged and result.left_out == {"of the wrong sign": 1, "far from the fit": 3}
 
 
 @pytest.mark.filterwarnings("ignore:poor fit")
