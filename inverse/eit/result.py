@@ -121,7 +121,7 @@ class Reconstruction:
     geometric_factors: np.ndarray = field(repr=False, default=cast(np.ndarray, _Table()))
     model: str = "level-set"
     notes: tuple[str, ...] = ()
-    left_out: Mapping[str, int] = field(default_factory=dict)
+    left_out: Mapping[str, int] = field(repr=False, default_factory=dict)
     cells: int | None = field(repr=False, default=None)
 
     @property

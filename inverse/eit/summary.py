@@ -94,7 +94,7 @@ def rejected_bodies_row(results: Sequence[Reconstruction]) -> tuple[str, str]:
     """Return the row that tells of the level set's `results`, where the smooth model has followed them."""
     worst = max(results, key=lambda result: result.misfit)
     misfit = f"{'up to ' * (len(results) > 1)}{worst.misfit:.3g}{_misfit_unit(worst)}"
-    return "bodies", f"were tried first, and fit poorly (misfit {misfit}); --model smooth skips them"
+    return "bodies", f"were tried first, but do not explain the data (misfit {misfit})"
 
 
 def _describe_end(result: Reconstruction) -> str:

@@ -9,7 +9,7 @@ from ..descent.result import ConvergenceWarning, Reason, Result
 from .bodies import KINDS, list_bodies
 from .result import Reconstruction
 from .selection import Selection
-from .survey import reading_patterns
+from .survey import list_values, reading_patterns
 
 if TYPE_CHECKING:
     from .forward import Experiment
@@ -25,7 +25,9 @@ _POOR_FIT_ADVICE = {
 _POOR_MISFIT_IN_ERRORS = 2  # a misfit above this many times the stated errors is poor
 _GOOD_PER_CENT = 1  # without stated errors, a misfit under this is never poor
 _POOR_PER_CENT = 10  # a misfit above this is always poor; between the two, a fit must halve the misfit
-_NOISE_PER_CENT = 5  # a smooth image with a misfit under this may have had only noise to explain
+_NOISE_PER_CENT = 5  # a misfit under this may be only noise
+_FAR_FROM_FIT = "far from the fit"
+_MAX_UNEXPLAINED_SHARE = 0.05  # of the readings; if bodies miss more, those may be signal
 _BAD_ELECTRODE_SHARE = 0.6  # a note names an electrode that has a part in this share of the bad readings
 _MIN_BAD_READINGS = 4  # fewer may share an electrode by chance
 _MAX_TERRAIN_SLOPE = 2  # rise over run; on steeper terrain the grid's sheared cells are inaccurate
@@ -42,7 +44,7 @@ def build_reconstruction(
         misfit.kept = np.ones_like(misfit.kept)
     misfit_start, misfit_end = misfit.uniform_misfit(), misfit.rms_misfit(tomogram.residual)
     wrong_sign = misfit.has_wrong_sign(tomogram.residual)
-    found = {"of the wrong sign": ~misfit.kept & wrong_sign, "far from the fit": ~misfit.kept & ~wrong_sign}
+    found = {"of the wrong sign": ~misfit.kept & wrong_sign, _FAR_FROM_FIT: ~misfit.kept & ~wrong_sign}
     poor_threshold = (
         _POOR_MISFIT_IN_ERRORS
         if misfit.has_errors
@@ -98,6 +100,17 @@ def build_reconstruction(
         text = f"poor fit: the misfit ends at {misfit_end:.3g}{unit}, from {misfit_start:.3g}; {advice}"
         warnings.warn(text, ConvergenceWarning, 4)
     return result
+
+
+def bodies_suffice(result: Reconstruction) -> bool:
+    """Return whether a level set explains the ground so well that a smooth section would add little.
+
+    That asks more than a fit that is not poor: noise could leave its misfit, and few readings were left out.
+    """
+    readings = list_values(result.survey)
+    near_noise = readings.errors is not None or result.misfit <= _NOISE_PER_CENT
+    few_left_out = result.left_out.get(_FAR_FROM_FIT, 0) <= _MAX_UNEXPLAINED_SHARE * len(readings.values)
+    return near_noise and few_left_out and not result.poor_fit
 
 
 def _survey_notes(selection: Selection, experiment: "Experiment", misfit: "Misfit") -> list[str]:

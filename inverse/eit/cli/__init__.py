@@ -36,6 +36,7 @@ from ..series import reconstruct_series
 from ..summary import json_record, rejected_bodies_row, summary_rows
 from ..survey import Survey, SurveyError
 from ..synthetic import DEMO_CELLS, demo_survey, demo_truth
+from ..verdict import bodies_suffice
 from .options import FILE_FLAGS, SOLVER_FLAGS, parse_arguments, resolved_options
 
 _BYTES_PER_PIXEL = 40  # of a frame's pictures, and of their copies while they are written
@@ -80,7 +81,7 @@ def _invert(args: argparse.Namespace) -> int:
     if args.depth and not in_ground:
         raise UserError(f"{source.name}: --depth applies to the ground, and this is a closed body")
     runs = [_run_model(args, source, args.model or "level-set")]
-    if in_ground and not args.model and any(result.poor_fit for result in runs[0].results.values()):
+    if in_ground and not args.model and not all(map(bodies_suffice, runs[0].results.values())):
         runs.append(_run_model(args, source, "smooth"))
 
     # The files and keys of the first model are the same whether or not a second follows. The second leads.

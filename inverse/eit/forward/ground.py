@@ -96,7 +96,7 @@ class Ground(RectilinearGrid):
         counts = np.ceil((high - low) / pixel - 1e-6).astype(int)
         pixels = [end - pixel * np.arange(count - 0.5, 0, -1) for end, count in zip(high, counts)]
         super().__init__(axes, electrodes, pixels)
-        self._half_space = half_space_resistances(electrodes)[tuple(self.pairs)]
+        self.half_space = half_space_resistances(electrodes)[tuple(self.pairs)]
         self._separations = distances[tuple(self.pairs)]
         drives, senses = (abs(p.sum(axis=1)) > 1e-9 for p in reading_patterns(survey, list_values(survey)))
         self._has_pole_pole = bool(np.any(drives & senses))
@@ -128,7 +128,7 @@ class Ground(RectilinearGrid):
             tiles.append((slice(low[0], high[0]), slice(low[1], high[1]), places))
         return tiles
 
-    def _pair_products(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    def pair_products(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """Return, as (pairs, cells), the dot products of two arrays of (cells, terms, electrodes)."""
         products = [
             (left[:, :, rows].transpose(0, 2, 1) @ right[:, :, columns]).reshape(len(left), -1).T[places]
@@ -136,7 +136,7 @@ class Ground(RectilinearGrid):
         ]
         return np.vstack(products)
 
-    def _calibration(self, exact: np.ndarray, computed: np.ndarray) -> np.ndarray:
+    def calibration_factors(self, exact: np.ndarray, computed: np.ndarray) -> np.ndarray:
         """Return the factors that make the `computed` resistances `exact`, since a grid cannot follow 1/r."""
         # The padding's error is nearly a constant, which any dipole cancels. Scaling it would undo that.
         if not self._has_pole_pole:

@@ -88,10 +88,10 @@ class Profile(Ground):
         ]
 
         self._surface = survey.surface
-        self._factors, self._uniform_solution = np.ones(len(self._half_space)), None
+        self._factors, self._uniform_solution = np.ones(len(self.half_space)), None
         if survey.surface is None:
             computed, fields = self.transfer_resistances(np.ones_like(self.volumes))
-            self._factors = self._calibration(self._half_space, computed)
+            self._factors = self.calibration_factors(self.half_space, computed)
             self._uniform_solution = computed * self._factors, fields
         else:
             self._apply_terrain()
@@ -171,7 +171,7 @@ class Profile(Ground):
                 mass_term *= np.repeat(k**2, electrodes)
                 currents += mass_term
                 left, right = (array.reshape(len(local), -1, electrodes) for array in (local, currents))
-                result[part] += (sampling @ self._pair_products(left, right)).T
+                result[part] += (sampling @ self.pair_products(left, right)).T
         return result
 
 

@@ -47,7 +47,7 @@ class Volume(Ground):
         self._column_shares = np.outer(*shares).ravel() / np.outer(*shares).sum()
         self._layered = LayeredGround(self._axes, electrodes, self.pairs, self.spacing)
         # What is left of the fine vertical grid's error is removed too, so that uniform ground is exact.
-        self._to_exact = self._half_space / self._layered.true(np.ones_like(self.grid[2].widths))
+        self._to_exact = self.half_space / self._layered.true(np.ones_like(self.grid[2].widths))
 
     @cached_property
     def network(self) -> Network:  # type: ignore[override]
@@ -59,7 +59,9 @@ class Volume(Ground):
 
     def _factors(self, layers: np.ndarray) -> np.ndarray:
         """Return the factor that makes each pair's transfer resistance exact over these layers."""
-        return self._calibration(self._to_exact * self._layered.true(layers), self._layered.on_grid(layers))
+        return self.calibration_factors(
+            self._to_exact * self._layered.true(layers), self._layered.on_grid(layers)
+        )
 
     def _preconditioner(self, sigma: np.ndarray) -> Solve:
         return FastPoisson(self._axes, np.float32, layers=self._layers(sigma))
@@ -85,7 +87,7 @@ class Volume(Ground):
                 entries = cell_branches.indptr[cells, None] + np.arange(count)
                 local = voltages[cell_branches.indices[entries]]
                 currents = local * cell_branches.data[entries, None].astype(np.float32)
-                result[cells] = (weights @ self._pair_products(local, currents)).T
+                result[cells] = (weights @ self.pair_products(local, currents)).T
 
         # The calibration changes with the layers too.
         layers, columns = self._layers(sigma), np.flatnonzero(self._column_shares)

@@ -44,5 +44,5 @@ def with_rim(survey: Survey, electrode_width: float | None, boundary: np.ndarray
         reference=survey.reference and with_rim(survey.reference, electrode_width, boundary),
         notes=survey.notes,
     )
-    changed.length_unit, changed.file_options = survey.length_unit, survey.file_options
+    changed.length_unit, changed.file_options = survey.length_unit, dict(survey.file_options)
     return changed

@@ -52,7 +52,7 @@ def number(panel: Any, result: Reconstruction) -> None:
     panel.figure.draw_without_rendering()  # how many fit depends on the final size of the panel
     survey, marked = result.survey, _marked(result)
     points = survey.electrodes[marked]
-    offsets = np.where(survey.depths[marked, None] > 0, [10.0, 0.0], [0.0, 9.0])
+    offsets = np.where(terrain.in_boreholes(survey.electrodes)[marked, None], [10.0, 0.0], [0.0, 9.0])
     if survey.geometry in RING_GEOMETRIES:
         outward = points - survey.electrodes.mean(axis=0)
         offsets = 10 * outward / np.linalg.norm(outward, axis=1, keepdims=True)

@@ -16,6 +16,7 @@ from ..survey import RING_GEOMETRIES
 from . import electrodes
 
 _LABEL_RGB = np.array(LABEL_COLOURS) / 255
+_MIN_TICK_GAP = 0.17  # as a share of a logarithmic axis
 _MIN_ROWS = 2  # of a cropped picture
 
 
@@ -65,9 +66,11 @@ def add_colour_bar(figure: Any, panels: list[Any], scale: ColourScale, label: st
 def set_round_log_ticks(axis: Any, low: float, high: float) -> None:
     """Put ticks at round numbers on a logarithmic axis, however short its range."""
     if high < 8 * low:
-        axis.set_major_locator(
-            FixedLocator([x for x in MaxNLocator(5).tick_values(low, high) if low <= x <= high])
-        )
+        ticks: list[float] = []
+        for tick in MaxNLocator(5).tick_values(low, high):  # evenly spaced ones crowd at the top
+            if low <= tick <= high and not (ticks and tick / ticks[-1] < (high / low) ** _MIN_TICK_GAP):
+                ticks.append(tick)
+        axis.set_major_locator(FixedLocator(ticks))
     else:
         subs = (1, 2, 5) if high < 60 * low else (1, 3) if high < 2000 * low else (1,)
         axis.set_major_locator(LogLocator(subs=subs, numticks=8))

@@ -2,6 +2,7 @@
 
 import itertools
 import json
+from dataclasses import replace
 from importlib.metadata import version
 
 import numpy as np
@@ -12,6 +13,7 @@ from PIL import Image
 from inverse.eit import Survey, reconstruct, simulate
 from inverse.eit.cli import main
 from inverse.eit.plot import View, draw
+from inverse.eit.verdict import bodies_suffice
 
 ROWS = [(a + 1, a, a + n + 1, a + n + 2) for a in range(1, 12) for n in range(1, 5) if a + n + 2 <= 12]
 
@@ -84,6 +86,16 @@ def test_no_section_follows_a_good_fit_or_a_named_model(layered, folder, capsys,
     assert main(["line.csv", "--json", "--cells", "26", "--error", "1", *flags]) == 0
     record = json.loads(capsys.readouterr().out)
     assert record["smooth"] is None and record["poor_fit"] == poor and not list(folder.glob("*resistivity*"))
+
+
+def test_bodies_must_do_better_than_not_poor():
+    plan = Survey.from_quadrupoles(
+        [(x, 0) for x in range(12)], ROWS, resistances(lambda x, z: 1.0), geometry="half-space"
+    )
+    result = reconstruct(plan, cells=26)
+    assert bodies_suffice(result) and bodies_suffice(replace(result, left_out={"of the wrong sign": 5}))
+    assert not bodies_suffice(replace(result, misfit=8.0))
+    assert not bodies_suffice(replace(result, left_out={"far from the fit": 5}))
 
 
 def test_a_folder_is_a_time_lapse_even_if_a_frame_lacks_an_electrode(layered, folder, capsys):
