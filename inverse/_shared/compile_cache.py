@@ -11,7 +11,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from numba.core import caching
+from numba import config
 from numba.core.caching import FunctionCache, NullCache
 from numba.core.serialize import dumps
 
@@ -22,32 +22,6 @@ _SHARED_SOURCES = "compiled.py", "simd.py", "matrix_product.py"
 @cache
 def _shared_stamp() -> int:
     return zlib.crc32(b"".join(Path(__file__).with_name(name).read_bytes() for name in _SHARED_SOURCES))
-
-
-class _TemporaryLocator(caching._SourceFileBackedLocatorMixin, caching._CacheLocator):
-    """The last resort, if neither the package nor the user's cache can be written: a temporary folder."""
-
-    def __init__(self, function: Callable[..., Any], file: str) -> None:
-        self._py_file, self._lineno = file, function.__code__.co_firstlineno
-        # On Windows each user has a temporary folder of their own.
-        self._user = os.getuid() if hasattr(os, "getuid") else None
-        self._root = Path(tempfile.gettempdir(), f"denoise-kernels-{self._user or 0}")
-
-    def get_cache_path(self) -> str:
-        return str(self._root / self.get_suitable_cache_subpath(self._py_file))
-
-    def ensure_cache_path(self) -> None:
-        """Refuse a folder that someone else could have written to, as its contents will run as code."""
-        self._root.mkdir(0o700, exist_ok=True)
-        found = self._root.lstat()
-        is_private = self._user is None or (found.st_uid == self._user and not found.st_mode & 0o077)
-        if not (stat.S_ISDIR(found.st_mode) and is_private):
-            raise PermissionError(f"{self._root} is not this user's private folder")
-        super().ensure_cache_path()
-
-
-class _Locations(caching.CompileResultCacheImpl):
-    _locator_classes = [*caching.CompileResultCacheImpl._locator_classes, _TemporaryLocator]  # noqa: RUF012
 
 
 class _CheckedFiles:
@@ -80,7 +54,6 @@ class CompileCache(FunctionCache):
 
     _cache_file: Any
     _impl: Any
-    _impl_class = _Locations
 
     def __init__(self, function: Callable[..., Any], on_miss: Callable[[], None]) -> None:
         super().__init__(function)
@@ -113,9 +86,31 @@ class _NoCache(NullCache):
         self._on_miss()
 
 
+def _private_temporary_folder() -> Path:
+    """Return this user's folder for kernels. It must be private, because its contents will run as code."""
+    user = (
+        os.getuid() if hasattr(os, "getuid") else None
+    )  # On Windows, temporary folders are personal anyway.
+    folder = Path(tempfile.gettempdir(), f"denoise-kernels-{user or 0}")
+    folder.mkdir(0o700, exist_ok=True)
+    found = folder.lstat()
+    is_private = user is None or (found.st_uid == user and not found.st_mode & 0o077)
+    if not (stat.S_ISDIR(found.st_mode) and is_private):
+        raise PermissionError(f"{folder} is not this user's private folder")
+    return folder
+
+
 def cache_for(function: Callable[..., Any], on_miss: Callable[[bool], None]) -> Any:
     """Return a function's cache. Before each compilation, it tells `on_miss` whether the result is kept."""
-    try:
+    # Numba tries NUMBA_CACHE_DIR, the package and the user's cache, and raises if it can write to none.
+    with suppress(RuntimeError, OSError):
         return CompileCache(function, lambda: on_miss(True))
-    except (RuntimeError, OSError):  # Numba found no folder that it can write to.
+    settings = vars(config)
+    users_folder = settings["CACHE_DIR"]
+    try:
+        settings["CACHE_DIR"] = str(_private_temporary_folder())
+        return CompileCache(function, lambda: on_miss(True))
+    except (RuntimeError, OSError):
         return _NoCache(lambda: on_miss(False))
+    finally:
+        settings["CACHE_DIR"] = users_folder
