@@ -15,14 +15,14 @@ from inverse.descent.loop import Callback, Seed
 from inverse.descent.names import Step
 from inverse.penalties import Penalty
 
+from .arrays import xarray
 from .arrays.field import ChannelAxis
 from .engine.part import Part
 from .engine.restorer import restore_array
 from .engine.sigma_map import split_sigma
 from .hints import DaskOrXarray, DenoiseKeywords, DenoiseMethodName, PenaltyName
-from .methods import split_if_bayer
+from .methods.planner import Planner
 from .methods.restorer import DenoiseRestorer
-from .noise.estimate import noise_model
 from .noise.model import NoiseModel
 from .report import Report, warn_of_caveats
 
@@ -43,6 +43,7 @@ def estimate_noise(image: Any, *, channel_axis: ChannelAxis = "auto", mask: Any 
     -------
     NoiseModel
         The model, which `denoise` and `deblur` take as `sigma`. Its `sigma` is 0 if no noise was found.
+        Stripes and impulses do not count, as those functions remove them first.
 
     Examples
     --------
@@ -52,8 +53,8 @@ def estimate_noise(image: Any, *, channel_axis: ChannelAxis = "auto", mask: Any 
     >>> print(round(model.sigma), model.is_white, model.signal_dependent)
     5 True False
     """
-    _, sample = Part(image, channel_axis, mask).check_and_sample()
-    return noise_model(split_if_bayer(sample))
+    part = Part(xarray.masked_data(image), channel_axis, xarray.broadcast_by_name("mask", mask, image))
+    return Planner(part.check_and_sample(allow_complex=True)[1], is_complex=part.is_complex).measure_noise()
 
 
 @overload
@@ -92,6 +93,13 @@ def denoise(
     dtype: DTypeLike | None = None,
     hot_pixels: bool | None = None,
     colour_strength: float = 1.0,
+    stripes: bool | None = None,
+    keep_flux: bool | None = None,
+    rician: bool = False,
+    grain: float = 0.0,
+    across_time: bool = False,
+    across_channels: bool = False,
+    uncertainty: bool = False,
     max_iter: int | None = None,
     rng: Seed = None,
     callback: Callback | None = None,
@@ -107,6 +115,7 @@ def denoise(
     ----------
     image : array_like
         The data, with 1 to 3 axes of space and perhaps one of colour; `axes` allows more. It is not changed.
+        It may be complex, and `sigma` is then the deviation of each of its two parts.
         A Dask array gives a lazy Dask array. An xarray `DataArray` gives a `DataArray`, and its dimensions
         and coordinates stand for `axes` and `spacing`.
     sigma : float, array_like or NoiseModel, optional
@@ -144,9 +153,29 @@ def denoise(
     dtype : dtype, optional
         The type of the result, by default that of the image. The units stay the same.
     hot_pixels : bool, optional
-        Whether to repair isolated hot and dead pixels first. By default, only "learned" does.
+        Whether to repair isolated hot and dead pixels first. By default, only "learned" does, but
+        every method repairs salt and pepper.
     colour_strength : float, optional
         A further factor on `strength`, for colour noise alone.
+    stripes : bool, optional
+        Whether to remove offsets or gains of whole rows or columns. By default, that is done where they look
+        like a sensor's and not the picture's own.
+    keep_flux : bool, optional
+        Whether faint spots keep their light, at the cost of a sixth of the noise. By default, "learned" does
+        that in a field of stars.
+    rician : bool, optional
+        Take the image as a magnitude, as in MRI, and remove the bias of its dark parts. `sigma` is then the
+        deviation of the real and imaginary parts.
+    grain : float, optional
+        The share of the brightness noise to give back, from 0 to 1. No colour noise comes back.
+    across_time : bool, optional
+        Let each frame along T gain from its neighbours in time, in place of those in depth.
+    across_channels : bool, optional
+        Denoise the channels along C together, as suits spectral bands, echoes and diffusion directions.
+        Channels that share nothing are still denoised one by one.
+    uncertainty : bool, optional
+        Estimate each value's RMS error, as the report's `uncertainty`. This needs `full_output`, and takes
+        three times as long.
     max_iter : int, optional
         The largest number of steps to take.
     rng : int or numpy.random.Generator, optional
@@ -212,11 +241,21 @@ def denoise(
         gamma=gamma,
         hot_pixels=hot_pixels,
         colour_strength=colour_strength,
+        stripes=stripes,
+        keep_flux=keep_flux,
+        rician=rician,
+        grain=grain,
+        across_time=across_time,
+        across_channels=across_channels,
+        uncertainty=uncertainty,
         max_iter=max_iter,
         rng=rng,
         callback=callback,
         full_output=full_output,
     )
+    if uncertainty and not full_output:
+        warnings.warn("uncertainty comes in the report, so it needs full_output=True", stacklevel=2)
+        restorer = restorer.with_uncertainty(False)
     with progress_bars("denoise", progress):
         result, report = restore_array(
             restorer,

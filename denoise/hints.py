@@ -56,6 +56,13 @@ class DenoiseKeywords(_SharedKeywords, total=False):
     method: DenoiseMethodName | None
     hot_pixels: bool | None
     colour_strength: float
+    stripes: bool | None
+    keep_flux: bool | None
+    rician: bool
+    grain: float
+    across_time: bool
+    across_channels: bool
+    uncertainty: bool
 
 
 class DeblurKeywords(_SharedKeywords, total=False):

@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from inverse.descent import Reason
 
 from .arrays.notes import Caveat
 from .noise import NoiseModel
+
+VERSION = "0.1.0"  # as in pyproject.toml, since asking the installed package's metadata is slow
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,6 +53,14 @@ class Report:
     parts : tuple of Report
         A report for each time point and channel, if `axes` gave several. The other attributes are then those
         of the worst or longest run, with `sigma` and `misfit` as the RMS over all of them.
+    uncertainty : ndarray or None
+        Each value's expected RMS error, in the result's shape and units, if `uncertainty=True` asked for it.
+        It is NaN at missing pixels, and is lazy or labelled if the result is.
+    version : str
+        The version of this package.
+    options : dict
+        The call's arguments as they were resolved. ``denoise(image, **report.options)`` repeats the run, and
+        so it is with `deblur`. None stands for what was measured, or was not the same in every part.
 
     Examples
     --------
@@ -59,6 +70,8 @@ class Report:
     >>> _, report = denoise(noisy, full_output=True)
     >>> print(report.method, report.converged, round(report.sigma))
     learned True 10
+    >>> print(report.options["strength"], np.array_equal(denoise(noisy, **report.options), denoise(noisy)))
+    1.0 True
     """
 
     method: str
@@ -76,6 +89,13 @@ class Report:
     notes: tuple[str, ...] = ()
     psf: np.ndarray | None = field(default=None, repr=False)
     parts: tuple["Report", ...] = field(default=(), repr=False)
+    uncertainty: Any = field(default=None, repr=False)
+    version: str = field(default=VERSION, repr=False)
+    options: Mapping[str, Any] = field(default_factory=dict, repr=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Load a pickle, which has no options if it is from an earlier release."""
+        vars(self).update({"options": {}} | state)
 
 
 def combine_reports(reports: Sequence[Report], sizes: Sequence[int] | None = None) -> Report:
@@ -90,7 +110,16 @@ def combine_reports(reports: Sequence[Report], sizes: Sequence[int] | None = Non
         hot_pixels=sum(report.hot_pixels for report in reports),
         notes=tuple(dict.fromkeys(note for report in reports for note in report.notes)),
         parts=tuple(reports),
+        uncertainty=None,
+        options={
+            name: value if all(_is_same(value, report.options.get(name)) for report in reports) else None
+            for name, value in reports[0].options.items()
+        },
     )
+
+
+def _is_same(value: Any, other: Any) -> bool:
+    return value is other or bool(np.array_equal(value, other))
 
 
 def warn_of_caveats(report: Report, stacklevel: int) -> None:

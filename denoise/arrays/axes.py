@@ -35,7 +35,11 @@ def with_axes(header: Header, axes: str, argument: str = "--axes") -> Header:
     if len(axes) != len(header.axes):
         raise ValueError(f"{argument} {axes} needs a letter for each axis of the shape {header.shape}")
     header = replace(
-        header, axes=axes, guessed=False, bayer=header.bayer and "S" not in axes and "YX" in axes
+        header,
+        axes=axes,
+        guessed=False,
+        bayer=header.bayer and "S" not in axes and "YX" in axes,
+        time_may_be_channels=False,
     )
     if axes.find("S") == samples and header.colour != "channels":
         return header
@@ -55,7 +59,7 @@ def axes_note(header: Header) -> str | None:
     """Return what the user should know about how a file's axes were interpreted, if anything."""
     if header.colour != "channels" and header.extras > bool(header.alpha):
         return "the samples beyond colour and alpha are left as they are; C for S in --axes takes them all"
-    if not header.guessed or header.joint_time_axis:
+    if not header.guessed or header.joint_time_axis or header.joint_channel_axis:
         return None
     start = f"the axes of {header.shape} are unlabelled"
     if "Q" in header.axes:
@@ -79,7 +83,44 @@ def space_axes(header: Header) -> str:
 
 def part_axes(header: Header) -> str:
     """Return the letters of the axes of one part: those of space, and then that of colour if it has one."""
-    return space_axes(header) + ("S" if "S" in header.axes and header.colour != "channels" else "")
+    return space_axes(header) + channel_letter(header)
+
+
+def channel_letter(header: Header) -> str:
+    """Return the letter of a part's colours or joint channels, or nothing if a part is grey."""
+    return header.joint_channel_axis or ("S" if "S" in header.axes and header.colour != "channels" else "")
+
+
+def joinable_channels(header: Header) -> str:
+    """Return the letter of the one axis that holds channels, or may do so; or nothing if there is none."""
+    if channel_letter(header):
+        return ""
+    letters = "CSQ" + "T" * header.time_may_be_channels
+    single = (a for a in letters if header.axes.count(a) == 1 and a != header.joint_time_axis)
+    return next((letter for letter in single if header.length(letter) > 1), "")
+
+
+def with_joint_channels(header: Header) -> Header:
+    """Return the header with its channels in one part, as `across_channels` asks."""
+    if letter := joinable_channels(header):
+        return replace(header, joint_channel_axis=letter)
+    if channel_letter(header) and header.length("C") == 1:  # Colours are together already.
+        return header
+    axes = header.axes.replace("Q", "T")
+    raise ValueError(
+        f"across_channels needs one axis of channels, with no colours beside it, in {header.shape}, {axes}; "
+        "name it C in the axes, as in CYX"
+    )
+
+
+def with_joint_time(header: Header) -> Header:
+    """Return the header with time in the place of depth, as `across_time` asks."""
+    time = "T" if header.length("T") > 1 else "Q"
+    if header.length(time) < 2 or header.axes.count(time) > 1:
+        raise ValueError(
+            f"across_time needs one axis of time in {header.shape}; name it T in the axes, as in TYX"
+        )
+    return replace(header, joint_time_axis=time)
 
 
 def part_size(header: Header) -> int:
@@ -107,7 +148,8 @@ def part_spacing(header: Header, axes: str, spacing: Spacing) -> Spacing:
     letters = [letter for letter in axes.upper() if letter in SPACE]
     if spacing is None or np.ndim(spacing) != 1 or len(spacing) != len(letters):
         return spacing
-    return [size for letter, size in zip(letters, spacing) if letter in space_axes(header)]
+    sizes = {letter: size for letter, size in zip(letters, spacing) if letter in space_axes(header)}
+    return [sizes.get(letter, min(sizes.values(), default=1)) for letter in space_axes(header)]  # for time
 
 
 def mask_shape(shape: tuple[int, ...], header: Header) -> tuple[int, ...]:

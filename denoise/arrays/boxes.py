@@ -28,6 +28,12 @@ def starts(box: Box) -> tuple[int, ...]:
     return tuple(s.start for s in box)
 
 
+def middle(length: int, count: int) -> slice:
+    """Return the slice of `count` indices, or of all if there are fewer, in the middle of an axis."""
+    start = max(length - count, 0) // 2
+    return slice(start, min(start + count, length))
+
+
 def shifted(box: Box, offsets: Sequence[int]) -> Box:
     return tuple(slice(s.start + offset, s.stop + offset) for s, offset in zip(box, offsets))
 

@@ -49,8 +49,8 @@ def full_scale(dtype: np.dtype[Any]) -> float:
 
 def type_limits(dtype: np.dtype[Any]) -> tuple[float, float]:
     """Return the lowest and the highest finite value of a type."""
-    if dtype.kind == "f":
-        top = float(np.finfo(f"f{min(dtype.itemsize, 8)}").max)
+    if dtype.kind in "fc":
+        top = float(np.finfo(f"f{min(dtype.itemsize // (1 + (dtype.kind == 'c')), 8)}").max)
         return -top, top
     return (0, 1) if dtype.kind == "b" else (np.iinfo(dtype.name).min, np.iinfo(dtype.name).max)
 
@@ -58,7 +58,7 @@ def type_limits(dtype: np.dtype[Any]) -> tuple[float, float]:
 def can_hold(dtype: np.dtype[Any], value: float) -> bool:
     """Whether the type can hold this value. A floating-point type may round it."""
     low, high = type_limits(dtype)
-    return low <= value <= high and (dtype.kind == "f" or value == int(value))
+    return low <= value <= high and (dtype.kind in "fc" or value == int(value))
 
 
 def to_type(values: np.ndarray, dtype: np.dtype[Any], *, overwrite: bool = False) -> np.ndarray:
@@ -89,8 +89,9 @@ def avoid_nodata_values(result: np.ndarray, data: np.ndarray, nodata: Sequence[f
     for value in nodata:
         equal = (result == value) & (data != value)
         up = (data[equal] > value) & (value < high) | (value == low)
-        if result.dtype.kind == "f":
-            result[equal] = np.nextafter(result[equal], np.where(up, high, low).astype(result.dtype))
+        if result.dtype.kind in "fc":
+            real = result.real
+            real[equal] = np.nextafter(real[equal], np.where(up, high, low).astype(real.dtype))
         else:
             result[equal] = np.where(up, min(value + 1, high), max(value - 1, low))
     return result
@@ -109,7 +110,7 @@ def casting_losses(
     """
     if clipping := _clipping_losses(values, data, dtype, valid, white):
         return clipping
-    if dtype.kind in "bf" or values.dtype.kind != "f":
+    if dtype.kind in "bfc" or values.dtype.kind != "f":
         return ()
     spatial_axes = sum(n > 4 for n in values.shape) or 1
     # The stride is odd, so that it meets every phase of a Bayer mosaic.

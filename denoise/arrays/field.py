@@ -61,12 +61,26 @@ def long_axis_spacing(shape: Sequence[int], spacing: Sequence[float] | None) -> 
 
 def working_type(dtype: np.dtype) -> np.dtype:
     """Return the type that solvers work in: float32, unless that would lose the low bits of `dtype`."""
-    return np.dtype(np.float64 if dtype.itemsize >= (8 if dtype.kind == "f" else 4) else np.float32)
+    return np.dtype(np.float64 if dtype.itemsize >= {"f": 8, "c": 16}.get(dtype.kind, 4) else np.float32)
+
+
+def checked_image(image: Any, result_type: np.dtype | None = None) -> np.ndarray:
+    """Return `image` as an array of real or complex numbers, whose result can have this type."""
+    array = np.asarray(image)
+    checked_real_array("image", array.real if array.dtype.kind == "c" else array)
+    if array.dtype.kind == "c" and result_type not in (None, array.dtype):
+        raise ValueError(f"a complex image keeps its type, and cannot become {result_type}; leave out dtype")
+    return array
+
+
+def real_channels(values: np.ndarray) -> np.ndarray:
+    """Return complex (channel, *space) values as their real parts, followed by their imaginary parts."""
+    return np.concatenate([values.real, values.imag]) if values.dtype.kind == "c" else values
 
 
 def nodata_limit(dtype: np.dtype) -> float:
     """Return the magnitude from which values count as missing, since the largest float often marks them."""
-    return 0.999 * type_limits(dtype)[1] if dtype.kind == "f" and dtype.itemsize > 2 else math.inf
+    return 0.999 * type_limits(dtype)[1] if dtype.kind in "fc" and dtype.itemsize > 2 else math.inf
 
 
 class NoValidPixel(ValueError):
@@ -94,7 +108,7 @@ class Field:
     Attributes
     ----------
     raw
-        The values as (channel, *space), in the user's type and units.
+        The values as (channel, *space), in the user's type and units. Complex ones are `real_channels`.
     valid
         True at the pixels that hold data, with the axes of space; or None if all do. A pixel that is masked
         or not finite in one channel is invalid in all of them.
@@ -127,9 +141,9 @@ class Field:
     ) -> None:
         """A piece of a larger image is given that image's `long_axes`, as it may itself be only 1 thick."""
         self._source, self.origin = image, origin
-        array = checked_real_array("image", image)
+        array = checked_image(image, result_type)
         self.channel_axis = resolve_channel_axis(array.shape, channel_axis)
-        self.raw = self._channels_first(array)
+        self.raw, self._is_complex = real_channels(self._channels_first(array)), array.dtype.kind == "c"
         self.spacing = long_axis_spacing(self.raw.shape[1:], spacing)
         self._long_axes = long_axes or long_axes_of(self.raw.shape[1:])
         box = whole([self.raw.shape[axis + 1] for axis in self._long_axes])
@@ -138,10 +152,10 @@ class Field:
 
         masks = [m for m in (mask, np.ma.getmask(image)) if m is not None and m is not np.ma.nomask]
         invalid = [self._spatial_mask(m, array.shape) for m in masks]
-        self.low, self.high = float(array.min()), float(array.max())
+        self.low, self.high = float(self.raw.min()), float(self.raw.max())
         if not -nodata_limit(array.dtype) < self.low <= self.high < nodata_limit(array.dtype):
             invalid.append(~(np.abs(self.raw) < nodata_limit(array.dtype)).all(axis=0))
-            if self.result_type.kind != "f":
+            if self.result_type.kind not in "fc":
                 self.unchanged()  # An integer result cannot hold NaN, and this says so before any work.
         self.valid: np.ndarray | None = None
         if any(m.any() for m in invalid):
@@ -163,6 +177,9 @@ class Field:
     def in_users_shape(self, values: np.ndarray) -> np.ndarray:
         """Return (channel, *space) values with the shape and the order of axes of the user's array."""
         values = values.reshape(self.raw.shape)
+        if self._is_complex:
+            parts, values = np.split(values, 2), np.empty_like(values[::2], np.result_type(values, 1j))
+            values.real, values.imag = parts
         return values[0] if self.channel_axis is None else np.moveaxis(values, 0, self.channel_axis)
 
     def _spatial_mask(self, mask: Any, shape: tuple[int, ...]) -> np.ndarray:
@@ -178,8 +195,17 @@ class Field:
         shape = [self.raw.shape[axis + 1] for axis in self._long_axes]
         return self.raw.reshape(-1, *shape), None if self.valid is None else self.valid.reshape(shape)
 
+    def floats(self) -> np.ndarray:
+        """Return the squeezed values as new floats, with NaN at the invalid pixels."""
+        image, valid = self.squeezed()
+        return (
+            image.astype(self.dtype, "C")
+            if valid is None
+            else np.where(valid, image, self.dtype.type(np.nan))
+        )
+
     def with_values(self, values: np.ndarray) -> "Field":
-        """Return a copy of this field with other `raw` values, which must lie within its range."""
+        """Return a copy of this field with other `raw` values, which must lie about within its range."""
         other = copy.copy(self)
         other.raw = values.reshape(self.raw.shape)
         return other
@@ -206,9 +232,18 @@ class Field:
         values = self.in_users_shape(values)
         result = to_type(values, self.result_type, overwrite=True)
         if self.valid is not None:
-            invalid = ~self.valid
-            self._channels_first(result)[:, invalid] = to_type(self.raw[:, invalid], self.result_type)
+            invalid, source = ~self.valid, self._channels_first(np.asarray(self._source))
+            self._channels_first(result)[:, invalid] = to_type(source[:, invalid], self.result_type)
         return _with_mask_of(self._source, result)
+
+    def to_errors(self, errors: np.ndarray | None) -> np.ndarray:
+        """Give a solver's error map the user's shape, with NaN where it is not known."""
+        errors = (
+            np.full(self.raw.shape, np.nan, self.dtype) if errors is None else errors.reshape(self.raw.shape)
+        )
+        if self.valid is not None:
+            errors[:, ~self.valid] = np.nan
+        return np.abs(self.in_users_shape(errors))  # That of a complex value is the RMS of its distance.
 
     def unchanged(self) -> np.ndarray:
         """Return a copy of the image in the result's type."""

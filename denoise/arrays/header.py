@@ -94,6 +94,8 @@ class Header:
     """Whether `spacing` is in micrometres."""
     joint_time_axis: str = ""
     """The letter of the time axis, if frames are to be restored together with their neighbours in time."""
+    joint_channel_axis: str = ""
+    """The letter of the axis whose channels are to be restored together, as colours are."""
     white: int | None = None
     """The largest value, where that is less than the type's, as with 12 bits in a word of 16."""
     name: str = ""
@@ -110,6 +112,10 @@ class Header:
     """Each channel's wavelength, in nanometres."""
     bayer: bool = False
     """Whether the file declares each plane to be the Bayer mosaic of a colour sensor."""
+    magnitude_mri: bool = False
+    """Whether the file declares the values to be magnitudes from an MRI scanner."""
+    time_may_be_channels: bool = False
+    """Whether the format also keeps echoes or diffusion directions along T."""
 
     @property
     def nbytes(self) -> int:

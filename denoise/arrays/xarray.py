@@ -125,11 +125,18 @@ def unlabel(
         axes = axes or axes_of(image.dims, image.shape)
         if spacing is None and isinstance(axes, str):
             spacing = _spacing(image, axes)
+    return Unlabelled(masked_data(image, dtype), axes, spacing, mask)
+
+
+def masked_data(image: Any, dtype: np.dtype | None = None) -> Any:
+    """Return a `DataArray`'s values, masked where they are declared missing. Other arrays pass through."""
+    if not is_data_array(image):
+        return image
     data = image.data
     if nodata := _nodata_values(image, dtype):
         module = np if isinstance(data, np.ndarray) else sys.modules["dask.array"]
         data = module.ma.masked_array(data, module.isin(data, np.array(nodata, data.dtype)))
-    return Unlabelled(data, axes, spacing, mask)
+    return data
 
 
 def relabel(image: Any, values: Any, dtype: np.dtype | None) -> Any:
@@ -145,6 +152,12 @@ def relabel(image: Any, values: Any, dtype: np.dtype | None) -> Any:
     if dtype is not None:  # Otherwise saving would pack the result into the old type again.
         result.encoding = {key: value for key, value in result.encoding.items() if key not in _PACKING}
     return result
+
+
+def labelled_like(image: Any, values: Any) -> Any:
+    """Return another quantity in the image's units, with its dimensions and coordinates."""
+    units = {key: value for key, value in image.attrs.items() if key == "units"}
+    return type(image)(values, image.coords, image.dims, attrs=units)
 
 
 def _unmasked(result: np.ndarray, data: np.ndarray, nodata: Sequence[float]) -> np.ndarray:

@@ -3,6 +3,7 @@
 The sample does not depend on the chunks. Each tile is read with a halo, so that tiles meet without a seam.
 """
 
+import copy
 import math
 import sys
 from abc import ABC, abstractmethod
@@ -13,14 +14,14 @@ from typing import Any
 
 import numpy as np
 
-from inverse._shared.checks import checked_real_array
-
 from ..arrays.boxes import Box, boxes, on_axes, round_up, whole, with_halo
 from ..arrays.field import (
     ChannelAxis,
+    checked_image,
     long_axes_of,
     long_axis_spacing,
     nodata_limit,
+    real_channels,
     resolve_channel_axis,
     spatial_shape,
     working_type,
@@ -66,7 +67,7 @@ class ChunkedImage:
     ) -> None:
         if not all(map(math.isfinite, image.shape)):
             raise ValueError("image has chunks of unknown size; call its compute_chunk_sizes() first")
-        checked_real_array("image", np.broadcast_to(np.zeros((), image.dtype), image.shape))
+        checked_image(np.broadcast_to(np.zeros((), image.dtype), image.shape), result_type)
         self.channel_axis = resolve_channel_axis(image.shape, channel_axis)
         self.result_type = result_type or image.dtype
         self._unmask_result = mask is not None and not np.ma.isMaskedArray(image._meta)
@@ -92,6 +93,12 @@ class ChunkedImage:
             )
 
         return draw_sample(read, self._space, self._spacing)
+
+    def for_errors(self) -> "ChunkedImage":
+        """Return the same image, for a function that gives its error map: plain floats, with no mask."""
+        other = copy.copy(self)
+        other.result_type, other._unmask_result = working_type(self._image.dtype), True
+        return other
 
     def map_blocks(self, function: BlockFunction, footprint: Footprint) -> Any:
         """Return the lazy result of `function` on each tile with its halo."""
@@ -119,7 +126,7 @@ class ChunkedImage:
             partial(_call_on_overlap, function, chunks, halo),
             {axis: width if len(chunks[axis]) > 1 else 0 for axis, width in enumerate(halo)},
             boundary="none",
-            meta=image._meta.astype(self.result_type),
+            meta=image._meta.real.astype(self.result_type),
         )
         return da.ma.getdata(result) if self._unmask_result else result
 
@@ -207,7 +214,8 @@ def _call_on_overlap(
 
 def _as_sample_tile(pixels: np.ndarray, channel_axis: int | None) -> np.ndarray:
     """Convert pixels to squeezed (channel, *space) floats, with NaN where they are invalid."""
-    values = np.ma.filled(pixels.astype(working_type(pixels.dtype)), np.nan)
+    floats = np.promote_types(working_type(pixels.dtype), np.complex64 if pixels.dtype.kind == "c" else "f4")
+    values = np.ma.filled(pixels.astype(floats), np.nan)
+    values = real_channels(values[None] if channel_axis is None else np.moveaxis(values, channel_axis, 0))
     values[np.abs(values) >= nodata_limit(pixels.dtype)] = np.nan
-    values = values[None] if channel_axis is None else np.moveaxis(values, channel_axis, 0)
     return values.reshape(len(values), *[n for n in values.shape[1:] if n > 1] or [1])

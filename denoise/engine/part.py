@@ -33,8 +33,14 @@ class Part:
     is_bayer: bool = False
     """Whether its file declares it to be a Bayer mosaic."""
 
-    def check_and_sample(self) -> tuple[Field | ChunkedImage, Sample]:
+    @property
+    def is_complex(self) -> bool:
+        return bool(np.iscomplexobj(self.image))
+
+    def check_and_sample(self, *, allow_complex: bool = False) -> tuple[Field | ChunkedImage, Sample]:
         """Check the image against the other fields, and return it as the runner takes it, with its sample."""
+        if self.is_complex and not allow_complex:
+            raise TypeError("image is complex; pass its real and imaginary parts, or its magnitude")
         arguments = self.image, self.channel_axis, self.mask, self.spacing
         if is_chunked(self.image):
             chunked = ChunkedImage(*arguments, result_type=self.result_type)
@@ -52,7 +58,7 @@ class Part:
 
     def has_data(self) -> bool:
         """Whether any pixel of a part in memory is valid."""
-        if self.mask is None and self.image.dtype.kind != "f" and not np.ma.isMaskedArray(self.image):
+        if self.mask is None and self.image.dtype.kind not in "fc" and not np.ma.isMaskedArray(self.image):
             return True
         try:
             Field(self.image, self.channel_axis, self.mask)

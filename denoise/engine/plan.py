@@ -17,7 +17,7 @@ from ..arrays.notes import Note
 from ..arrays.sample import Sample
 from ..noise import NoiseModel
 from ..report import Report
-from .footprint import USUAL_COPIES, Footprint
+from .footprint import USUAL_COPIES, Allocation, Footprint
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,7 @@ class Outcome:
     sigma: float | None = None
     noise: NoiseModel | None = None
     psf: np.ndarray | None = None
+    uncertainty: Any = None  # A plan gives it as (channel, *space), and the runner in the image's shape.
 
     def with_notes(self, *notes: Note) -> "Outcome":
         return replace(self, notes=(*self.notes, *notes))
@@ -98,6 +99,12 @@ class Plan(ABC):
         `callback` is called after each step with a `State` whose `x` has that same form.
         """
 
+    def apply_if_needed(self, block: Field, callback: Callback | None = None) -> tuple[np.ndarray, Outcome]:
+        """Do as `apply`, but only copy a block that the plan would not alter."""
+        if self.would_alter(block, self.outcome):
+            return self.apply(block, callback)
+        return block.squeezed()[0].astype(block.dtype), self.outcome
+
     def footprint(self, sample: Sample) -> Footprint:
         """Return the halo and the memory that the plan needs on the image of this sample."""
         bytes_per_pixel = self.copies * sample.channels * sample.noise_tiles.itemsize
@@ -138,6 +145,14 @@ class Wrapper(Plan):
 
     def footprint(self, sample: Sample) -> Footprint:
         return self.inner.footprint(sample)
+
+    def widened_footprint(self, sample: Sample, reach: int, copies: int = 0) -> Footprint:
+        """Return the inner footprint, for a step that reads `reach` further and holds more `copies`."""
+        inner = self.inner.footprint(sample)
+        own = Allocation(copies * sample.channels * sample.noise_tiles.itemsize, (0,) * len(inner.halo))
+        # The halo of a plan that is not seamless is approximate anyway, and wider than any step reaches.
+        halo = tuple(width + reach * self.seamless for width in inner.halo)
+        return replace(inner, halo=halo, allocations=(*inner.allocations, *[own] * bool(copies)))
 
     def would_alter(self, block: Field, outcome: Outcome) -> bool:
         return self.inner.would_alter(block, outcome)

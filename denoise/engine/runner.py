@@ -34,15 +34,22 @@ def run_plan(
     callback: Callback | None = None,
     *,
     measure_misfit: bool = False,
+    with_errors: Plan | None = None,
 ) -> tuple[Any, Outcome]:
     """Apply `plan` to `image`, and return the result in the image's shape and type, with the outcome.
 
     A chunked image gives a lazy Dask array. `measure_misfit` costs one more pass over an image in memory.
+    `with_errors` is the same plan with a step that gives the outcome an `uncertainty`, if that is wanted.
     """
     if isinstance(image, ChunkedImage):
-        return _run_lazily(plan, image, sample)
+        result, outcome = _run_lazily(plan, image, sample)
+        return result, replace(outcome, uncertainty=with_errors and _lazy_errors(with_errors, image, sample))
 
-    if plan.would_alter(image, plan.outcome):
+    if with_errors:
+        values, outcome = _run_whole(with_errors, image, callback)
+        errors = image.to_errors(outcome.uncertainty)
+        outcome = replace(Outcome() if image.is_constant else outcome, uncertainty=errors)
+    elif plan.would_alter(image, plan.outcome):
         values, outcome = _run_in_memory(plan, image, sample, callback)
     else:
         values, outcome = image.raw, Outcome() if image.is_constant else plan.outcome
@@ -65,7 +72,10 @@ def _run_in_memory(
         footprint = plan.footprint(sample)
         if not tiles.is_allowed(footprint, sample.shape):
             return _run_by_tiles(plan, footprint, image), plan.predict_outcome(sample)
+    return _run_whole(plan, image, callback)
 
+
+def _run_whole(plan: Plan, image: Field, callback: Callback | None) -> tuple[np.ndarray, Outcome]:
     show = None if callback is None else for_user(callback, image)
     with stage("restoring", plan.total_steps) as advance:
 
@@ -97,10 +107,16 @@ def _run_lazily(plan: Plan, image: ChunkedImage, sample: Sample) -> tuple[Any, O
     return image.map_blocks(runner.dask_task, footprint), outcome
 
 
+def _lazy_errors(plan: Plan, image: ChunkedImage, sample: Sample) -> Any:
+    footprint, errors = plan.footprint(sample), image.for_errors()
+    runner = _ErrorRunner(plan, footprint, image.channel_axis, image.long_axes, errors.result_type)
+    return errors.map_blocks(runner.dask_task, footprint)
+
+
 def _predict_losses(plan: Plan, sample: Sample, dtype: np.dtype) -> tuple[Note, ...]:
     """Judge what a lazy result will lose in `dtype` on the sample, as one block says little of the rest."""
     finite = sample.noise_tiles[np.isfinite(sample.noise_tiles)]
-    if dtype.kind == "f" or not finite.size:
+    if dtype.kind in "fc" or not finite.size:
         return ()
     trial = Field(sample.noise_tiles, 0, long_axes=range(len(sample.shape)), boxes=sample.noise_boxes)
     is_faint = np.ptp(np.quantile(finite[::_QUARTILE_STRIDE], (0.25, 0.75))) < _FAINT_LEVELS
@@ -120,8 +136,7 @@ class _BlockRunner:
 
     def dask_task(self, block: np.ndarray, block_box: Box, tile_box: Box) -> np.ndarray:
         """Restore one block of a chunked image. Only the result's `tile_box` will be kept."""
-        for loss in input_clipping_losses(block, self.result_type):
-            warnings.warn(loss, stacklevel=1)
+        self._warn_of_clipping(block)
         axes = array_axes(self.long_axes, self.channel_axis)
         origin, tile = tuple(block_box[a].start for a in axes), tuple(tile_box[a] for a in axes)
         # A tile is at least one of the store's chunks, and that may be more than fits in memory.
@@ -140,7 +155,7 @@ class _BlockRunner:
     ) -> np.ndarray:
         """Return a copy of `pixels`, which start at `origin` in the image, with these tiles restored."""
         axes, everything = array_axes(self.long_axes, self.channel_axis), whole(pixels.shape)
-        shape, result = [pixels.shape[axis] for axis in axes], copy_as(pixels, self.result_type)
+        shape, result = [pixels.shape[axis] for axis in axes], self._untouched(pixels)
         for box in tile_boxes:
             block_box, tile_in_block = with_halo(box, shape, self.footprint.halo, self.footprint.grid)
             block = pixels[on_axes(block_box, axes, everything)]
@@ -149,17 +164,41 @@ class _BlockRunner:
             advance()
         return result
 
-    def _restore_block(self, block: np.ndarray, origin: tuple[int, ...]) -> np.ndarray:
+    def _warn_of_clipping(self, block: np.ndarray) -> None:
+        for loss in input_clipping_losses(block, self.result_type):
+            warnings.warn(loss, stacklevel=1)
+
+    def _untouched(self, pixels: np.ndarray) -> np.ndarray:
+        """Return the result for pixels that are not restored."""
+        return copy_as(pixels, self.result_type)
+
+    def _field(
+        self, block: np.ndarray, origin: tuple[int, ...], result_type: np.dtype | None
+    ) -> Field | None:
         try:
-            field = Field(
-                block,
-                self.channel_axis,
-                long_axes=self.long_axes,
-                result_type=self.result_type,
-                origin=origin,
+            return Field(
+                block, self.channel_axis, long_axes=self.long_axes, result_type=result_type, origin=origin
             )
         except NoValidPixel:
-            return copy_as(block, self.result_type)
+            return None
+
+    def _restore_block(self, block: np.ndarray, origin: tuple[int, ...]) -> np.ndarray:
+        if not (field := self._field(block, origin, self.result_type)):
+            return self._untouched(block)
         if self.plan.would_alter(field, self.plan.outcome):
             return field.to_result(self.plan.apply(field)[0])
         return block if self.result_type == block.dtype else field.unchanged()
+
+
+class _ErrorRunner(_BlockRunner):
+    """Returns the `uncertainty` in each outcome, and not the result."""
+
+    def _warn_of_clipping(self, block: np.ndarray) -> None:
+        """The map's type clips nothing."""
+
+    def _untouched(self, pixels: np.ndarray) -> np.ndarray:
+        return np.full(pixels.shape, np.nan, self.result_type)
+
+    def _restore_block(self, block: np.ndarray, origin: tuple[int, ...]) -> np.ndarray:
+        field = self._field(block, origin, None)
+        return field.to_errors(self.plan.apply(field)[1].uncertainty) if field else self._untouched(block)

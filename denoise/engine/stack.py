@@ -12,10 +12,10 @@ import numpy as np
 from inverse._shared.compiled import in_threads, thread_count
 from inverse._shared.progress import stage
 
-from ..arrays.axes import Spacing, part_axes, series_of, space_axes
+from ..arrays.axes import Spacing, channel_letter, part_axes, series_of, space_axes
 from ..arrays.boxes import Box, boxes, shifted, starts
 from ..arrays.casting import avoid_nodata_values, casting_losses, full_scale, to_type
-from ..arrays.field import copy_as
+from ..arrays.field import copy_as, working_type
 from ..arrays.header import Header, Pixels, is_sideways, upright
 from ..arrays.notes import Note
 from .part import Part
@@ -157,9 +157,19 @@ class Stack:
         values = avoid_nodata_values(np.ma.getdata(values), data, self.header.nodata)
         # The first row nearly always settles it, which saves a pass over the rest.
         pairs = (target[:1], values[:1]), (target, values)
-        changed = not all(np.array_equal(*pair, equal_nan=target.dtype.kind == "f") for pair in pairs)
+        changed = not all(np.array_equal(*pair, equal_nan=target.dtype.kind in "fc") for pair in pairs)
         target[...] = values
         return changed
+
+    def new_errors(self) -> np.ndarray:
+        """Return an array for the parts' error maps. What is not restored, such as alpha, stays NaN."""
+        return np.full(self.pixels.shape, np.nan, working_type(self.pixels.dtype))
+
+    def write_errors(self, errors: np.ndarray, box: Box, values: np.ndarray) -> np.ndarray:
+        """Store a part's error map in `errors`, and return it as a view of that."""
+        view, opacity = self.view(errors, box), self._opacity(box)
+        view[...] = values if opacity is None else values * opacity
+        return np.asarray(view)
 
     def clipping_losses(self, box: Box, values: Pixels) -> tuple[Note, ...]:
         """Return warnings of the signal that `write` cuts off at the header's white."""
@@ -179,7 +189,8 @@ class Stack:
     @property
     def _colours(self) -> int:
         """The number of colours in a part, or 0 if it has no axis of samples."""
-        return self.header.length("S") - self.header.extras if "S" in part_axes(self.header) else 0
+        letter = channel_letter(self.header)
+        return self.header.length(letter) - self.header.extras * (letter == "S") if letter else 0
 
     def _index_of(self, box: Box) -> tuple[int, ...]:
         return starts(shifted(box, self.origin) if self.origin else box)
@@ -194,7 +205,7 @@ class Stack:
         )
 
     def _alpha(self, box: Box) -> Pixels | None:
-        has_alpha = self._colours and self.header.alpha
+        has_alpha = channel_letter(self.header) == "S" and self.header.alpha
         return self._all_samples(self.pixels, box)[..., self._colours] if has_alpha else None
 
     def _opacity(self, box: Box) -> Pixels | None:

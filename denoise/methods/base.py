@@ -26,6 +26,11 @@ class Options:
     colour_strength: float = 1.0
     hot_pixels: bool | None = None
     history: bool = True  # whether the caller wants the history, which a method may otherwise skip
+    stripes: bool | None = None
+    keep_flux: bool | None = None
+    rician: bool = False
+    grain: float = 0.0
+    across_channels: bool = False
 
     def strengths(self, components: int) -> np.ndarray:
         """Return the strength for the brightness, followed by that for each colour difference."""

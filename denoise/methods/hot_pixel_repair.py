@@ -23,6 +23,7 @@ from ..noise.hot_pixels import (
 )
 
 _BRIGHT_QUANTILE = 0.95
+_MIN_SHARE_OF_RANGE = 0.05
 _STAR_FACTOR = 2.5  # Among stars the threshold is higher, as a faint sharp one looks like a hot pixel.
 
 
@@ -48,7 +49,7 @@ class HotPixelRepair(Wrapper):
     def apply(self, block: Field, callback: Callback | None = None) -> tuple[np.ndarray, Outcome]:
         repaired_block, places = self._repair(block)
         if not self._keep:
-            result, outcome = self.inner.apply(repaired_block, callback)
+            result, outcome = self.inner.apply_if_needed(repaired_block, callback)
             return result, replace(outcome, hot_pixels=count_pixels(places, self._is_mosaic))
 
         def put_back(result: np.ndarray) -> np.ndarray:
@@ -59,10 +60,14 @@ class HotPixelRepair(Wrapper):
         return put_back(result), outcome
 
     def footprint(self, sample: Sample) -> Footprint:
-        footprint = self.inner.footprint(sample)
-        if not self.seamless:  # Such a plan's halo is approximate anyway, and wider than the search reaches.
-            return footprint
-        return replace(footprint, halo=tuple(width + WINDOW_RADIUS for width in footprint.halo))
+        return self.widened_footprint(sample, WINDOW_RADIUS)
+
+    def would_alter(self, block: Field, outcome: Outcome) -> bool:
+        """Even where the inner plan has nothing to do, pixels may turn out to need repair."""
+        may_repair = outcome is self.outcome or outcome.hot_pixels > 0
+        return self.inner.would_alter(block, outcome) or (
+            may_repair and not (self._keep or block.is_constant)
+        )
 
     def calibrated(self, region: Field, sample: Sample) -> Plan:
         return super().calibrated(self._repair(region)[0], sample)
@@ -77,12 +82,16 @@ class HotPixelRepair(Wrapper):
         return replace(outcome, hot_pixels=round(count))
 
 
-def threshold_under_noise(sample: Sample, noise: NoiseModel, *, among_stars: bool) -> SpikeThreshold:
+def threshold_under_noise(sample: Sample, noise: NoiseModel, *, among_stars: bool = False) -> SpikeThreshold:
     """Return the sample's threshold for hot pixels, refined by what is known of its noise."""
     from_detail, minimum, _ = spike_threshold(sample.trial_tiles)
-    minimum = np.where(
-        noise.mixing.any(axis=0), minimum, np.inf
-    )  # Skip channels without noise, such as alpha.
+    if noise.sigma:  # Skip channels without noise, such as alpha.
+        minimum = np.where(noise.mixing.any(axis=0), minimum, np.inf)
+    elif (finite := sample.noise_tiles[np.isfinite(sample.noise_tiles)]).size:
+        # Without noise, the hot pixels may themselves be the smallest spikes.
+        minimum = np.where(
+            from_detail < np.inf, minimum.clip(max=_MIN_SHARE_OF_RANGE * np.ptp(finite)), np.inf
+        )
     return SpikeThreshold(
         from_detail * (_STAR_FACTOR if among_stars else 1), minimum, _relative_variance(sample, noise)
     )

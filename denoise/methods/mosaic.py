@@ -48,6 +48,8 @@ class ByBayerPhases(Wrapper):
 
         result, outcome = self.inner.apply(field, relay(callback, interleave))
         del phases, field  # Free them before the mosaic is allocated.
+        if outcome.uncertainty is not None:
+            outcome = replace(outcome, uncertainty=bayer_mosaic(outcome.uncertainty, image.shape)[None])
         return interleave(result), outcome.with_notes(_NOTE)
 
     def footprint(self, sample: Sample) -> Footprint:

@@ -38,6 +38,17 @@ def fill_gaps(u: np.ndarray, valid: np.ndarray) -> np.ndarray:
     return known
 
 
+def blur_radius(sigma: float) -> int:
+    return math.ceil(3 * sigma)
+
+
+def blurred(values: np.ndarray, sigma: float) -> np.ndarray:
+    """Return one channel under a Gaussian blur that keeps its sum."""
+    from scipy.ndimage import gaussian_filter
+
+    return np.asarray(gaussian_filter(values, sigma, radius=blur_radius(sigma)))
+
+
 def cell_side(axes: int) -> int:
     """Return the side of the cells whose extremes bound a result.
 

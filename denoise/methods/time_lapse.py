@@ -1,5 +1,6 @@
 """One noise model for all the frames of a time-lapse. With an estimate for each, the result would flicker."""
 
+from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
@@ -9,9 +10,9 @@ from inverse._shared.progress import stage
 from ..arrays.axes import SeriesKey, part_axes, space_axes
 from ..arrays.field import NoValidPixel
 from ..arrays.sample import Sample
+from ..engine.part import Part
 from ..engine.stack import Stack
 from ..noise import NoiseModel
-from ..noise.bayer import split_if_bayer
 from ..noise.estimate import noise_model
 from ..noise.places import rms
 
@@ -21,8 +22,13 @@ _MAX_SCATTER = 1.3
 _MAX_POOLED_SCATTER = 1.15  # for the estimate from several frames together
 
 
-def shared_models(stack: Stack, sigma: float | None) -> dict[SeriesKey, NoiseModel]:
-    """Return a noise model for each time-lapse of images or volumes in `stack`, from a few of its frames."""
+def shared_models(
+    stack: Stack, sigma: float | None, sample_of: Callable[[Part, float | None], Sample | None]
+) -> dict[SeriesKey, NoiseModel]:
+    """Return a noise model for each time-lapse of images or volumes in `stack`, from a few of its frames.
+
+    `sample_of` gives a frame's sample as a method would see it, or None if frames cannot be pooled.
+    """
     header, time = stack.header, stack.header.axes.find("T")
     if time < 0 or "T" in part_axes(header) or header.shape[time] < 2 or len(space_axes(header)) < 2:
         return {}
@@ -33,10 +39,10 @@ def shared_models(stack: Stack, sigma: float | None) -> dict[SeriesKey, NoiseMod
             sigma_map = None if stack.sigma_map is None else stack.part(first).read_sigma_map()
             level = sigma if sigma_map is None else float(rms(sigma_map))
             frames = (stack.part((*first[:time], slice(t, t + 1), *first[time + 1 :])) for t in sorted(times))
-            samples = []
+            samples: list[Sample] = []
             for frame in frames:
                 with suppress(NoValidPixel):
-                    samples.append(split_if_bayer(frame.check_and_sample()[1], level))
+                    samples += filter(None, [sample_of(frame, level)])
             if samples:
                 alike = [sample for sample in samples if sample.shape == samples[0].shape]
                 models[frame.series] = _pooled_model(alike, level)
@@ -52,9 +58,8 @@ def _pooled_model(samples: list[Sample], sigma: float | None) -> NoiseModel:
     return pooled if is_typical else median
 
 
-def model_for_frame(sample: Sample, shared: NoiseModel, sigma: float | NoiseModel | None) -> NoiseModel:
+def model_for_frame(sample: Sample, shared: NoiseModel, sigma: float | None) -> NoiseModel:
     """Return the time-lapse's `shared` model, unless the noise in this frame's sample clearly differs."""
-    sample = split_if_bayer(sample, sigma)
     own = noise_model(sample, sigma)
     if not shared.describes(sample.channels, len(sample.shape)):
         return own

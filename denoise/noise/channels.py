@@ -1,4 +1,4 @@
-"""One model for channels that share nothing, such as the stains of a specimen."""
+"""One model from grey ones: for channels that share nothing, or the parts of complex values."""
 
 import math
 from collections.abc import Sequence
@@ -38,3 +38,17 @@ def from_channel_models(models: Sequence[NoiseModel]) -> NoiseModel:
     relative = pooled([model.deviation(intensities) / model.sigma for model in noisy])
     doubtful = any(model.doubtful for model in models)
     return NoiseModel(sigma, mixing, spectra, intensities, relative, doubtful, places, shape, tuple(models))
+
+
+def of_complex_parts(model: NoiseModel, channels: int) -> NoiseModel:
+    """Return the model of real and imaginary parts that each have this grey noise.
+
+    Their values are no brightness, so the level does not follow them.
+    """
+    return replace(
+        model,
+        mixing=np.kron(np.eye(channels), model.mixing),
+        spectra=model.spectra.repeat(channels, axis=0),
+        intensities=np.zeros(1),
+        relative=np.ones(1),
+    )

@@ -33,7 +33,7 @@ _BATCH_WINDOWS = 256
 Places = tuple[np.ndarray, ...]
 
 
-def _median_around(planes: np.ndarray, distance: int = 1) -> np.ndarray:
+def median_around(planes: np.ndarray, distance: int = 1) -> np.ndarray:
     """Return the median of the four pixels at `distance` along the axes, for pixels that have all four."""
     inner, low, high = slice(distance, -distance), slice(-2 * distance), slice(2 * distance, None)
     a, b, c, d = (planes[..., y, x] for y, x in ((low, inner), (high, inner), (inner, low), (inner, high)))
@@ -46,7 +46,7 @@ def _median_around(planes: np.ndarray, distance: int = 1) -> np.ndarray:
 
 def _spikes(planes: np.ndarray) -> np.ndarray:
     """Return each inner pixel's spike: 0 on ramps and straight steps, and half the contrast on a line."""
-    return planes[..., 1:-1, 1:-1] - _median_around(planes)
+    return planes[..., 1:-1, 1:-1] - median_around(planes)
 
 
 def _mirrored(places: np.ndarray, length: int) -> np.ndarray:
@@ -146,7 +146,7 @@ class HotPixelSearch:
             return tuple(places), self._neighbour_median(places)
 
     def _neighbour_median(self, places: np.ndarray) -> np.ndarray:
-        return _median_around(self._windows(places, 1))[:, 0, 0]
+        return median_around(self._windows(places, 1))[:, 0, 0]
 
     def _read(self, index: tuple) -> np.ndarray:
         """Return the image's values at `index`, with NaN where they are not valid."""
@@ -164,7 +164,7 @@ class HotPixelSearch:
         strip[..., -1, :] = strip[..., -1 - 2 * bottom, :]
         strip[..., 0], strip[..., -1] = strip[..., 2], strip[..., -3]
         with np.errstate(over="ignore", invalid="ignore"):
-            around = _median_around(strip)
+            around = median_around(strip)
             large = np.abs(strip[..., 1:-1, 1:-1] - around) > threshold.at(channel, around)
         *planes, row, column = np.unravel_index(np.flatnonzero(large), large.shape)
         return np.array([np.full_like(row, channel), *planes, row + first_row, column])
@@ -180,7 +180,7 @@ class HotPixelSearch:
     def _spike_and_spread(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the size of each spike, and how far its neighbours are moved in the same direction."""
         windows = self._windows(places, 2)
-        near, far = _median_around(windows)[:, 1, 1], _median_around(windows, 2)[:, 0, 0]
+        near, far = median_around(windows)[:, 1, 1], median_around(windows, 2)[:, 0, 0]
         spike = windows[:, 2, 2] - near
         # A spike must stand out from three of its neighbours, which a good pixel between two hot ones does
         # not. The fourth may be hot too, but must not be the peak of a star on whose flank this pixel lies.

@@ -76,21 +76,18 @@ def deviation_map(noise: NoiseModel, block: Field) -> np.ndarray:
 
     The model must describe the image. If it has more channels, they are the phases of a Bayer mosaic.
     """
-    image, valid = block.squeezed()
-    image = image.astype(block.dtype)
-    if valid is not None:
-        image[:, ~valid] = np.nan
+    image = block.floats()
     if noise.mixing.shape[1] == len(image):
-        return block.in_users_shape(_deviations(noise, image, block.boxes))
-    phases = _deviations(noise, bayer_phases(image[0]), [*map(bayer_box, block.boxes)])
+        return block.in_users_shape(deviations(noise, image, block.boxes)).real
+    phases = deviations(noise, bayer_phases(image[0]), [*map(bayer_box, block.boxes)])
     return block.in_users_shape(bayer_mosaic(phases, image.shape[1:]))
 
 
-def _deviations(noise: NoiseModel, image: np.ndarray, boxes: Sequence[Box]) -> np.ndarray:
+def deviations(noise: NoiseModel, image: np.ndarray, boxes: Sequence[Box]) -> np.ndarray:
     """Return the deviation of each value of a (channel, *space) image, which has NaN where it is invalid."""
     if noise.channel_models:
         pairs = zip(noise.channel_models, image[:, None])
-        return np.concatenate([_deviations(model, channel, boxes) for model, channel in pairs])
+        return np.concatenate([deviations(model, channel, boxes) for model, channel in pairs])
     if not noise.sigma:
         return np.zeros_like(image)
     units = Units(noise.mixing * noise.sigma)

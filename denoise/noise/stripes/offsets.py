@@ -1,0 +1,192 @@
+"""Estimate a random offset or gain for every row, from the means of short cells along the rows.
+
+Arrays are (..., row, cell). Each column of cells is a profile down the picture, and all the profiles hold
+the same stripes. They are split into octaves. In each octave a cell counts by the inverse of the local
+variance of what the stripes do not explain, so that a sky tells more than foliage. The stripes are taken to
+be white and Gaussian, which says how much of a coarse octave, or of a strong edge, can be theirs.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.fft import dct
+from scipy.ndimage import correlate1d, uniform_filter1d
+
+from inverse._shared.patches import dct_matrix
+
+from ...arrays.units import mix_channels
+from .screen import mean_of_finite
+
+# The share of white noise's power in each octave. What is coarser cannot be told from the scene's shading.
+_OCTAVE_POWERS = 0.375, 0.1113, 0.0472, 0.0227, 0.01125
+_WINDOWS = 7, 9, 13, 21, 37  # rows, over which each octave's local variance is measured
+_ROUNDS = 3
+_SECTIONS = 6  # of a row; the scene's errors are alike within one, and independent between them
+_OUTLIER_POWER = 8  # Power beyond this many times the expected one belongs to an edge or line of the scene.
+_GAIN_SHARES = 0.0, 0.25, 0.5, 0.75, 1.0  # from pure offsets, to stripes that vanish in the darkest parts
+_MIN_SIGNIFICANCE = 2  # the stripes' variance over that of their estimate
+_MIN_SHARE_OF_NOISE = 0.15  # Stripes with less of the noise's deviation cost about 0.03 dB.
+# For white, Gaussian stripes, three measures of their variance agree. For a bar code or a facade, the least
+# is a smaller share of the largest than this.
+_MIN_AGREEMENT = 0.3
+_MAX_COLOURS = 4
+_MAX_GAIN = 0.5  # A row that is further off than this cannot be divided by its gain.
+_MEDIAN_SQUARE, _QUARTILE_SQUARE = 0.455, 0.1015  # of a standard normal variable
+
+
+class _Profiles(NamedTuple):
+    values: np.ndarray
+    known: np.ndarray  # 1 where a cell has data that vary, and otherwise 0
+    brightness: np.ndarray
+
+    @classmethod
+    def of(cls, pixels: np.ndarray) -> "_Profiles":
+        """Take (..., row, cell, pixel) values. Their steps are summed, so that gaps shift no mean."""
+        pixels = pixels.astype(np.float32, copy=False)
+        steps = np.diff(pixels, axis=-3, prepend=pixels[..., 1:2, :, :])
+        known = (np.abs(steps) > 0).any(axis=-1).astype(np.float32)
+        values = np.nan_to_num(mean_of_finite(steps, -1)).cumsum(axis=-2)
+        return cls(values, known, np.nan_to_num(mean_of_finite(pixels, -1)))
+
+
+class _Level(NamedTuple):
+    """A row's stripe is a random number of this `variance`, times `base` + `slope` · brightness."""
+
+    variance: float
+    base: float = 1.0
+    slope: float = 0.0
+
+
+def _octaves(values: np.ndarray) -> Iterator[np.ndarray]:
+    for octave in range(len(_OCTAVE_POWERS)):
+        taps = np.zeros(2 * 2**octave + 1)
+        taps[:: 2**octave] = 0.25, 0.5, 0.25
+        smooth = correlate1d(values, taps, axis=-2)
+        yield values - smooth
+        values = smooth
+
+
+def _local_mean(values: np.ndarray, rows: int) -> np.ndarray:
+    return uniform_filter1d(values, rows, axis=-2)
+
+
+def _weights(residual: np.ndarray, known: np.ndarray, rows: int, floor: float) -> np.ndarray:
+    share = _local_mean(known, rows).clip(0)
+    return known * share**2 / (_local_mean(known * residual**2, rows).clip(0) + floor)
+
+
+def _row_means(
+    band: np.ndarray, weights: np.ndarray, response: np.ndarray | float, rows: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each row's stripe by weighted least squares, and the variance of that estimate."""
+    weights = weights * response
+    total = (weights * response).sum(-1, keepdims=True) + 1e-20
+    means = (weights * band).sum(-1, keepdims=True) / total
+    # Neighbouring cells see the same structure, so they are worth fewer than their number.
+    errors, cells = weights * (band - means * response), band.shape[-1]
+    sections = np.add.reduceat(errors, np.arange(0, cells, max(cells // _SECTIONS, 1)), axis=-1)
+    together, apart = (_local_mean((e**2).sum(-1, keepdims=True), 2 * rows) for e in (sections, errors))
+    return means, (together / (apart.clip(0) + 1e-20)).clip(1, cells) / total
+
+
+def _measure_level(pixels: np.ndarray, *, forced: bool, with_gain: bool = True) -> _Level | None:
+    """Return the level of the stripes, or None if there are none.
+
+    Unless `forced`, they must be strong enough to matter, and must look like a sensor's.
+    """
+    profiles = _Profiles.of(pixels)
+    band, known, rows = next(_octaves(profiles.values)), profiles.known, _WINDOWS[0]
+    if not (seen := known > 0).any() or not (floor := 1e-3 * float(np.median(band[seen] ** 2))):
+        return None
+    weights = _weights(band, known, rows, floor)
+    dark, typical = np.quantile(profiles.brightness[seen], (0.01, 0.5)).tolist()
+
+    def fit(share: float) -> tuple[float, _Level]:
+        slope = share / (typical - dark) if typical > dark else 0.0
+        response = 1 + slope * (profiles.brightness - typical)
+        residual = band - response * _row_means(band, weights, response, rows)[0]
+        misfit = np.log(_local_mean(known * residual**2, rows).clip(0) + floor)[seen].mean()
+        return misfit, _Level(0.0, 1 - slope * typical, slope)
+
+    level = min(map(fit, _GAIN_SHARES if with_gain else [0.0]))[1]
+    response = level.base + level.slope * profiles.brightness
+    for _ in range(_ROUNDS - 1):
+        residual = band - response * _row_means(band, weights, response, rows)[0]
+        weights = _weights(residual, known, rows, floor)
+    means, errors = _row_means(band, weights, response, rows)
+    has_data = seen.any(axis=-1, keepdims=True)
+    error = float(np.median(errors[has_data])) / _OCTAVE_POWERS[0]
+    variance = float(np.median(means[has_data] ** 2)) / _MEDIAN_SQUARE / _OCTAVE_POWERS[0]
+    if forced:
+        return level._replace(variance=variance) if variance else None
+
+    steps = _row_means(np.diff(profiles.values, axis=-2, prepend=0), weights, response, rows)[0]
+    from_steps = np.quantile(steps[has_data] ** 2, 0.25) / _QUARTILE_SQUARE / 2
+    measures = variance, from_steps, _finest_power(means[..., 0] * has_data[..., 0]) / has_data.mean()
+    noise = pixels.shape[-1] * np.median(residual[seen] ** 2) / _MEDIAN_SQUARE / _OCTAVE_POWERS[0]
+    matters = variance > _MIN_SIGNIFICANCE * error and variance - error > _MIN_SHARE_OF_NOISE**2 * noise
+    is_random = min(measures) > _MIN_AGREEMENT * max(measures)
+    return level._replace(variance=variance) if matters and is_random else None
+
+
+def _finest_power(means: np.ndarray) -> float:
+    """Return the variance of white stripes that would give the highest frequencies of the finest octave.
+
+    A lens leaves little there. The median ignores the peaks of a periodic pattern.
+    """
+    count = means.shape[-1]
+    top = np.arange(2 * count // 3, count)
+    coefficients = dct(means, norm="ortho")[..., top] / np.sin(np.pi / 2 * top / count) ** 2
+    return float(np.median(coefficients**2)) / _MEDIAN_SQUARE
+
+
+def _estimate(profiles: _Profiles, level: _Level) -> np.ndarray:
+    """Return each row's random number, as (..., row, 1)."""
+    response, offsets = level.base + level.slope * profiles.brightness, []
+    for octave, band in enumerate(_octaves(profiles.values)):
+        variance, rows = level.variance * _OCTAVE_POWERS[octave], _WINDOWS[octave]
+        estimate = np.zeros_like(band[..., :1])
+        for _ in range(_ROUNDS):
+            weights = _weights(band - estimate * response, profiles.known, rows, 1e-3 * variance)
+            means, errors = _row_means(band, weights, response, rows)
+            power = _local_mean(means**2, 2 * 2**octave + 1)
+            scene = (power - _OUTLIER_POWER * (variance + errors)).clip(0)
+            estimate = means * variance / (variance + errors + scene)
+        offsets.append(estimate)
+    return np.sum(offsets, axis=0)
+
+
+class RandomStripes(NamedTuple):
+    """The level of the stripes in each of the combinations `mixing` of the channels, or None for none."""
+
+    mixing: np.ndarray
+    levels: list[_Level | None]
+
+    @classmethod
+    def measure(cls, pixels: np.ndarray, *, forced: bool) -> "RandomStripes | None":
+        """Measure (channel, ..., row, cell, pixel) values, which are of about size 1."""
+        levels, mixing = [_measure_level(channel, forced=forced) for channel in pixels], np.eye(len(pixels))
+        striped = np.flatnonzero([level is not None for level in levels])
+        if not len(striped):
+            return None
+        if 1 < len(striped) <= _MAX_COLOURS and not all(level.slope for level in levels if level):
+            # Offsets show far better in the differences of colours, where there is little detail.
+            mixing[np.ix_(striped, striped)] = dct_matrix(len(striped))
+            for index, mixed in zip(striped, mix_channels(mixing[striped], pixels)):
+                levels[index] = _measure_level(mixed, forced=True, with_gain=False)
+        return cls(mixing, levels)
+
+    @property
+    def deviation(self) -> float:
+        return float(np.mean([level.variance if level else 0 for level in self.levels])) ** 0.5
+
+    def estimate(self, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the offset and the gain of each row of each channel."""
+        offsets, gains = np.zeros((2, *pixels.shape[:-2]))
+        is_mixed = np.count_nonzero(self.mixing) > len(pixels)
+        for index, values in enumerate(mix_channels(self.mixing, pixels) if is_mixed else pixels):
+            if level := self.levels[index]:
+                numbers = _estimate(_Profiles.of(values), level)[..., 0]
+                offsets[index], gains[index] = level.base * numbers, level.slope * numbers
+        return mix_channels(self.mixing.T, offsets), gains.clip(-_MAX_GAIN, _MAX_GAIN)

@@ -1,0 +1,55 @@
+"""A quick look for stripes, which every image gets. It reads four narrow bands across the lines."""
+
+import numpy as np
+
+from ...arrays.boxes import Box, middle
+from ...arrays.sample import Sample
+
+_BANDS = 4
+_BAND_WIDTH = 32  # pixels
+_MAX_LINES = 4096
+_WANTED_LINES = 256  # A volume gives as many slices as it takes to reach these.
+_MAX_CHANNELS = 4
+_MIN_DEVIATIONS = 4.5  # by which the bands' agreement must exceed chance
+_MIN_AGREEMENT = 0.1  # A few lines of the picture's own give less, however many lines are read.
+
+
+def read_bands(sample: Sample, axis: int, lines: Box, starts: list[int], width: int) -> list[np.ndarray]:
+    """Read pieces of the `lines` that run along `axis`, -1 or -2, each as (channel, [slice,] line, pixel)."""
+    pieces = [slice(start, start + width) for start in starts]
+    if axis == -1:
+        return list(sample.read([(*lines, piece) for piece in pieces]))
+    return [band.swapaxes(-1, -2) for band in sample.read([(*lines[:-1], p, lines[-1]) for p in pieces])]
+
+
+def band_means(sample: Sample, axis: int) -> np.ndarray:
+    """Return the means of the lines that run along `axis`, as (plane, line, band)."""
+    length, count = sample.shape[axis], sample.shape[-3 - axis]
+    width = min(_BAND_WIDTH, length // _BANDS)
+    lines = *(middle(n, -(-_WANTED_LINES // count)) for n in sample.shape[:-2]), middle(count, _MAX_LINES)
+    starts = [(2 * band + 1) * length // (2 * _BANDS) - width // 2 for band in range(_BANDS)]
+    bands = [b[:: -(-len(b) // _MAX_CHANNELS)] for b in read_bands(sample, axis, lines, starts, width)]
+    means = np.array([np.einsum("...i->...", band) for band in bands]) / width
+    if np.isnan(means).any():
+        means = np.array([mean_of_finite(band, -1) for band in bands])
+    # The bands stay first in memory, as NumPy is slow along a short last axis.
+    return means.reshape(_BANDS, -1, means.shape[-1]).transpose(1, 2, 0)
+
+
+def mean_of_finite(values: np.ndarray, axis: int) -> np.ndarray:
+    """Return the mean along an axis, which is NaN only where no value is finite."""
+    finite = np.isfinite(values)
+    with np.errstate(invalid="ignore"):
+        return np.where(finite, values, 0).sum(axis) / finite.sum(axis, values.dtype)
+
+
+def may_have_offsets(means: np.ndarray) -> bool:
+    """Whether lines tend to lie on the same side of their neighbours at both ends of the picture."""
+    curvature = 2 * means[:, 1:-1] - means[:, 2:] - means[:, :-2]
+    signs = (curvature > 0).astype(np.float32) - (curvature < 0)
+    products = (signs[..., 0] + signs[..., 1]) * (signs[..., 2] + signs[..., 3])
+    # Channels and slices may show the same scene, so they are not counted as independent.
+    votes = products.mean(axis=0)
+    # Neighbouring lines' curvatures are correlated, which raises the variance of the sum by about 1.4.
+    chance = float(1.4 * np.square(votes).sum()) ** 0.5
+    return bool(votes.sum() > _MIN_DEVIATIONS * chance and votes.mean() > 4 * _MIN_AGREEMENT)
