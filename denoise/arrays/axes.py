@@ -108,8 +108,8 @@ def with_joint_channels(header: Header) -> Header:
         return header
     axes = header.axes.replace("Q", "T")
     raise ValueError(
-        f"across_channels needs one axis of channels, with no colours beside it, in {header.shape}, {axes}; "
-        "name it C in the axes, as in CYX"
+        f"across_channels needs one axis of channels, and no colours beside it, but the axes are {axes}; "
+        "name it C in --axes or axes=, as in CYX"
     )
 
 
@@ -118,7 +118,7 @@ def with_joint_time(header: Header) -> Header:
     time = "T" if header.length("T") > 1 else "Q"
     if header.length(time) < 2 or header.axes.count(time) > 1:
         raise ValueError(
-            f"across_time needs one axis of time in {header.shape}; name it T in the axes, as in TYX"
+            f"across_time needs one axis of time in {header.shape}; name it T in --axes or axes="
         )
     return replace(header, joint_time_axis=time)
 

@@ -2,6 +2,7 @@
 
 from argparse import BooleanOptionalAction
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,9 @@ _DENOISE_EXAMPLES = """\
   denoise photo.jpg --strength 1.5       smooths more
   denoise photo.jpg --method diffusion   the fast mode
   denoise film.tif --across-time         a time-lapse, with the help of neighbouring frames
+  denoise cube.tif --across-channels     spectral bands, echoes or diffusion directions together
+  denoise cells.tif --save-uncertainty error.tif
+                                         with each value's expected error
   denoise scans/ -o clean/               a whole folder; --skip-existing resumes
   denoise stack.tif --axes ZYX           an unlabelled stack as one volume
   denoise volume.zarr -o clean.zarr      by chunks, at any size
@@ -45,6 +49,13 @@ def _add_number(group: Any, flag: str, metavar: str, help: str, *, allow_zero: b
 
 def _spacing(text: str) -> tuple[float, ...]:
     return tuple(map(positive_number(), text.split(",")))
+
+
+def _share(text: str) -> float:
+    with suppress(ValueError):
+        if 0 <= float(text) <= 1:
+            return float(text)
+    raise ValueError(f"must be a number from 0 to 1, not {text}")
 
 
 def _number_or_file(text: str) -> float | Path:
@@ -117,6 +128,8 @@ def _solver_flags(parser: Parser, methods: Iterable[str], default: str) -> Any:
 def denoise_parser() -> Parser:
     description = "Remove noise from images, volumes and signals. No parameters are needed."
     parser = _parser("denoise", description, _DENOISE_EXAMPLES, Denoising.suffix)
+    errors = "write each value's expected RMS error (.tif or .npy); this takes three times as long"
+    parser.add_argument("--save-uncertainty", metavar="PATH", help=errors)
     add = parser.add_argument_group("what to remove").add_argument
     colour = "multiplies --strength for colour noise alone (default: 1)"
     add(
@@ -128,7 +141,23 @@ def denoise_parser() -> Parser:
     )
     hot = "repair isolated hot and dead pixels (default: the method 'learned' does)"
     add("--hot-pixels", action=BooleanOptionalAction, help=hot)
+    stripes = "remove offsets or gains of whole rows or columns (default: where they look like a sensor's)"
+    add("--stripes", action=BooleanOptionalAction, help=stripes)
+    flux = "let faint spots keep their light, for photometry (default: in a field of stars)"
+    add("--keep-flux", action=BooleanOptionalAction, help=flux)
+    add("--rician", action="store_true", help="remove the bias of magnitude MRI")
+    add(
+        "--grain",
+        type=flag_type(_share),
+        metavar="X",
+        help="give back this share of the brightness noise, 0 to 1",
+    )
     add("--across-time", action="store_true", help="let each frame of a time-lapse use its neighbours")
+    add(
+        "--across-channels",
+        action="store_true",
+        help="denoise bands, echoes or diffusion directions together",
+    )
     group = _solver_flags(
         parser, METHODS, "learned; diffusion is faster, and any flag below but --seed asks for it"
     )

@@ -16,7 +16,7 @@ from ..arrays.notes import QualityWarning
 from ..pipeline import Job, Listener
 from ..pipeline.experiment import Scores
 from ..pipeline.tasks import PartRun
-from ..report import combine_reports
+from ..report import VERSION, combine_reports
 
 _MAX_PARTS_LISTED = 6  # more would push the summary off a screen
 _USUAL_MISFIT = 0.6, 1.3  # in noise levels; a good result removes about one
@@ -88,6 +88,16 @@ def _json_record(job: Job) -> dict[str, Any]:
     header = job.headers[0]
     record |= {"shape": header.shape, "dtype": header.dtype.name, "axes": header.axes.replace("Q", "T")}
     record |= _figures(job.runs) | {"seconds": round(job.seconds, 4), "notes": job.notes}
+    record |= {"version": VERSION, "options": job.options}
+    if job.uncertainty is not None:  # A complex value has the noise of two parts.
+        before = record["sigma"] * (2**0.5 if header.dtype.kind == "c" else 1)
+        record |= {"estimated_error_noisy": before, "estimated_error": job.uncertainty}
+    if (
+        len(job.runs) == 1
+        and job.options.get("psf", "") is None
+        and (psf := job.runs[0].report.psf) is not None
+    ):
+        record["psf"] = psf.tolist()
     if job.members:
         record |= {
             "inputs": list(map(str, job.members)),
@@ -178,6 +188,9 @@ def _full_summary(prog: str, job: Job, record: dict[str, Any]) -> str:
     steps = "up to " * (len({run.report.iterations for run in runs}) > 1) + _steps_text(record)
     rows.append(("method", f"{record['method']}, {record['step']}{chosen}: {steps} ({record['reason']})"))
     rows.append(("misfit", f"{record['misfit']:.4g} RMS"))
+    if "estimated_error" in record:
+        before, after = record["estimated_error_noisy"], record["estimated_error"]
+        rows.append(("error", f"{before:.3g} -> {after:.3g} RMS, estimated"))
     if "psnr" in record:
         rows.append(("PSNR", f"{record['psnr_noisy']:.2f} -> {record['psnr']:.2f} dB"))
         rows.append(("SSIM", f"{record['ssim_noisy']:.3f} -> {record['ssim']:.3f}"))

@@ -120,6 +120,13 @@ class Stack:
         spacing = tuple(sizes.get(turned.get(letter, letter), 1.0) for letter in space)
         return None if math.isclose(min(spacing), max(spacing), rel_tol=_ISOTROPIC) else spacing
 
+    def voxel_sizes(self) -> tuple[float, ...] | None:
+        """Return the spacing that a part is restored with, also for cubes; or None if none is known."""
+        space, sizes = space_axes(self.header), self.header.spacing
+        if (spacing := self.part_spacing()) is not None:
+            return tuple(spacing)
+        return (sizes[space[-1]],) * len(space) if set(space) <= set(sizes) else None
+
     def view(self, array: Any, box: Box) -> Any:
         """Return the part in `box` of any array shaped like `pixels`, as a view with the part's axes."""
         samples = self._all_samples(array, box)

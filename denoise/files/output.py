@@ -53,6 +53,11 @@ def check_format_can_hold(
     if not format.writer:
         raise UserError(f"{format.name} is read but not written; choose another with --format or -o")
     writer = format.load(format.writer)
+    if any(header.dtype.kind == "c" for header in headers):
+        if not writer.capacity.holds_complex:
+            raise UserError(f"{format.name} cannot hold complex values here; write .npy or .nii")
+        if dtype is not None:
+            raise UserError("complex values keep their type; leave out --dtype")
     if dtype is not None and source.holds_mosaic and dtype != source.results[0].dtype:
         raise UserError(
             f"{source.format.name} is developed to {source.results[0].dtype}, so it takes no --dtype"
@@ -75,7 +80,7 @@ class Output:
     """The output for one source's result, in `dtype` if that is given.
 
     The constructor refuses a result that the format cannot hold. `output_for` maps another input file of the
-    same set to its output path.
+    same set to its output path. `history` is as for a `Picture`.
     """
 
     def __init__(
@@ -85,8 +90,9 @@ class Output:
         headers: Sequence[Header],
         dtype: np.dtype[Any] | None = None,
         output_for: Callable[[Path], Path] | None = None,
+        history: str = "",
     ) -> None:
-        self._path, self._source, self._dtype = path, source, dtype
+        self._path, self._source, self._dtype, self._history = path, source, dtype, history
         self._output_for = output_for or (lambda other: path.with_name(other.name))
         self.format = format = store_format(path) or format_by_suffix(path) or source.format
         self._needs_conversion = needs_conversion(source, format, dtype)
@@ -128,7 +134,7 @@ class Output:
             stack.enter_context(reporting_write_errors(path))
             return open_checked(add(path))
 
-        return Destination(self._path, self._dtype, self._output_for, open_new)
+        return Destination(self._path, self._dtype, self._output_for, open_new, self._history)
 
     def _fit_pictures(self, arrays: Sequence[Pixels], to: Destination, notes: list[str]) -> list[Picture]:
         """Fit each array to the output format, and add to `notes` what that changed."""
@@ -139,7 +145,7 @@ class Output:
             picture, fit_notes = fit_to_format(
                 Picture(pixels, header, metadata, to.path.name), self.format.name, self._writer.capacity
             )
-            pictures.append(picture)
+            pictures.append(replace(picture, history=to.history))
             notes += fit_notes
         if (
             self._dtype == np.uint16

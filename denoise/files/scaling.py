@@ -71,7 +71,7 @@ class Scaling:
             return self._flip_sign_bit(values, self.stored)
         exact = values if self.is_identity else (values - self.intercept) / self.slope
         low, high = type_limits(self.stored)
-        unused_bits = 8 * self.stored.itemsize - self.bits if self.bits and self.stored.kind != "f" else 0
+        unused_bits = 8 * self.stored.itemsize - self.bits if self.bits and self.stored.kind in "ui" else 0
         if unused_bits:
             low, high = int(low) >> unused_bits, int(high) >> unused_bits
         notes += casting_losses(

@@ -72,6 +72,8 @@ class Picture:
     metadata: Metadata
     name: str = ""
     """The name of the output file."""
+    history: str = ""
+    """A line of ASCII on how it was made, for a format that has a customary place for that."""
 
 
 @dataclass(frozen=True)
@@ -104,6 +106,8 @@ class Capacity:
     """Whether the format can record the interval between time points."""
     calibrates: Callable[[Header], bool] = lambda header: True
     """Whether `calibration` and `time_step` apply to an array of this type and these axes."""
+    holds_complex: bool = False
+    """Whether the format can hold complex values."""
 
 
 @dataclass(frozen=True)
@@ -117,6 +121,8 @@ class Destination:
     """Maps another input file of the same set to its output path."""
     open: Callable[[Path], IO[bytes]]
     """Opens a further output file, which will appear together with this one."""
+    history: str = ""
+    """As for a `Picture`."""
 
 
 class ChunkedTarget(NamedTuple):
@@ -269,9 +275,9 @@ class Source(ABC):
         raise NotImplementedError
 
 
-def check_real(dtype: np.dtype[Any]) -> np.dtype[Any]:
+def check_real(dtype: np.dtype[Any], *, or_complex: bool = False) -> np.dtype[Any]:
     """Return the dtype in native byte order. Raise `FormatError` unless it holds real numbers."""
-    if dtype.kind not in "uif":
+    if dtype.kind not in "uif" + "c" * or_complex:
         raise FormatError(f"the array holds {dtype} values, not real numbers")
     return dtype.newbyteorder("=")
 

@@ -93,5 +93,5 @@ class Grain(Correction):
         removed, used = _removed(values, block), np.ones(len(values), bool)
         if self._noise.sigma:
             removed *= np.abs(removed) < _MAX_GRAIN * deviations(self._noise, block.floats(), block.boxes)
-            used = self._noise.mixing.any(axis=0)
+            used &= self._noise.mixing.any(axis=0)
         values[used] += self._share * (removed[used].mean(axis=0) if self._is_colour else removed[used])

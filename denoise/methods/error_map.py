@@ -34,7 +34,7 @@ _PERIOD = {1: 4096, 2: 128, 3: 32}
 # No denoiser is quite the best, and the estimate of correlated noise misses some of its coarsest part. So the
 # map is raised by the first share, and by the second times the correlation. Both suit the training pictures.
 _MARGIN, _CORRELATED_MARGIN = 0.07, 0.22
-_COPIES = 8
+ERROR_MAP_COPIES = 8
 
 
 class ErrorMap(Wrapper):
@@ -101,7 +101,7 @@ class ErrorMap(Wrapper):
     def footprint(self, sample: Sample) -> Footprint:
         cell = _CELL[len(self._shape)]
         reach = MAP_HALO + cell * (blur_radius(_BLUR) + 2)
-        own, best = self.widened_footprint(sample, reach, _COPIES), self._best.footprint(sample)
+        own, best = self.widened_footprint(sample, reach, ERROR_MAP_COPIES), self._best.footprint(sample)
         halo = tuple(max(width, other + reach) for width, other in zip(own.halo, best.halo))
         return replace(own, halo=halo, grid=math.lcm(own.grid, best.grid, cell))
 

@@ -198,6 +198,9 @@ class Planner:
         """Return the method, stabilised if need be, and whether it found a field of points."""
         kind, options = self._kind, self._options
         told = noise.with_sigma(_DOUBT_FACTOR * noise.sigma) if noise.doubtful and noise.sigma else noise
+        if self._rician_sigma and sample.channels == 1:
+            # The dark parts have less noise, but removing their bias amplifies whatever is left of it.
+            told = replace(told, intensities=np.zeros(1), relative=np.ones(1))
         told, transform = overstated_where_empty(told, sample), None
         if kind.needs_noise and spans_wide_range(noise):
             transform = Transform(told, sample)

@@ -30,10 +30,11 @@ class Call(Code):
 
     def value(self, **more: Any) -> Any:
         options = {name: value_of(option) for name, option in self.options.items()}
-        return self._function(*map(value_of, self._arguments), **options, **more)
+        return self._function(*map(value_of, self._arguments), **options | more)
 
     def script(self) -> str:
-        return "\n".join([*self.imports, f"result = {self!r}"])
+        names = "result, report" if self.options.get("full_output") else "result"
+        return "\n".join([*self.imports, f"{names} = {self!r}"])
 
 
 def value_of(argument: Any) -> Any:

@@ -108,6 +108,11 @@ def difference_look(deviation: float | np.floating) -> dict[str, Any]:
     }
 
 
+def error_look(sigma: float) -> dict[str, Any]:
+    """Return the look of an error map. Errors are seldom above the noise's deviation."""
+    return difference_look(sigma) | {"colormap": "viridis", "contrast_limits": (0, float(sigma) or 1.0)}
+
+
 class Window(NamedTuple):
     """Boxes in a layer's array: the `part` in view, and within it what a preview has `read` and `shown`."""
 
@@ -116,15 +121,19 @@ class Window(NamedTuple):
     shown: tuple[slice, ...]
 
     @classmethod
-    def visible(cls, viewer: Any, layer: Any, axes: str, margin: int = 0) -> "Window":
-        """Return the window that the viewer shows, or the middle of that if it is large."""
+    def visible(cls, viewer: Any, layer: Any, axes: str, margin: int = 0, joined: str = "") -> "Window":
+        """Return the window that the viewer shows, or the middle of that if it is large.
+
+        It also reads the neighbouring frames, or all the channels, if `joined` has their letter.
+        """
         offset, shape = viewer.dims.ndim - layer.ndim, layer.level_shapes[0]
         point = np.rint(layer.world_to_data(viewer.dims.point)).astype(int)
         corners = np.add(layer.corner_pixels, [[0], [1]]) * layer.downsample_factors[layer.data_level]
         slices = []
         for axis, letter in enumerate(axes[: layer.ndim]):
             start = int(np.clip(point[axis], 0, shape[axis] - 1))
-            stop, extra = start + 1, (_SLICE_MARGIN + margin // 2) * (letter in SPACE)
+            stop, extra = start + 1, (_SLICE_MARGIN + margin // 2) * (letter in SPACE + joined)
+            extra = int(shape[axis]) if letter == "C" and letter in joined else extra
             if axis + offset in viewer.dims.displayed:
                 start, stop = (
                     int(end) for end in corners[:, axis].clip([0, 1], [shape[axis] - 1, shape[axis]])

@@ -201,7 +201,7 @@ class Panel(w.Container):
         if layer.multiscale:  # A coarse level of the result would need all of it computed.
             result = [result, *list(layer.data)[1:]]
             self.found.value += "\nonly the finest level is restored: zoom in to see it"
-        metadata = layer.metadata | {"python": call.script()}
+        metadata = layer.metadata | {"python": call.script(), "version": report.version}
         look |= layers.brighter_limits(layer, layers.full_resolution(layer).value(), result)
         self.viewer.add_image(result, name=name, multiscale=layer.multiscale, metadata=metadata, **look)
         if difference is not None:

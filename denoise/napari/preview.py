@@ -27,6 +27,7 @@ class Preview(NamedTuple):
     restore: Callable[..., tuple[np.ndarray, Report]]
     draft: dict[str, Any]  # options for a quick picture to show first, where the true one would lag
     margin: int = 0  # further pixels to read around a window
+    joined: str = ""  # the letters of further axes that are restored together: T, C or both
 
 
 class PreviewRequest(NamedTuple):
@@ -94,7 +95,7 @@ class Previewer:
 
     def _start(self, layer: Any, axes: str, preview: Preview, difference: bool, settings: str) -> None:
         data = layers.full_resolution(layer).value()
-        window = layers.Window.visible(self._viewer, layer, axes, preview.margin)
+        window = layers.Window.visible(self._viewer, layer, axes, preview.margin, preview.joined)
         key = id(layer.data), axes, repr(window.part), preview.key
         state = key, window, difference, settings
         if state == self._shown:

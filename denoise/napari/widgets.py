@@ -22,6 +22,14 @@ from .panel import Panel
 from .preview import Preview
 
 _METHODS = (("learned: cleanest", None), ("diffusion: fastest", "diffusion"))
+_STRIPES = (("remove a sensor's", None), ("remove any", True), ("keep", False))
+_FLUX = (("keep their light among stars", None), ("keep their light", True), ("smooth", False))
+_SWITCHES = {
+    "rician": "Magnitude MRI: remove its bias",
+    "across_time": "Use neighbouring frames",
+    "across_channels": "Denoise the channels together",
+    "uncertainty": "Add a map of the expected error",
+}
 _BLIND, _OPTICS, _LAYER, _FORMULA = (
     "estimate it (shake, defocus)",
     "from the optics",
@@ -61,21 +69,44 @@ class DenoiseWidget(Panel):
 
     def __init__(self, napari_viewer: Any) -> None:
         self.method = w.ComboBox(label="Method", choices=_METHODS)
-        super().__init__(napari_viewer, [self.method])
+        self.stripes = w.ComboBox(label="Stripes", choices=_STRIPES)
+        self.flux = w.ComboBox(label="Faint spots", choices=_FLUX)
+        self.grain = w.FloatSlider(label="Grain", max=1, step=0.05, tooltip="The share of noise to give back")
+        self.switches = {name: w.CheckBox(text=text) for name, text in _SWITCHES.items()}
+        settings = [self.method, self.stripes, self.flux, self.grain, *self.switches.values()]
+        super().__init__(napari_viewer, settings)
 
     def call(self, image: Code, axes: str) -> Call:
         spacing = _spacing_if_uneven(layers.spacing(self.image.value, axes)[0])
         options = {"spacing": spacing, "method": self.method.value, "strength": _strength(self)}
+        options |= {"stripes": self.stripes.value, "keep_flux": self.flux.value}
+        options |= {"grain": round(self.grain.value, 2) or None}
+        options |= {name: switch.value or None for name, switch in self.switches.items()}
+        options |= {"full_output": options["uncertainty"]}
         return Call("denoise", denoise, image, axes=axes, **options)
+
+    def add_extra_layers(self, layer: Any, report: Report) -> None:
+        """Add the error map. That of colours is their RMS, as a colour layer would show it nearly black."""
+        if (errors := report.uncertainty) is not None:
+            errors = (errors[..., :3] ** 2).mean(axis=-1) ** 0.5 if layer.rgb else errors
+            look = layers.look_of(layer) | layers.error_look(report.sigma) | {"visible": not layer.multiscale}
+            self.viewer.add_image(errors, name=f"{layer.name} uncertainty", multiscale=False, **look)
 
     def preview(self, axes: str) -> Preview:
         options = self.call(Code(None, ""), axes).options
+        options = {
+            name: value for name, value in options.items() if name not in ("uncertainty", "full_output")
+        }
+        joined = "T" * ("across_time" in options) + "C" * ("across_channels" in options)
 
         def restore(data: np.ndarray, box: Box, noise: Any, **more: Any) -> tuple[np.ndarray, Report]:
-            return denoise(data, sigma=_noise_in_window(noise, box, axes), full_output=True, **options | more)
+            sigma = None if joined else _noise_in_window(noise, box, axes)
+            return denoise(data, sigma=sigma, full_output=True, **options | more)
 
-        slow = set(SPACE) <= set(axes) and "method" not in options
-        return Preview(None, _noise_of, restore, {"method": "diffusion"} if slow else {})
+        slow = (joined or set(SPACE) <= set(axes)) and "method" not in options
+        # The window of several frames or channels holds enough to measure its own noise.
+        measure = (lambda part: None) if joined else _noise_of
+        return Preview(joined, measure, restore, {"method": "diffusion"} if slow else {}, joined=joined)
 
 
 class DeblurWidget(Panel):

@@ -26,6 +26,7 @@ _MIN_BANDS = 6
 _MIN_EMPTY, _MEASURED_EMPTY = 3, 16  # components that hold only noise: how many it takes, and are read
 _MAX_PIXELS = 40_000  # for the covariance
 _MAX_PATCHES = 400
+_SMOOTHING, _SMOOTHED_PIXELS = (0.25, 0.5, 0.25), 2  # After it, so many pixels count as one along an axis.
 _ROUNDS = 4
 _EDGE_MARGIN = 1.1  # Uneven or correlated noise spreads its eigenvalues a little further than white noise.
 _MAX_LEVERAGE = 0.7  # A band with more is its own component, so the others cannot show its noise.
@@ -36,7 +37,7 @@ _MIN_GAIN = 1.2  # the factor by which joining must lower the error that is pred
 _MIN_VARIATION = 1.15  # A level that varies by less is taken as even,
 _MIN_CORRELATION = 0.05  # and noise with less correlation as white.
 _KNOTS, _NODES, _LAGS = 12, 6, 4
-_EMPTY_FACTOR = 4  # A method is told of this many times the power of a component that holds only noise.
+_EMPTY_FACTOR = 3  # A method is told of this many times the power of a component that holds only noise.
 
 
 def band_noise(sample: Sample, sigma: float | None = None) -> NoiseModel:
@@ -48,15 +49,18 @@ def band_noise(sample: Sample, sigma: float | None = None) -> NoiseModel:
     values /= levels[used, None]
     covariance = _covariance(values)
     ratios = _noise_ratios(covariance, values.shape[1])
-    powers, vectors = np.linalg.eigh(covariance / np.outer(ratios, ratios))
     whitening = np.eye(len(levels))[used] / (levels[used] * ratios)[:, None]
-    axes = vectors.T[::-1]
+    # A weak component stands out from the noise far better in local means.
+    smooth = _pixels(_local_means(sample.noise_tiles[used])) / (levels[used] * ratios)[:, None]
+    has_enough = smooth.shape[1] > 2 * len(smooth)
+    axes = np.linalg.eigh(_covariance(smooth if has_enough else values / ratios[:, None]))[1].T[::-1]
+    powers = np.einsum("kc,cd,kd->k", axes / ratios, covariance, axes / ratios, optimize=True)
     if not _gains_by_joining(sample, whitening, axes):
         return _one_by_one(sample, sigma)
-    empty = np.flatnonzero(powers[::-1] < _noise_edge(*values.shape))
+    empty = np.flatnonzero(powers < _noise_edge(*values.shape))
     if len(axes) < _MIN_BANDS or len(empty) < _MIN_EMPTY or np.median(ratios) > _MAX_TYPICAL_RATIO:
         return noise_model(sample, sigma)
-    empty = empty[powers[::-1][empty] > 1e-6]  # There are fewer if the bands outnumber the pixels.
+    empty = empty[powers[empty] > 1e-6]  # There are fewer if the bands outnumber the pixels.
     model = _from_empty_components(sample, axes @ whitening, empty[:: len(empty) // _MEASURED_EMPTY + 1])
     return model if sigma is None else model.with_sigma(sigma) if sigma else noise_model(sample, sigma)
 
@@ -66,10 +70,12 @@ def overstated_where_empty(noise: NoiseModel, sample: Sample) -> NoiseModel:
 
     They are still denoised, and not dropped, because a small, rare feature may lie in them.
     """
-    if len(noise.mixing) < _MIN_BANDS or (values := _pixels(sample.noise_tiles)).shape[1] < _MIN_BANDS:
+    if len(noise.mixing) < _MIN_BANDS or (means := _pixels(_local_means(sample.noise_tiles))).shape[1] < 2:
         return noise
-    powers = noise.spectra.reshape(len(noise.spectra), -1).mean(axis=1)
-    is_empty = mix_channels(noise.mixing, values).var(axis=1) < powers * _noise_edge(*values.shape)
+    axes = len(sample.shape)
+    powers = noise.filtered_variance([_SMOOTHING if axis >= axes - 2 else (1,) for axis in range(axes)])
+    edge = _noise_edge(len(means), means.shape[1] / _SMOOTHED_PIXELS ** min(axes, 2))
+    is_empty = mix_channels(noise.mixing, means).var(axis=1) < powers * edge
     factors = np.where(is_empty, _EMPTY_FACTOR, 1)
     return replace(noise, spectra=noise.spectra * factors.reshape(-1, *[1] * len(sample.shape)))
 
@@ -86,11 +92,19 @@ def _pixels(tiles: np.ndarray) -> np.ndarray:
     return values - values.sum(axis=1, keepdims=True) / max(values.shape[1], 1)
 
 
+def _local_means(tiles: np.ndarray) -> np.ndarray:
+    """Smooth (channel, *space) values along their last two axes of space."""
+    for axis in range(1, tiles.ndim)[-2:]:
+        lines = np.moveaxis(tiles, axis, 0)
+        tiles = np.moveaxis(_SMOOTHING[0] * (lines[:-2] + lines[2:]) + _SMOOTHING[1] * lines[1:-1], 0, axis)
+    return tiles
+
+
 def _covariance(values: np.ndarray) -> np.ndarray:
     return np.einsum("ci,di->cd", values, values) / (values.shape[1] - 1)
 
 
-def _noise_edge(channels: int, pixels: int) -> float:
+def _noise_edge(channels: int, pixels: float) -> float:
     """Return the largest eigenvalue that noise of variance 1 gives, by the law of Marchenko and Pastur."""
     return _EDGE_MARGIN * (1 + (channels / pixels) ** 0.5) ** 2
 

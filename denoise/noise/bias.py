@@ -26,6 +26,11 @@ _MIN_QUANTA = 2.5  # Nor is noise clipped that has a deviation of only one or tw
 _MAX_CELL_DEVIATION = 1.4  # times the model's; a cell with more holds an edge
 
 _RAYLEIGH_MEAN, _RAYLEIGH_DEVIATION = math.sqrt(math.pi / 2), math.sqrt(2 - math.pi / 2)
+_MIN_AIR, _AIR_RANGE = (
+    0.1,
+    0.2,
+)  # the share of the pixels whose local mean must be so near that of noise alone
+_MAX_REFINEMENT = 0.08  # A larger change would mean that dim tissue was taken for air.
 _RICIAN_REACH = 40  # deviations, beyond which the bias is under a thousandth of the value
 CLIPPED = Note("the noise was clipped at black or white, and the bias that this gave is removed")
 SUGGEST_RICIAN = Note(
@@ -134,6 +139,7 @@ def rician_noise(sample: Sample, noise: NoiseModel, sigma: float | None) -> tupl
         sigma = measured
         for _ in range(8):
             sigma *= measured / rms_level(sigma)
+        sigma = _from_air(brightness, sigma)
     if sample.channels > 1:
         return noise.with_sigma(noise.sigma * rms_level(sigma) / measured), sigma
     knots = np.flatnonzero(truths <= 6)[::4]
@@ -141,6 +147,17 @@ def rician_noise(sample: Sample, noise: NoiseModel, sigma: float | None) -> tupl
         noise.with_sigma(sigma), intensities=sigma * means[knots], relative=variances[knots] ** 0.5
     )
     return exact, sigma
+
+
+def _from_air(brightness: np.ndarray, rough: float) -> float:
+    """Refine a deviation by the mean of the air around the body, if there is some. That is far more exact."""
+    sigma = rough
+    for _ in range(3):
+        air = brightness[np.abs(brightness / (_RAYLEIGH_MEAN * sigma) - 1) < _AIR_RANGE]
+        if len(air) < _MIN_AIR * brightness.size:
+            return rough
+        sigma = float(np.median(air)) / _RAYLEIGH_MEAN
+    return sigma if abs(sigma / rough - 1) < _MAX_REFINEMENT else rough
 
 
 def rician_biases(channels: int, sigma: float) -> list[Bias]:

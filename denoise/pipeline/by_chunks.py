@@ -20,6 +20,7 @@ from ..engine import tiles
 from ..files.pyramid import downsample_box
 from ..files.source import Levels
 from ..files.stores import Masked, PixelMask, Scratch, Store, Upright
+from .noise_files import MapFile
 from .stored_stack import StoredPart, StoredStack
 from .tasks import PartRun, Task
 from .workers import Cluster, Graph, Threads
@@ -70,6 +71,7 @@ class _Finished(NamedTuple):
     box: Box
     pixels: Pixels | None
     runs: list[PartRun]
+    errors: Pixels | None = None  # the box's error map, if one is wanted
 
 
 def _deliver(target: Store | None, box: Box, pixels: Pixels, runs: list[PartRun]) -> _Finished:
@@ -83,22 +85,35 @@ def _restore_whole_parts(task: Task, stored: StoredStack, target: Store | None, 
     """Restore the small parts in `box`, exactly as they would be in memory."""
     stack = stored.load(box)
     result = stack.new_result(in_place=True)
+    errors, runs = stack.new_errors() if task.restorer.uncertainty else None, []
     with serial():
-        runs = [task.apply(stack, part_box, result) for part_box in stack.boxes_with_data()]
-    return _deliver(target, box, result, runs)
+        for part_box in stack.boxes_with_data():
+            runs.append(run := task.apply(stack, part_box, result))
+            if errors is not None:
+                stack.write_errors(errors, part_box, run.report.uncertainty)
+                run.report = replace(run.report, uncertainty=None)
+    return _deliver(target, box, result, runs)._replace(errors=errors)
 
 
-def _pass_through(stored: StoredStack, target: Store | None, box: Box) -> _Finished:
-    return _deliver(target, box, stored.load(box).new_result(in_place=True), [])
+def _pass_through(task: Task, stored: StoredStack, target: Store | None, box: Box) -> _Finished:
+    stack = stored.load(box)
+    errors = stack.new_errors() if task.restorer.uncertainty else None
+    return _deliver(target, box, stack.new_result(in_place=True), [])._replace(errors=errors)
 
 
 def _deliver_tile(
-    part: StoredPart, target: Store | None, run: PartRun, box: Box, values: Pixels
+    part: StoredPart,
+    target: Store | None,
+    run: PartRun,
+    box: Box,
+    values: Pixels,
+    errors: Pixels | None = None,
 ) -> _Finished:
     pixels, has_data, losses = part.to_output(box, values)
     if losses:
         run = replace(run, report=replace(run.report, notes=(*run.report.notes, *losses)))
-    return _deliver(target, part.box_in_stack(box), pixels, [run] if has_data else [])
+    finished = _deliver(target, part.box_in_stack(box), pixels, [run] if has_data else [])
+    return finished if errors is None else finished._replace(errors=part.to_errors(box, errors))
 
 
 def _tile_graph(task: Task, stack: StoredStack, box: Box, target: Store | None) -> tuple[Graph, list[Any]]:
@@ -106,16 +121,18 @@ def _tile_graph(task: Task, stack: StoredStack, box: Box, target: Store | None) 
     part = stack.part(box)
     if not (restored := task.restorer.restore_unless_empty(part)):
         pieces = map(part.image.box_in_stack, boxes(part.image.shape, part.image.chunks))
-        return _box_graph(partial(_pass_through, stack, target), list(pieces))
+        return _box_graph(partial(_pass_through, task, stack, target), list(pieces))
     lazy, report = restored
-    deliver = partial(
-        _deliver_tile, part.image, target, PartRun(stack.label(box), lazy.size, stack.header, report)
-    )
+    # The error map needs a wider halo, and so may have smaller tiles.
+    arrays = [lazy] if report.uncertainty is None else [lazy, report.uncertainty.rechunk(lazy.chunks)]
+    report = replace(report, uncertainty=None)
+    run = PartRun(stack.label(box), lazy.size, stack.header, report, spacing=stack.voxel_sizes())
+    deliver = partial(_deliver_tile, part.image, target, run)
     deliveries = {
-        (f"write-{lazy.name}", *index): (partial(deliver, tile), (lazy.name, *index))
+        (f"write-{lazy.name}", *index): (partial(deliver, tile), *((a.name, *index) for a in arrays))
         for index, tile in zip(np.ndindex(lazy.numblocks), boxes(lazy.shape, lazy.chunksize), strict=True)
     }
-    return dict(lazy.dask) | deliveries, list(deliveries)
+    return {key: work for array in arrays for key, work in array.dask.items()} | deliveries, list(deliveries)
 
 
 def _box_graph(work: Callable[[Box], Any], pieces: Sequence[Box]) -> tuple[Graph, list[Any]]:
@@ -144,6 +161,7 @@ class ChunkedJob:
     threads: Threads
     workers: Threads | Cluster
     scratch: Scratch
+    errors: MapFile | None = None
 
     def restore(
         self,
@@ -219,7 +237,9 @@ class ChunkedJob:
         workers_target = None if self.workers.remote and not target.file_chunks else target
 
         def receive(finished: _Finished) -> None:
-            box, pixels, runs = finished
+            box, pixels, runs, errors = finished
+            if self.errors and errors is not None:
+                self.errors.write(box, errors)
             if pixels is not None:
                 target[box] = pixels
             if runs:  # The tiles of one part have the same run, except that some add a warning to it.

@@ -15,7 +15,7 @@ from inverse._shared.progress import stage
 from ..arrays.axes import axes_note, check_letters, part_count, space_axes, with_axes
 from ..arrays.boxes import whole
 from ..arrays.casting import can_hold
-from ..arrays.header import Header, Pixels
+from ..arrays.header import Header, Pixels, upright
 from ..engine import tiles
 from ..engine.sigma_map import aligned_with_stack
 from ..engine.stack import Stack, for_each_part
@@ -25,9 +25,11 @@ from ..files.masks import MaskFile, apply_gdal_sidecars, parse_missing_values
 from ..files.output import Output
 from ..files.source import Source, open_source
 from ..files.stores import Masked, PixelMask, Scratch, scratch_beside
+from ..noise.places import rms
 from . import memory
 from .jobs import output_for
-from .noise_files import SigmaFile, save_noise, writer_for_map
+from .noise_files import SigmaFile, new_map, save_noise, writer_for_map
+from .record import history_line, requested_options, resolved_options
 from .request import Job, Listener, Request
 from .tasks import PartRun, Task
 from .workers import Cluster, Threads
@@ -43,7 +45,9 @@ class JobRunner:
     """Runs the jobs of one request, and holds what they share."""
 
     def __init__(self, request: Request, task: Task, listener: Listener, jobs: Sequence[Job]) -> None:
+        task = task.with_uncertainty() if request.save_uncertainty else task
         self._request, self._task, self._listener = request, task, listener
+        self._options = requested_options(request, task)
         self._has_one_job, self._spacing = len(jobs) == 1, request.spacing or None
         self._outputs = {old.resolve(): new for job in jobs for old, new in job.pairs().items()}
         self._nodata, self._uses_files_nodata = parse_missing_values(request.missing)
@@ -74,11 +78,13 @@ class JobRunner:
                 f"it has {images:,} separate images, and the limit is {_MAX_PARTS:,}; see --axes"
             )
         output_of = partial(output_for, self._outputs, job.output, task.suffix)
-        output = Output(job.output, source, job.headers, task.dtype, output_of)
+        output = Output(
+            job.output, source, job.headers, task.dtype, output_of, history_line(task.name, self._options)
+        )
         job.dtype = None if task.dtype is None else task.dtype.name
         job.notes = [*source.notes, *filter(None, map(axes_note, job.headers))]
-        if request.save_noise:
-            writer_for_map(Path(request.save_noise), job.headers)
+        for path in filter(None, (request.save_noise, request.save_uncertainty)):
+            writer_for_map(Path(path), job.headers)
         if by_chunks := self._goes_by_chunks(source, output, job.headers):
             self._run_by_chunks(source, output, job)
         else:
@@ -86,6 +92,7 @@ class JobRunner:
         if request.save_noise:
             self._save_noise(Path(request.save_noise), source, job, by_chunks=by_chunks)
         job.notes += dict.fromkeys(note for run in job.runs for note in run.report.notes)
+        job.options = resolved_options(self._options, job.headers, job.runs)
         job.seconds = time.perf_counter() - start
         if request.save_psf and job.runs and (psf := job.runs[len(job.runs) // 2].report.psf) is not None:
             from .psf import save_psf
@@ -202,6 +209,22 @@ class JobRunner:
             job.runs = self._restore_stacks(stacks, results)
             _note_empty(len(job.runs), job)
             job.notes += output.write(results, changed=any(run.changed for run in job.runs))
+            self._keep_errors(stacks[0], job)
+
+    def _keep_errors(self, stack: Stack, job: Job) -> None:
+        """Write the error map of a stack in memory, if that was asked for, and note its RMS."""
+        maps = [run.report.uncertainty for run in job.runs]
+        if self._request.save_uncertainty:
+            path, errors = Path(self._request.save_uncertainty), stack.new_errors()
+            by_label = {run.label: values for run, values in zip(job.runs, maps)}
+            for box in (box for box in stack.part_boxes() if stack.label(box) in by_label):
+                stack.write_errors(errors, box, by_label[stack.label(box)])
+            header = stack.header.displayed(stack.orientation)
+            with scratch_beside(path) as scratch, new_map(path, header, scratch) as file:
+                file.write(whole(header.shape), upright(errors, header.axes, stack.orientation))
+            job.uncertainty = file.rms
+        elif len(maps) == 1 and maps[0] is not None and (known := maps[0][maps[0] > 0]).size:
+            job.uncertainty = float(rms(known))
 
     def _restore_stacks(self, stacks: Sequence[Stack], results: Sequence[Pixels]) -> list[PartRun]:
         """Restore every part that has data, into its stack's result."""
@@ -237,13 +260,20 @@ class JobRunner:
         with ExitStack() as contexts:
             contexts.enter_context(self._memory.reserve(max(held, int(min(count * tile_bytes, free)))))
             scratch = contexts.enter_context(scratch_beside(job.output))
+            errors, orientation = None, source.metadata.orientation
+            if path := self._request.save_uncertainty:
+                errors = contexts.enter_context(
+                    new_map(Path(path), headers[0].displayed(orientation), scratch)
+                )
             with stage(f"{name}: preparing", unit=""):
                 outputs = contexts.enter_context(output.by_chunks(scratch, job.notes))
                 if self._has_one_job:  # A wrong guess at the axes should not come to light hours later.
                     self.report_notes(job)
                     self._notes_reported = len(job.notes)
                 stores = source.stores(scratch)
-            chunked = ChunkedJob(name, self._task, self._spacing, threads, self.cluster or threads, scratch)
+            chunked = ChunkedJob(
+                name, self._task, self._spacing, threads, self.cluster or threads, scratch, errors
+            )
             job.runs = [
                 run
                 for index, (store, header, levels) in enumerate(zip(stores, headers, outputs))
@@ -253,9 +283,10 @@ class JobRunner:
                     levels,
                     *self._masks(source, index, header, scratch),
                     self._sigma_map(source, header, scratch),
-                    source.metadata.orientation,
+                    orientation,
                 )
             ]
+            job.uncertainty = errors.rms if errors else None
             _note_empty(len(job.runs), job)
             with stage(f"{name}: finishing", unit=""):
                 contexts.close()

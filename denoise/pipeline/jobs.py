@@ -73,6 +73,12 @@ def list_jobs(request: Request, task: Task, listener: Listener) -> list[Job]:
             )
         writer_for_map(path := Path(request.save_noise))
         _check_saved_file("--save-noise", "the map of the noise", path, chosen, protected, taken)
+        taken.append(path)
+    if request.save_uncertainty:
+        if not task.estimates_errors:
+            raise UserError(f"{task.name} makes no error map; leave out save_uncertainty")
+        writer_for_map(path := Path(request.save_uncertainty))
+        _check_saved_file("--save-uncertainty", "the error map", path, chosen, protected, taken)
     if plot:
         check_output(plot, [*chosen[0].pairs(), *protected])
     return chosen

@@ -1,8 +1,9 @@
-"""Maps of the noise in files: the one that --sigma names, and the one that --save-noise writes."""
+"""Maps in files: the one that --sigma names, and those that --save-noise and --save-uncertainty write."""
 
+import math
 import os
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from inverse._shared.safe_output import UserError, atomic_file, describe_error, 
 
 from ..arrays.axes import part_axes, space_axes
 from ..arrays.boxes import Box, box_shape, boxes, on_axes, round_up, whole, with_halo
+from ..arrays.casting import to_type
 from ..arrays.field import Field, NoValidPixel, long_axes_of
 from ..arrays.header import Header, as_stored, upright
 from ..engine import sigma_map, tiles
@@ -72,16 +74,49 @@ def _lazy(store: Store, dtype: np.dtype) -> Any:
 
 
 def writer_for_map(path: Path, headers: Sequence[Header] = ()) -> Writer:
-    """Return the writer for --save-noise, after checking that it can hold the map of these arrays."""
+    """Return the writer for a map, after checking that it can hold that of these arrays."""
     format = format_by_suffix(path)
     if not format or path.suffix.lower() not in (".tif", ".tiff", ".npy"):
-        raise UserError(f"{path}: a map of the noise cannot be saved as this; use .tif or .npy")
+        raise UserError(f"{path}: a map of the noise or the error cannot be saved as this; use .tif or .npy")
     if len(headers) > 1:
-        raise UserError(f"--save-noise takes one array, and the file holds {len(headers)}")
+        raise UserError(f"{path}: a map takes one array, and the file holds {len(headers)}")
     writer: Writer = format.load(format.writer)
     for header in headers:
         check_fits(header, format.name, writer.capacity)
     return writer
+
+
+class MapFile:
+    """A map that is being written, box by box."""
+
+    def __init__(self, store: Store) -> None:
+        self._store, self._squares, self._count = store, 0.0, 0
+
+    def write(self, box: Box, values: np.ndarray) -> None:
+        self._store[box] = values = to_type(values, np.dtype(np.float32))
+        known = values[values > 0]
+        self._squares += float(np.einsum("i,i", known, known, dtype=float))
+        self._count += known.size
+
+    @property
+    def rms(self) -> float:
+        """That of the values so far, without those of missing pixels and of alpha."""
+        return math.sqrt(self._squares / max(self._count, 1))
+
+
+@contextmanager
+def new_map(path: Path, header: Header, scratch: Scratch) -> Iterator[MapFile]:
+    """Yield a map of float32 in the shape of this upright array. It appears whole or not at all."""
+    colour: Any = "grey" if "S" not in header.axes else "RGB" if header.length("S") == 3 else "channels"
+    plain, create = (
+        Header(header.shape, np.dtype(np.float32), header.axes, colour),
+        writer_for_map(path).create,
+    )
+    assert create
+    with atomic_file(path) as partial_path:
+        to = Destination(path, plain.dtype, Path, open_checked)
+        [[store]] = create(ChunkedTarget(partial_path, to, scratch, []), [plain], Metadata())
+        yield MapFile(store)
 
 
 def save_noise(
@@ -122,13 +157,11 @@ def save_noise(
                 stack.view(result, everything)[...] = deviation_map(noise, field)
         return result[on_axes(inside, space, everything)]
 
-    colour: Any = "grey" if "S" not in axes else "RGB" if header.length("S") == 3 else "channels"
-    plain = Header(shape, np.dtype(np.float32), axes, colour)
-    create, pieces = writer_for_map(path).create, boxes(shape, tile)
-    assert create
-    with atomic_file(path) as partial_path, stage(f"{path.name}: writing", len(pieces), "block") as advance:
-        to = Destination(path, plain.dtype, Path, open_checked)
-        [[target]] = create(ChunkedTarget(partial_path, to, scratch, []), [plain], Metadata())
+    pieces = boxes(shape, tile)
+    with (
+        new_map(path, header, scratch) as file,
+        stage(f"{path.name}: writing", len(pieces), "block") as advance,
+    ):
         for box in pieces:
-            target[box] = deviations(box)
+            file.write(box, deviations(box))
             advance()

@@ -1,4 +1,4 @@
-"""The --plot figure: input, result and their difference, above plots of the run's history."""
+"""The --plot figure: input, result, their difference and any error map, above plots of the run's history."""
 
 from pathlib import Path
 from typing import Any
@@ -29,19 +29,27 @@ def draw(path: Path, run: PartRun) -> None:
     top, bottom = figure.add_subfigure(rows[0]), figure.add_subfigure(rows[1])
     space = len(space_axes(run.header))
     where = [run.label] if run.label else []
-    before, after = run.pictures
+    before, after, errors = *run.pictures, run.report.uncertainty
     if space == 3:
         where.append(f"slice {len(before) // 2 + 1} of {len(before)}")
         before, after = before[len(before) // 2], after[len(after) // 2]
+        errors = None if errors is None else errors[len(errors) // 2]
+    if np.iscomplexobj(before):
+        where.append("magnitudes")
+        before, after = np.abs(before), np.abs(after)
+    if run.header.joint_channel_axis:
+        where.append(f"channel {(middle := before.shape[-1] // 2) + 1} of {before.shape[-1]}")
+        before, after = before[..., middle], after[..., middle]
+        errors = None if errors is None else errors[..., middle]
     titles = ["input", "result", "input − result"]
     if run.scores:
         titles[0] = f"input with added noise, {run.scores.psnr_noisy:.2f} dB"
         titles[1] = f"result, {run.scores.psnr:.2f} dB"
     top.suptitle(", ".join(where))
     if space == 1:
-        _draw_signals(top, before, after, titles)
+        _draw_signals(top, before, after, errors, titles)
     else:
-        _draw_images(top, before, after, titles, run.header)
+        _draw_images(top, before, after, errors, titles, run.header)
     if run.report.psf is not None:
         side, bottom = np.ravel(np.array(bottom.subfigures(1, 2, width_ratios=(1, 3))))
         _draw_psf(side.subplots(), run.report.psf)
@@ -63,17 +71,23 @@ def _floats_with_nan(values: Pixels) -> Pixels:
     return np.where(np.isfinite(values), values, np.nan).astype(float)
 
 
-def _draw_signals(figure: Any, before: Pixels, after: Pixels, titles: list[str]) -> None:
+def _draw_signals(
+    figure: Any, before: Pixels, after: Pixels, errors: Pixels | None, titles: list[str]
+) -> None:
     upper, lower = figure.subplots(2, 1, sharex=True, height_ratios=(2, 1))
     before, after = _floats_with_nan(before), _floats_with_nan(after)
     upper.plot(before, color="0.7", linewidth=0.7, label=titles[0])
     upper.plot(after, label=titles[1])
+    for line, error in zip(np.atleast_2d(after.T), () if errors is None else np.atleast_2d(errors.T)):
+        upper.fill_between(range(len(line)), line - 2 * error, line + 2 * error, alpha=0.3, label="±2 errors")
     upper.legend(loc="upper right")
     lower.plot(before - after, color="0.4", linewidth=0.7)
     lower.set(xlabel="sample", ylabel="input − result")
 
 
-def _draw_images(figure: Any, before: Pixels, after: Pixels, titles: list[str], header: Header) -> None:
+def _draw_images(
+    figure: Any, before: Pixels, after: Pixels, errors: Pixels | None, titles: list[str], header: Header
+) -> None:
     stride = -(-max(before.shape[:2]) // _MAX_SIDE)
     before, after = (_floats_with_nan(image[::stride, ::stride]) for image in (before, after))
     if before.ndim == 3 and (header.colour != "RGB" or before.shape[-1] != 3):
@@ -96,10 +110,23 @@ def _draw_images(figure: Any, before: Pixels, after: Pixels, titles: list[str], 
     titles[2] += f", ±{limit:.3g}"
     panels = [(before, low, top), (after, low, high), (removed, -limit, limit)]
     shades = "gray_r" if header.colour in ("inverted", "CMYK") else "gray"
-    for axes, title, (image, black, white) in zip(figure.subplots(1, 3), titles, panels, strict=True):
+    all_axes = figure.subplots(1, len(panels) + (errors is not None))
+    if errors is not None:
+        _draw_errors(all_axes[-1], errors[::stride, ::stride])
+    for axes, title, (image, black, white) in zip(all_axes, titles, panels):
         axes.imshow(np.clip((image - black) / ((white - black) or 1), 0, 1), cmap=shades, vmin=0, vmax=1)
         axes.set_title(title)
         axes.set_axis_off()
+
+
+def _draw_errors(axes: Any, errors: Pixels) -> None:
+    errors = np.hypot.reduce(errors, axis=-1) / errors.shape[-1] ** 0.5 if errors.ndim == 3 else errors
+    known = errors[np.isfinite(errors)]
+    top = (float(np.percentile(known, _IMAGE_PERCENTILES[1])) if known.size else 0) or 1
+    picture = axes.imshow(errors, cmap="viridis", vmin=0, vmax=top)
+    axes.figure.colorbar(picture, cax=axes.inset_axes((1.03, 0, 0.04, 1)))
+    axes.set_title("expected error (RMS)")
+    axes.set_axis_off()
 
 
 def _draw_history(figure: Any, report: Report) -> None:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
+from typing import Any
 
 from inverse._shared.checks import checked_choice
 from inverse._shared.progress import Advance
@@ -25,7 +26,7 @@ class Request:
         A file or a folder. By default, each output is written beside its input.
     format, recursive, skip_existing, axes, spacing, column, decimal, mask, missing : optional
         As the commands' flags of those names.
-    plot, save_psf, save_noise, scheduler : optional
+    plot, save_psf, save_noise, save_uncertainty, scheduler : optional
         As the commands' flags of those names.
 
     Examples
@@ -50,6 +51,7 @@ class Request:
     plot: str | Path | None = None
     save_psf: str | Path | None = None
     save_noise: str | Path | None = None
+    save_uncertainty: str | Path | None = None
     scheduler: str | None = None
 
     def __post_init__(self) -> None:
@@ -83,6 +85,10 @@ class Job:
         have the same one.
     dtype : str or None
         The type of the result, if one was asked for.
+    options : dict
+        Every option that affects the values, as it was resolved, by the name of its flag.
+    uncertainty : float or None
+        The RMS of the error map, if one was made for the whole input.
 
     Examples
     --------
@@ -104,6 +110,8 @@ class Job:
     seconds: float = 0.0
     members: dict[Path, Path] = field(default_factory=dict)
     dtype: str | None = None
+    options: dict[str, Any] = field(default_factory=dict)
+    uncertainty: float | None = None
 
     def pairs(self) -> dict[Path, Path]:
         """Return the output of each of its input files."""

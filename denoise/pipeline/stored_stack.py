@@ -80,6 +80,14 @@ class StoredPart(StoredArray):
         piece.write(result, everything, np.array(values) if header.nodata else np.ma.getdata(values))
         return result, piece.part(everything).has_data(), losses
 
+    def to_errors(self, box: Box, values: Pixels) -> Pixels:
+        """Give the error map of a box the stack's axes."""
+        box = self.box_in_stack(box)
+        piece = self._stack.holding(np.empty(extent(box), self.dtype), box)
+        errors = piece.new_errors()
+        piece.view(errors, whole(extent(box)))[...] = values
+        return errors
+
 
 def _with_mask(part: Part) -> np.ndarray:
     if part.mask is None:

@@ -11,14 +11,16 @@ from typing import Any
 
 from numpy.typing import DTypeLike
 
-from ..arrays.axes import part_size, space_axes
+from ..arrays.axes import part_size, space_axes, with_joint_channels
 from ..arrays.boxes import Box
 from ..arrays.casting import checked_type, to_type
 from ..arrays.header import Header, Pixels
+from ..engine import tiles
 from ..engine.footprint import Footprint
 from ..engine.restorer import Restorer
 from ..engine.sigma_map import checked_map, split_sigma
 from ..engine.stack import Stack
+from ..methods.error_map import ERROR_MAP_COPIES
 from ..methods.restorer import DenoiseRestorer
 from ..noise.level import coarsened
 from ..report import Report
@@ -53,6 +55,7 @@ class PartRun:
     changed: bool = True
     pictures: tuple[Pixels, Pixels] | None = None
     """The solver's input and its result, kept for a plot."""
+    spacing: tuple[float, ...] | None = None
 
 
 class Task:
@@ -68,6 +71,8 @@ class Task:
         The deviation at each pixel, as an array or a file, if `sigma` was given as one.
     noise
         The relative level of noise to add first, for an experiment.
+    estimates_errors
+        Whether it can make an error map.
     takes_mosaics
         Whether it is given a camera raw file's mosaic, and not the picture developed from that.
     """
@@ -77,7 +82,7 @@ class Task:
     activity: str
     files: Sequence[Path] = ()
     noise: float | None = None
-    takes_mosaics = False
+    takes_mosaics = estimates_errors = False
 
     def __init__(self, restorer: Restorer, seed: int, dtype: DTypeLike | None, sigma_map: Any = None) -> None:
         self.restorer, self.seed, self.dtype = restorer, seed, checked_type(dtype)
@@ -88,7 +93,24 @@ class Task:
     @property
     def copies(self) -> int:
         """About how many floating-point copies of a part it needs."""
-        return self.restorer.typical_copies + (_SCORING_COPIES if self.noise else 0)
+        more = _SCORING_COPIES * bool(self.noise) + ERROR_MAP_COPIES * self.restorer.uncertainty
+        return self.restorer.typical_copies + more
+
+    def options(self) -> dict[str, Any]:
+        """Return its arguments by the names of their flags, with the defaults filled in."""
+        options = {
+            name: value for name, value in self.restorer.options().items() if name not in ("rng", "prior")
+        }
+        options |= {} if self.sigma_map is None else {"sigma": self.sigma_map}
+        return (
+            options | {"seed": self.seed, "dtype": self.dtype} | ({"noise": self.noise} if self.noise else {})
+        )
+
+    def with_uncertainty(self) -> Task:
+        """Return the same task, with an error map in each part's report."""
+        task = copy.copy(self)
+        task.restorer = self.restorer.with_uncertainty(True)
+        return task
 
     def typical_footprint(self, header: Header) -> Footprint:
         """Estimate the memory for tiles of an array's parts, before any plan has been made."""
@@ -124,15 +146,20 @@ class Task:
         """Restore the part of `stack` in `box`, and write it into `result`. `index` seeds any added noise."""
         part = original = stack.part(box)
         if self.noise:
+            if part.is_complex:
+                raise ValueError("--noise is for real images, and this one is complex")
             noisy, sigma = add_noise(part.image, part.mask, self.noise, (self.seed, index))
             part = replace(part, image=noisy, result_type=None)  # The floats are rounded only at the end.
-        values, report = self.restorer.restore(part)
+        # A plot shows the error map unasked, unless the part is so large that the user would wait for it.
+        shows_errors = keep_pictures and self.estimates_errors and tiles.is_one_tile(part.image.size)
+        restorer = self.restorer.with_uncertainty(True) if shows_errors else self.restorer
+        values, report = restorer.restore(part)
         report = replace(report, notes=(*report.notes, *stack.clipping_losses(box, values)))
         if (
             part.sigma_map is not None and report.noise
         ):  # A report for each frame must not hold its whole map.
             report = replace(report, noise=coarsened(report.noise, _REPORTED_NODES))
-        run = PartRun(stack.label(box), values.size, stack.header, report)
+        run = PartRun(stack.label(box), values.size, stack.header, report, spacing=stack.voxel_sizes())
         if self.noise:
             values = to_type(values, original.result_type or original.image.dtype)
             run.scores = score(original.image, part.image, values, sigma, part.mask, stack.channel_axis)
@@ -167,6 +194,7 @@ class Denoising(Task):
     """
 
     name, suffix, activity, takes_mosaics = "denoise", "_denoised", "denoising", True
+    estimates_errors = True
 
     def __init__(
         self,
@@ -178,21 +206,17 @@ class Denoising(Task):
         **options: Any,
     ) -> None:
         sigma_map = _pop_sigma_map(options)
-        super().__init__(DenoiseRestorer(rng=seed, **_solver_options(options)), seed, dtype, sigma_map)
+        restorer = DenoiseRestorer(rng=seed, across_time=across_time, **_solver_options(options))
+        super().__init__(restorer, seed, dtype, sigma_map)
         self.noise, self._across_time = noise, across_time
 
     def adapt_header(self, header: Header, notes: list[str]) -> Header:
-        if not self._across_time:
-            return header
-        time = "T" if header.length("T") > 1 else "Q"
-        if header.length(time) < 2:
+        if self._across_time and header.length("T") == header.length("Q") == 1:  # as in a mixed folder
             notes.append("there is no axis of time, so --across-time does nothing; see --axes")
-            return header
-        if header.axes.count(time) > 1:
-            raise ValueError(f"--across-time needs one axis of time in {header.shape}; name it with --axes")
-        if header.length("Z") > 1:
+            return with_joint_channels(header) if self.options()["across_channels"] else header
+        if self._across_time and header.length("Z") > 1:
             notes.append("each slice is denoised with its neighbours in time, not in depth")
-        return replace(header, joint_time_axis=time)
+        return super().adapt_header(header, notes)
 
 
 class Deblurring(Task):
@@ -233,6 +257,7 @@ class Deblurring(Task):
         from .psf import PsfFlagRestorer, read_psf
 
         names = [psf] if isinstance(psf, str | Path) else psf or []
+        self._psf_names = list(map(str, names))
         psfs = [read_psf(str(name)) for name in names]
         self.files = [Path(name) for name, given in zip(names, psfs) if not isinstance(given.psf, str)]
         options.pop("callback", None)  # A task reports to a `Listener`, and does not call this.
@@ -241,6 +266,10 @@ class Deblurring(Task):
         super().__init__(
             PsfFlagRestorer(psfs, checked) if psfs else DeblurRestorer(None, checked), seed, dtype, sigma_map
         )
+
+    def options(self) -> dict[str, Any]:
+        names = self._psf_names
+        return super().options() | {"psf": names if len(names) > 1 else next(iter(names), None)}
 
     def adapt_header(self, header: Header, notes: list[str]) -> Header:
         if header.bayer:

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any
 
@@ -24,6 +25,7 @@ from .write import is_indexed, make_derived
 logging.getLogger("pydicom").addHandler(logging.NullHandler())
 codecs.register()
 
+_MAGNITUDE = {"M", "MAGNITUDE"}  # the makers' words in ImageType
 _MILLIMETRE = 1e3  # micrometres
 
 
@@ -80,7 +82,9 @@ class DicomSource(Source):
                 distinct_scaling.to_physical(np.array([padding], distinct_scaling.stored))[0]
                 for distinct_scaling in set(self._scalings)
             )
-        self.headers = [header]
+        is_mri = data.get("Modality") == "MR"
+        is_magnitude = is_mri and not coloured and _MAGNITUDE & set(np.ravel(data.get("ImageType") or ()))
+        self.headers = [replace(header, magnitude_mri=bool(is_magnitude), time_may_be_channels=is_mri)]
         self.notes += filter(None, [layout.note])
         if "ModalityLUTSequence" in data:
             self.notes.append("its values are taken as stored, before the table that gives them their units")
@@ -143,7 +147,7 @@ class DicomSource(Source):
             frames = np.stack(new) if len(new) > 1 else new[0][None]  # Stacking would copy a lone frame too.
             # pydicom parses elements lazily, so damage may first show here.
             with self._decoding_member(path):
-                notes += make_derived(data, frames, new_series, removed)
+                notes += make_derived(data, frames, new_series, to.history, removed)
             with nullcontext(file) if path == self.path else to.open(to.output_for(path)) as stream:
                 data.save_as(stream, enforce_file_format=True)
         return notes + cleanup.removal_notes(removed)

@@ -17,6 +17,7 @@ _OUTDATED_ATTRIBUTES = {
 }
 _OLD_FILE_ATTRIBUTES = ("ExtendedOffsetTable", "ExtendedOffsetTableLengths", "InstanceCreatorUID")
 _LOSSY_SYNTAXES = (uid.JPEGBaseline8Bit, uid.JPEGExtended12Bit)
+_MAX_DESCRIPTION = 1024  # characters
 _PALETTE_TAGS = range(0x00281101, 0x00281224)
 _FLOAT_PIXEL_KEYWORDS = {4: "FloatPixelData", 8: "DoubleFloatPixelData"}
 
@@ -29,7 +30,7 @@ def is_indexed(data: Any) -> bool:
     return data.PhotometricInterpretation == "PALETTE COLOR" and data.get("Modality") != "NM"
 
 
-def make_derived(data: Any, frames: Pixels, series: str, removed: list[str]) -> list[str]:
+def make_derived(data: Any, frames: Pixels, series: str, history: str, removed: list[str]) -> list[str]:
     """Give a data set these stored frames and a new instance UID, in the new `series`. Return notes."""
     # Parse every element: those never read would be written as they stand, even if misencoded.
     list(data.iterall())
@@ -50,7 +51,8 @@ def make_derived(data: Any, frames: Pixels, series: str, removed: list[str]) -> 
             item for group in groups if group.VR == "SQ" for item in group.value if "FrameType" in item
         ):
             item.FrameType = _derived_type(item.FrameType)
-    data.DerivationDescription = "Noise or blur reduced by denoise-inverse"
+    steps = data.get("DerivationDescription"), f"Noise or blur reduced by {history or 'denoise-inverse'}"
+    data.DerivationDescription = "; ".join(filter(None, steps))[-_MAX_DESCRIPTION:]
     data.InstanceCreationDate, data.InstanceCreationTime = f"{datetime.now():%Y%m%d %H%M%S}".split()
     data.preamble = None  # The preamble may be a TIFF header that points to the old pixels.
     removed += [description for key, description in _OUTDATED_ATTRIBUTES.items() if key in data]

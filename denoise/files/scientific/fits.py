@@ -2,6 +2,7 @@
 
 import io
 import re
+import textwrap
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -33,6 +34,7 @@ _AUXILIARY_NAMES = re.compile(
 )
 # ESO's and the Rubin Observatory's files also say what an extension is in a card of its own.
 _AUXILIARY_KINDS = {"HDUCLAS2": ("ERROR", "QUALITY"), "EXTTYPE": ("MASK", "VARIANCE")}
+_HISTORY_WIDTH = 72
 _STATISTICS = ("DATAMEAN", "DATARMS", "DATAMD5", "IRAF-MIN", "IRAF-MAX", "GOODMIN", "GOODMAX", "GOODMEAN")
 
 
@@ -78,6 +80,7 @@ class FitsSource(Source):
             for i, pixels, header, scaling in zip(self._image_indices, arrays, self.headers, self._scalings):
                 cards = units[i].header.copy()
                 _update_statistics(cards, pixels, header, removed)
+                _add_history(cards, to.history)
                 if to.dtype is not None:
                     for key in ("BSCALE", "BZERO", "BLANK"):
                         cards.remove(key, ignore_missing=True)
@@ -160,6 +163,11 @@ def _update_statistics(cards: Any, pixels: Pixels, header: Header, removed: list
         removed.append(key)
 
 
+def _add_history(cards: Any, history: str) -> None:
+    for line in textwrap.wrap(history, _HISTORY_WIDTH, break_on_hyphens=False):
+        cards.add_history(line)
+
+
 def _rebuild_unit(unit: Any, pixels: Pixels, cards: Any) -> Any:
     """Return a unit of the same kind as `unit`, with these pixels and header cards."""
     if not _is_tiled(unit):
@@ -197,6 +205,7 @@ def write(file: IO[bytes], *pictures: Picture) -> None:
         units.append(
             _mark_missing((fits.ImageHDU if units else fits.PrimaryHDU)(pixels), pixels, header.nodata)
         )
+        _add_history(units[-1].header, picture.history)
     _write(units, file, pictures[0].name)
 
 

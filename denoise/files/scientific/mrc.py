@@ -2,6 +2,7 @@
 
 import io
 import math
+import textwrap
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -78,6 +79,15 @@ def _has_unsigned_bytes(mrc_header: Any) -> bool:
     return bool(mrc_header.dmin >= 0 and 127 < mrc_header.dmax <= 255)
 
 
+def _add_history(mrc_header: Any, history: str) -> None:
+    """Put the history into the labels that are free. With all ten in use, it is left out."""
+    labels = mrc_header.label
+    used = max((i + 1 for i, label in enumerate(labels) if label.strip(b" \0")), default=0)
+    if lines := textwrap.wrap(history, labels.itemsize, break_on_hyphens=False)[: len(labels) - used]:
+        labels[used : used + len(lines)] = lines
+        mrc_header.nlabl = used + len(lines)
+
+
 def _is_named_as_stack(name: str) -> bool:
     return split_name(Path(name))[1].lower().removesuffix(".gz") in _STACK_SUFFIXES
 
@@ -121,7 +131,7 @@ class MrcSource(Source):
         """Return the dtype to write, in the byte order of the input's header."""
         return (to.dtype or self._stored.dtype).newbyteorder(self._mrc_header.mode.dtype.byteorder)
 
-    def _header_bytes(self, pixels: Pixels | RawArray) -> bytes:
+    def _header_bytes(self, pixels: Pixels | RawArray, history: str) -> bytes:
         """Return the header and extended header, with the mode and statistics of these pixels."""
         mrc_header, shape = self._mrc_header.copy(), pixels.shape
         sums, low, high, centre = np.zeros(2), math.inf, -math.inf, None
@@ -140,6 +150,7 @@ class MrcSource(Source):
         )
         if pixels.dtype.name != self._stored.dtype.name:
             mrc_header.mode = utils.mode_from_dtype(pixels.dtype)
+        _add_history(mrc_header, history)
         header_bytes = bytearray(mrc_header.tobytes())
         imod = _imod_fields(header_bytes, mrc_header)
         if imod[0] == _IMOD_STAMP and pixels.dtype == np.int8:
@@ -148,7 +159,7 @@ class MrcSource(Source):
 
     def rewrite(self, arrays: Sequence[Pixels], file: IO[bytes], to: Destination) -> list[str]:
         with gzip_if_named(file, to.path.name) as stream:
-            stream.write(self._header_bytes(arrays[0]))
+            stream.write(self._header_bytes(arrays[0], to.history))
             write_at(stream, self._stored.offset, arrays[0], self._output_dtype(to))
         return []
 
@@ -160,7 +171,7 @@ class MrcSource(Source):
         store = replace(self._stored, path=target.path, dtype=self._output_dtype(target.to)).allocate()
         yield [[store]]
         with open_checked(target.path) as file:
-            file.write(self._header_bytes(store))
+            file.write(self._header_bytes(store, target.to.history))
 
 
 def write(file: IO[bytes], picture: Picture) -> None:
@@ -170,6 +181,7 @@ def write(file: IO[bytes], picture: Picture) -> None:
     with mrcfile.new(file.name, picture.pixels, compression, overwrite=True) as mrc:
         if len(header.shape) == 3 and (header.axes[0] != "Z" or _is_named_as_stack(picture.name)):
             mrc.set_image_stack()
+        _add_history(mrc.header, picture.history)
         if header.micrometres:
             mrc.voxel_size = tuple(header.spacing.get(axis, 0) / _ANGSTROM for axis in "XYZ")
 

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any
 
@@ -54,12 +55,17 @@ class NiftiSource(Source):
             alpha: Any = "straight" if samples == 4 else None
             header = Header((*shape, samples), self._scaling.dtype, axes + "S", "RGB", samples - 3, alpha)
         else:
-            self._scaling = Scaling(check_real(data.dtype), float(data.slope), float(data.inter))
+            self._scaling = Scaling(
+                check_real(data.dtype, or_complex=True), float(data.slope), float(data.inter)
+            )
             header = Header(shape, self._scaling.dtype, axes)
         zooms = dict(zip("XYZT", map(float, nifti_header.get_zooms())))
         header = header.with_spacing(
             {axis: zooms.get(axis) for axis in "ZYX"}, _MICROMETRES_PER_UNIT.get(space_unit)
         )
+        # Converters from DICOM put an MRI scan's echo time into the description.
+        is_mri = b"TE=" in nifti_header["descrip"].item() and header.dtype.kind != "c"
+        header = replace(header, magnitude_mri=is_mri, time_may_be_channels=True)
         self.headers = [header.with_time_step(zooms.get("T"), time_unit)]
         affine = self._image.affine * np.array(
             [[_MICROMETRES_PER_UNIT.get(space_unit, 1e3) / 1e3]] * 3 + [[1]]
@@ -135,7 +141,8 @@ WRITER = Writer(
         colours=("grey",),
         blocks=(),
         dimensions=(1, 2, 3, 4, 5),
-        types=PLAIN_TYPES,
+        types=(*PLAIN_TYPES, "complex64", "complex128"),
+        holds_complex=True,
         calibration=True,
         time_step=True,
     ),

@@ -102,14 +102,14 @@ def _create(path: Path, header: Header, fortran: bool = False) -> RawArray:
 
 WRITER = Writer(
     lambda file, picture: _save(file, picture.pixels),
-    Capacity(blocks=(), axis_labels=False),
+    Capacity(blocks=(), axis_labels=False, holds_complex=True),
     lambda target, headers, metadata: [[_create(target.path, headers[0])]],
 )
 
 
 def guess_header(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Header:
     """Guess a bare array's axes as the Python functions do. Further leading axes are independent."""
-    check_real(dtype)
+    check_real(dtype, or_complex=True)
     if not shape:
         raise FormatError("the array is a single number")
     has_colour = len(shape) > 2 and shape[-1] in (3, 4)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.fft import dct
-from scipy.ndimage import correlate1d, uniform_filter1d
+from scipy.ndimage import correlate1d, uniform_filter, uniform_filter1d
 
 from inverse._shared.patches import dct_matrix
 
@@ -19,11 +19,17 @@ from ...arrays.units import mix_channels
 from .screen import mean_of_finite
 
 # The share of white noise's power in each octave. What is coarser cannot be told from the scene's shading.
-_OCTAVE_POWERS = 0.375, 0.1113, 0.0472, 0.0227, 0.01125
-_WINDOWS = 7, 9, 13, 21, 37  # rows, over which each octave's local variance is measured
+_OCTAVE_POWERS = 0.375, 0.1113, 0.0472, 0.0227, 0.01125, 0.0056
+_WINDOWS = 5, 5, 9, 15, 25, 41  # rows, over which each octave's local variance is measured
 _ROUNDS = 3
 _SECTIONS = 6  # of a row; the scene's errors are alike within one, and independent between them
-_OUTLIER_POWER = 8  # Power beyond this many times the expected one belongs to an edge or line of the scene.
+_NEIGHBOURING_CELLS = 3
+_FINER_SHARE = 0.3  # of the next finer octave's variance is added, as a place that is busy there is suspect
+_CALM_BONUS = 0.25  # Busy cells err together, so the weights are raised to this further power.
+_CAUTION = (
+    2.2  # The cells that count most were chosen by their own values, so they err more than they seem to.
+)
+_OUTLIER_POWER = 6  # Power beyond this many times the expected one belongs to an edge or line of the scene.
 _GAIN_SHARES = 0.0, 0.25, 0.5, 0.75, 1.0  # from pure offsets, to stripes that vanish in the darkest parts
 _MIN_SIGNIFICANCE = 2  # the stripes' variance over that of their estimate
 _MIN_SHARE_OF_NOISE = 0.15  # Stripes with less of the noise's deviation cost about 0.03 dB.
@@ -45,7 +51,7 @@ class _Profiles(NamedTuple):
         """Take (..., row, cell, pixel) values. Their steps are summed, so that gaps shift no mean."""
         pixels = pixels.astype(np.float32, copy=False)
         steps = np.diff(pixels, axis=-3, prepend=pixels[..., 1:2, :, :])
-        known = (np.abs(steps) > 0).any(axis=-1).astype(np.float32)
+        known = np.asarray((np.abs(steps) > 0).any(axis=-1), np.float32)
         values = np.nan_to_num(mean_of_finite(steps, -1)).cumsum(axis=-2)
         return cls(values, known, np.nan_to_num(mean_of_finite(pixels, -1)))
 
@@ -71,9 +77,11 @@ def _local_mean(values: np.ndarray, rows: int) -> np.ndarray:
     return uniform_filter1d(values, rows, axis=-2)
 
 
-def _weights(residual: np.ndarray, known: np.ndarray, rows: int, floor: float) -> np.ndarray:
-    share = _local_mean(known, rows).clip(0)
-    return known * share**2 / (_local_mean(known * residual**2, rows).clip(0) + floor)
+def _local_variance(residual: np.ndarray, known: np.ndarray, rows: int) -> np.ndarray:
+    """Return the variance around each cell. It is overstated beside a gap, which distorts the octaves."""
+    window = (*[1] * (known.ndim - 2), rows, _NEIGHBOURING_CELLS)
+    squares, share = (uniform_filter(values, window).clip(0) for values in (known * residual**2, known))
+    return squares / (share**2 + 1e-6)
 
 
 def _row_means(
@@ -99,23 +107,23 @@ def _measure_level(pixels: np.ndarray, *, forced: bool, with_gain: bool = True) 
     band, known, rows = next(_octaves(profiles.values)), profiles.known, _WINDOWS[0]
     if not (seen := known > 0).any() or not (floor := 1e-3 * float(np.median(band[seen] ** 2))):
         return None
-    weights = _weights(band, known, rows, floor)
+    weights = known / (_local_variance(band, known, rows) + floor)
     dark, typical = np.quantile(profiles.brightness[seen], (0.01, 0.5)).tolist()
 
     def fit(share: float) -> tuple[float, _Level]:
         slope = share / (typical - dark) if typical > dark else 0.0
         response = 1 + slope * (profiles.brightness - typical)
         residual = band - response * _row_means(band, weights, response, rows)[0]
-        misfit = np.log(_local_mean(known * residual**2, rows).clip(0) + floor)[seen].mean()
+        misfit = np.log(_local_variance(residual, known, rows) + floor)[seen].mean()
         return misfit, _Level(0.0, 1 - slope * typical, slope)
 
     level = min(map(fit, _GAIN_SHARES if with_gain else [0.0]))[1]
     response = level.base + level.slope * profiles.brightness
     for _ in range(_ROUNDS - 1):
         residual = band - response * _row_means(band, weights, response, rows)[0]
-        weights = _weights(residual, known, rows, floor)
+        weights = known / (_local_variance(residual, known, rows) + floor)
     means, errors = _row_means(band, weights, response, rows)
-    has_data = seen.any(axis=-1, keepdims=True)
+    has_data = np.asarray(seen.any(axis=-1, keepdims=True))
     error = float(np.median(errors[has_data])) / _OCTAVE_POWERS[0]
     variance = float(np.median(means[has_data] ** 2)) / _MEDIAN_SQUARE / _OCTAVE_POWERS[0]
     if forced:
@@ -144,16 +152,21 @@ def _finest_power(means: np.ndarray) -> float:
 def _estimate(profiles: _Profiles, level: _Level) -> np.ndarray:
     """Return each row's random number, as (..., row, 1)."""
     response, offsets = level.base + level.slope * profiles.brightness, []
+    known, finer = profiles.known, np.zeros(())
     for octave, band in enumerate(_octaves(profiles.values)):
         variance, rows = level.variance * _OCTAVE_POWERS[octave], _WINDOWS[octave]
         estimate = np.zeros_like(band[..., :1])
         for _ in range(_ROUNDS):
-            weights = _weights(band - estimate * response, profiles.known, rows, 1e-3 * variance)
+            busy = _local_variance(band - estimate * response, known, rows) + 1e-3 * variance
+            weights = known / (busy + _FINER_SHARE * finer)
+            weights *= (weights / (weights.mean(axis=-1, keepdims=True) + 1e-20)) ** _CALM_BONUS
             means, errors = _row_means(band, weights, response, rows)
+            errors *= _CAUTION
             power = _local_mean(means**2, 2 * 2**octave + 1)
             scene = (power - _OUTLIER_POWER * (variance + errors)).clip(0)
             estimate = means * variance / (variance + errors + scene)
         offsets.append(estimate)
+        finer = busy
     return np.sum(offsets, axis=0)
 
 
