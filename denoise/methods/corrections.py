@@ -63,8 +63,7 @@ class BiasRemoval(Correction):
     def correct(self, values: np.ndarray, block: Field) -> None:
         factors = None if self._places is None else place_factors(self._places, block.boxes)
         for bias in self._biases:
-            near, excess = bias.of(values[bias.channel], factors)
-            values[bias.channel][near] -= self._fraction * excess
+            bias.remove(values[bias.channel], self._fraction, factors)
 
 
 class FluxKeeping(Correction):

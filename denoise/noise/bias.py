@@ -12,13 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays.notes import Note
-from ..arrays.sample import Sample
+from ..arrays.sample import Sample, rough_quantile
 from .level import local_brightness, place_factors
 from .model import NoiseModel
 
 _MIN_PILE = 0.003  # the share of a channel's values that must lie at its limit
 _CELL = 6  # pixels; the side of the squares in which the clipped values are counted
-_MIN_CELLS = 6
+_MIN_CELLS, _MAX_PIXELS = 6, 70_000
 _USABLE_SHARES = 0.12, 0.65  # A cell with so many of its values clipped shows the noise's deviation.
 # True black is clipped half the time. Counts of photons, which have no bias, are 0 far more often than that.
 _SPARSE_SHARES, _MAX_SPARSE = (0.78, 0.99), 0.25  # the latter is relative to the number of usable cells
@@ -50,14 +50,14 @@ class Bias(NamedTuple):
     means: np.ndarray
     truths: np.ndarray
 
-    def of(self, values: np.ndarray, factors: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """Return where denoised `values` are biased, and by how much. `factors` scale `sigma` by place."""
+    def remove(self, values: np.ndarray, fraction: float, factors: np.ndarray | None) -> None:
+        """Remove a `fraction` of it from denoised `values`, in place. `factors` scale `sigma` by place."""
         sigma = self.sigma if factors is None else self.sigma * factors
         heights = (values - self.limit) / sigma
         near = (heights > 0) & (heights < self.means[-1])
         heights = heights[near]
-        excess = heights - np.interp(heights, self.means, self.truths)
-        return near, excess * (sigma if factors is None else np.broadcast_to(sigma, near.shape)[near])
+        heights = (1 - fraction) * heights + fraction * np.interp(heights, self.means, self.truths)
+        values[near] = self.limit + heights * np.broadcast_to(sigma, near.shape)[near]
 
 
 @cache
@@ -76,10 +76,12 @@ def find_clipping(sample: Sample, noise: NoiseModel) -> list[Bias]:
     for channel in np.flatnonzero(noise.mixing.any(axis=0)).tolist():
         trial = sample.trial_tiles[channel].ravel()
         for sign, limit in (1, float(np.fmin.reduce(trial))), (-1, float(np.fmax.reduce(trial))):
-            if np.count_nonzero(trial == limit) > max(_MIN_PILE * len(trial), _CELL * _MIN_CELLS):
-                usual = max(float(noise.deviation(limit)), noise.sigma)
-                if sigma := _deviation_before_clipping(sample.noise_tiles[channel], limit, sign, usual):
-                    found.append(Bias(channel, limit, sign * sigma, means[truths >= 0], truths[truths >= 0]))
+            if np.count_nonzero(trial == limit) < max(_MIN_PILE * len(trial), _CELL * _MIN_CELLS):
+                continue
+            usual = max(float(noise.deviation(limit)), noise.sigma)
+            sigma = _deviation_before_clipping(sample.noise_tiles[channel], limit, sign, usual)
+            if sigma:
+                found.append(Bias(channel, limit, sign * sigma, means[truths >= 0], truths[truths >= 0]))
     return found
 
 
@@ -87,6 +89,7 @@ def _deviation_before_clipping(tiles: np.ndarray, limit: float, sign: int, usual
     """Return the deviation from the cells' means and shares of clipped values, or None if they do not fit."""
     rows, columns = (n // _CELL for n in tiles.shape[-2:])
     cells = tiles[..., : rows * _CELL, : columns * _CELL].reshape(-1, rows, _CELL, columns, _CELL)
+    cells = cells[:, :: min(cells.size // _MAX_PIXELS + 1, rows)]
     shares = (cells == limit).sum(axis=2, dtype=np.uint8).astype(np.float32) @ np.full(_CELL, _CELL**-2, "f4")
     if (usable := (shares > _USABLE_SHARES[0]) & (shares < _SPARSE_SHARES[1])).sum() < _MIN_CELLS:
         return None
@@ -175,10 +178,9 @@ def has_rayleigh_background(sample: Sample, noise: NoiseModel) -> bool:
     darkest, lowest = noise.intensities[1], noise.sigma * noise.relative[:3].mean()
     if not 0.75 < darkest / lowest * _RAYLEIGH_DEVIATION / _RAYLEIGH_MEAN < 1.25:
         return False
-    values = sample.trial_tiles[np.isfinite(sample.trial_tiles)]
-    sigma = darkest / _RAYLEIGH_MEAN
-    if values.min() < 0 or noise.deviation(np.quantile(values, 0.9)) > 1.25 * sigma:
+    values, sigma = sample.trial_tiles, darkest / _RAYLEIGH_MEAN
+    if (values < 0).any() or noise.deviation(rough_quantile(values, 0.9)) > 1.25 * sigma:
         return False
     # Rayleigh's density rises in proportion to the value, so half the bound has a quarter as many below.
     low, lower = (np.count_nonzero((values > 0) & (values < bound * sigma)) for bound in (0.8, 0.4))
-    return bool(low > 0.03 * len(values) and 0.18 < lower / low < 0.36)
+    return bool(low > 0.03 * values.size and 0.18 < lower / low < 0.36)

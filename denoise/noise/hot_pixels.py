@@ -54,6 +54,12 @@ def _mirrored(places: np.ndarray, length: int) -> np.ndarray:
     return length - 1 - np.abs(places % max(2 * length - 2, 1) - (length - 1))
 
 
+def _places_in_strip(chosen: np.ndarray, channel: int, first_row: int) -> np.ndarray:
+    """Return the indices in the image of the `chosen` pixels of a strip of one channel."""
+    *planes, row, column = np.unravel_index(np.flatnonzero(chosen), chosen.shape)
+    return np.array([np.full_like(row, channel), *planes, row + first_row, column])
+
+
 class SpikeThreshold(NamedTuple):
     """The size up to which a spike counts as noise or as the picture's own detail, for each channel."""
 
@@ -95,13 +101,14 @@ def spike_threshold(sample: np.ndarray) -> SpikeThreshold:
                 np.minimum(np.minimum(s[..., :-8], s[..., 4:-4]), s[..., 8:])
                 for s in (spikes, spikes.swapaxes(-1, -2))
             ]
-            line_spikes = np.sort(np.nan_to_num(np.concatenate([[0], *(line.ravel() for line in lines)])))
+            line_spikes = np.concatenate([[0], *(line.ravel() for line in lines)], dtype=spikes.dtype)
+            line_spikes = np.sort(np.fmax(line_spikes, 0))
             detail_sizes = (
                 paired[int(_DETAIL_QUANTILE * len(paired))],
                 line_spikes[int(_LINE_QUANTILE * len(line_spikes))],
             )
             from_detail[channel] = _MIN_SPIKE_RATIO * float(max(detail_sizes))
-            minimum[channel] = _MIN_SPIKE_IN_QUANTA * float(spikes.min(where=spikes > 0, initial=np.inf))
+            minimum[channel] = _MIN_SPIKE_IN_QUANTA * float(np.where(spikes > 0, spikes, np.inf).min())
     return SpikeThreshold(from_detail, minimum)
 
 
@@ -134,13 +141,18 @@ class HotPixelSearch:
         height = max(_STRIP_VALUES * shape[-2] // self._image[0].size, WINDOW_RADIUS)
         channels = np.flatnonzero(threshold.minimum < np.inf)
         strips = [(c, row) for c in channels for row in range(0, shape[-2], height)]
-        candidates = in_threads(lambda at: self._candidates(at[0], at[1], height, threshold), strips)
+        screen = self._candidates if threshold.variance_line else self._steep_pixels
+        candidates = in_threads(lambda at: screen(at[0], at[1], height, threshold), strips)
         places = np.concatenate([np.empty((len(shape), 0), int), *candidates], axis=1)
+        if not places.size:
+            return tuple(places), np.empty(0, self._dtype)
         with np.errstate(over="ignore", invalid="ignore"):
             spike, raised = self._spike_and_spread(places)
             large = spike > threshold.at(places[0], self._neighbour_median(places))
             max_spread = (_MAX_SPREAD_OF_SPIKE + _MAX_SPREAD_OF_RIVAL / _MIN_SPIKE_RATIO) * spike
             places = places[:, large & (raised < max_spread)]
+            if not places.size:
+                return tuple(places), np.empty(0, self._dtype)
             batches = np.array_split(places, places.shape[1] // _BATCH_WINDOWS + 1, axis=1)
             places = np.concatenate([batch[:, self._is_isolated(batch)] for batch in batches], axis=1)
             return tuple(places), self._neighbour_median(places)
@@ -152,6 +164,31 @@ class HotPixelSearch:
         """Return the image's values at `index`, with NaN where they are not valid."""
         values = self._image[index].astype(self._dtype, copy=False)
         return values if self._valid is None else np.where(self._valid[index[1:]], values, np.nan)
+
+    def _steep_pixels(
+        self, channel: int, first_row: int, height: int, threshold: SpikeThreshold
+    ) -> np.ndarray:
+        """Do the work of `_candidates` more quickly, for a threshold that is the same everywhere.
+
+        A hot pixel is a steep step away from three of its four neighbours, which few pixels are.
+        """
+        lines = self._read((channel, ..., slice(first_row, first_row + height), slice(None)))
+        size, flat, width = threshold.at(channel, lines), lines.ravel(), lines.shape[-1]
+
+        def steep_steps(distance: int) -> tuple[np.ndarray, np.ndarray]:
+            """Return whether the step before each pixel is steep, and whether the one after it is."""
+            steep, steps = np.zeros(len(flat) + distance, bool), flat[distance:] - flat[:-distance]
+            np.greater(np.abs(steps, out=steps), size, out=steep[distance:-distance])
+            return steep[:-distance].reshape(lines.shape), steep[distance:].reshape(lines.shape)
+
+        with np.errstate(over="ignore", invalid="ignore"):
+            left, right = steep_steps(1)
+            if not left.any():
+                return np.empty((self._image.ndim, 0), int)
+            above, below = steep_steps(width)
+        left[..., 0] = right[..., -1] = above[..., 0, :] = below[..., -1, :] = True  # These are not known.
+        large = (left & right & (above | below)) | (above & below & (left | right))
+        return _places_in_strip(large, channel, first_row)
 
     def _candidates(self, channel: int, first_row: int, height: int, threshold: SpikeThreshold) -> np.ndarray:
         """Return the indices of the spikes above the threshold, in `height` rows from `first_row`."""
@@ -166,8 +203,7 @@ class HotPixelSearch:
         with np.errstate(over="ignore", invalid="ignore"):
             around = median_around(strip)
             large = np.abs(strip[..., 1:-1, 1:-1] - around) > threshold.at(channel, around)
-        *planes, row, column = np.unravel_index(np.flatnonzero(large), large.shape)
-        return np.array([np.full_like(row, channel), *planes, row + first_row, column])
+        return _places_in_strip(large, channel, first_row)
 
     def _windows(self, places: np.ndarray, radius: int) -> np.ndarray:
         """Return the square window of this `radius` around each place, mirrored at the image's edges."""

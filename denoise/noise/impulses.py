@@ -22,7 +22,6 @@ _MIN_COUNT = 8
 _SCREENED_PIXELS = 16_000
 _MIN_SPIKE = 6  # times the median spike, which makes 4.5 deviations of the noise
 _MIN_SPIKE_IN_QUANTA = 12  # Sparse photon counts share a value too, but it is one step above the others.
-_MIN_SHARED = 0.25  # the share of the large spikes' power that must have the impulses' value
 _SCATTER = 4.5  # Noise that came after the impulses scatters them by up to so many median spikes.
 # For each impulse, only so many other spikes may come within this share of its height.
 _MAX_NEAR_MISSES, _NEAR = 0.3, 0.15
@@ -103,42 +102,39 @@ def _find_kinds(tiles: np.ndarray) -> Impulses | None:
     sizes = np.sort(np.abs(spikes.ravel()[:: spikes.size // 500 | 1]))
     if not len(sizes := sizes[np.isfinite(sizes)]):
         return None
-    typical, fewest = float(sizes[len(sizes) // 2]), max(_MIN_COUNT, _MIN_RATE * spikes.size / 2)
+    typical, fewest = float(sizes[len(sizes) // 2]), max(_MIN_COUNT, int(_MIN_RATE * spikes.size / 2))
 
-    def find(sign: int, min_spike: float) -> _Kind | None:
+    def find(sign: int, *, is_faint: bool = False) -> _Kind | None:
+        min_spike = _MIN_SPIKE / 2 if is_faint else _MIN_SPIKE
         large = np.flatnonzero(spikes > min_spike * typical if sign > 0 else spikes < -min_spike * typical)
         if len(large) < fewest:
             return None
+        # Impulses give the very highest spikes, so those must agree on a value. Faint ones are outdone by
+        # the pixels between two of the other kind, but still have the most extreme values.
+        heights = np.abs(spikes.ravel()[large])
         peaks = tiles[..., 1:-1, 1:-1][np.unravel_index(large, spikes.shape)]
+        highest = np.sort(
+            peaks[np.argpartition(sign * peaks if is_faint else heights, -fewest)[-fewest:]]
+        ).tolist()
+        low, value, high = (highest[len(highest) * quarter // 4] for quarter in (1, 2, 3))
+        if high - low > _SCATTER * typical / 2:
+            return None
         for tolerance in 0.0, _SCATTER * typical:
-            common = _common_value(peaks, np.abs(spikes.ravel()[large]), tolerance, fewest)
-            if kind := common and _kind_at(tiles, around, sign, *common, tolerance):
-                return kind
+            if (alike := np.abs(peaks - value) <= tolerance).sum() >= fewest:
+                value, height = (float(np.median(each[alike])) for each in (peaks, heights))
+                if height > 2 * tolerance and (
+                    kind := _kind_at(tiles, around, sign, value, height, tolerance)
+                ):
+                    return kind
         return None
 
-    salt, pepper = find(1, _MIN_SPIKE), find(-1, _MIN_SPIKE)
+    salt, pepper = find(1), find(-1)
     if salt or pepper:  # The other kind is then likely, though in a dark or a bright picture it is fainter.
-        salt, pepper = salt or find(1, _MIN_SPIKE / 2), pepper or find(-1, _MIN_SPIKE / 2)
+        salt, pepper = salt or find(1, is_faint=True), pepper or find(-1, is_faint=True)
     kinds = tuple(filter(None, (salt, pepper)))
     if not kinds or (len(kinds) == 1 and kinds[0].tolerance):  # Noisy dots of one tone may be a halftone's.
         return None
     return Impulses(kinds, 3 * typical or 1e-3 * float(np.nanmax(np.abs(spikes))))
-
-
-def _common_value(
-    peaks: np.ndarray, heights: np.ndarray, tolerance: float, fewest: float
-) -> tuple[float, float] | None:
-    """Return the value that most of the spikes' power has, if there is one, and their typical height."""
-    order = np.argsort(peaks)
-    peaks, heights = peaks[order], heights[order]
-    power = np.append(0, np.cumsum(np.square(heights / heights.max(), dtype=float)))
-    stops = np.searchsorted(peaks, peaks + tolerance, "right")
-    start = int(np.argmax(power[stops] - power[:-1]))
-    stop = stops[start]
-    if stop - start < fewest or power[stop] - power[start] < _MIN_SHARED * power[-1]:
-        return None
-    height = float(np.median(heights[start:stop]))
-    return None if height < 2 * tolerance else (float(peaks[(start + stop) // 2]), height)
 
 
 def _kind_at(

@@ -102,7 +102,7 @@ def _stripes_along(sample: Sample, axis: int, *, forced: bool) -> Stripes | None
         if random:
             shifts, gains[planes] = random.estimate(pixels)
             offsets[planes] = unit * shifts - centre * gains[planes]
-        cells = screen.mean_of_finite(pixels, -1)
+        cells = np.sort(pixels)[..., _CELL // 2 - 1 : _CELL // 2 + 1].mean(-1)  # A row of dots is no line.
         for plane in np.ndindex(cells.shape[:-2]):
             bad[planes][plane] = bad_lines(cells[plane], is_striped=bool(random), forced=forced)
     if not (random or bad.any()):

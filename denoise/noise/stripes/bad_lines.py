@@ -1,6 +1,6 @@
 """Find single rows that a sensor has got wrong, and tell them from the lines of a picture.
 
-Arrays are (..., row, cell), of the means of short cells along the rows. A bad row stands out from both its
+Arrays are (..., row, cell), of the medians of short cells along the rows. A bad row stands out from both its
 neighbours all along the picture, and has not spread to them as anything seen through a lens does.
 """
 

@@ -8,6 +8,8 @@ from ...arrays.sample import Sample
 _BANDS = 4
 _BAND_WIDTH = 32  # pixels
 _MAX_LINES = 4096
+# Reading right across a volume of more values would decode many more chunks than its sample does.
+_HUGE_VOLUME, _FEW_LINES = 1 << 27, 128
 _WANTED_LINES = 256  # A volume gives as many slices as it takes to reach these.
 _MAX_CHANNELS = 4
 _MIN_DEVIATIONS = 4.5  # by which the bands' agreement must exceed chance
@@ -17,16 +19,19 @@ _MIN_AGREEMENT = 0.1  # A few lines of the picture's own give less, however many
 def read_bands(sample: Sample, axis: int, lines: Box, starts: list[int], width: int) -> list[np.ndarray]:
     """Read pieces of the `lines` that run along `axis`, -1 or -2, each as (channel, [slice,] line, pixel)."""
     pieces = [slice(start, start + width) for start in starts]
-    if axis == -1:
-        return list(sample.read([(*lines, piece) for piece in pieces]))
-    return [band.swapaxes(-1, -2) for band in sample.read([(*lines[:-1], p, lines[-1]) for p in pieces])]
+    boxes = [(*lines, piece) if axis == -1 else (*lines[:-1], piece, lines[-1]) for piece in pieces]
+    is_whole = sample.noise_tiles.shape[1:] == sample.shape and len(sample.noise_boxes) == 1
+    bands = [sample.noise_tiles[:, *box] for box in boxes] if is_whole else sample.read(boxes)
+    return [band.swapaxes(axis, -1) for band in bands]
 
 
 def band_means(sample: Sample, axis: int) -> np.ndarray:
     """Return the means of the lines that run along `axis`, as (plane, line, band)."""
     length, count = sample.shape[axis], sample.shape[-3 - axis]
     width = min(_BAND_WIDTH, length // _BANDS)
-    lines = *(middle(n, -(-_WANTED_LINES // count)) for n in sample.shape[:-2]), middle(count, _MAX_LINES)
+    is_huge = len(sample.shape) == 3 and sample.image_size > _HUGE_VOLUME
+    count, slices = min(count, _FEW_LINES if is_huge else _MAX_LINES), -(-_WANTED_LINES // count)
+    lines = *(middle(n, slices) for n in sample.shape[:-2]), middle(sample.shape[-3 - axis], count)
     starts = [(2 * band + 1) * length // (2 * _BANDS) - width // 2 for band in range(_BANDS)]
     bands = [b[:: -(-len(b) // _MAX_CHANNELS)] for b in read_bands(sample, axis, lines, starts, width)]
     means = np.array([np.einsum("...i->...", band) for band in bands]) / width
