@@ -186,7 +186,9 @@ def unrelated(data):
         results = denoise(noisy, axes=axes, across_channels=True), denoise(noisy, channel_axis=0)
         return name, *(decibels(denoise(noisy, axes=axes), result, truth) for result in results)
 
-    table(["Channels", "Gain of across_channels, dB", "Of channel_axis"], (row(n, *c) for n, c in cases.items()))
+    table(
+        ["Channels", "Gain of across_channels, dB", "Of channel_axis"], (row(n, *c) for n, c in cases.items())
+    )
 
 
 def simulated_series(data):
@@ -226,7 +228,9 @@ def series(data):
 
     cases = [(*case, kind) for case in simulated_series(data).items() for kind in ("Gaussian", "Rician")]
     denoise(cases[0][1][0] + np.random.default_rng(0).normal(size=cases[0][1][0].shape))  # loads the kernels
-    table(["Series", "Noise of 50", "Way", "RMS error", "Seconds"], (r for case in cases for r in rows(*case)))
+    table(
+        ["Series", "Noise of 50", "Way", "RMS error", "Seconds"], (r for case in cases for r in rows(*case))
+    )
 
 
 if __name__ == "__main__":

@@ -78,6 +78,13 @@ def real_channels(values: np.ndarray) -> np.ndarray:
     return np.concatenate([values.real, values.imag]) if values.dtype.kind == "c" else values
 
 
+def complex_channels(values: np.ndarray) -> np.ndarray:
+    """Undo `real_channels`."""
+    joined = np.empty((len(values) // 2, *values.shape[1:]), np.promote_types(values.dtype, np.complex64))
+    joined.real, joined.imag = np.split(values, 2)
+    return joined
+
+
 def nodata_limit(dtype: np.dtype) -> float:
     """Return the magnitude from which values count as missing, since the largest float often marks them."""
     return 0.999 * type_limits(dtype)[1] if dtype.kind in "fc" and dtype.itemsize > 2 else math.inf
@@ -177,9 +184,7 @@ class Field:
     def in_users_shape(self, values: np.ndarray) -> np.ndarray:
         """Return (channel, *space) values with the shape and the order of axes of the user's array."""
         values = values.reshape(self.raw.shape)
-        if self._is_complex:
-            parts, values = np.split(values, 2), np.empty_like(values[::2], np.result_type(values, 1j))
-            values.real, values.imag = parts
+        values = complex_channels(values) if self._is_complex else values
         return values[0] if self.channel_axis is None else np.moveaxis(values, 0, self.channel_axis)
 
     def _spatial_mask(self, mask: Any, shape: tuple[int, ...]) -> np.ndarray:

@@ -1,7 +1,8 @@
 """`Planner`: measures what is wrong with one image, and puts the steps for it around a method.
 
 From the outside in, the steps are: the phases of a Bayer mosaic, impulses, stripes, the error map, grain,
-separate channels, hot pixels, bias, flux, and the stabilising transform. Most images need few of them.
+separate channels, hot pixels, bias, flux, the phase of complex values, and the stabilising transform. Most
+images need few of them.
 """
 
 import copy
@@ -29,6 +30,7 @@ from . import suggestions, time_lapse
 from .base import Method, Options
 from .by_channels import ByChannels
 from .corrections import BiasRemoval, FluxKeeping, Grain
+from .demodulation import Demodulated
 from .diffusion.automatic import Diffusion
 from .error_map import ErrorMap
 from .fault_removal import FaultRemoval
@@ -172,16 +174,18 @@ class Planner:
 
         plan, has_points = self._method(sample, noise)
         if has_points and options.keep_flux is False:
-            # A method decides that from the sample, and needs nothing else from it if it does.
+            # A method that finds points needs the sample's detail for nothing else.
             plan = self._method(sample, noise, hide_detail=True)[0]
-        elif options.keep_flux and not has_points:
+        if self._is_complex and kind.needs_noise and sample.channels > 1:
+            plan = Demodulated(plan, noise.sigma)
+        if options.keep_flux and not has_points:
             plan = FluxKeeping(plan)
         self._choices["keep_flux"].add(has_points)
 
         fraction = min(options.strength, 1)
         if self._rician_sigma:
             plan = BiasRemoval(plan, bias.rician_biases(sample.channels, self._rician_sigma), fraction, noise)
-        elif kind.needs_noise and (clipping := bias.find_clipping(sample, noise)):
+        elif kind.needs_noise and not self._is_complex and (clipping := bias.find_clipping(sample, noise)):
             plan = BiasRemoval(plan, clipping, fraction)
             self.notes.append(bias.CLIPPED)
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..arrays.notes import Note
 from ..arrays.sample import Sample, rough_quantile
-from .level import local_brightness, place_factors
+from .level import channel_deviations, local_brightness, place_factors
 from .model import NoiseModel
 
 _MIN_PILE = 0.003  # the share of a channel's values that must lie at its limit
@@ -23,6 +23,8 @@ _USABLE_SHARES = 0.12, 0.65  # A cell with so many of its values clipped shows t
 # True black is clipped half the time. Counts of photons, which have no bias, are 0 far more often than that.
 _SPARSE_SHARES, _MAX_SPARSE = (0.78, 0.99), 0.25  # the latter is relative to the number of usable cells
 _MIN_QUANTA = 2.5  # Nor is noise clipped that has a deviation of only one or two steps.
+_FAR, _MAX_RISE = 5, 1.5  # Nor is noise that is so much greater at so many deviations from the limit.
+_MAX_CORRELATION = 0.4  # Noise with more was filtered after it was clipped, as in a camera's JPEG.
 _MAX_CELL_DEVIATION = 1.4  # times the model's; a cell with more holds an edge
 
 _RAYLEIGH_MEAN, _RAYLEIGH_DEVIATION = math.sqrt(math.pi / 2), math.sqrt(2 - math.pi / 2)
@@ -78,9 +80,12 @@ def find_clipping(sample: Sample, noise: NoiseModel) -> list[Bias]:
         for sign, limit in (1, float(np.fmin.reduce(trial))), (-1, float(np.fmax.reduce(trial))):
             if np.count_nonzero(trial == limit) < max(_MIN_PILE * len(trial), _CELL * _MIN_CELLS):
                 continue
-            usual = max(float(noise.deviation(limit)), noise.sigma)
+            if noise.correlation > _MAX_CORRELATION:
+                return []
+            scale = channel_deviations(noise)[channel] / noise.sigma
+            usual = scale * max(float(noise.deviation(limit)), noise.sigma)
             sigma = _deviation_before_clipping(sample.noise_tiles[channel], limit, sign, usual)
-            if sigma:
+            if sigma and scale * noise.deviation(limit + sign * _FAR * sigma) < _MAX_RISE * sigma:
                 found.append(Bias(channel, limit, sign * sigma, means[truths >= 0], truths[truths >= 0]))
     return found
 
@@ -176,10 +181,10 @@ def has_rayleigh_background(sample: Sample, noise: NoiseModel) -> bool:
     if sample.channels > 1 or not noise.signal_dependent or len(sample.shape) < 2:
         return False
     darkest, lowest = noise.intensities[1], noise.sigma * noise.relative[:3].mean()
-    if not 0.75 < darkest / lowest * _RAYLEIGH_DEVIATION / _RAYLEIGH_MEAN < 1.25:
+    if not 0.85 < darkest / lowest * _RAYLEIGH_DEVIATION / _RAYLEIGH_MEAN < 1.2:
         return False
     values, sigma = sample.trial_tiles, darkest / _RAYLEIGH_MEAN
-    if (values < 0).any() or noise.deviation(rough_quantile(values, 0.9)) > 1.25 * sigma:
+    if (values < 0).any() or noise.deviation(rough_quantile(values, 0.99)) > 1.15 * sigma:
         return False
     # Rayleigh's density rises in proportion to the value, so half the bound has a quarter as many below.
     low, lower = (np.count_nonzero((values > 0) & (values < bound * sigma)) for bound in (0.8, 0.4))

@@ -90,12 +90,16 @@ def deviations(noise: NoiseModel, image: np.ndarray, boxes: Sequence[Box]) -> np
         return np.concatenate([deviations(model, channel, boxes) for model, channel in pairs])
     if not noise.sigma:
         return np.zeros_like(image)
-    units = Units(noise.mixing * noise.sigma)
-    intensity = image[units.used].mean(axis=0)
+    intensity = image[noise.mixing.any(axis=0)].mean(axis=0)
     level = relative_level(noise, lambda: local_brightness(intensity, np.isfinite(intensity)), boxes)
-    variances = units.unmixing**2 @ noise.spectra.reshape(len(noise.spectra), -1).mean(axis=1)
-    by_channel = (noise.sigma * np.sqrt(variances)).astype(image.dtype)
+    by_channel = channel_deviations(noise).astype(image.dtype)
     return np.multiply.outer(by_channel, np.broadcast_to(level, intensity.shape), dtype=image.dtype)
+
+
+def channel_deviations(noise: NoiseModel) -> np.ndarray:
+    """Return the typical deviation in each channel."""
+    powers = noise.spectra.reshape(len(noise.spectra), -1).mean(axis=1)
+    return noise.sigma * np.sqrt(Units(noise.mixing * noise.sigma).unmixing ** 2 @ powers)
 
 
 def cropped(noise: NoiseModel, box: Box) -> NoiseModel:

@@ -10,7 +10,7 @@ MARGIN = 2  # rows at each end that are not judged, as they lack neighbours and 
 _MIN_SPIKE = 4  # times the median difference between neighbouring rows, in the same column of cells
 _MIN_LENGTH = 0.75  # the share of a row's cells in which it must stand out
 _MAX_SPREAD = 0.15  # of its spike
-_TWIN_RATIO = 1.2  # Lines whose contrasts are within this factor were drawn alike.
+_MIN_ALIKE, _LIKENESS = 0.6, 0.15  # Of a drawing's lines, so many agree within this share of their contrast.
 _MIN_UNLIKE = 3  # It takes so many lines of unlike contrast to rule out a drawing.
 _MIN_AMPLIFICATION = 0.1  # No line that lies over a scene makes the scene's contrast greater.
 
@@ -44,23 +44,27 @@ def bad_lines(cells: np.ndarray, *, is_striped: bool, forced: bool) -> np.ndarra
         bad[rows] = True
         return bad
     lines, beside = cells[rows], (cells[rows - 1] + cells[rows + 1]) / 2
-    contrasts = np.nanmedian(lines - beside, axis=1)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        ratios = contrasts[:, None] / contrasts
-    has_twin = ((ratios < _TWIN_RATIO) & (ratios > 1 / _TWIN_RATIO)).sum(axis=1) > 1
-    # Among many faults some are alike by chance, but those go both ways, and a drawing's lines seldom do.
-    goes_both_ways = min((contrasts > 0).mean(), (contrasts < 0).mean()) > 0.2
-    is_varied = not has_twin.all() if goes_both_ways else has_twin.mean() < 0.5
-    if is_varied or len(rows) == 1:
+    gaps = np.diff(rows)
+    if len(gaps) > 1 and np.bincount(gaps).max() > max(len(gaps) / 2, 1):  # They were ruled.
+        return bad
+    if len(rows) == 1 or not _are_alike(lines, beside):
         bad[rows] = is_striped or len(rows) >= _MIN_UNLIKE
-    has_noise = (cells[rows - 1] != cells[rows + 1]).mean() > 0.9 and np.nanmedian(
-        np.abs(np.diff(cells, 2, 0))
-    )
+    limits, varies = (np.nanmin(cells), np.nanmax(cells)), np.mean(np.diff(cells, axis=0) != 0) > 0.5
     for row, line, scene in zip(rows, lines, beside):
         seen = np.isfinite(line + scene)
-        is_dead = has_noise and np.ptp(line[seen]) == 0
-        bad[row] |= is_dead or _amplifies(line[seen], scene[seen])
+        is_stuck = varies and any((line[seen] == limit).all() for limit in limits)
+        bad[row] |= is_stuck or _amplifies(line[seen], scene[seen])
     return bad
+
+
+def _are_alike(lines: np.ndarray, beside: np.ndarray) -> bool:
+    """Whether most lines were drawn with one ink, which may add to the scene, darken it or hide it."""
+    seen = np.isfinite(lines + beside)
+    ground, contrast = beside[seen] - beside[seen].mean(), (lines - beside)[seen]
+    opacity = np.clip(-np.sum(ground * contrast) / (np.sum(ground**2) or 1), 0, 1)
+    inks = np.nanmedian(lines - (1 - opacity) * beside, axis=1)
+    is_usual = np.abs(inks - np.median(inks)) < _LIKENESS * np.nanmedian(np.abs(lines - beside), axis=1)
+    return bool(is_usual.mean() > _MIN_ALIKE)
 
 
 def _amplifies(line: np.ndarray, scene: np.ndarray) -> bool:

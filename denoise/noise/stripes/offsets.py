@@ -7,6 +7,7 @@ be white and Gaussian, which says how much of a coarse octave, or of a strong ed
 """
 
 from collections.abc import Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -33,9 +34,11 @@ _OUTLIER_POWER = 6  # Power beyond this many times the expected one belongs to a
 _GAIN_SHARES = 0.0, 0.25, 0.5, 0.75, 1.0  # from pure offsets, to stripes that vanish in the darkest parts
 _MIN_SIGNIFICANCE = 2  # the stripes' variance over that of their estimate
 _MIN_SHARE_OF_NOISE = 0.15  # Stripes with less of the noise's deviation cost about 0.03 dB.
-# For white, Gaussian stripes, three measures of their variance agree. For a bar code or a facade, the least
+# For white, Gaussian stripes, several measures of their variance agree. For a bar code or a facade, the least
 # is a smaller share of the largest than this.
 _MIN_AGREEMENT = 0.3
+# Lines that dwarf the noise, and make up this share of the picture's variance, are what it is a picture of.
+_MAX_OVER_NOISE, _MAX_SHARE = 4, 0.3
 _MAX_COLOURS = 4
 _MAX_GAIN = 0.5  # A row that is further off than this cannot be divided by its gain.
 _MEDIAN_SQUARE, _QUARTILE_SQUARE = 0.455, 0.1015  # of a standard normal variable
@@ -104,7 +107,7 @@ def _measure_level(pixels: np.ndarray, *, forced: bool, with_gain: bool = True) 
     Unless `forced`, they must be strong enough to matter, and must look like a sensor's.
     """
     profiles = _Profiles.of(pixels)
-    band, known, rows = next(_octaves(profiles.values)), profiles.known, _WINDOWS[0]
+    (band, next_band), known, rows = islice(_octaves(profiles.values), 2), profiles.known, _WINDOWS[0]
     if not (seen := known > 0).any() or not (floor := 1e-3 * float(np.median(band[seen] ** 2))):
         return None
     weights = known / (_local_variance(band, known, rows) + floor)
@@ -131,11 +134,17 @@ def _measure_level(pixels: np.ndarray, *, forced: bool, with_gain: bool = True) 
 
     steps = _row_means(np.diff(profiles.values, axis=-2, prepend=0), weights, response, rows)[0]
     from_steps = np.quantile(steps[has_data] ** 2, 0.25) / _QUARTILE_SQUARE / 2
+    coarser, coarser_errors = _row_means(next_band, weights, response, rows)
+    from_coarser = np.median(coarser[has_data] ** 2) / _MEDIAN_SQUARE - _CAUTION * np.median(
+        coarser_errors[has_data]
+    )
     measures = variance, from_steps, _finest_power(means[..., 0] * has_data[..., 0]) / has_data.mean()
+    largest = max(*measures, from_coarser / _OCTAVE_POWERS[1])
     noise = pixels.shape[-1] * np.median(residual[seen] ** 2) / _MEDIAN_SQUARE / _OCTAVE_POWERS[0]
     matters = variance > _MIN_SIGNIFICANCE * error and variance - error > _MIN_SHARE_OF_NOISE**2 * noise
-    is_random = min(measures) > _MIN_AGREEMENT * max(measures)
-    return level._replace(variance=variance) if matters and is_random else None
+    is_random = min(measures) > _MIN_AGREEMENT * largest
+    is_subject = variance > max(_MAX_OVER_NOISE**2 * noise, _MAX_SHARE * profiles.brightness[seen].var())
+    return level._replace(variance=variance) if matters and is_random and not is_subject else None
 
 
 def _finest_power(means: np.ndarray) -> float:
