@@ -91,7 +91,7 @@ def no_faults(data):
         for seed, truth in enumerate(pictures(data) + pictures(data, "set12")):
             noisy = np.random.default_rng(seed).normal(truth, sigma)
             result, report = denoise(noisy, full_output=True)
-            found += any("removed" in note or "salt" in note for note in report.notes)
+            found += report.options["stripes"] or any("salt" in note for note in report.notes)
             losses.append(psnr(truth, denoise(noisy, stripes=False)) - psnr(truth, result))
         return sigma, found, max(losses)
 

@@ -1,4 +1,4 @@
-"""Steps that follow any method: they remove its bias, give back flux, or give back grain."""
+"""Steps that follow any method: they remove its bias, or give back flux, rare features or grain."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -20,6 +20,7 @@ from .surroundings import blur_radius, blurred
 # The blur, in pixels, of what is given back as flux. Nine tenths of a lost flux return to within four pixels,
 # and a sixth of the noise returns.
 _FLUX_BLUR = 1.6
+_BINOMIAL, _NOISE_WINDOW, _RARE_DEVIATIONS = (0.25, 0.5, 0.25), 9, 5
 _MAX_GRAIN = 6  # deviations; more was a hot pixel, and must not come back
 
 
@@ -77,6 +78,38 @@ class FluxKeeping(Correction):
         share = 1 if valid is None else blurred(valid.astype(values.dtype), _FLUX_BLUR).clip(1e-3)
         for channel, removed in zip(values, _removed(values, block)):
             channel += blurred(removed / share, _FLUX_BLUR)
+
+
+class RareFeatures(Correction):
+    """Give back what was removed wherever it is plainly not noise, in any one band.
+
+    A small feature of a single band is spread over all the principal components, and is lost in each.
+    """
+
+    reach = 2 + _NOISE_WINDOW // 2 + MAP_HALO
+
+    def __init__(self, inner: Plan, noise: NoiseModel) -> None:
+        super().__init__(inner)
+        self._noise = noise
+
+    def correct(self, values: np.ndarray, block: Field) -> None:
+        from scipy.ndimage import correlate1d, maximum_filter, uniform_filter
+
+        noise, axes = self._noise, values.ndim - 1
+        passed = (
+            noise.filtered_variance([_BINOMIAL] * axes).sum() / noise.filtered_variance([(1,)] * axes).sum()
+        )
+        levels = deviations(noise, block.floats(), block.boxes) / noise.sigma
+        for channel, removed, level in zip(values, _removed(values, block) / noise.sigma, levels):
+            means = removed
+            for axis in range(axes):
+                means = correlate1d(means, _BINOMIAL, axis)
+            # A band may be noisier in some place than the model says, which shows in its finest detail.
+            variance = np.maximum(level**2, uniform_filter(np.square(removed - means), _NOISE_WINDOW))
+            significance = np.abs(means) / np.sqrt(passed * variance + 1e-12)
+            if significance.max() > _RARE_DEVIATIONS:
+                share = maximum_filter((significance - _RARE_DEVIATIONS).clip(0, 1), 3)
+                channel += noise.sigma * share * removed
 
 
 class Grain(Correction):

@@ -1,5 +1,6 @@
 """Removing impulses and stripes before another plan runs, for denoising and deblurring alike."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,9 +9,11 @@ from inverse.descent.loop import Callback
 
 from ..arrays.field import Field
 from ..arrays.sample import Sample
+from ..engine.chunked import ChunkedImage
 from ..engine.footprint import Footprint
 from ..engine.plan import Outcome, Plan, Wrapper
 from ..noise.faults import Fault, without
+from ..noise.stripes import find_stripes
 
 
 def field_without(fault: Fault, block: Field) -> tuple[Field, int]:
@@ -18,6 +21,21 @@ def field_without(fault: Fault, block: Field) -> tuple[Field, int]:
     before = block.floats()
     after = fault.remove_from_tiles(before, block.boxes)
     return block.with_values(after), fault.count(before, after)
+
+
+def without_stripes(image: Field | ChunkedImage, sample: Sample) -> tuple[Field | ChunkedImage, Sample]:
+    """Return an image and its sample without any stripes. Only the sample of a chunked image is changed."""
+    stripes, sample = find_stripes(sample)
+    for fault in stripes:
+        image = field_without(fault, image)[0] if isinstance(image, Field) else image
+    return image, sample
+
+
+def removing(faults: Sequence[Fault], plan: Plan) -> Plan:
+    """Wrap a plan so that these faults are removed before it runs, in their order."""
+    for fault in reversed(faults):
+        plan = FaultRemoval(plan, fault)
+    return plan
 
 
 class FaultRemoval(Wrapper):

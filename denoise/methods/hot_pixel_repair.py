@@ -23,7 +23,7 @@ from ..noise.hot_pixels import (
 )
 
 _BRIGHT_QUANTILE = 0.95
-_MIN_SHARE_OF_RANGE = 0.05
+_NEGLIGIBLE_NOISE, _MIN_SHARE_OF_RANGE = 1e-3, 0.05  # Both are shares of the image's range.
 _STAR_FACTOR = 2.5  # Among stars the threshold is higher, as a faint sharp one looks like a hot pixel.
 
 
@@ -82,19 +82,26 @@ class HotPixelRepair(Wrapper):
         return replace(outcome, hot_pixels=round(count))
 
 
-def threshold_under_noise(sample: Sample, noise: NoiseModel, *, among_stars: bool = False) -> SpikeThreshold:
-    """Return the sample's threshold for hot pixels, refined by what is known of its noise."""
+def threshold_under_noise(
+    sample: Sample, noise: NoiseModel, *, among_stars: bool = False, asked: bool = False
+) -> SpikeThreshold:
+    """Return the sample's threshold for hot pixels, refined by what is known of its noise.
+
+    If the user `asked` for the repair, it is also made in a picture that has no noise.
+    """
     from_detail, minimum, _ = spike_threshold(sample.trial_tiles)
     if noise.sigma:  # Skip channels without noise, such as alpha.
         minimum = np.where(noise.mixing.any(axis=0), minimum, np.inf)
-    elif (finite := sample.noise_tiles[np.isfinite(sample.noise_tiles)]).size:
+    if asked and noise.sigma < _NEGLIGIBLE_NOISE * (span := _span(sample.noise_tiles)):
         # Without noise, the hot pixels may themselves be the smallest spikes.
-        minimum = np.where(
-            from_detail < np.inf, minimum.clip(max=_MIN_SHARE_OF_RANGE * np.ptp(finite)), np.inf
-        )
+        minimum = np.where(from_detail < np.inf, minimum.clip(max=_MIN_SHARE_OF_RANGE * span), np.inf)
     return SpikeThreshold(
         from_detail * (_STAR_FACTOR if among_stars else 1), minimum, _relative_variance(sample, noise)
     )
+
+
+def _span(values: np.ndarray) -> float:
+    return float(np.fmax.reduce(values, None)) - float(np.fmin.reduce(values, None))
 
 
 def _relative_variance(sample: Sample, noise: NoiseModel) -> tuple[float, float] | None:

@@ -1,7 +1,7 @@
 """`Planner`: measures what is wrong with one image, and puts the steps for it around a method.
 
 From the outside in, the steps are: the phases of a Bayer mosaic, impulses, stripes, the error map, grain,
-separate channels, hot pixels, bias, flux, the phase of complex values, and the stabilising transform. Most
+separate channels, hot pixels, bias, flux, rare features or a complex phase, and the stabilising transform. Most
 images need few of them.
 """
 
@@ -29,11 +29,11 @@ from ..noise.stripes import find_stripes
 from . import suggestions, time_lapse
 from .base import Method, Options
 from .by_channels import ByChannels
-from .corrections import BiasRemoval, FluxKeeping, Grain
+from .corrections import BiasRemoval, FluxKeeping, Grain, RareFeatures
 from .demodulation import Demodulated
 from .diffusion.automatic import Diffusion
 from .error_map import ErrorMap
-from .fault_removal import FaultRemoval
+from .fault_removal import removing
 from .hot_pixel_repair import HotPixelRepair, threshold_under_noise
 from .learned.method import Learned
 from .mosaic import ByBayerPhases
@@ -153,8 +153,7 @@ class Planner:
         return self._around(ErrorMap(self._core, best, noise, self.sample, is_rounded))
 
     def _around(self, plan: Plan) -> Plan:
-        for fault in reversed(self._faults):
-            plan = FaultRemoval(plan, fault)
+        plan = removing(self._faults, plan)
         return ByBayerPhases(plan) if self._is_mosaic and not isinstance(plan, Unchanged) else plan
 
     def _under_noise(self, sample: Sample, noise: NoiseModel) -> Plan:
@@ -162,12 +161,10 @@ class Planner:
         if not options.strength:
             return Unchanged()
         if kind.needs_noise and not noise.sigma:
-            threshold = options.hot_pixels and threshold_under_noise(sample, noise)
-            return (
-                HotPixelRepair(Unchanged(), threshold, is_mosaic=self._is_mosaic)
-                if threshold
-                else Unchanged()
-            )
+            if not options.hot_pixels:
+                return Unchanged()
+            threshold = threshold_under_noise(sample, noise, asked=True)
+            return HotPixelRepair(Unchanged(), threshold, is_mosaic=self._is_mosaic)
         if noise.channel_models and kind.needs_noise and not self._is_mosaic:
             models = enumerate(noise.channel_models)
             return ByChannels([self._under_noise(sample.of_channel(i), model) for i, model in models])
@@ -178,6 +175,8 @@ class Planner:
             plan = self._method(sample, noise, hide_detail=True)[0]
         if self._is_complex and kind.needs_noise and sample.channels > 1:
             plan = Demodulated(plan, noise.sigma)
+        elif self._has_bands and kind.needs_noise and sample.channels > 1:
+            plan = RareFeatures(plan, noise)
         if options.keep_flux and not has_points:
             plan = FluxKeeping(plan)
         self._choices["keep_flux"].add(has_points)
@@ -194,7 +193,9 @@ class Planner:
         repairs = repairs if options.hot_pixels is None else options.hot_pixels
         self._choices["hot_pixels"].add(repairs)
         if kind.repairs_hot_pixels or repairs:
-            threshold = threshold_under_noise(sample, noise, among_stars=has_points)
+            threshold = threshold_under_noise(
+                sample, noise, among_stars=has_points, asked=bool(options.hot_pixels)
+            )
             plan = HotPixelRepair(plan, threshold, is_mosaic=self._is_mosaic, keep=not repairs)
         return plan
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..arrays.notes import Note
 from ..arrays.sample import Sample, rough_quantile
-from .level import channel_deviations, local_brightness, place_factors
+from .level import WINDOW, channel_deviations, local_brightness, place_factors
 from .model import NoiseModel
 
 _MIN_PILE = 0.003  # the share of a channel's values that must lie at its limit
@@ -28,10 +28,8 @@ _MAX_CORRELATION = 0.4  # Noise with more was filtered after it was clipped, as 
 _MAX_CELL_DEVIATION = 1.4  # times the model's; a cell with more holds an edge
 
 _RAYLEIGH_MEAN, _RAYLEIGH_DEVIATION = math.sqrt(math.pi / 2), math.sqrt(2 - math.pi / 2)
-_MIN_AIR, _AIR_RANGE = (
-    0.1,
-    0.2,
-)  # the share of the pixels whose local mean must be so near that of noise alone
+_MIN_AIR = 0.08  # the share of the pixels whose local mean must be that of noise alone,
+_AIR_RANGE = 0.2  # within about this share
 _MAX_REFINEMENT = 0.08  # A larger change would mean that dim tissue was taken for air.
 _RICIAN_REACH = 40  # deviations, beyond which the bias is under a thousandth of the value
 CLIPPED = Note("the noise was clipped at black or white, and the bias that this gave is removed")
@@ -147,7 +145,7 @@ def rician_noise(sample: Sample, noise: NoiseModel, sigma: float | None) -> tupl
         sigma = measured
         for _ in range(8):
             sigma *= measured / rms_level(sigma)
-        sigma = _from_air(brightness, sigma)
+        sigma = _from_air(brightness, sigma, valid.ndim)
     if sample.channels > 1:
         return noise.with_sigma(noise.sigma * rms_level(sigma) / measured), sigma
     knots = np.flatnonzero(truths <= 6)[::4]
@@ -157,14 +155,14 @@ def rician_noise(sample: Sample, noise: NoiseModel, sigma: float | None) -> tupl
     return exact, sigma
 
 
-def _from_air(brightness: np.ndarray, rough: float) -> float:
+def _from_air(brightness: np.ndarray, rough: float, axes: int) -> float:
     """Refine a deviation by the mean of the air around the body, if there is some. That is far more exact."""
-    sigma = rough
-    for _ in range(3):
-        air = brightness[np.abs(brightness / (_RAYLEIGH_MEAN * sigma) - 1) < _AIR_RANGE]
+    sigma, scatter = rough, _RAYLEIGH_DEVIATION / _RAYLEIGH_MEAN / WINDOW ** (axes / 2)
+    for _ in range(4):
+        air = brightness[np.abs(brightness / (_RAYLEIGH_MEAN * sigma) - 1) < 1.5 * scatter]
         if len(air) < _MIN_AIR * brightness.size:
             return rough
-        sigma = float(np.median(air)) / _RAYLEIGH_MEAN
+        sigma = float(air.mean()) / _RAYLEIGH_MEAN
     return sigma if abs(sigma / rough - 1) < _MAX_REFINEMENT else rough
 
 
@@ -180,12 +178,15 @@ def has_rayleigh_background(sample: Sample, noise: NoiseModel) -> bool:
     """
     if sample.channels > 1 or not noise.signal_dependent or len(sample.shape) < 2:
         return False
-    darkest, lowest = noise.intensities[1], noise.sigma * noise.relative[:3].mean()
-    if not 0.85 < darkest / lowest * _RAYLEIGH_DEVIATION / _RAYLEIGH_MEAN < 1.2:
+    darkest, sigma = noise.intensities[0], noise.sigma * noise.relative[0] / _RAYLEIGH_DEVIATION
+    if not abs(darkest / (_RAYLEIGH_MEAN * sigma) - 1) < _AIR_RANGE or (sample.trial_tiles < 0).any():
         return False
-    values, sigma = sample.trial_tiles, darkest / _RAYLEIGH_MEAN
-    if (values < 0).any() or noise.deviation(rough_quantile(values, 0.99)) > 1.15 * sigma:
+    [tiles] = sample.trial_tiles
+    if noise.deviation(rough_quantile(tiles, 0.95)) > (1 + _AIR_RANGE) * sigma:
         return False
-    # Rayleigh's density rises in proportion to the value, so half the bound has a quarter as many below.
-    low, lower = (np.count_nonzero((values > 0) & (values < bound * sigma)) for bound in (0.8, 0.4))
-    return bool(low > 0.03 * values.size and 0.18 < lower / low < 0.36)
+    air = tiles[np.abs(local_brightness(tiles, np.isfinite(tiles)) / darkest - 1) < _AIR_RANGE]
+    if len(air := air[np.isfinite(air)]) < _MIN_AIR * tiles.size:
+        return False
+    # Rayleigh's distribution leans to the right, and has next to no values near 0.
+    scores = (air - air.mean()) / air.std()
+    return bool(abs(np.mean(scores**3) - 0.63) < 0.2 and np.mean(air < 0.1 * air.mean()) < 0.015)

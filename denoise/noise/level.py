@@ -13,8 +13,8 @@ from .model import NoiseModel
 from .places import interpolate, interpolate_tiles, node_indices
 
 # Brightness is averaged over this many pixels, so that a level does not follow its own pixel's noise.
-_WINDOW = 5
-MAP_HALO = 2 * (_WINDOW // 2)  # how far `deviation_map` reads around a pixel, in a mosaic too
+WINDOW = 5
+MAP_HALO = 2 * (WINDOW // 2)  # how far `deviation_map` reads around a pixel, in a mosaic too
 # Weights follow the local deviation only between these multiples of σ; a wider range slows the solver.
 _DEVIATION_RANGE = 1 / 4, 8
 
@@ -51,9 +51,9 @@ def local_brightness(intensity: np.ndarray, valid: np.ndarray | None) -> np.ndar
     from scipy.ndimage import uniform_filter
 
     if valid is None:
-        return uniform_filter(intensity, _WINDOW)
-    total = uniform_filter(np.where(valid, intensity, 0), _WINDOW)
-    return total / uniform_filter(1.0 * valid, _WINDOW).clip(1e-3)
+        return uniform_filter(intensity, WINDOW)
+    total = uniform_filter(np.where(valid, intensity, 0), WINDOW)
+    return total / uniform_filter(1.0 * valid, WINDOW).clip(1e-3)
 
 
 def data_weights(

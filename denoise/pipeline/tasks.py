@@ -272,6 +272,8 @@ class Deblurring(Task):
         return super().options() | {"psf": names if len(names) > 1 else next(iter(names), None)}
 
     def adapt_header(self, header: Header, notes: list[str]) -> Header:
+        if header.dtype.kind == "c":
+            raise ValueError("it holds complex values; deblur their real and imaginary parts, or magnitude")
         if header.bayer:
             raise ValueError("it is a Bayer mosaic, whose colours deblurring would mix; demosaic it first")
         adapted = super().adapt_header(header, notes)

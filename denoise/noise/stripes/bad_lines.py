@@ -47,7 +47,11 @@ def bad_lines(cells: np.ndarray, *, is_striped: bool, forced: bool) -> np.ndarra
     gaps = np.diff(rows)
     if len(gaps) > 1 and np.bincount(gaps).max() > max(len(gaps) / 2, 1):  # They were ruled.
         return bad
-    if len(rows) == 1 or not _are_alike(lines, beside):
+    is_light = np.nanmedian(lines - beside, axis=1) > 0
+    alike = sum(
+        _count_alike(lines[group], beside[group]) for group in (is_light, ~is_light) if group.sum() > 1
+    )
+    if alike <= _MIN_ALIKE * len(rows):
         bad[rows] = is_striped or len(rows) >= _MIN_UNLIKE
     limits, varies = (np.nanmin(cells), np.nanmax(cells)), np.mean(np.diff(cells, axis=0) != 0) > 0.5
     for row, line, scene in zip(rows, lines, beside):
@@ -57,14 +61,14 @@ def bad_lines(cells: np.ndarray, *, is_striped: bool, forced: bool) -> np.ndarra
     return bad
 
 
-def _are_alike(lines: np.ndarray, beside: np.ndarray) -> bool:
-    """Whether most lines were drawn with one ink, which may add to the scene, darken it or hide it."""
+def _count_alike(lines: np.ndarray, beside: np.ndarray) -> int:
+    """Count the lines that were drawn with the usual ink, which may add to the scene, darken it or hide it."""
     seen = np.isfinite(lines + beside)
     ground, contrast = beside[seen] - beside[seen].mean(), (lines - beside)[seen]
     opacity = np.clip(-np.sum(ground * contrast) / (np.sum(ground**2) or 1), 0, 1)
     inks = np.nanmedian(lines - (1 - opacity) * beside, axis=1)
     is_usual = np.abs(inks - np.median(inks)) < _LIKENESS * np.nanmedian(np.abs(lines - beside), axis=1)
-    return bool(is_usual.mean() > _MIN_ALIKE)
+    return int(is_usual.sum())
 
 
 def _amplifies(line: np.ndarray, scene: np.ndarray) -> bool:

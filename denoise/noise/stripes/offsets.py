@@ -11,7 +11,7 @@ from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
-from scipy.fft import dct
+from scipy.fft import dct, idct
 from scipy.ndimage import correlate1d, uniform_filter, uniform_filter1d
 
 from inverse._shared.patches import dct_matrix
@@ -31,6 +31,7 @@ _CAUTION = (
     2.2  # The cells that count most were chosen by their own values, so they err more than they seem to.
 )
 _OUTLIER_POWER = 6  # Power beyond this many times the expected one belongs to an edge or line of the scene.
+_EDGE_DEVIATIONS = 4
 _GAIN_SHARES = 0.0, 0.25, 0.5, 0.75, 1.0  # from pure offsets, to stripes that vanish in the darkest parts
 _MIN_SIGNIFICANCE = 2  # the stripes' variance over that of their estimate
 _MIN_SHARE_OF_NOISE = 0.15  # Stripes with less of the noise's deviation cost about 0.03 dB.
@@ -40,6 +41,7 @@ _MIN_AGREEMENT = 0.3
 # Lines that dwarf the noise, and make up this share of the picture's variance, are what it is a picture of.
 _MAX_OVER_NOISE, _MAX_SHARE = 4, 0.3
 _MAX_COLOURS = 4
+_MAX_MISSING = 0.3  # Slices are mixed only if so few places are masked in any of them.
 _MAX_GAIN = 0.5  # A row that is further off than this cannot be divided by its gain.
 _MEDIAN_SQUARE, _QUARTILE_SQUARE = 0.455, 0.1015  # of a standard normal variable
 
@@ -162,7 +164,12 @@ def _estimate(profiles: _Profiles, level: _Level) -> np.ndarray:
     """Return each row's random number, as (..., row, 1)."""
     response, offsets = level.base + level.slope * profiles.brightness, []
     known, finer = profiles.known, np.zeros(())
-    for octave, band in enumerate(_octaves(profiles.values)):
+    # An edge or a line right across the picture would leak into every octave, so its steps are taken out.
+    steps = np.diff(profiles.values, axis=-2, prepend=profiles.values[..., :1, :])
+    common = np.median(steps, axis=-1, keepdims=True)
+    is_edge = common**2 > _EDGE_DEVIATIONS**2 * max(2 * level.variance, np.median(common**2) / _MEDIAN_SQUARE)
+    is_edge &= not level.slope  # A gain's steps are large wherever the scene is bright.
+    for octave, band in enumerate(_octaves(profiles.values - (common * is_edge).cumsum(axis=-2))):
         variance, rows = level.variance * _OCTAVE_POWERS[octave], _WINDOWS[octave]
         estimate = np.zeros_like(band[..., :1])
         for _ in range(_ROUNDS):
@@ -177,6 +184,27 @@ def _estimate(profiles: _Profiles, level: _Level) -> np.ndarray:
         offsets.append(estimate)
         finer = busy
     return np.sum(offsets, axis=0)
+
+
+def _estimate_slices(pixels: np.ndarray, level: _Level) -> np.ndarray:
+    """Do as `_estimate`, from the pixels of one channel.
+
+    Slices show much the same scene, so their offsets are sought in the cosines across them. The first of those
+    has a level of its own, since it holds any pattern that is fixed.
+    """
+    if (
+        pixels.ndim < 4
+        or len(pixels) < 2
+        or level.slope
+        or np.isnan(pixels).any(axis=0).mean() > _MAX_MISSING
+    ):
+        return _estimate(_Profiles.of(pixels), level)
+    cosines = dct(pixels, axis=0, norm="ortho")
+    numbers = np.zeros((*pixels.shape[:2], 1))
+    for group in slice(1), slice(1, None):
+        if own := _measure_level(cosines[group], forced=True, with_gain=False):
+            numbers[group] = _estimate(_Profiles.of(cosines[group]), own)
+    return np.asarray(idct(numbers, axis=0, norm="ortho"))
 
 
 class RandomStripes(NamedTuple):
@@ -209,6 +237,6 @@ class RandomStripes(NamedTuple):
         is_mixed = np.count_nonzero(self.mixing) > len(pixels)
         for index, values in enumerate(mix_channels(self.mixing, pixels) if is_mixed else pixels):
             if level := self.levels[index]:
-                numbers = _estimate(_Profiles.of(values), level)[..., 0]
+                numbers = _estimate_slices(values, level)[..., 0]
                 offsets[index], gains[index] = level.base * numbers, level.slope * numbers
         return mix_channels(self.mixing.T, offsets), gains.clip(-_MAX_GAIN, _MAX_GAIN)

@@ -212,7 +212,7 @@ def test_a_plot_is_drawn(command, shape):
         ("a.png --plot a_denoised.png", "different names"),
         ("a.png --plot run.doc", "run.doc"),
         ("empty.npy", "empty.npy: the image is empty"),
-        ("complex.npy", "complex128"),
+        ("complex.npy -o a.tif", "complex"),
         ("nan.npy", "no valid pixel"),
         ("volume.npy -o b.png", "PNG cannot hold"),
     ],

@@ -140,7 +140,7 @@ def test_bad_arrays():
         denoise(da.ones((5, 5, 5, 5)))
     with pytest.raises(ValueError, match="mask has the shape"):
         denoise(image, mask=np.ones(7, bool))
-    with pytest.raises((TypeError, ValueError), match="real"):
-        denoise(image * 1j)
+    with pytest.raises(TypeError, match="numbers"):
+        denoise(image.astype(str))
     nothing = da.full((300, 300), np.nan, chunks=100)
     assert np.isnan(denoise(nothing).compute()).all()

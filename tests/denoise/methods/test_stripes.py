@@ -1,0 +1,133 @@
+"""A sensor's stripes and bad lines go, and a picture's own lines stay."""
+
+import numpy as np
+import pytest
+from scipy import ndimage
+from skimage import data
+
+from denoise import denoise, estimate_noise
+
+CAMERA = data.camera()[40:296, 130:386].astype(float)
+Y, X = np.indices(CAMERA.shape)
+SMOOTH = ndimage.gaussian_filter(CAMERA, 4) + 50
+
+
+def rms(values):
+    return np.sqrt(np.nanmean(np.square(values)))
+
+
+def noisy(truth, sigma=8):
+    return np.random.default_rng(0).normal(truth, sigma)
+
+
+def lines(shape, deviation):
+    return np.random.default_rng(1).normal(0, deviation, shape)
+
+
+@pytest.mark.parametrize(
+    ("truth", "stripes", "note"),
+    [
+        (CAMERA, lines((256, 1), 6), "along the rows"),
+        (CAMERA, lines((1, 256), 6), "along the columns"),
+        (CAMERA, lines((256, 1), 6) + lines((1, 256), 6)[:, ::-1], "along the columns"),
+        (CAMERA, CAMERA * lines((1, 256), 0.05), "along the columns"),
+        (data.astronaut()[:192, 150:342] * 1.0, lines((192, 1, 3), 6), "along the rows"),
+        (np.stack([SMOOTH[:128, :128]] * 6), lines((1, 128), 6), "along the columns"),
+    ],
+    ids=["rows", "columns", "both", "gains", "colour", "volume"],
+)
+def test_most_of_the_loss_is_recovered(truth, stripes, note):
+    striped = noisy(truth) + stripes
+    result, report = denoise(striped, full_output=True)
+    best, kept = rms(denoise(noisy(truth)) - truth), rms(denoise(striped, stripes=False) - truth)
+    assert rms(result - truth) ** 2 - best**2 < 0.3 * (kept**2 - best**2)
+    assert any(note in text for text in report.notes) and report.options["stripes"] is True
+    assert estimate_noise(striped).sigma == report.sigma == pytest.approx(8, rel=0.12)
+
+
+@pytest.mark.parametrize("method", ["diffusion", "irls"])
+def test_every_method_gains(method):
+    truth = CAMERA[:128, :128]
+    striped = noisy(truth) + lines((128, 1), 8)
+    errors = [rms(denoise(striped, method=method, stripes=way) - truth) for way in (None, False)]
+    assert errors[0] < 0.8 * errors[1]
+
+
+def test_a_volume_with_other_stripes_in_every_slice():
+    truth = np.stack([SMOOTH[:96, :96]] * 6)
+    striped = noisy(truth) + lines((6, 96, 1), 6)
+    assert rms(denoise(striped) - truth) < rms(denoise(striped, stripes=False) - truth)
+
+
+def test_units_and_offset_do_not_matter():
+    striped = noisy(CAMERA) + CAMERA * lines((256, 1), 0.05)
+    assert rms((denoise(1e-20 * striped + 1e-15) - 1e-15) * 1e20 - denoise(striped)) < 0.05
+
+
+def test_gaps_and_padding_stay():
+    striped = noisy(CAMERA + 50) + lines((256, 1), 6)
+    striped[:, :30] = 0
+    striped[100:120, 100:180] = striped[200] = striped[::7, 50::13] = np.nan
+    result = denoise(striped)
+    assert np.array_equal(np.isnan(result), np.isnan(striped)) and np.nanmax(np.abs(result[:, :20])) < 0.5
+    assert rms((result - CAMERA - 50)[:, 40:]) < 5.3
+
+
+def bars(widest):
+    rng = np.random.default_rng(2)
+    return 30 + 180.0 * np.repeat(np.arange(300) % 2, rng.integers(1, widest + 1, 300))[X]
+
+
+OWN_LINES = {
+    "horizon": np.where(Y < 100, 200, CAMERA / 2),
+    "wire": CAMERA - 60 * (Y == 30),
+    "wires": np.where(np.isin(Y, (20, 31, 57)), 20, CAMERA),
+    "facade": 100 + 60.0 * ((Y % 22 < 12) & (X % 17 < 9)) + 20 * (Y % 22 == 15),
+    "ruled paper": 220 - 50.0 * (Y % 16 == 5) - 90 * (X == 40),
+    "rules on a scene": CAMERA * (1 - 0.4 * (Y % 24 == 7)),
+    "staves": 230 - 200.0 * np.isin(Y % 60, (10, 16, 22, 28, 34)),
+    "bar code": bars(4),
+    "blurred bar code": ndimage.gaussian_filter(bars(2), 0.6),
+    "strata": ndimage.gaussian_filter1d(lines(256, 50), 0.8)[Y],
+    "rows of dots": 20 + 900 * ndimage.gaussian_filter(1.0 * ((Y % 41 == 5) & (X % 9 == 3)), 0.4),
+}
+
+
+@pytest.mark.filterwarnings("ignore:fine detail")
+@pytest.mark.parametrize("name", OWN_LINES)
+@pytest.mark.parametrize("sigma", [2, 15])
+def test_a_pictures_own_lines_stay(name, sigma):
+    report = denoise(noisy(OWN_LINES[name], sigma), method="diffusion", full_output=True)[1]
+    assert report.options["stripes"] is False
+
+
+def test_ruled_paper_stays_under_row_noise():
+    truth = OWN_LINES["ruled paper"]
+    result, report = denoise(noisy(truth) + lines((256, 1), 4), full_output=True)
+    assert report.options["stripes"] and result[5::16, 50:].mean() == pytest.approx(170, abs=5)
+
+
+@pytest.mark.parametrize(
+    "faults",
+    [{40: 0.8, 90: 1.3, 131: 0.55, 200: 0.9}, {77: 0, 150: 0}, {120: 1.4}],
+    ids=["unlike gains", "dead", "amplifying"],
+)
+def test_bad_columns_are_replaced(faults):
+    image = noisy(SMOOTH, 2)
+    image[:, list(faults)] *= list(faults.values())
+    result, report = denoise(image, full_output=True)
+    assert rms((result - SMOOTH)[:, list(faults)]) < 1.2 and f"{len(faults)} bad column" in report.notes[0]
+
+
+def test_a_lone_dark_line_goes_only_on_request():
+    image = noisy(SMOOTH - 30 * (X == 99), 2)
+    assert (denoise(image) - SMOOTH)[:, 99].mean() < -25
+    assert rms(denoise(image, stripes=True) - SMOOTH) < 1
+
+
+def test_a_mosaic_and_a_time_lapse():
+    mosaic = (SMOOTH * np.array([1, 2, 1.4])[Y % 2 + X % 2])[:255, :255]
+    assert rms(denoise(noisy(mosaic) + lines((255, 1), 8)) - mosaic) < 4
+    film = np.stack([SMOOTH[:128, :128]] * 3)
+    result, report = denoise(noisy(film) + lines((3, 128, 1), 8), axes="TYX", full_output=True)
+    assert rms(result - film) < 4 and report.noise.is_white
