@@ -130,17 +130,21 @@ def magnitude(rng, truth, sigma):
 def rician(data):
     truth = read(data / "volumes/ch2.tif").astype("f4")
     noisy, head = magnitude(np.random.default_rng(0), truth, 20), truth > 0
+    middle = head.copy()
+    middle[:60] = middle[120:] = False
     # The ventricles: what is dark in the middle of the brain.
     fluid = np.zeros(truth.shape, bool)
     fluid[70:105, 70:160, 60:120] = True
     fluid &= ndimage.binary_erosion(truth < 45)
 
-    def row(name, **options):
+    def row(name, noisy, **options):
         result, report = denoise(noisy, full_output=True, **options)
         bias = f"{result[fluid].mean() / truth[fluid].mean() - 1:+.1%}"
-        return name, report.sigma, psnr(truth[head], result[head]), bias
+        return name, report.sigma, psnr(truth[head], result[head]), psnr(truth[middle], result[middle]), bias
 
-    table(["Call", "σ", "PSNR in the head", "Bias in fluid"], [row("default"), row("rician", rician=True)])
+    gaussian = np.random.default_rng(0).normal(truth, 20).astype("f4")
+    rows = row("default", noisy), row("rician", noisy, rician=True), row("Gaussian noise instead", gaussian)
+    table(["Call", "σ", "PSNR in the head", "In its middle third", "Bias in fluid"], rows)
 
 
 def cube(data):

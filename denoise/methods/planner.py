@@ -1,8 +1,8 @@
 """`Planner`: measures what is wrong with one image, and puts the steps for it around a method.
 
 From the outside in, the steps are: the phases of a Bayer mosaic, impulses, stripes, the error map, grain,
-separate channels, hot pixels, bias, flux, rare features or a complex phase, and the stabilising transform. Most
-images need few of them.
+separate channels, hot pixels, bias, flux, rare features or a complex phase, and the stabilising transform.
+Most images need few of them.
 """
 
 import copy

@@ -38,7 +38,6 @@ class _Kind(NamedTuple):
 
     value: float
     tolerance: float  # 0, unless noise was added afterwards
-    rate: float
 
 
 @dataclass(frozen=True)
@@ -50,7 +49,7 @@ class Impulses(Fault):
 
     @property
     def note(self) -> Note:
-        return Note(f"repaired salt and pepper in about {sum(k.rate for k in self.kinds):.1%} of the pixels")
+        return Note("salt and pepper were found, and repaired as hot pixels are")
 
     def count(self, before: np.ndarray, after: np.ndarray) -> int:
         return int(np.count_nonzero((np.abs(after - before) > 0).any(axis=0)))
@@ -164,4 +163,4 @@ def _kind_at(
     )
     unevenness = np.mean((counts - rate * chances) ** 2 / (rate * chances + 1))
     is_random = touching < rate + _MAX_CLUSTERING + count**-0.5 / 2 and unevenness < _MAX_UNEVENNESS
-    return _Kind(value, tolerance, rate) if is_random else None
+    return _Kind(value, tolerance) if is_random else None

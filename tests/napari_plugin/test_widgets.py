@@ -122,6 +122,23 @@ def test_a_result_lies_on_its_image_and_is_that_of_the_call_shown(viewer, widget
     assert panel.image.value is image
 
 
+def test_the_options_for_measurements_reach_the_call_and_add_an_error_map(viewer, widget):
+    bands = noisy(np.linspace(0.5, 1, 6)[:, None, None] * CLEAN[:48, :48])
+    viewer.add_image(bands, name="cube", axis_labels=("channel", "y", "x"))
+    panel = widget("Denoise")
+    panel.stripes.value, panel.flux.value, panel.grain.value = False, True, 0.2
+    panel.switches["across_channels"].value = panel.switches["uncertainty"].value = True
+    options = {"stripes": False, "keep_flux": True, "grain": 0.2, "across_channels": True}
+    expected, report = denoise(bands, axes="CYX", uncertainty=True, full_output=True, **options)
+    panel.previewing.value = True
+    settle(panel)
+    assert rms(viewer.layers[-1].data[0] - expected[viewer.dims.current_step[0]]) < 0.5
+    errors = run(panel)
+    assert errors.name == "cube uncertainty" and np.array_equal(errors.data, report.uncertainty)
+    assert np.array_equal(viewer.layers["cube denoised"].data, expected)
+    assert np.array_equal(as_shown(panel), expected)
+
+
 @pytest.mark.parametrize(
     ("shape", "options", "axes"),
     [

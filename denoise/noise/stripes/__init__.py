@@ -20,7 +20,7 @@ _CELL = 8  # pixels along a line
 _BANDS = 16  # A long line is read in so many pieces,
 _MAX_PIXELS = {2: 1024, 3: 256}  # which have this many pixels in all, by the number of axes.
 _SLAB_VALUES = 1 << 22  # A volume is read in slabs of about this size.
-_NAMES = {-1: "row", -2: "column"}
+_NAMES = {-1: "rows", -2: "columns"}
 
 
 @dataclass(frozen=True)
@@ -36,14 +36,12 @@ class Stripes(Fault):
     gains: np.ndarray
     bad: np.ndarray
     limits: np.ndarray
-    deviation: float  # of the stripes, where the brightness is typical
-    halo = 1
 
     @property
     def note(self) -> Note:
-        name, count = _NAMES[self.axis], int(self.bad.any(axis=0).sum())
-        found = [f"stripes of deviation {self.deviation:.3g} along the {name}s"] * bool(self.deviation)
-        found += [f"{count:,} bad {name}{'s' * (count > 1)}"] * bool(count)
+        """It has no figures, or every frame of a film would have a note of its own."""
+        found = [f"stripes along the {_NAMES[self.axis]}"] * bool(self.offsets.any())
+        found += [f"single bad {_NAMES[self.axis]}"] * bool(self.bad.any())
         return Note(f"removed {' and '.join(found)}")
 
     def remove(self, values: np.ndarray, box: Box) -> np.ndarray:
@@ -107,7 +105,7 @@ def _stripes_along(sample: Sample, axis: int, *, forced: bool) -> Stripes | None
             bad[planes][plane] = bad_lines(cells[plane], is_striped=bool(random), forced=forced)
     if not (random or bad.any()):
         return None
-    return Stripes(axis, offsets, gains, bad, _limits(sample), unit * random.deviation if random else 0.0)
+    return Stripes(axis, offsets, gains, bad, _limits(sample))
 
 
 def _slabs(sample: Sample, axis: int) -> list[Box]:

@@ -62,7 +62,7 @@ def bad_lines(cells: np.ndarray, *, is_striped: bool, forced: bool) -> np.ndarra
 
 
 def _count_alike(lines: np.ndarray, beside: np.ndarray) -> int:
-    """Count the lines that were drawn with the usual ink, which may add to the scene, darken it or hide it."""
+    """Count the lines that were drawn with the usual ink, which may tint, darken or hide the scene."""
     seen = np.isfinite(lines + beside)
     ground, contrast = beside[seen] - beside[seen].mean(), (lines - beside)[seen]
     opacity = np.clip(-np.sum(ground * contrast) / (np.sum(ground**2) or 1), 0, 1)

@@ -189,7 +189,7 @@ def _estimate(profiles: _Profiles, level: _Level) -> np.ndarray:
 def _estimate_slices(pixels: np.ndarray, level: _Level) -> np.ndarray:
     """Do as `_estimate`, from the pixels of one channel.
 
-    Slices show much the same scene, so their offsets are sought in the cosines across them. The first of those
+    Slices show much the same scene, so their offsets are sought in the cosines across them. The first
     has a level of its own, since it holds any pattern that is fixed.
     """
     if (
@@ -226,10 +226,6 @@ class RandomStripes(NamedTuple):
             for index, mixed in zip(striped, mix_channels(mixing[striped], pixels)):
                 levels[index] = _measure_level(mixed, forced=True, with_gain=False)
         return cls(mixing, levels)
-
-    @property
-    def deviation(self) -> float:
-        return float(np.mean([level.variance if level else 0 for level in self.levels])) ** 0.5
 
     def estimate(self, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the offset and the gain of each row of each channel."""

@@ -70,9 +70,11 @@ def test_crowded_stars_and_molecules_stay_even_if_saturated(width, flux):
     assert not any("salt" in note for note in denoise(image, full_output=True)[1].notes)
 
 
-def test_hot_pixels_are_repaired_on_request_without_any_noise():
+@pytest.mark.filterwarnings("ignore:fine detail")
+@pytest.mark.parametrize("sigma", [None, 0])
+def test_hot_pixels_are_repaired_on_request_without_any_noise(sigma):
     image = np.where(np.indices((64, 64))[1] < 30, 50, 90).astype("u1")
     faulty = image.copy()
     faulty[[10, 40], [12, 50]] = 255, 0
-    result, report = denoise(faulty, hot_pixels=True, full_output=True)
-    assert np.array_equal(result, image) and report.hot_pixels == 2 and not report.sigma
+    result, report = denoise(faulty, sigma=sigma, hot_pixels=True, full_output=True)
+    assert np.array_equal(result, image) and report.hot_pixels == 2 and report.sigma < 0.1

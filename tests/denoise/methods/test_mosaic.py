@@ -54,6 +54,13 @@ def test_many_masked_pixels_and_a_stack():
     assert error(clean, denoise(rng.normal(clean, 40, (8, *clean.shape)))) < 0.5 * 40
 
 
+@pytest.mark.parametrize("options", [{"method": "irls"}, {"method": "hybrid"}, {"tol": 2e-3}])
+def test_methods_that_need_the_whole_image_split_it_too(options):
+    clean = mosaic(data.coffee()[:96, 150:246])
+    result, report = denoise(np.random.default_rng(0).normal(clean, 50), full_output=True, **options)
+    assert "Bayer" in report.notes[0] and error(clean, result) < 45
+
+
 def test_hot_pixels_go_and_stars_stay():
     points = np.zeros((192, 192))
     points[12::25, 12::25] = 4000

@@ -116,7 +116,7 @@ def test_bad_columns_are_replaced(faults):
     image = noisy(SMOOTH, 2)
     image[:, list(faults)] *= list(faults.values())
     result, report = denoise(image, full_output=True)
-    assert rms((result - SMOOTH)[:, list(faults)]) < 1.2 and f"{len(faults)} bad column" in report.notes[0]
+    assert rms((result - SMOOTH)[:, list(faults)]) < 1.2 and "bad columns" in report.notes[0]
 
 
 def test_a_lone_dark_line_goes_only_on_request():
