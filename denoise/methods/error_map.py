@@ -47,6 +47,10 @@ class ErrorMap(Wrapper):
         super().__init__(inner)
         self._best, self._noise, self._shape, self._is_rounded = best, noise, sample.shape, is_rounded
 
+    def would_alter(self, block: Field, outcome: Outcome) -> bool:
+        """A result that needs no work still has errors."""
+        return True
+
     def apply(self, block: Field, callback: Callback | None = None) -> tuple[np.ndarray, Outcome]:
         values, outcome = self.inner.apply_if_needed(block, callback)
         with np.errstate(over="ignore", invalid="ignore"):  # Masked pixels may hold anything.

@@ -25,6 +25,7 @@ _SPARSE_SHARES, _MAX_SPARSE = (0.78, 0.99), 0.25  # the latter is relative to th
 _MIN_QUANTA = 2.5  # Nor is noise clipped that has a deviation of only one or two steps.
 _FAR, _MAX_RISE = 5, 1.5  # Nor is noise that is so much greater at so many deviations from the limit.
 _MAX_CORRELATION = 0.4  # Noise with more was filtered after it was clipped, as in a camera's JPEG.
+_GAP = 0.3, 1.0  # deviations from the limit
 _MAX_CELL_DEVIATION = 1.4  # times the model's; a cell with more holds an edge
 
 _RAYLEIGH_MEAN, _RAYLEIGH_DEVIATION = math.sqrt(math.pi / 2), math.sqrt(2 - math.pi / 2)
@@ -63,7 +64,7 @@ class Bias(NamedTuple):
 @cache
 def _clipped_means() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Tabulate, for Gaussian noise about true values, the mean after clipping and the share clipped."""
-    truths = np.linspace(-1, 3.5, 46)
+    truths = np.linspace(-2, 3.5, 56)
     clipped = np.array([math.erfc(truth / math.sqrt(2)) / 2 for truth in truths])
     return truths, truths * (1 - clipped) + np.exp(-(truths**2) / 2) / math.sqrt(2 * math.pi), clipped
 
@@ -105,10 +106,14 @@ def _deviation_before_clipping(tiles: np.ndarray, limit: float, sign: int, usual
     is_sparse = np.count_nonzero(is_noise & (shares > _SPARSE_SHARES[0])) > _MAX_SPARSE * usable.sum()
     if usable.sum() < max(_MIN_CELLS, len(shares) / 4) or is_sparse or np.nanmin(heights) < 0:
         return None
-    _, means, clipped = _clipped_means()
-    heights = heights[usable]
-    sigma = float(np.median(heights.mean(axis=(1, 2)) / np.interp(-shares[usable], -clipped, means)))
-    return sigma * usual if sigma > _MIN_QUANTA * heights[heights > 0].min() else None
+    truths, means, clipped = _clipped_means()
+    heights, levels = heights[usable], np.interp(-shares[usable], -clipped, truths)
+    sigma = float(np.median(heights.mean(axis=(1, 2)) / np.interp(levels, truths, means)))
+    quantum = float(heights[heights > 0].min())
+    # Behind a tone curve, one photon lies far from none. That leaves a gap which Gaussian noise would fill.
+    low, high = (np.interp(levels - bound, truths, clipped).mean() for bound in _GAP)
+    is_gaussian = np.mean((heights > _GAP[0] * sigma) & (heights < _GAP[1] * sigma)) > (high - low) / 2
+    return sigma * usual if is_gaussian and sigma > _MIN_QUANTA * quantum else None
 
 
 @cache

@@ -49,7 +49,9 @@ class Stripes(Fault):
         at = (slice(None), *box[:-2], box[-3 - self.axis])
         offsets, gains, bad = (self._padded(each[at], lines) for each in (self.offsets, self.gains, self.bad))
         low, high = self.limits.reshape(2, -1, *[1] * (values.ndim - 1))
-        corrected = (lines - offsets[..., None].astype(lines.dtype)) / (1 + gains[..., None])
+        corrected = (lines - offsets[..., None].astype(lines.dtype)) / (1 + gains[..., None]).astype(
+            lines.dtype
+        )
         lines = np.where((lines == low) | (lines == high), lines, corrected)
         if bad.any() and (last := lines.shape[-2] - 1):
             *planes, rows = np.nonzero(bad)
@@ -90,7 +92,7 @@ def _stripes_along(sample: Sample, axis: int, *, forced: bool) -> Stripes | None
     from .offsets import RandomStripes  # This imports SciPy, which is slow.
 
     shape = (sample.channels, *sample.shape[:-2], sample.shape[-3 - axis])
-    offsets, gains, bad = np.zeros(shape), np.zeros(shape, np.float32), np.zeros(shape, bool)
+    offsets, gains, bad = np.zeros(shape), np.zeros(shape), np.zeros(shape, bool)
     centre, unit = sample.median, float(np.nanmax(np.abs(means - sample.median), initial=0)) or 1.0
     random = None
     for number, slab in enumerate(_slabs(sample, axis)):

@@ -39,7 +39,8 @@ def test_zeros_of_photon_counts_and_of_padding_are_not_clipping(peak):
     counts = rng.poisson(CAMERA * peak / 255)
     amplified = rng.gamma(4 * counts + 1e-300, 5).round()
     padded = np.pad(rng.normal(CAMERA + 60, peak), 21)
-    for image in 7.5 * counts, amplified, padded:
+    behind_a_curve = (255 * (counts / peak) ** 0.45 + rng.normal(0, 2, counts.shape)).clip(0).round()
+    for image in 7.5 * counts, amplified, padded, behind_a_curve:
         assert not has_note("clipped", image)
 
 

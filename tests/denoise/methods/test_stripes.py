@@ -61,6 +61,7 @@ def test_a_volume_with_other_stripes_in_every_slice():
 
 def test_units_and_offset_do_not_matter():
     striped = noisy(CAMERA) + CAMERA * lines((256, 1), 0.05)
+    assert rms(denoise(1e200 * striped) / 1e200 - denoise(striped)) < 0.05
     assert rms((denoise(1e-20 * striped + 1e-15) - 1e-15) * 1e20 - denoise(striped)) < 0.05
 
 
