@@ -6,7 +6,7 @@ The section `series` needs DIPY. The times mean something only on an idle machin
 import warnings
 
 import numpy as np
-from common import best_time, main, psnr, read, table
+from common import best_time, main, psnr, read, real_pairs, table
 from noises import pairs
 from PIL import Image
 from scipy import ndimage
@@ -34,16 +34,20 @@ def span(values, digits=2):
 
 
 def error_map(data):
-    def row(kind):
+    def row(kind, cases):
         ratios, covered = [], []
-        for (truth,), (noisy,) in pairs(kind, [picture[None] for picture in pictures(data)]):
-            result, report = denoise(noisy, uncertainty=True, full_output=True)
+        for truth, noisy in cases:
+            result, report = denoise(noisy.squeeze(), uncertainty=True, full_output=True)
+            truth = truth.squeeze().astype(float)
             ratios.append(rms(report.uncertainty) / rms(result - truth))
             covered.append(100 * np.mean(np.abs(result - truth) <= 2 * report.uncertainty))
         return kind, span(ratios), span(covered, 1)
 
     kinds = "white, 25", "white, 5", "Poisson, peak 20", "blurred", "back-projected", "corners 4 times"
-    table(["Noise", "Map's RMS over the error's", "% of errors within twice it"], map(row, kinds))
+    sets = {kind: pairs(kind, [picture[None] for picture in pictures(data)]) for kind in kinds} | real_pairs(
+        data
+    )
+    table(["Noise", "Map's RMS over the error's", "% within twice it"], (row(*each) for each in sets.items()))
 
 
 def times(data):

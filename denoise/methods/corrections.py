@@ -20,7 +20,7 @@ from .surroundings import blur_radius, blurred
 # The blur, in pixels, of what is given back as flux. Nine tenths of a lost flux return to within four pixels,
 # and a sixth of the noise returns.
 _FLUX_BLUR = 1.6
-_BINOMIAL, _NOISE_WINDOW, _RARE_DEVIATIONS = (0.25, 0.5, 0.25), 9, 5
+_BINOMIAL, _NOISE_WINDOW, _RARE_DEVIATIONS = (0.25, 0.5, 0.25), 9, 6
 _MAX_GRAIN = 6  # deviations; more was a hot pixel, and must not come back
 
 
@@ -93,7 +93,7 @@ class RareFeatures(Correction):
         self._noise = noise
 
     def correct(self, values: np.ndarray, block: Field) -> None:
-        from scipy.ndimage import correlate1d, maximum_filter, uniform_filter
+        from scipy.ndimage import maximum_filter, uniform_filter
 
         noise, axes = self._noise, values.ndim - 1
         passed = (
@@ -101,15 +101,22 @@ class RareFeatures(Correction):
         )
         levels = deviations(noise, block.floats(), block.boxes) / noise.sigma
         for channel, removed, level in zip(values, _removed(values, block) / noise.sigma, levels):
-            means = removed
-            for axis in range(axes):
-                means = correlate1d(means, _BINOMIAL, axis)
+            means = _binomial_blur(removed)
             # A band may be noisier in some place than the model says, which shows in its finest detail.
             variance = np.maximum(level**2, uniform_filter(np.square(removed - means), _NOISE_WINDOW))
             significance = np.abs(means) / np.sqrt(passed * variance + 1e-12)
             if significance.max() > _RARE_DEVIATIONS:
                 share = maximum_filter((significance - _RARE_DEVIATIONS).clip(0, 1), 3)
-                channel += noise.sigma * share * removed
+                # Blurring twice and subtracting gives most of the feature's height with a third of the noise.
+                channel += noise.sigma * share * (2 * means - _binomial_blur(means))
+
+
+def _binomial_blur(values: np.ndarray) -> np.ndarray:
+    from scipy.ndimage import correlate1d
+
+    for axis in range(values.ndim):
+        values = correlate1d(values, _BINOMIAL, axis)
+    return values
 
 
 class Grain(Correction):

@@ -40,12 +40,14 @@ ERROR_MAP_COPIES = 8
 class ErrorMap(Wrapper):
     """Add the `uncertainty` to the inner plan's outcome. `best` is the default plan, which may be that one.
 
-    If the result `is_rounded` to whole numbers, that error is included.
+    `other_error` is the RMS of any error that does not come from the noise, such as that of rounding.
     """
 
-    def __init__(self, inner: Plan, best: Plan, noise: NoiseModel, sample: Sample, is_rounded: bool) -> None:
+    def __init__(
+        self, inner: Plan, best: Plan, noise: NoiseModel, sample: Sample, other_error: float
+    ) -> None:
         super().__init__(inner)
-        self._best, self._noise, self._shape, self._is_rounded = best, noise, sample.shape, is_rounded
+        self._best, self._noise, self._shape, self._other_error = best, noise, sample.shape, other_error
 
     def would_alter(self, block: Field, outcome: Outcome) -> bool:
         """A result that needs no work still has errors."""
@@ -83,9 +85,9 @@ class ErrorMap(Wrapper):
         if best is not values:
             squares += _cell_means(np.square((values - best) / noise.sigma), valid)
         errors = noise.sigma * np.sqrt(squares, dtype=image.dtype)
-        if self._is_rounded:
+        if self._other_error:
             used = noise.mixing.any(axis=0)
-            errors[used] = np.hypot(errors[used], 12**-0.5)
+            errors[used] = np.hypot(errors[used], self._other_error)
         return _at_pixels(errors, image.shape)
 
     def _probes(self, block: Field) -> Iterator[np.ndarray]:

@@ -6,6 +6,7 @@ Most images need few of them.
 """
 
 import copy
+import math
 from collections import defaultdict
 from dataclasses import replace
 from functools import partial
@@ -150,7 +151,8 @@ class Planner:
                 1.0, Huber(), kind.default_step, hot_pixels=self.choice("hot_pixels"), history=False
             )
             best = default._under_noise(self.sample, noise)
-        return self._around(ErrorMap(self._core, best, noise, self.sample, is_rounded))
+        other_error = math.hypot(12**-0.5 * is_rounded, *(fault.remaining_error for fault in self._faults))
+        return self._around(ErrorMap(self._core, best, noise, self.sample, other_error))
 
     def _around(self, plan: Plan) -> Plan:
         plan = removing(self._faults, plan)

@@ -74,7 +74,7 @@ def overstated_where_empty(noise: NoiseModel, sample: Sample) -> NoiseModel:
         return noise
     axes = len(sample.shape)
     powers = noise.filtered_variance([_SMOOTHING if axis >= axes - 2 else (1,) for axis in range(axes)])
-    edge = _noise_edge(len(means), means.shape[1] / _SMOOTHED_PIXELS ** min(axes, 2))
+    edge = _noise_edge(len(means), means.shape[1] / _SMOOTHED_PIXELS ** min(axes, 2), margin=1)
     is_empty = mix_channels(noise.mixing, means).var(axis=1) < powers * edge
     factors = np.where(is_empty, _EMPTY_FACTOR, 1)
     return replace(noise, spectra=noise.spectra * factors.reshape(-1, *[1] * len(sample.shape)))
@@ -104,9 +104,9 @@ def _covariance(values: np.ndarray) -> np.ndarray:
     return np.einsum("ci,di->cd", values, values) / (values.shape[1] - 1)
 
 
-def _noise_edge(channels: int, pixels: float) -> float:
+def _noise_edge(channels: int, pixels: float, margin: float = _EDGE_MARGIN) -> float:
     """Return the largest eigenvalue that noise of variance 1 gives, by the law of Marchenko and Pastur."""
-    return _EDGE_MARGIN * (1 + (channels / pixels) ** 0.5) ** 2
+    return margin * (1 + (channels / pixels) ** 0.5) ** 2
 
 
 def _noise_ratios(covariance: np.ndarray, pixels: int) -> np.ndarray:

@@ -12,9 +12,13 @@ from ..arrays.sample import Sample
 
 
 class Fault(ABC):
-    """Stripes or impulses that were found in one image. `halo` is how far their removal reads."""
+    """Stripes or impulses that were found in one image.
+
+    `halo` is how far their removal reads, and `remaining_error` is the RMS of what it typically leaves.
+    """
 
     halo = 1
+    remaining_error = 0.0
 
     @property
     @abstractmethod

@@ -20,6 +20,7 @@ _CELL = 8  # pixels along a line
 _BANDS = 16  # A long line is read in so many pieces,
 _MAX_PIXELS = {2: 1024, 3: 256}  # which have this many pixels in all, by the number of axes.
 _SLAB_VALUES = 1 << 22  # A volume is read in slabs of about this size.
+_REMAINING_SHARE = 0.28  # Their broadest bands stay, with about this share of their deviation.
 _NAMES = {-1: "rows", -2: "columns"}
 
 
@@ -36,6 +37,7 @@ class Stripes(Fault):
     gains: np.ndarray
     bad: np.ndarray
     limits: np.ndarray
+    remaining_error: float = 0.0
 
     @property
     def note(self) -> Note:
@@ -107,7 +109,8 @@ def _stripes_along(sample: Sample, axis: int, *, forced: bool) -> Stripes | None
             bad[planes][plane] = bad_lines(cells[plane], is_striped=bool(random), forced=forced)
     if not (random or bad.any()):
         return None
-    return Stripes(axis, offsets, gains, bad, _limits(sample))
+    remaining = _REMAINING_SHARE * unit * float(np.std((offsets + gains * centre) / unit))
+    return Stripes(axis, offsets, gains, bad, _limits(sample), remaining)
 
 
 def _slabs(sample: Sample, axis: int) -> list[Box]:

@@ -31,7 +31,7 @@ _CAUTION = (
     2.2  # The cells that count most were chosen by their own values, so they err more than they seem to.
 )
 _OUTLIER_POWER = 6  # Power beyond this many times the expected one belongs to an edge or line of the scene.
-_EDGE_DEVIATIONS = 4
+_EDGE_DEVIATIONS = 6
 _GAIN_SHARES = 0.0, 0.25, 0.5, 0.75, 1.0  # from pure offsets, to stripes that vanish in the darkest parts
 _MIN_SIGNIFICANCE = 2  # the stripes' variance over that of their estimate
 _MIN_SHARE_OF_NOISE = 0.15  # Stripes with less of the noise's deviation cost about 0.03 dB.
