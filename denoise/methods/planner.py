@@ -19,7 +19,7 @@ from ..arrays.notes import Note
 from ..arrays.sample import Sample
 from ..engine.plan import Plan, Unchanged
 from ..noise import NoiseModel, bias
-from ..noise.bands import COLOUR_COUNTS, band_noise, overstated_where_empty
+from ..noise.bands import COLOUR_COUNTS, band_noise, formula_in_bands, overstated_where_empty
 from ..noise.bayer import split_if_bayer
 from ..noise.channels import of_complex_parts
 from ..noise.estimate import noise_model
@@ -73,6 +73,7 @@ class Planner:
         self._options = options = options or Options(1.0, Huber(), kind.default_step)
         self._choices: dict[str, set[bool]] = defaultdict(set)
         self.notes: list[Note] = []
+        self._core: Plan = Unchanged()
         sample = split_if_bayer(whole, sigma)
         self._is_mosaic = sample is not whole
         self._has_bands = not is_complex and (
@@ -114,6 +115,8 @@ class Planner:
             sigma = time_lapse.model_for_frame(sample, shared, level)
         elif self._has_bands and not is_model:
             sigma = band_noise(sample, level)
+        elif self._has_bands and isinstance(sigma, NoiseModel) and sigma.formula:
+            sigma = formula_in_bands(sample, sigma)
         elif self._is_complex and not is_model:
             parts = [sample.of_channel(index) for index in range(sample.channels)]
             sigma = of_complex_parts(noise_model(parts, level), sample.channels)
@@ -164,6 +167,7 @@ class Planner:
             return Unchanged()
         if kind.needs_noise and not noise.sigma:
             if not options.hot_pixels:
+                self._choices["hot_pixels"].add(False)
                 return Unchanged()
             threshold = threshold_under_noise(sample, noise, asked=True)
             return HotPixelRepair(Unchanged(), threshold, is_mosaic=self._is_mosaic)

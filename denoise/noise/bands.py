@@ -16,7 +16,8 @@ from ..arrays.sample import Sample
 from ..arrays.units import mix_channels
 from .channels import from_channel_models
 from .estimate import noise_model
-from .level import local_brightness
+from .given import fitted_to
+from .level import channel_deviations, local_brightness
 from .model import NoiseModel, white_noise
 from .places import interpolate_tiles
 from .trained import with_powers
@@ -46,23 +47,44 @@ def band_noise(sample: Sample, sigma: float | None = None) -> NoiseModel:
     used = levels > 0
     if used.sum() < 2 or (values := _pixels(sample.noise_tiles[used])).shape[1] < _MIN_BANDS:
         return _one_by_one(sample, sigma)
-    values /= levels[used, None]
-    covariance = _covariance(values)
-    ratios = _noise_ratios(covariance, values.shape[1])
-    whitening = np.eye(len(levels))[used] / (levels[used] * ratios)[:, None]
-    # A weak component stands out from the noise far better in local means.
-    smooth = _pixels(_local_means(sample.noise_tiles[used])) / (levels[used] * ratios)[:, None]
-    has_enough = smooth.shape[1] > 2 * len(smooth)
-    axes = np.linalg.eigh(_covariance(smooth if has_enough else values / ratios[:, None]))[1].T[::-1]
-    powers = np.einsum("kc,cd,kd->k", axes / ratios, covariance, axes / ratios, optimize=True)
-    if not _gains_by_joining(sample, whitening, axes):
+    covariance = _covariance(values / levels[used, None])
+    levels[used] *= (ratios := _noise_ratios(covariance, values.shape[1]))
+    if (mixing := _principal_mixing(sample, levels)) is None:
         return _one_by_one(sample, sigma)
-    empty = np.flatnonzero(powers < _noise_edge(*values.shape))
-    if len(axes) < _MIN_BANDS or len(empty) < _MIN_EMPTY or np.median(ratios) > _MAX_TYPICAL_RATIO:
+    axes = mixing[:, used] * levels[used] / ratios
+    powers = (np.einsum("kc,cd->kd", axes, covariance) * axes).sum(axis=1)
+    # Some components are 0 if the bands outnumber the pixels, or repeat each other.
+    empty = np.flatnonzero((powers < _noise_edge(*values.shape)) & (powers > 1e-3))
+    if (
+        len(axes) < _MIN_BANDS
+        or len(empty) < _MIN_EMPTY
+        or np.median(ratios) > _MAX_TYPICAL_RATIO
+        or sigma == 0
+    ):
         return noise_model(sample, sigma)
-    empty = empty[powers[empty] > 1e-6]  # There are fewer if the bands outnumber the pixels.
-    model = _from_empty_components(sample, axes @ whitening, empty[:: len(empty) // _MEASURED_EMPTY + 1])
-    return model if sigma is None else model.with_sigma(sigma) if sigma else noise_model(sample, sigma)
+    model = _from_empty_components(sample, mixing, empty[:: len(empty) // _MEASURED_EMPTY + 1])
+    return model if sigma is None else model.with_sigma(sigma)
+
+
+def formula_in_bands(sample: Sample, formula: NoiseModel) -> NoiseModel:
+    """Return a model that was made by hand, as it applies to these bands."""
+    noise = fitted_to(sample, formula)
+    if len(noise.mixing) > 1 and (mixing := _principal_mixing(sample, channel_deviations(noise))) is not None:
+        return replace(noise, mixing=mixing)
+    return from_channel_models([fitted_to(sample.of_channel(i), formula) for i in range(sample.channels)])
+
+
+def _principal_mixing(sample: Sample, levels: np.ndarray) -> np.ndarray | None:
+    """Return the principal components of bands with these noise `levels`; or None if those would not help."""
+    tiles = sample.noise_tiles[used := levels > 0]
+    # A weak component stands out from the noise far better in local means.
+    values = _pixels(_local_means(tiles))
+    values = values if values.shape[1] > 2 * len(values) else _pixels(tiles)
+    if values.shape[1] < _MIN_BANDS:
+        return None
+    axes = np.linalg.eigh(_covariance(values / levels[used, None]))[1].T[::-1]
+    whitening = np.eye(len(levels))[used] / levels[used, None]
+    return axes @ whitening if _gains_by_joining(sample, whitening, axes) else None
 
 
 def overstated_where_empty(noise: NoiseModel, sample: Sample) -> NoiseModel:

@@ -25,12 +25,13 @@ _SPARSE_SHARES, _MAX_SPARSE = (0.78, 0.99), 0.25  # the latter is relative to th
 _MIN_QUANTA = 2.5  # Nor is noise clipped that has a deviation of only one or two steps.
 _FAR, _MAX_RISE = 5, 1.5  # Nor is noise that is so much greater at so many deviations from the limit.
 _MAX_CORRELATION = 0.4  # Noise with more was filtered after it was clipped, as in a camera's JPEG.
-_GAP = 0.3, 1.0  # deviations from the limit
+_GAP = 0.3, 1.0  # Between these many deviations from the limit, values must be about as common as expected.
 _MAX_CELL_DEVIATION = 1.4  # times the model's; a cell with more holds an edge
 
 _RAYLEIGH_MEAN, _RAYLEIGH_DEVIATION = math.sqrt(math.pi / 2), math.sqrt(2 - math.pi / 2)
 _MIN_AIR = 0.08  # the share of the pixels whose local mean must be that of noise alone,
 _AIR_RANGE = 0.2  # within about this share
+_RAYLEIGH_SKEWNESS = 0.63
 _MAX_REFINEMENT = 0.08  # A larger change would mean that dim tissue was taken for air.
 _RICIAN_REACH = 40  # deviations, beyond which the bias is under a thousandth of the value
 CLIPPED = Note("the noise was clipped at black or white, and the bias that this gave is removed")
@@ -194,4 +195,6 @@ def has_rayleigh_background(sample: Sample, noise: NoiseModel) -> bool:
         return False
     # Rayleigh's distribution leans to the right, and has next to no values near 0.
     scores = (air - air.mean()) / air.std()
-    return bool(abs(np.mean(scores**3) - 0.63) < 0.2 and np.mean(air < 0.1 * air.mean()) < 0.015)
+    return bool(
+        abs(np.mean(scores**3) - _RAYLEIGH_SKEWNESS) < 0.2 and np.mean(air < 0.1 * air.mean()) < 0.015
+    )

@@ -5,7 +5,7 @@ import pytest
 from scipy import ndimage
 from skimage import data
 
-from denoise import deblur, denoise, estimate_noise
+from denoise import NoiseModel, deblur, denoise, estimate_noise
 
 pytestmark = pytest.mark.filterwarnings("ignore:fine detail")
 SCENES = np.array([each[100:164, 200:264] for each in (data.camera(), data.gravel(), data.brick())], float)
@@ -48,6 +48,11 @@ def test_bands_gain_by_being_joined(method):
     joint = denoise(noisy, axes="CYX", across_channels=True, method=method)
     assert rms(joint - CUBE) < 0.65 * rms(denoise(noisy, axes="CYX", method=method) - CUBE)
     np.testing.assert_array_equal(joint, denoise(noisy, channel_axis=0, method=method))
+
+
+def test_a_model_made_by_hand_gets_the_same_gain():
+    errors = [rms(denoise(white(CUBE), channel_axis=0, sigma=s) - CUBE) for s in (NoiseModel.white(15), None)]
+    assert errors[0] < 1.02 * errors[1]
 
 
 def test_a_spot_in_one_band_survives():
