@@ -4,6 +4,7 @@ The section `series` needs DIPY. The times mean something only on an idle machin
 """
 
 import warnings
+from itertools import product
 
 import numpy as np
 from common import best_time, main, psnr, read, real_pairs, table
@@ -13,6 +14,9 @@ from scipy import ndimage
 from skimage.transform import iradon
 
 from denoise import denoise
+from denoise.engine.part import Part
+from denoise.noise.impulses import find_impulses
+from denoise.noise.stripes import find_stripes
 
 warnings.simplefilter("ignore")
 
@@ -58,15 +62,13 @@ def times(data):
         plain = best_time(lambda x=noisy: denoise(x))
         ratios.append(best_time(lambda x=noisy: denoise(x, uncertainty=True, full_output=True)) / plain)
     print(f"With the error map, a call takes {span(ratios)} times as long.")
-    ratios = []
-    for truth in pictures(data) + pictures(data, "set12"):
-        noisy = rng.normal(truth, 15).astype("f4")
-        rounds = [
-            [best_time(lambda x=noisy, s=stripes: denoise(x, stripes=s), 1) for stripes in (None, False)]
-            for _ in range(9)
-        ]
-        ratios.append(np.divide(*np.min(rounds, axis=0)))
-    print(f"With the look for stripes, a call takes {span(ratios, 3)} times as long.")
+    looks, shares = [], []
+    for truth, sigma in product(pictures(data) + pictures(data, "set12"), (5, 25)):
+        noisy = rng.normal(truth, sigma).astype("f4")
+        sample = Part(noisy).check_and_sample()[1]
+        looks.append(1e3 * best_time(lambda s=sample: (find_impulses(s), find_stripes(s)), 9))
+        shares.append(looks[-1] / 10 / best_time(lambda x=noisy: denoise(x)))
+    print(f"The looks for stripes and impulses take {span(looks)} ms, or {span(shares, 1)}% of a call.")
 
 
 def stripes(data):

@@ -13,7 +13,7 @@ from ...arrays.notes import Note
 from ...arrays.sample import Sample
 from ..faults import Fault, without
 from . import screen
-from .bad_lines import bad_lines, lone_lines
+from .bad_lines import bad_lines, may_have_bad_lines
 
 _MIN_SIDE = 32
 _CELL = 8  # pixels along a line
@@ -89,7 +89,7 @@ def find_stripes(sample: Sample, *, forced: bool = False) -> tuple[list[Stripes]
 def _stripes_along(sample: Sample, axis: int, *, forced: bool) -> Stripes | None:
     means = screen.band_means(sample, axis)
     may_have_offsets = forced or screen.may_have_offsets(means)
-    if not (may_have_offsets or lone_lines(means).any()):
+    if not (may_have_offsets or may_have_bad_lines(means)):
         return None
     from .offsets import RandomStripes  # This imports SciPy, which is slow.
 

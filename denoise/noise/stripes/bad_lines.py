@@ -36,6 +36,15 @@ def lone_lines(cells: np.ndarray) -> np.ndarray:
     return lone
 
 
+def may_have_bad_lines(means: np.ndarray) -> bool:
+    """Whether a few cells of each row, as (plane, row, cell), leave room for what `bad_lines` finds."""
+    planes, rows = np.nonzero(lone_lines(means))
+    if not 0 < len(rows) < _MIN_UNLIKE:
+        return bool(len(rows))
+    lines, scenes = means[planes, rows + MARGIN], means[planes, rows + MARGIN - 1]
+    return bool(((np.ptp(lines, axis=1) == 0) | ~(lines.std(axis=1) < scenes.std(axis=1))).any())
+
+
 def bad_lines(cells: np.ndarray, *, is_striped: bool, forced: bool) -> np.ndarray:
     """Return which rows of one plane are faults. A sensor that `is_striped` is the more suspect."""
     rows = np.flatnonzero(lone_lines(cells)) + MARGIN
