@@ -70,7 +70,7 @@ class DenoiseWidget(Panel):
     def __init__(self, napari_viewer: Any) -> None:
         self.method = w.ComboBox(label="Method", choices=_METHODS)
         self.stripes = w.ComboBox(label="Stripes", choices=_STRIPES)
-        self.flux = w.ComboBox(label="Faint spots", choices=_FLUX)
+        self.flux = w.ComboBox(label="Spots", choices=_FLUX)
         self.grain = w.FloatSlider(label="Grain", max=1, step=0.05, tooltip="The share of noise to give back")
         self.switches = {name: w.CheckBox(text=text) for name, text in _SWITCHES.items()}
         settings = [self.method, self.stripes, self.flux, self.grain, *self.switches.values()]

@@ -31,8 +31,9 @@ _CAUTION = (
     2.2  # The cells that count most were chosen by their own values, so they err more than they seem to.
 )
 _OUTLIER_POWER = 6  # Power beyond this many times the expected one belongs to an edge or line of the scene.
-_EDGE_DEVIATIONS = 6
+_EDGE_DEVIATIONS = 6  # A larger step between two whole rows belongs to the scene.
 _GAIN_SHARES = 0.0, 0.25, 0.5, 0.75, 1.0  # from pure offsets, to stripes that vanish in the darkest parts
+_MIN_CONTRAST = 5  # deviations of a cell's noise; on a more even ground, gains are taken for offsets
 _MIN_SIGNIFICANCE = 2  # the stripes' variance over that of their estimate
 _MIN_SHARE_OF_NOISE = 0.15  # Stripes with less of the noise's deviation cost about 0.03 dB.
 # For white, Gaussian stripes, several measures of their variance agree. For a bar code or a facade, the least
@@ -103,50 +104,72 @@ def _row_means(
     return means, (together / (apart.clip(0) + 1e-20)).clip(1, cells) / total
 
 
+def _variance(values: np.ndarray) -> float:
+    """Return the variance of Gaussian values about 0, whatever outliers there are among them."""
+    return float(np.median(values**2)) / _MEDIAN_SQUARE
+
+
+def _best_response(profiles: _Profiles, band: np.ndarray, weights: np.ndarray, floor: float) -> _Level:
+    """Return the mixture of offset and gain that best explains the finest octave, with no variance yet."""
+    seen, rows = profiles.known > 0, _WINDOWS[0]
+    dark, bright = np.quantile(profiles.brightness[seen], (0.01, 0.85)).tolist()
+    typical = float(profiles.brightness[seen].mean())
+    noise = _variance((band - _row_means(band, weights, 1.0, rows)[0])[seen]) / _OCTAVE_POWERS[0]
+    if typical <= dark or (bright - dark) ** 2 < _MIN_CONTRAST**2 * noise:
+        return _Level(0.0)
+
+    def misfit(level: _Level) -> float:
+        response = level.base + level.slope * profiles.brightness
+        residual = band - response * _row_means(band, weights, response, rows)[0]
+        return float(np.log(_local_variance(residual, profiles.known, rows) + floor)[seen].mean())
+
+    slopes = (share / (typical - dark) for share in _GAIN_SHARES)
+    return min((_Level(0.0, 1 - slope * typical, slope) for slope in slopes), key=misfit)
+
+
 def _measure_level(pixels: np.ndarray, *, forced: bool, with_gain: bool = True) -> _Level | None:
     """Return the level of the stripes, or None if there are none.
 
     Unless `forced`, they must be strong enough to matter, and must look like a sensor's.
     """
     profiles = _Profiles.of(pixels)
-    (band, next_band), known, rows = islice(_octaves(profiles.values), 2), profiles.known, _WINDOWS[0]
+    band, known, rows = next(_octaves(profiles.values)), profiles.known, _WINDOWS[0]
     if not (seen := known > 0).any() or not (floor := 1e-3 * float(np.median(band[seen] ** 2))):
         return None
     weights = known / (_local_variance(band, known, rows) + floor)
-    dark, typical = np.quantile(profiles.brightness[seen], (0.01, 0.5)).tolist()
-
-    def fit(share: float) -> tuple[float, _Level]:
-        slope = share / (typical - dark) if typical > dark else 0.0
-        response = 1 + slope * (profiles.brightness - typical)
-        residual = band - response * _row_means(band, weights, response, rows)[0]
-        misfit = np.log(_local_variance(residual, known, rows) + floor)[seen].mean()
-        return misfit, _Level(0.0, 1 - slope * typical, slope)
-
-    level = min(map(fit, _GAIN_SHARES if with_gain else [0.0]))[1]
+    level = _best_response(profiles, band, weights, floor) if with_gain else _Level(0.0)
     response = level.base + level.slope * profiles.brightness
     for _ in range(_ROUNDS - 1):
         residual = band - response * _row_means(band, weights, response, rows)[0]
         weights = known / (_local_variance(residual, known, rows) + floor)
-    means, errors = _row_means(band, weights, response, rows)
-    has_data = np.asarray(seen.any(axis=-1, keepdims=True))
-    error = float(np.median(errors[has_data])) / _OCTAVE_POWERS[0]
-    variance = float(np.median(means[has_data] ** 2)) / _MEDIAN_SQUARE / _OCTAVE_POWERS[0]
+    means, errors = (each[seen.any(axis=-1)] for each in _row_means(band, weights, response, rows))
+    variance, error = _variance(means) / _OCTAVE_POWERS[0], float(np.median(errors)) / _OCTAVE_POWERS[0]
+    level = level._replace(variance=variance)
     if forced:
-        return level._replace(variance=variance) if variance else None
+        return level if variance else None
 
-    steps = _row_means(np.diff(profiles.values, axis=-2, prepend=0), weights, response, rows)[0]
-    from_steps = np.quantile(steps[has_data] ** 2, 0.25) / _QUARTILE_SQUARE / 2
-    coarser, coarser_errors = _row_means(next_band, weights, response, rows)
-    from_coarser = np.median(coarser[has_data] ** 2) / _MEDIAN_SQUARE - _CAUTION * np.median(
-        coarser_errors[has_data]
-    )
-    measures = variance, from_steps, _finest_power(means[..., 0] * has_data[..., 0]) / has_data.mean()
-    largest = max(*measures, from_coarser / _OCTAVE_POWERS[1])
-    noise = pixels.shape[-1] * np.median(residual[seen] ** 2) / _MEDIAN_SQUARE / _OCTAVE_POWERS[0]
+    noise = pixels.shape[-1] * _variance(residual[seen]) / _OCTAVE_POWERS[0]
     matters = variance > _MIN_SIGNIFICANCE * error and variance - error > _MIN_SHARE_OF_NOISE**2 * noise
-    is_random = min(measures) > _MIN_AGREEMENT * largest
     is_subject = variance > max(_MAX_OVER_NOISE**2 * noise, _MAX_SHARE * profiles.brightness[seen].var())
-    return level._replace(variance=variance) if matters and is_random and not is_subject else None
+    return level if matters and not is_subject and _is_random(profiles, weights, level) else None
+
+
+def _is_random(profiles: _Profiles, weights: np.ndarray, level: _Level) -> bool:
+    """Whether the stripes are white and Gaussian: their small steps and their octaves give one variance."""
+    response, has_data = level.base + level.slope * profiles.brightness, profiles.known.any(axis=-1)
+    bands = np.diff(profiles.values, axis=-2, prepend=0), *islice(_octaves(profiles.values), 2)
+    (steps, _), (fine, fine_errors), (coarser, errors) = (
+        [each[..., 0] for each in _row_means(band, weights, response, _WINDOWS[0])] for band in bands
+    )
+    # A row that is masked, or too dark to show its gain, would fill the spectrum with its error.
+    reliable = has_data & (
+        fine_errors <= np.median(fine_errors[has_data]) + level.variance * _OCTAVE_POWERS[0]
+    )
+    from_steps = np.quantile(steps[has_data] ** 2, 0.25) / _QUARTILE_SQUARE / 2
+    measures = level.variance, from_steps, _finest_power(fine * reliable) / reliable.mean()
+    # The coarser octave may hold some of the scene, so its being low says nothing.
+    from_coarser = (_variance(coarser[has_data]) - _CAUTION * np.median(errors[has_data])) / _OCTAVE_POWERS[1]
+    return bool(min(measures) > _MIN_AGREEMENT * max(*measures, from_coarser))
 
 
 def _finest_power(means: np.ndarray) -> float:
@@ -157,7 +180,7 @@ def _finest_power(means: np.ndarray) -> float:
     count = means.shape[-1]
     top = np.arange(2 * count // 3, count)
     coefficients = dct(means, norm="ortho")[..., top] / np.sin(np.pi / 2 * top / count) ** 2
-    return float(np.median(coefficients**2)) / _MEDIAN_SQUARE
+    return _variance(coefficients)
 
 
 def _estimate(profiles: _Profiles, level: _Level) -> np.ndarray:
@@ -167,7 +190,7 @@ def _estimate(profiles: _Profiles, level: _Level) -> np.ndarray:
     # An edge or a line right across the picture would leak into every octave, so its steps are taken out.
     steps = np.diff(profiles.values, axis=-2, prepend=profiles.values[..., :1, :])
     common = np.median(steps, axis=-1, keepdims=True)
-    is_edge = common**2 > _EDGE_DEVIATIONS**2 * max(2 * level.variance, np.median(common**2) / _MEDIAN_SQUARE)
+    is_edge = common**2 > _EDGE_DEVIATIONS**2 * max(2 * level.variance, _variance(common))
     is_edge &= not level.slope  # A gain's steps are large wherever the scene is bright.
     for octave, band in enumerate(_octaves(profiles.values - (common * is_edge).cumsum(axis=-2))):
         variance, rows = level.variance * _OCTAVE_POWERS[octave], _WINDOWS[octave]

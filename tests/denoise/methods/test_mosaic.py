@@ -58,7 +58,9 @@ def test_many_masked_pixels_and_a_stack():
 def test_methods_that_need_the_whole_image_split_it_too(options):
     clean = mosaic(data.coffee()[:96, 150:246])
     result, report = denoise(np.random.default_rng(0).normal(clean, 50), full_output=True, **options)
-    assert "Bayer" in report.notes[0] and error(clean, result) < 45
+    assert "Bayer" in report.notes[0] and report.misfit > 25
+    for y, x in np.ndindex(2, 2):  # Smoothing the mosaic itself would mix its colours.
+        assert result[y::2, x::2].mean() == pytest.approx(clean[y::2, x::2].mean(), rel=0.01)
 
 
 def test_hot_pixels_go_and_stars_stay():

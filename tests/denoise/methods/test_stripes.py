@@ -53,6 +53,13 @@ def test_every_method_gains(method):
     assert errors[0] < 0.8 * errors[1]
 
 
+def test_gains_in_a_picture_that_is_read_in_pieces_and_has_black_columns():
+    truth = ndimage.zoom(CAMERA, (4.5, 1.2), order=1) * (np.arange(307) > 25)
+    striped = noisy(truth) * (1 + lines(307, 0.05))
+    errors = [rms(denoise(striped, method="diffusion", stripes=way) - truth) for way in (None, False)]
+    assert errors[0] < 0.7 * errors[1]
+
+
 def test_a_volume_with_other_stripes_in_every_slice():
     truth = np.stack([SMOOTH[:96, :96]] * 6)
     striped = noisy(truth) + lines((6, 96, 1), 6)
