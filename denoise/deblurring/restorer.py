@@ -23,9 +23,11 @@ from ..engine.plan import Outcome, Plan, Unchanged
 from ..engine.restorer import Restorer
 from ..engine.runner import run_plan
 from ..engine.stack import Stack
+from ..methods.fault_removal import removing, without_stripes
 from ..noise import NoiseModel
 from ..noise.given import fitted_to, noise_for, notes_on_places
 from ..noise.places import rms
+from ..noise.stripes import find_stripes
 from ..report import Report
 from .blur import ImageBlur
 from .methods import GENERAL, METHODS, plan_for, validate_blur
@@ -58,6 +60,9 @@ class DeblurRestorer(Restorer):
         # A user's prior may not be safe to call from several threads.
         self.sequential = isinstance(options.rng, np.random.Generator) or options.prior is not None
 
+    def options(self) -> dict[str, Any]:
+        return self._options.record()
+
     def adapt_header(self, header: Header) -> Header:
         """Separate the colours if each has its own PSF, and the slices if the PSF is flat."""
         header, psfs = psfs_by_channel(header, self.psf)
@@ -75,15 +80,17 @@ class DeblurRestorer(Restorer):
     def restore(self, part: Part, callback: Callback | None = None) -> tuple[Any, Report]:
         options, notes = self._options, list[str]()
         psf, spacing = self.psf_for(part, notes)
+        # An estimate of the PSF changes both of these, and will do so again.
+        record = {"psf": psf if len(self._channel_psfs) == 1 else self.psf, "strength": options.strength}
         image, sample = replace(part, spacing=spacing).check_and_sample()
         if psf is None and options.strength:
-            psf, factor = estimate_psf_and_strength(image, sample)
+            psf, factor = estimate_psf_and_strength(*without_stripes(image, sample))
             options = replace(options, strength=options.strength * factor)
             notes += [] if factor else [_NO_BLUR_FOUND]
         blur = ImageBlur.from_psf(_no_blur(sample) if psf is None else psf, sample.unsqueezed_shape, spacing)
         validate_blur(blur, options)
         result, report = deblur_image(image, sample, blur, options, callback, part.read_sigma_map())
-        return result, replace(report, notes=(*notes, *report.notes))
+        return result, replace(report, notes=(*notes, *report.notes), options={**report.options, **record})
 
 
 def deblur_image(
@@ -95,7 +102,9 @@ def deblur_image(
     sigma_map: np.ndarray | None = None,
 ) -> tuple[Any, Report]:
     """Deblur one checked image whose blur is known, and return it with its report."""
-    given = options.sigma
+    given, asked, as_read = options.sigma, options, sample
+    is_bare = options.method is not None and METHODS[options.method].bare_when_named
+    stripes, sample = find_stripes(sample) if options.strength and not is_bare else ([], sample)
     if sigma_map is not None:
         options = replace(options, sigma=float(rms(sigma_map)))
         if not (blur.lens or options.method == "poisson"):  # That needs the gain, which a map does not tell.
@@ -110,7 +119,7 @@ def deblur_image(
     else:
         method, plan, noise = plan_for(method, sample, blur, options)
 
-    result, outcome = run_plan(plan, image, sample, callback)
+    result, outcome = run_plan(removing(stripes, plan), image, as_read, callback)
 
     if noise is not None and _psf_fits_badly(outcome, noise, sample):
         outcome = outcome.with_notes(_PSF_MISMATCH)
@@ -120,6 +129,8 @@ def deblur_image(
         sigma=float(options.sigma or 0) if outcome.sigma is None else outcome.sigma,
         psf=blur.psf if outcome.psf is None else outcome.psf,
         notes=(*blur.notes, *outcome.notes),
+        # Naming a method that then runs bare would not repeat the run.
+        options=asked.record(None if METHODS[method].bare_when_named else method) | {"psf": blur.psf},
     )
 
 

@@ -82,6 +82,7 @@ def checked_options(
         max_iter=method_class.default_max_iter if max_iter is None else checked_count("max_iter", max_iter),
         prior=checked_prior(prior),
         rng=rng,
+        given=optional,
     )
     method_class.validate_options(options)
     return options

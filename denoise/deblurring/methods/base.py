@@ -1,6 +1,8 @@
 """The base class of deblurring methods, and the options that they are given."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -39,6 +41,12 @@ class DeblurOptions:
     max_iter: int
     prior: Denoiser | None = None
     rng: Seed = None
+    given: Mapping[str, Any] | None = None  # the solver's options as the user gave them, for the record
+
+    def record(self, used: str | None = None) -> dict[str, Any]:
+        """Return the arguments of `deblur` that give these options. A method that was `used` may be named."""
+        names = "sigma", "strength", "boundary", "nonnegative", "rng"
+        return {"method": self.method or used, **{n: getattr(self, n) for n in names}, **(self.given or {})}
 
     def white_sigma(self, sample: Sample) -> float | None:
         """Return `sigma` as the deviation of white noise, or None if it is absent or is a full model."""
@@ -63,7 +71,7 @@ class DeblurMethod(NamedMethod):
     bare_when_named
         If True, asking for this method by name runs it without the steps around it: the measurement
         of the noise (so `noise` is None), the masking of uneven borders and hairlines, the repair of hot
-        pixels, and the check that the PSF fits. A method that is chosen automatically always gets those.
+        pixels and stripes, and the check that the PSF fits. A method that is chosen automatically gets those.
     """
 
     seamless = False

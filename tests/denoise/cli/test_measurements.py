@@ -46,6 +46,16 @@ def test_a_run_is_repeated_from_its_record_without_the_files_metadata(command, s
     )
 
 
+def test_deblurring_is_repeated_from_its_record(command, stack):
+    np.save("bare.npy", stack()[:, :24, :24])
+    line = "bare.npy --json -o {}.npy"
+    given = "--psf", "confocal:1.4,520", "--spacing", "0.3,0.1,0.1", "--strength", "2"
+    [record] = command(f"deblur {line.format('first')}", *given).records
+    assert record["options"]["psf"] == "confocal:1.4,520" and record["options"]["strength"] == 2
+    command(f"deblur {line.format('second')}", *flags(record["options"]))
+    assert np.array_equal(np.load("first.npy"), np.load("second.npy"))
+
+
 def test_the_error_map_is_saved_upright_plotted_and_summarised(command, noisy, clean):
     exif = Image.Exif()
     exif[0x0112] = 6
