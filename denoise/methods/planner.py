@@ -9,7 +9,6 @@ import copy
 import math
 from collections import defaultdict
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -176,9 +175,6 @@ class Planner:
             return ByChannels([self._under_noise(sample.of_channel(i), model) for i, model in models])
 
         plan, has_points = self._method(sample, noise)
-        if has_points and options.keep_flux is False:
-            # A method that finds points needs the sample's detail for nothing else.
-            plan = self._method(sample, noise, hide_detail=True)[0]
         if self._is_complex and kind.needs_noise and sample.channels > 1:
             plan = Demodulated(plan, noise.sigma)
         elif self._has_bands and kind.needs_noise and sample.channels > 1:
@@ -205,7 +201,7 @@ class Planner:
             plan = HotPixelRepair(plan, threshold, is_mosaic=self._is_mosaic, keep=not repairs)
         return plan
 
-    def _method(self, sample: Sample, noise: NoiseModel, *, hide_detail: bool = False) -> tuple[Plan, bool]:
+    def _method(self, sample: Sample, noise: NoiseModel) -> tuple[Plan, bool]:
         """Return the method, stabilised if need be, and whether it found a field of points."""
         kind, options = self._kind, self._options
         told = noise.with_sigma(_DOUBT_FACTOR * noise.sigma) if noise.doubtful and noise.sigma else noise
@@ -217,8 +213,6 @@ class Planner:
             transform = Transform(told, sample)
             sample, told = sample.converted(transform.forward), transform.noise
             options = replace(options, strength=max(options.strength, 1))
-        if hide_detail:
-            sample = sample.converted(partial(np.full_like, fill_value=sample.median))
         method = kind(sample, told, options)
         plan = Stabilised(method, transform, min(self._options.strength, 1)) if transform else method
         return plan, method.is_field_of_points

@@ -27,6 +27,7 @@ _MIN_RANGE = 16  # the highest deviation over that at the darkest knot
 _MAX_BEND = 0.2  # the largest change of log s within one deviation
 _MIN_RELATIVE = 1e-6  # A knot with less noise is raised to this fraction of the highest.
 _PIECES = 256  # about how many straight pieces g has
+_SMALLEST_SHARE, _BUCKET_BITS = np.float32(2**-24), 14  # which give 512 buckets an octave, for 24 octaves
 _BIAS_WINDOW = 9  # pixels, over which the bias is averaged
 
 
@@ -53,7 +54,7 @@ class Transform:
         rise = np.diff(relative)[interval]
         is_flat = np.abs(rise) < 1e-6 * level
         share = np.where(is_flat, steps - interval, (level - relative[interval]) / np.where(is_flat, 1, rise))
-        self._x = x = np.interp(interval + share, knots, noise.intensities)
+        x = np.interp(interval + share, knots, noise.intensities)
 
         limit = _MAX_BEND * np.diff(x) / noise.sigma / np.sqrt(level[1:] * level[:-1])
         s = np.exp(np.append(0, np.cumsum(np.diff(np.log(level)).clip(-limit, limit))))
@@ -67,8 +68,9 @@ class Transform:
         mixing = noise.mixing.copy()
         mixing[:, self._used] *= before / rms(before) * rms(after) / after
 
-        self._s = np.sqrt(s[1:] * s[:-1])  # for each piece
-        self._g = g = np.append(0, np.cumsum(np.diff(x) / self._s))
+        slopes = np.sqrt(s[1:] * s[:-1])  # of the inverse, for each piece
+        g = np.append(0, np.cumsum(np.diff(x) / slopes))
+        self._forward, self._inverse = _Piecewise(x, g, 1 / slopes), _Piecewise(g, x, slopes)
         self.noise = replace(noise, mixing=mixing, intensities=g, relative=level / s)
 
     def forward(self, image: np.ndarray) -> np.ndarray:
@@ -76,7 +78,7 @@ class Transform:
         result = image.astype(np.result_type(image, np.float32))
 
         def convert(rows: slice) -> None:
-            result[self._used, rows] = _piecewise(image[self._used, rows], self._x, self._g, 1 / self._s)[0]
+            result[self._used, rows] = self._forward(image[self._used, rows])[0]
 
         map_strips(convert, image.shape)
         return result
@@ -97,7 +99,7 @@ class Transform:
 
         def convert(channel: int, rows: slice) -> None:
             new, old, raw = values[channel, rows], transformed[channel, rows], image[channel, rows]
-            back, slope[rows] = _piecewise(new, self._g, self._x, self._s)
+            back, slope[rows] = self._inverse(new)
             np.copyto(back, raw, where=new == old)
             loss[rows] = (raw - back) / slope[rows] - (old - new)
             new[...] = back
@@ -113,15 +115,33 @@ class Transform:
         return values
 
 
-def _piecewise(
-    values: np.ndarray, x: np.ndarray, y: np.ndarray, slopes: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return a piecewise linear function and its slope at `values`. The outer pieces have no end."""
-    values = values.astype(np.result_type(values, np.float32), copy=False)
-    x, y, slopes = (table.astype(values.dtype) for table in (x, y, slopes))
-    piece = np.searchsorted(x[1:-1], values)
-    slope = slopes.take(piece)
-    return y.take(piece) + slope * (values - x.take(piece)), slope
+class _Piecewise:
+    """A piecewise linear function through the points (`x`, `y`). The outer pieces have no end."""
+
+    def __init__(self, x: np.ndarray, y: np.ndarray, slopes: np.ndarray) -> None:
+        self._x, self._y, self._slopes = x, y, slopes
+        self._ends = np.append(x[1:-1], np.inf)
+        # A binary search for every pixel is slow. This table has the first piece that each bucket may need.
+        buckets = np.arange(self._buckets(x[-1:])[0] + 1)
+        self._first_pieces = np.searchsorted(self._buckets(x[1:-1]), buckets - 1).astype(np.int16)
+
+    def _buckets(self, values: np.ndarray) -> np.ndarray:
+        """Return numbers from 0 that rise with the logarithm of `values`: the leading bits of a float."""
+        start, span = float(self._x[0]), float(self._x[-1] - self._x[0])
+        shares = ((values - start) / span).astype(np.float32, copy=False).clip(_SMALLEST_SHARE, 1)
+        return (shares.view(np.int32) - _SMALLEST_SHARE.view(np.int32)) >> _BUCKET_BITS
+
+    def __call__(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the function and its slope at `values`."""
+        values = values.astype(np.result_type(values, np.float32), copy=False)
+        x, y, slopes, ends = (
+            table.astype(values.dtype) for table in (self._x, self._y, self._slopes, self._ends)
+        )
+        piece = self._first_pieces.take(self._buckets(values), mode="clip").astype(np.intp)
+        further = np.flatnonzero(values > ends.take(piece))
+        piece.flat[further] = np.searchsorted(ends, values.take(further))
+        slope = slopes.take(piece)
+        return y.take(piece) + slope * (values - x.take(piece)), slope
 
 
 class Stabilised(Wrapper):

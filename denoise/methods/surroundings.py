@@ -69,28 +69,27 @@ def map_strips(work: Callable[[slice], T], shape: tuple[int, ...]) -> list[T]:
         with np.errstate(over="ignore", invalid="ignore"):  # masked pixels may hold anything
             return work(slice(start, start + height))
 
-    return in_threads(run_strip, range(0, shape[1], height))
+    return in_threads(run_strip, range(0, shape[1], height), math.prod(shape))
 
 
 def _reduce_cells(reducer: np.ufunc, strip: np.ndarray) -> np.ndarray:
     """Reduce each cell of a (channel, *space) strip to one value with `reducer`."""
-    side = cell_side(strip.ndim - 1)
-    full_rows = strip.shape[1] // side * side
-    values = reducer.reduce(
-        strip[:, :full_rows].reshape(len(strip), full_rows // side, side, *strip.shape[2:]), 2
-    )
-    if full_rows < strip.shape[1]:
-        values = np.concatenate([values, reducer.reduce(strip[:, full_rows:], 1, keepdims=True)], 1)
-    for axis in range(2, strip.ndim):
-        values = reducer.reduceat(values, np.arange(0, strip.shape[axis], side), axis)
-    return values
+    side, values = cell_side(strip.ndim - 1), strip
+    for axis in range(1, strip.ndim - 1):
+        lines = values.swapaxes(0, axis)
+        whole = len(lines) // side * side
+        cells = reducer.reduce(lines[:whole].reshape(-1, side, *lines.shape[1:]), 1)
+        if whole < len(lines):
+            cells = np.concatenate([cells, reducer.reduce(lines[whole:], 0, keepdims=True)])
+        values = cells.swapaxes(0, axis)
+    return reducer.reduceat(values, np.arange(0, strip.shape[-1], side), -1)
 
 
-def _expand_cells(cells: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """Repeat the values of one row of cells for each pixel. The axis of rows is left to broadcast."""
-    for axis in range(2, len(shape)):
-        cells = cells.repeat(cell_side(len(shape) - 1), axis)[(np.s_[:],) * axis + (np.s_[: shape[axis]],)]
-    return cells
+def _by_cells(strip: np.ndarray) -> np.ndarray:
+    """Return a view of a (channel, *space) strip of whole cells, as (channel, *cell, *pixel of the cell)."""
+    side, axes = cell_side(strip.ndim - 1), strip.ndim - 1
+    split = strip.reshape(len(strip), *(n for length in strip.shape[1:] for n in (length // side, side)))
+    return split.transpose(0, *range(1, 2 * axes, 2), *range(2, 2 * axes + 1, 2))
 
 
 def cell_extremes(strip: np.ndarray, valid: np.ndarray | None) -> np.ndarray:
@@ -123,17 +122,26 @@ class LocalBounds:
         side = cell_side(strip.ndim - 1)
         bounds = self._bounds[:, :, first_row // side : -(-(first_row + strip.shape[1]) // side)]
         lowest, highest = cell_extremes(strip, valid)
-        outside = ((lowest < bounds[0]) | (highest > bounds[1])).swapaxes(0, 1)
-        for row in np.flatnonzero(outside.reshape(len(outside), -1).any(axis=1)):
-            rows = slice(row * side, (row + 1) * side)
-            values, counted = strip[:, rows], True if valid is None else valid[rows]
-            low, high = (_expand_cells(bound[:, row, None], values.shape) for bound in bounds)
-            clipped = values.clip(low, high)
-            lost = _reduce_cells(np.add, np.where(counted, values - clipped, 0))
-            room = np.where(counted, np.where(_expand_cells(lost > 0, values.shape), high, low) - clipped, 0)
-            total_room = _reduce_cells(np.add, room)
-            share = np.divide(lost, total_room, out=np.zeros_like(lost), where=total_room != 0).clip(max=1)
-            np.clip(clipped + _expand_cells(share, values.shape) * room, low, high, out=values)
+        cells = np.nonzero((lowest < bounds[0]) | (highest > bounds[1]))
+        if not len(cells[0]):
+            return
+        padding = [(0, -n % side) for n in strip.shape[1:]]
+        padded = np.pad(strip, [(0, 0), *padding]) if np.any(padding) else strip
+        is_valid = np.ones(strip.shape[1:], bool) if valid is None else valid
+        is_valid = np.pad(is_valid, padding) if np.any(padding) else is_valid
+        by_cells = _by_cells(padded)
+        values = by_cells[cells].reshape(len(cells[0]), -1)
+        counted = _by_cells(is_valid[None])[0][cells[1:]].reshape(values.shape)
+        low, high = bounds[:, *cells, None]
+        clipped = np.minimum(np.maximum(values, low), high)
+        lost = np.where(counted, values - clipped, 0).sum(axis=1, keepdims=True)
+        room = np.where(counted, np.where(lost > 0, high, low) - clipped, 0)
+        total_room = room.sum(axis=1, keepdims=True)
+        share = np.divide(lost, total_room, out=np.zeros_like(lost), where=total_room != 0).clip(max=1)
+        values = np.minimum(np.maximum(clipped + share * room, low), high)
+        by_cells[cells] = values.reshape(-1, *by_cells.shape[strip.ndim :])
+        if padded is not strip:
+            strip[...] = padded[*map(slice, strip.shape)]
 
 
 def clip_to_local_range(result: np.ndarray, image: np.ndarray, valid: np.ndarray | None) -> None:

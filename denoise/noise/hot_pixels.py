@@ -4,6 +4,7 @@ They are sought in the planes of the last two axes, as a sensor repeats them in 
 "spike" is its difference from the median of its four neighbours.
 """
 
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,6 +30,8 @@ _MAX_SPREAD_OF_RIVAL = 0.4
 # Work is done in pieces that stay in the cache.
 _STRIP_VALUES = 1 << 16
 _BATCH_WINDOWS = 256
+_BLOCK = WINDOW_RADIUS // 2
+_FEW_CANDIDATES = 30  # in a strip; so few are as quickly judged by their windows
 
 Places = tuple[np.ndarray, ...]
 
@@ -58,6 +61,23 @@ def _places_in_strip(chosen: np.ndarray, channel: int, first_row: int) -> np.nda
     """Return the indices in the image of the `chosen` pixels of a strip of one channel."""
     *planes, row, column = np.unravel_index(np.flatnonzero(chosen), chosen.shape)
     return np.array([np.full_like(row, channel), *planes, row + first_row, column])
+
+
+def _among_rivals(spikes: np.ndarray, places: Places) -> Places:
+    """Return those `places` that plainly have too many spikes of a similar size around them.
+
+    Single photons in the dark are such places, and may be thousands. The nine blocks around a pixel all lie
+    within its window, so their largest spikes rule most of them out at a fraction of the window's cost.
+    """
+    *planes, rows, columns = spikes.shape
+    whole = spikes[..., : rows - rows % _BLOCK, : columns - columns % _BLOCK]
+    lines = reduce(np.fmax, (whole[..., start::_BLOCK, :] for start in range(_BLOCK)))
+    peaks = np.zeros((*planes, rows // _BLOCK + 3, columns // _BLOCK + 3), spikes.dtype)
+    peaks[..., 1:-2, 1:-2] = reduce(np.fmax, (lines[..., start::_BLOCK] for start in range(_BLOCK)))
+    corner = np.ravel_multi_index((*places[:-2], places[-2] // _BLOCK, places[-1] // _BLOCK), peaks.shape)
+    around = peaks.take(np.add.outer(np.arange(3) * peaks.shape[-1], range(3)).reshape(9, 1) + corner)
+    is_crowded = (_MIN_SPIKE_RATIO * around >= spikes[places]).sum(axis=0) > _MAX_SIMILAR_SPIKES + 1
+    return tuple(axis[is_crowded] for axis in places)
 
 
 class SpikeThreshold(NamedTuple):
@@ -142,7 +162,7 @@ class HotPixelSearch:
         channels = np.flatnonzero(threshold.minimum < np.inf)
         strips = [(c, row) for c in channels for row in range(0, shape[-2], height)]
         screen = self._candidates if threshold.variance_line else self._steep_pixels
-        candidates = in_threads(lambda at: screen(at[0], at[1], height, threshold), strips)
+        candidates = in_threads(lambda at: screen(at[0], at[1], height, threshold), strips, self._image.size)
         places = np.concatenate([np.empty((len(shape), 0), int), *candidates], axis=1)
         if not places.size:
             return tuple(places), np.empty(0, self._dtype)
@@ -175,20 +195,25 @@ class HotPixelSearch:
         lines = self._read((channel, ..., slice(first_row, first_row + height), slice(None)))
         size, flat, width = threshold.at(channel, lines), lines.ravel(), lines.shape[-1]
 
-        def steep_steps(distance: int) -> tuple[np.ndarray, np.ndarray]:
-            """Return whether the step before each pixel is steep, and whether the one after it is."""
-            steep, steps = np.zeros(len(flat) + distance, bool), flat[distance:] - flat[:-distance]
-            np.greater(np.abs(steps, out=steps), size, out=steep[distance:-distance])
-            return steep[:-distance].reshape(lines.shape), steep[distance:].reshape(lines.shape)
+        def steps_along(distance: int) -> np.ndarray:
+            """Return whether the step into each pixel rises steeply, and whether it falls so."""
+            steep, steps = np.zeros((2, len(flat) + distance), bool), flat[distance:] - flat[:-distance]
+            np.greater(steps, size, out=steep[0, distance:-distance])
+            np.less(steps, -size, out=steep[1, distance:-distance])
+            return steep
+
+        def standing_out(steep: np.ndarray, distance: int) -> tuple[np.ndarray, np.ndarray]:
+            """Return whether each pixel lies far above or below the pixel before it, and the one after it."""
+            shape = 2, *lines.shape
+            return steep[:, :-distance].reshape(shape), steep[::-1, distance:].reshape(shape).copy()
 
         with np.errstate(over="ignore", invalid="ignore"):
-            left, right = steep_steps(1)
-            if not left.any():
+            if not (across := steps_along(1)).any():
                 return np.empty((self._image.ndim, 0), int)
-            above, below = steep_steps(width)
+            (left, right), (above, below) = standing_out(across, 1), standing_out(steps_along(width), width)
         left[..., 0] = right[..., -1] = above[..., 0, :] = below[..., -1, :] = True  # These are not known.
-        large = (left & right & (above | below)) | (above & below & (left | right))
-        return _places_in_strip(large, channel, first_row)
+        hot, dead = (left & right & (above | below)) | (above & below & (left | right))
+        return _places_in_strip(hot | dead, channel, first_row)
 
     def _candidates(self, channel: int, first_row: int, height: int, threshold: SpikeThreshold) -> np.ndarray:
         """Return the indices of the spikes above the threshold, in `height` rows from `first_row`."""
@@ -202,7 +227,10 @@ class HotPixelSearch:
         strip[..., 0], strip[..., -1] = strip[..., 2], strip[..., -3]
         with np.errstate(over="ignore", invalid="ignore"):
             around = median_around(strip)
-            large = np.abs(strip[..., 1:-1, 1:-1] - around) > threshold.at(channel, around)
+            spikes = np.abs(strip[..., 1:-1, 1:-1] - around)
+            large = spikes > threshold.at(channel, around)
+            if np.count_nonzero(large) > _FEW_CANDIDATES:
+                large[_among_rivals(spikes, np.unravel_index(np.flatnonzero(large), large.shape))] = False
         return _places_in_strip(large, channel, first_row)
 
     def _windows(self, places: np.ndarray, radius: int) -> np.ndarray:

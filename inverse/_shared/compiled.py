@@ -4,6 +4,7 @@ Numba's own thread pools abort when they are entered from several threads or aft
 here release the GIL instead, and run on bands of the array in an ordinary pool.
 """
 
+import math
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -20,6 +21,8 @@ NO_CACHE = "compiling, as every run must while the cache cannot be written; set 
 
 _MIN_BAND = 1 << 16  # elements; a smaller band costs more to hand to a thread than to compute
 _MAX_BAND = 1 << 24  # elements; Ctrl-C is noticed only between bands
+# On fewer values, threads that run NumPy lose more in waiting for the interpreter than they gain.
+_MIN_NUMPY_VALUES = 1 << 20
 # NumPy is as quick as a kernel on arrays of up to this many elements.
 _numpy_limit = ContextVar("numpy_limit", default=1 << 11)
 _thread_state = threading.local()
@@ -138,10 +141,13 @@ def serial() -> Iterator[None]:
         _thread_state.serial = before
 
 
-def in_threads(work: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
-    """Return `[work(item) for item in items]`, sharing the work between the calling thread and the pool."""
+def in_threads(work: Callable[[Any], T], items: Sequence[Any], values: float = math.inf) -> list[T]:
+    """Return `[work(item) for item in items]`, sharing the work between the calling thread and the pool.
+
+    If the work is a few passes of NumPy, give the number of `values` in all the items together.
+    """
     checkpoint()
-    helpers = min(thread_count(), len(items)) - 1
+    helpers = min(thread_count(), len(items)) - 1 if values >= _MIN_NUMPY_VALUES else 0
     if helpers < 1:
         return [work(item) for item in items]
     if os.getpid() not in _pools:

@@ -32,9 +32,12 @@ class Learned(Method):
 
     def __init__(self, sample: Sample, noise: NoiseModel, options: Options) -> None:
         super().__init__(sample, noise, options)
-        self._setup = setup = NetworkSetup(sample, noise, options.strengths(len(noise.mixing)))
+        strengths = options.strengths(len(noise.mixing))
+        self._setup = setup = NetworkSetup(
+            sample, noise, strengths, may_keep_flux=options.keep_flux is not False
+        )
         self.halo, self.grid, self.is_field_of_points = setup.halo, setup.grid, setup.is_field_of_points
-        notes = (points.NOTE,) if setup.is_field_of_points else ()
+        notes = (points.NOTE,) if setup.keeps_flux else ()
         self.outcome = Outcome(setup.stage_count, Reason.NOISE_LEVEL, notes=notes)
         self.total_steps = setup.stage_count
 

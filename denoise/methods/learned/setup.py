@@ -45,11 +45,15 @@ class NetworkSetup:
         The matrix from a change in those components to the change that is made in the image's channels.
     spectra
         For each network that runs, the noise's power as (component, cosine coefficient).
+    is_field_of_points, keeps_flux
+        Whether the image shows stars or spots, and whether the flux that is taken from them is put back.
     use_kernels
         Whether to run the compiled kernels instead of NumPy.
     """
 
-    def __init__(self, sample: Sample, noise: NoiseModel, strengths: np.ndarray) -> None:
+    def __init__(
+        self, sample: Sample, noise: NoiseModel, strengths: np.ndarray, *, may_keep_flux: bool = True
+    ) -> None:
         axes, spacing = len(sample.spacing), sample.spacing
         self.noise, is_colour = noise, suits_colour_network(noise)
         # The network for volumes allows one axis to be coarser than the others, and it must come first.
@@ -80,12 +84,13 @@ class NetworkSetup:
             self.is_field_of_points = axes == 2 and points.is_field_of_points(
                 sample.tiles_for_trial(large=True).values[self.units.used].mean(0)
             )
+        self.keeps_flux = self.is_field_of_points and may_keep_flux
         lattices = [weights.lattice for weights in load_network(len(self.spectra[0]), axes)[1]]
         self.stage_count = len(lattices)
         # The grid is two strides, because the order of the sums alternates between rows of patches.
         self.grid = 2 * max(lattice.stride * lattice.scale for lattice in lattices)
         # The last few pixels of the reach change a result by less than rounding does.
-        self.halo = reach(lattices) // 8 * 8 + points.BLUR_RADIUS * self.is_field_of_points
+        self.halo = reach(lattices) // 8 * 8 + points.BLUR_RADIUS * self.keeps_flux
 
 
 def margin_for(spectra: np.ndarray) -> float:

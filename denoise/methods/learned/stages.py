@@ -38,7 +38,9 @@ class Stages(Problem):
         self._valid = None if valid is None else valid.transpose(setup.axis_order)
         self.x = np.empty((len(setup.units.mixing), *self._image.shape[1:]), np.float32)
         extent = max(block.high - setup.units.offset, setup.units.offset - block.low)
-        reach = min(_MAX_DEVIATIONS / float(np.abs(setup.units.mixing).sum()), np.finfo(self._dtype).max / 2)
+        reach = min(
+            _MAX_DEVIATIONS / float(np.abs(setup.units.mixing).sum()), float(np.finfo(self._dtype).max) / 2
+        )
         self._has_wild_values = extent > reach
 
         def load_strip(rows: slice, strip: np.ndarray, valid: np.ndarray | None) -> np.ndarray:
@@ -101,7 +103,7 @@ class Stages(Problem):
         result = change if reuse else np.empty(self._image.shape, self._dtype)
         # The steps keep the mean, apart from float32's rounding, which would show in double precision.
         removes_drift = self._dtype == np.float64 and self._valid is None
-        needs_whole_change = removes_drift or setup.is_field_of_points
+        needs_whole_change = removes_drift or setup.keeps_flux
 
         def subtract_start(rows: slice, strip: np.ndarray, valid: np.ndarray | None) -> None:
             change[:, rows] -= self._in_working_units(strip, valid)
@@ -110,7 +112,7 @@ class Stages(Problem):
 
         if needs_whole_change:
             self._by_strips(subtract_start)
-        if setup.is_field_of_points:
+        if setup.keeps_flux:
             points.keep_flux(change)
         drift = change.mean(tuple(range(1, change.ndim)), float, keepdims=True) if removes_drift else None
 
@@ -153,7 +155,9 @@ class Stages(Problem):
         setup, units, stride = self._setup, self._setup.units, stride_for(self.x.ndim - 1)
 
         def brightness() -> np.ndarray:
-            means = np.array(in_threads(lambda channel: patch_means(channel, stride), list(self.x)), float)
+            means = np.array(
+                in_threads(lambda channel: patch_means(channel, stride), list(self.x), self.x.size), float
+            )
             to_brightness = units.unmixing[units.used].mean(axis=0, keepdims=True)
             return mix_channels(to_brightness, means)[0] + units.offset
 

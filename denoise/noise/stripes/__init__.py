@@ -89,7 +89,8 @@ def find_stripes(sample: Sample, *, forced: bool = False) -> tuple[list[Stripes]
 def _stripes_along(sample: Sample, axis: int, *, forced: bool) -> Stripes | None:
     means = screen.band_means(sample, axis)
     may_have_offsets = forced or screen.may_have_offsets(means)
-    if not (may_have_offsets or may_have_bad_lines(means)):
+    has_lone_lines = may_have_bad_lines(means)
+    if not (may_have_offsets or has_lone_lines):
         return None
     from .offsets import RandomStripes  # This imports SciPy, which is slow.
 
@@ -101,6 +102,8 @@ def _stripes_along(sample: Sample, axis: int, *, forced: bool) -> Stripes | None
         pixels, planes = (_read_cells(sample, axis, slab) - centre) / unit, (slice(None), *slab)
         if may_have_offsets and not number:
             random = RandomStripes.measure(pixels, forced=forced)
+        if not (random or has_lone_lines or forced):
+            return None
         if random:
             shifts, gains[planes] = random.estimate(pixels)
             offsets[planes] = unit * shifts - centre * gains[planes]

@@ -90,13 +90,20 @@ def _local_variance(residual: np.ndarray, known: np.ndarray, rows: int) -> np.nd
     return squares / (share**2 + 1e-6)
 
 
+def _weighted_means(
+    band: np.ndarray, weights: np.ndarray, response: np.ndarray | float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each row's stripe and total weight. The `weights` have been multiplied by the `response`."""
+    total = (weights * response).sum(-1, keepdims=True) + 1e-20
+    return (weights * band).sum(-1, keepdims=True) / total, total
+
+
 def _row_means(
     band: np.ndarray, weights: np.ndarray, response: np.ndarray | float, rows: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each row's stripe by weighted least squares, and the variance of that estimate."""
     weights = weights * response
-    total = (weights * response).sum(-1, keepdims=True) + 1e-20
-    means = (weights * band).sum(-1, keepdims=True) / total
+    means, total = _weighted_means(band, weights, response)
     # Neighbouring cells see the same structure, so they are worth fewer than their number.
     errors, cells = weights * (band - means * response), band.shape[-1]
     sections = np.add.reduceat(errors, np.arange(0, cells, max(cells // _SECTIONS, 1)), axis=-1)
@@ -127,6 +134,21 @@ def _best_response(profiles: _Profiles, band: np.ndarray, weights: np.ndarray, f
     return min((_Level(0.0, 1 - slope * typical, slope) for slope in slopes), key=misfit)
 
 
+def _is_far_too_faint(profiles: _Profiles, band: np.ndarray, weights: np.ndarray, cell: int) -> bool:
+    """Whether a first look, for offsets and for gains, rules out stripes that matter.
+
+    That spares the full measurement on the faint lines that JPEG's blocks leave in many photographs.
+    """
+    seen, has_data = profiles.known > 0, profiles.known.any(axis=-1)
+    light = profiles.brightness - profiles.brightness[seen].min()
+    for response in 1.0, light / (light[seen].mean() or 1):
+        means = _weighted_means(band, weights * response, response)[0]
+        noise = cell * _variance((band - response * means)[seen])
+        if _variance(means[has_data]) > _MIN_SHARE_OF_NOISE**2 * noise / 2:
+            return False
+    return True
+
+
 def _measure_level(pixels: np.ndarray, *, forced: bool, with_gain: bool = True) -> _Level | None:
     """Return the level of the stripes, or None if there are none.
 
@@ -137,6 +159,8 @@ def _measure_level(pixels: np.ndarray, *, forced: bool, with_gain: bool = True) 
     if not (seen := known > 0).any() or not (floor := 1e-3 * float(np.median(band[seen] ** 2))):
         return None
     weights = known / (_local_variance(band, known, rows) + floor)
+    if not forced and _is_far_too_faint(profiles, band, weights, pixels.shape[-1]):
+        return None
     level = _best_response(profiles, band, weights, floor) if with_gain else _Level(0.0)
     response = level.base + level.slope * profiles.brightness
     for _ in range(_ROUNDS - 1):

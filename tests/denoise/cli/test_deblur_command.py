@@ -7,6 +7,7 @@ from PIL import Image, ImageOps
 from scipy import ndimage
 
 from denoise import deblur, estimate_psf
+from inverse._shared.compiled import prefer_numpy
 
 KERNEL = np.array([[0, 0, 0, 0, 60], [0, 0, 90, 200, 0], [250, 120, 70, 0, 0]], np.uint8)
 
@@ -36,7 +37,9 @@ def test_the_psf_applies_to_the_picture_as_displayed(command, blurred):
     Image.fromarray(np.rot90(blurred)).save("a.png", exif=exif)
     np.save("k.npy", KERNEL)
     command("deblur a.png --psf k.npy")
-    assert np.array_equal(ImageOps.exif_transpose(Image.open("a_deblurred.png")), deblur(blurred, KERNEL))
+    assert np.array_equal(
+        ImageOps.exif_transpose(Image.open("a_deblurred.png")), prefer_numpy()(deblur)(blurred, KERNEL)
+    )
 
 
 def test_flags_reach_the_function(command, blurred):

@@ -14,6 +14,7 @@ from skimage import data as samples
 
 from denoise import denoise
 from denoise.files.formats import FORMATS
+from inverse._shared.compiled import prefer_numpy
 
 DEVELOPMENT = {"use_camera_wb": True, "no_auto_bright": True, "adjust_maximum_thr": 0, "output_bps": 16}
 
@@ -59,7 +60,7 @@ def test_the_gaps_of_a_czi_mosaic_are_no_data(command, same, volume):
         for start in 0, 40:
             file.write(whole[start : start + 40, start : start + 40, None].copy(), (start, start))
     command("denoise a.czi -o o.npy")
-    same(np.load("o.npy"), denoise(whole, mask=whole == 0))
+    same(np.load("o.npy"), prefer_numpy()(denoise)(whole, mask=whole == 0))
 
 
 def test_cmyk_floats_and_further_pictures(command, noisy):
@@ -112,7 +113,9 @@ def test_raw_is_denoised_before_demosaicing(command, pattern, orientation):
     assert result.dtype == "u2" and Image.open("a_denoised.tif").getexif()[271] == "Maker"
     assert np.std(result - truth.astype(float)) < 0.8 * np.std(noisy - truth.astype(float))
     if np.size(pattern) == 4:
-        phases = denoise(counts.reshape(256, 2, 256, 2).transpose(0, 2, 1, 3).reshape(256, 256, 4))
+        phases = prefer_numpy()(denoise)(
+            counts.reshape(256, 2, 256, 2).transpose(0, 2, 1, 3).reshape(256, 256, 4)
+        )
         raw_file(
             "b.dng",
             phases.reshape(256, 256, 2, 2).transpose(0, 2, 1, 3).reshape(512, 512),

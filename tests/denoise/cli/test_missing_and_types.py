@@ -11,6 +11,7 @@ from PIL import Image
 from scipy import ndimage
 
 from denoise import deblur, denoise
+from inverse._shared.compiled import prefer_numpy
 
 zarr = pytest.importorskip("zarr")
 WAYS = ["", "--scheduler threads"]
@@ -56,7 +57,7 @@ def test_gdal_marks_stay_out_of_the_overviews(command, small_blocks, field, way,
 
 def test_gdal_companions(command, same, field):
     values, holes = field
-    expected = denoise(np.where(holes, 7, values), mask=holes)
+    expected = prefer_numpy()(denoise)(np.where(holes, 7, values), mask=holes)
     for name in "ab":
         tifffile.imwrite(f"{name}.tif", np.where(holes, 7, values))
     Path("a.tif.aux.xml").write_text("<PAMDataset><NoDataValue>7.0E+00</NoDataValue></PAMDataset>")
@@ -147,7 +148,7 @@ def test_labels_are_refused_as_an_image_but_serve_as_a_mask(command, same, field
     np.save("a.npy", values)
     assert "labels" in command("denoise a.zarr/labels/cells/0 -o o.zarr", status=1).err
     command("denoise a.npy --mask a.zarr/labels/cells/0 -o o.npy")
-    same(np.load("o.npy"), denoise(values, mask=holes))
+    same(np.load("o.npy"), prefer_numpy()(denoise)(values, mask=holes))
 
 
 @pytest.mark.parametrize("way", WAYS)
@@ -161,7 +162,7 @@ def test_the_users_marks(command, small_blocks, same, field, way, flags):
     Image.fromarray(holes).convert("RGB").save("m.png")
     np.save("m.npy", holes)
     command(f"denoise a.tif -o o.tif {flags} {way}")
-    same(tifffile.imread("o.tif"), np.stack([denoise(plane, mask=holes) for plane in stack]))
+    same(tifffile.imread("o.tif"), np.stack([prefer_numpy()(denoise)(plane, mask=holes) for plane in stack]))
 
 
 def test_deblur_takes_them_too(command, field):

@@ -10,6 +10,7 @@ import pytest
 import tifffile
 
 from denoise import denoise
+from inverse._shared.compiled import prefer_numpy
 
 nibabel, mrcfile, pydicom, fits = map(
     pytest.importorskip, ("nibabel", "mrcfile", "pydicom", "astropy.io.fits")
@@ -38,7 +39,7 @@ def test_nifti_keeps_its_header_and_scaling(command, volume, name, kind):
     old, new = nibabel.load(name), nibabel.load(record["output"])
     assert new.header.binaryblock == old.header.binaryblock and new.header.extensions == old.header.extensions
     assert record["sigma"] == pytest.approx(25, rel=0.1)
-    expected = denoise(old.get_fdata().T, axes="TZYX", spacing=(3, 1, 1))
+    expected = prefer_numpy()(denoise)(old.get_fdata().T, axes="TZYX", spacing=(3, 1, 1))
     assert near(new.get_fdata().T, expected, 0.25)
     command(f"denoise {name} -o exact.nii --dtype float32")
     assert near(nibabel.load("exact.nii").get_fdata().T, expected, 0.02)
