@@ -104,7 +104,7 @@ class Planner:
         return given if given is not None or len(made) > 1 else True in made
 
     def measure_noise(
-        self, sigma_map: np.ndarray | None = None, shared: NoiseModel | None = None
+        self, sigma_map: np.ndarray | None = None, shared: time_lapse.SharedNoise | None = None
     ) -> NoiseModel:
         """Return the noise. A `sigma_map` replaces its level. A time-lapse may offer a `shared` model."""
         sample, sigma = self.sample, self._sigma

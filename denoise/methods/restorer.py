@@ -113,7 +113,7 @@ class DenoiseRestorer(Restorer):
         self._method_class = method_class.variant_for(self._options)
         self.typical_copies, self.typical_halo = method_class.copies, method_class.halo
         self.sequential = isinstance(rng, np.random.Generator)
-        self._time_lapse_noise: dict[SeriesKey, NoiseModel] = {}
+        self._time_lapse_noise: dict[SeriesKey, time_lapse.SharedNoise] = {}
         self._stack_notes: list[Note] = []
 
     def whole_image_option(self) -> tuple[str, ...] | None:

@@ -123,7 +123,7 @@ class _Piecewise:
         self._ends = np.append(x[1:-1], np.inf)
         # A binary search for every pixel is slow. This table has the first piece that each bucket may need.
         buckets = np.arange(self._buckets(x[-1:])[0] + 1)
-        self._first_pieces = np.searchsorted(self._buckets(x[1:-1]), buckets - 1).astype(np.int16)
+        self._first_pieces = np.searchsorted(self._buckets(x[1:-1]), buckets).astype(np.int16)
 
     def _buckets(self, values: np.ndarray) -> np.ndarray:
         """Return numbers from 0 that rise with the logarithm of `values`: the leading bits of a float."""

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
 from inverse._shared.progress import stage
+from inverse.noise_level import white_noise_level
 
 from ..arrays.axes import SeriesKey, part_axes, space_axes
 from ..arrays.field import NoValidPixel
@@ -20,11 +22,21 @@ _SAMPLED_FRAMES = 8  # They are spread over the series, so that they cover any b
 # Estimates of one noise scatter by less than this factor. Beyond it, the exposure or the gain was changed.
 _MAX_SCATTER = 1.3
 _MAX_POOLED_SCATTER = 1.15  # for the estimate from several frames together
+_MAX_PLAIN_SCATTER = 1.1  # A frame whose plain estimate is as near to the usual one needs no closer look.
+
+
+class SharedNoise(NamedTuple):
+    model: NoiseModel
+    plain_levels: np.ndarray  # each channel's plain estimate, in a typical frame
+
+
+def _plain_levels(sample: Sample) -> np.ndarray:
+    return np.array([white_noise_level(channel) for channel in sample.trial_tiles])
 
 
 def shared_models(
     stack: Stack, sigma: float | None, sample_of: Callable[[Part, float | None], Sample | None]
-) -> dict[SeriesKey, NoiseModel]:
+) -> dict[SeriesKey, SharedNoise]:
     """Return a noise model for each time-lapse of images or volumes in `stack`, from a few of its frames.
 
     `sample_of` gives a frame's sample as a method would see it, or None if frames cannot be pooled.
@@ -49,17 +61,22 @@ def shared_models(
     return models
 
 
-def _pooled_model(samples: list[Sample], sigma: float | None) -> NoiseModel:
+def _pooled_model(samples: list[Sample], sigma: float | None) -> SharedNoise:
     """Return the model of all the samples together, unless it is far from the median of their own models."""
-    pooled = noise_model(samples, sigma)
-    median = sorted((noise_model(frame, sigma) for frame in samples), key=float)[len(samples) // 2]
+    pooled, own = noise_model(samples, sigma), [(noise_model(frame, sigma), frame) for frame in samples]
+    median, frame = sorted(own, key=lambda pair: pair[0].sigma)[len(samples) // 2]
     # Frames with different exposures give a pooled level that suits none of them.
     is_typical = median.sigma / _MAX_POOLED_SCATTER <= pooled.sigma <= median.sigma * _MAX_POOLED_SCATTER
-    return pooled if is_typical else median
+    return SharedNoise(pooled if is_typical else median, _plain_levels(frame))
 
 
-def model_for_frame(sample: Sample, shared: NoiseModel, sigma: float | None) -> NoiseModel:
-    """Return the time-lapse's `shared` model, unless the noise in this frame's sample clearly differs."""
+def model_for_frame(sample: Sample, noise: SharedNoise, sigma: float | None) -> NoiseModel:
+    """Return the time-lapse's shared model, unless the noise in this frame's sample clearly differs."""
+    shared, usual = noise
+    if shared.describes(sample.channels, len(sample.shape)) and usual.any():
+        levels = _plain_levels(sample)
+        if (np.maximum(levels, usual) <= _MAX_PLAIN_SCATTER * np.minimum(levels, usual)).all():
+            return shared
     own = noise_model(sample, sigma)
     if not shared.describes(sample.channels, len(sample.shape)):
         return own

@@ -57,7 +57,7 @@ class _Profiles(NamedTuple):
         """Take (..., row, cell, pixel) values. Their steps are summed, so that gaps shift no mean."""
         pixels = pixels.astype(np.float32, copy=False)
         steps = np.diff(pixels, axis=-3, prepend=pixels[..., 1:2, :, :])
-        known = np.asarray((np.abs(steps) > 0).any(axis=-1), np.float32)
+        known = np.einsum("...i->...", np.abs(steps) > 0).astype(np.float32)  # For booleans, a sum is "any".
         values = np.nan_to_num(mean_of_finite(steps, -1)).cumsum(axis=-2)
         return cls(values, known, np.nan_to_num(mean_of_finite(pixels, -1)))
 

@@ -34,15 +34,15 @@ def band_means(sample: Sample, axis: int) -> np.ndarray:
     lines = *(middle(n, slices) for n in sample.shape[:-2]), middle(sample.shape[-3 - axis], count)
     starts = [(2 * band + 1) * length // (2 * _BANDS) - width // 2 for band in range(_BANDS)]
     bands = [b[:: -(-len(b) // _MAX_CHANNELS)] for b in read_bands(sample, axis, lines, starts, width)]
-    means = np.array([np.einsum("...i->...", band) for band in bands]) / width
-    if np.isnan(means).any():
-        means = np.array([mean_of_finite(band, -1) for band in bands])
+    means = np.array([mean_of_finite(band, -1) for band in bands])
     # The bands stay first in memory, as NumPy is slow along a short last axis.
     return means.reshape(_BANDS, -1, means.shape[-1]).transpose(1, 2, 0)
 
 
 def mean_of_finite(values: np.ndarray, axis: int) -> np.ndarray:
     """Return the mean along an axis, which is NaN only where no value is finite."""
+    if axis == -1 and np.isfinite(sums := np.einsum("...i->...", values)).all():
+        return sums / values.shape[-1]  # the usual case, and ten times as quick
     finite = np.isfinite(values)
     with np.errstate(invalid="ignore"):
         return np.where(finite, values, 0).sum(axis) / finite.sum(axis, values.dtype)
