@@ -54,6 +54,14 @@ def test_the_first_command_imports_nothing_heavy(tmp_path):
     assert not heavy & set(done.stdout.split())
 
 
+@pytest.mark.parametrize("shape", [(512, 512), (512, 512, 3)])
+def test_one_small_picture_needs_no_compiler(tmp_path, shape):
+    Image.fromarray(np.random.default_rng(0).normal(128, 10, shape).astype("u1")).save(tmp_path / "a.png")
+    code = "import sys, denoise.cli as c; sys.exit(c.denoise_main(['a.png']) or 'numba' in sys.modules)"
+    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
+    assert read(tmp_path / "a_denoised.png").std() < 2
+
+
 def test_a_local_cameraman_wins_and_the_seed_fixes_the_noise(command, photo, noisy):
     photo("cameraman.png")
     runs = [command(f"denoise cameraman.png --noise 0.1 --json --seed {seed}") for seed in (1, 1, 2)]

@@ -148,7 +148,7 @@ def test_labels_are_refused_as_an_image_but_serve_as_a_mask(command, same, field
     np.save("a.npy", values)
     assert "labels" in command("denoise a.zarr/labels/cells/0 -o o.zarr", status=1).err
     command("denoise a.npy --mask a.zarr/labels/cells/0 -o o.npy")
-    same(np.load("o.npy"), prefer_numpy()(denoise)(values, mask=holes))
+    same(np.load("o.npy"), denoise(values, mask=holes))
 
 
 @pytest.mark.parametrize("way", WAYS)

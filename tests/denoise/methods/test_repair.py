@@ -4,6 +4,7 @@ from scenes import scene
 from scipy.ndimage import gaussian_filter
 
 from denoise import denoise, estimate_noise
+from denoise.noise import hot_pixels
 
 
 def sensor(clean, share=2e-3):
@@ -87,3 +88,23 @@ def test_nor_are_single_photons(mean):
     counts = np.random.default_rng(0).poisson(mean, (256, 256)).astype(float)
     result, report = denoise(counts, full_output=True)
     assert not report.hot_pixels and result.mean() == pytest.approx(counts.mean(), rel=1e-4)
+
+
+@pytest.mark.parametrize("shape", [(1, 150, 203), (2, 5, 61, 70)])
+@pytest.mark.parametrize("variance_line", [None, (0.01, 0.0)])
+def test_the_quick_screens_lose_no_hot_pixel(monkeypatch, shape, variance_line):
+    rng = np.random.default_rng(0)
+    image = rng.poisson(np.where(np.indices(shape)[-1] < 40, 0.05, 60)).astype("f4")
+    image += rng.choice([0, 9, 90, -55], shape, p=[0.991, 0.003, 0.003, 0.003])
+    threshold = hot_pixels.SpikeThreshold(np.full(shape[0], 6.0), np.full(shape[0], 0.5), variance_line)
+    search = hot_pixels.HotPixelSearch(image, None, image.dtype)
+    found = search.find(threshold)[0]
+
+    def every_pixel(channel, first_row, height, _):
+        strip = np.ones_like(image[channel, ..., first_row : first_row + height, :], bool)
+        return hot_pixels._places_in_strip(strip, channel, first_row)
+
+    monkeypatch.setattr(search, "_candidates", every_pixel)
+    monkeypatch.setattr(search, "_steep_pixels", every_pixel)
+    np.testing.assert_array_equal(found, search.find(threshold)[0])
+    assert len(found[0]) > 20

@@ -91,3 +91,16 @@ def test_chunks_equal_memory(method, monkeypatch):
     monkeypatch.setattr(tiles, "TILE_VALUES", 100**2)
     result = denoise(da.from_array(noisy, 100), sigma=model, method=method).compute()
     np.testing.assert_allclose(np.sqrt(result), np.sqrt(expected), atol=1e-3)
+
+
+@pytest.mark.parametrize(("offset", "unit"), [(0, 1), (-5e4, 1), (1e-20, 1e-25), (0, 1e25)])
+def test_every_value_finds_its_piece(offset, unit):
+    rng = np.random.default_rng(0)
+    x = offset + unit * np.append(0, np.sort(np.exp(rng.uniform(-6, 14, 250))))
+    slopes = rng.uniform(0.5, 2, 250)
+    y = np.append(0, np.cumsum(np.diff(x) * slopes))
+    values = np.concatenate([x, offset + unit * np.exp(rng.uniform(-9, 13, 9000))])
+    function = stabilised._Piecewise(x, y, slopes)
+    np.testing.assert_allclose(function(values)[0], np.interp(values, x, y), rtol=1e-6, atol=1e-9 * unit)
+    beyond = function(np.array([x[0] - unit, x[-1] + unit, np.nan]))[0]
+    np.testing.assert_allclose(beyond, [-unit * slopes[0], y[-1] + unit * slopes[-1], np.nan], rtol=1e-6)
