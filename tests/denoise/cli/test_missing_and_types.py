@@ -148,7 +148,7 @@ def test_labels_are_refused_as_an_image_but_serve_as_a_mask(command, same, field
     np.save("a.npy", values)
     assert "labels" in command("denoise a.zarr/labels/cells/0 -o o.zarr", status=1).err
     command("denoise a.npy --mask a.zarr/labels/cells/0 -o o.npy")
-    same(np.load("o.npy"), denoise(values, mask=holes))
+    same(np.load("o.npy"), prefer_numpy()(denoise)(values, mask=holes))
 
 
 @pytest.mark.parametrize("way", WAYS)
@@ -162,7 +162,7 @@ def test_the_users_marks(command, small_blocks, same, field, way, flags):
     Image.fromarray(holes).convert("RGB").save("m.png")
     np.save("m.npy", holes)
     command(f"denoise a.tif -o o.tif {flags} {way}")
-    same(tifffile.imread("o.tif"), np.stack([prefer_numpy()(denoise)(plane, mask=holes) for plane in stack]))
+    same(tifffile.imread("o.tif"), np.stack([denoise(plane, mask=holes) for plane in stack]))
 
 
 def test_deblur_takes_them_too(command, field):
