@@ -53,7 +53,7 @@ def check_format_can_hold(
     if not format.writer:
         raise UserError(f"{format.name} is read but not written; choose another with --format or -o")
     writer = format.load(format.writer)
-    if any(header.dtype.kind == "c" for header in headers):
+    if any(header.dtype.kind == "c" for header in source.results):
         if not writer.capacity.holds_complex:
             raise UserError(f"{format.name} cannot hold complex values here; write .npy or .nii")
         if dtype is not None:

@@ -145,6 +145,8 @@ def test_complex_files(command, clean, small_blocks):
         assert result.dtype == "c8" and np.abs(result - denoise(noisy)).max() < 0.2
     assert np.load("n.npy").mean() == pytest.approx(15, rel=0.1)
     assert "complex" in command("deblur a.npy --psf gaussian:1", status=1).err
+    [line] = command("denoise a.npy --dtype float32", status=1).err.splitlines()
+    assert "leave out --dtype" in line
 
 
 def test_the_fourth_axis_of_nifti_may_hold_echoes(command, volume):
