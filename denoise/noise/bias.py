@@ -19,6 +19,7 @@ from .model import NoiseModel
 _MIN_PILE = 0.003  # the share of a channel's values that must lie at its limit
 _CELL = 6  # pixels; the side of the squares in which the clipped values are counted
 _MIN_CELLS, _MAX_PIXELS = 6, 70_000
+_MIN_CLEAR = 0.02  # the share of the cells that must have no value clipped at black
 _USABLE_SHARES = 0.12, 0.65  # A cell with so many of its values clipped shows the noise's deviation.
 # True black is clipped half the time. Counts of photons, which have no bias, are 0 far more often than that.
 _SPARSE_SHARES, _MAX_SPARSE = (0.78, 0.99), 0.25  # the latter is relative to the number of usable cells
@@ -97,6 +98,9 @@ def _deviation_before_clipping(tiles: np.ndarray, limit: float, sign: int, usual
     cells = cells[:, :: min(cells.size // _MAX_PIXELS + 1, rows)]
     shares = (cells == limit).sum(axis=2, dtype=np.uint8).astype(np.float32) @ np.full(_CELL, _CELL**-2, "f4")
     if (usable := (shares > _USABLE_SHARES[0]) & (shares < _SPARSE_SHARES[1])).sum() < _MIN_CELLS:
+        return None
+    # Only brighter parts can tell clipped noise from a detector's faint light, whose noise grows with it.
+    if sign > 0 and np.mean(shares == 0) < _MIN_CLEAR:
         return None
     heights, shares = sign * (cells.swapaxes(2, 3)[usable] - limit) / usual, shares[usable]
     # Clipped noise is scattered. The rim of a saturated lamp or of a padded area is not.

@@ -28,6 +28,8 @@ _MAX_NEAR_MISSES, _NEAR = 0.3, 0.15
 _MAX_SPREAD = 0.08  # the share of a spike by which its neighbours may be raised
 _MAX_CLUSTERING = 0.12  # how much likelier than chance an impulse's neighbour may be to be another
 _MAX_UNEVENNESS = 3.0  # the variance of their counts in parts of the picture, over that by chance
+_MAX_BLANK_RANGE = 3  # median spikes between the deciles of the ground; noise alone gives about 2
+_MAX_LESSER = 0.05  # the share of the spikes on such a ground that may have another value
 _PARTS = 16
 _AROUND = [(y - 1, x - 1) for y, x in np.ndindex(3, 3) if (y, x) != (1, 1)]  # the reverse is the opposite
 _MIN_AREA = 4  # With so many neighbours like it, a pixel belongs to an area that is truly white or black.
@@ -133,6 +135,13 @@ def _find_kinds(tiles: np.ndarray) -> Impulses | None:
     kinds = tuple(filter(None, (salt, pepper)))
     if not kinds or (len(kinds) == 1 and kinds[0].tolerance):  # Noisy dots of one tone may be a halftone's.
         return None
+    if salt and not pepper:
+        # On a blank ground, salt would be the only spikes. Photons that saturate a detector have lesser ones.
+        low, high = np.nanquantile(around, (0.1, 0.9))
+        peaks = tiles[..., 1:-1, 1:-1][(spikes > _MIN_SPIKE * typical) & (around <= high)]
+        lesser = np.count_nonzero(peaks != salt.value)
+        if high - low <= _MAX_BLANK_RANGE * typical and lesser > _MAX_LESSER * len(peaks):
+            return None
     return Impulses(kinds, 3 * typical or 1e-3 * float(np.nanmax(np.abs(spikes))))
 
 

@@ -131,3 +131,10 @@ def test_all_the_grain_is_the_grey_input_without_its_hot_pixels():
 def test_a_bad_option_is_named(options, error):
     with pytest.raises(error, match=next(iter(options))):
         denoise(CAMERA, **options)
+
+
+@pytest.mark.parametrize("photons", [0.5, 0.8])
+def test_a_photomultipliers_faint_light_is_not_taken_for_clipped_noise(photons):
+    rng = np.random.default_rng(0)
+    image = rng.gamma(2 * rng.poisson(photons, (128, 128)), 15).round()
+    assert denoise(image).mean() == pytest.approx(image.mean(), rel=0.02)

@@ -78,3 +78,10 @@ def test_hot_pixels_are_repaired_on_request_without_any_noise(sigma):
     faulty[[10, 40], [12, 50]] = 255, 0
     result, report = denoise(faulty, sigma=sigma, hot_pixels=True, full_output=True)
     assert np.array_equal(result, image) and report.hot_pixels == 2 and report.sigma < 0.1
+
+
+def test_photons_that_saturate_the_detector_stay_but_salt_on_a_blank_goes():
+    rng = np.random.default_rng(0)
+    photons = noisy(10 + rng.gamma(4 * rng.poisson(0.1, CAMERA.shape), 100), 2)
+    assert denoise(photons).mean() == pytest.approx(photons.mean(), rel=0.02)
+    assert rms(denoise(peppered(noisy(0 * CAMERA + 10, 2), 0.1, 255, 255)) - 10) < 1
