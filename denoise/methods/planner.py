@@ -25,7 +25,7 @@ from ..noise.estimate import noise_model
 from ..noise.faults import Fault
 from ..noise.given import map_of_phases, noise_for
 from ..noise.impulses import find_impulses
-from ..noise.stripes import find_stripes
+from ..noise.stripes import SUGGEST_STRIPES, find_stripes
 from . import suggestions, time_lapse
 from .base import Method, Options
 from .by_channels import ByChannels
@@ -87,9 +87,10 @@ class Planner:
             self._faults += impulses
             self._choices["hot_pixels"].update([True] * len(impulses))
         if options.strength and (looks if options.stripes is None else options.stripes):
-            stripes, sample = find_stripes(sample, forced=bool(options.stripes))
+            stripes, sample = find_stripes(sample, forced=bool(options.stripes), notes=self.notes)
             self._faults += stripes
-            self._choices["stripes"].add(bool(stripes))
+            # If some went and others were kept in doubt, neither True nor False would repeat the run.
+            self._choices["stripes"] |= {bool(stripes), bool(stripes) and SUGGEST_STRIPES not in self.notes}
             self.notes += [_STRIPES_ADVICE] * bool(stripes and options.stripes is None)
         self.sample, self._rician_sigma = sample, 0.0
 

@@ -22,6 +22,9 @@ _MAX_PIXELS = {2: 1024, 3: 256}  # which have this many pixels in all, by the nu
 _SLAB_VALUES = 1 << 22  # A volume is read in slabs of about this size.
 _REMAINING_SHARE = 0.28  # Their broadest bands stay, with about this share of their deviation.
 _NAMES = {-1: "rows", -2: "columns"}
+SUGGEST_STRIPES = Note(
+    "lines across the picture were kept; if they are a sensor's, --stripes, or stripes=True, removes them"
+)
 
 
 @dataclass(frozen=True)
@@ -69,10 +72,13 @@ class Stripes(Fault):
         return np.pad(table, [(0, 0)] * (table.ndim - 1) + [(0, missing)]) if missing else table
 
 
-def find_stripes(sample: Sample, *, forced: bool = False) -> tuple[list[Stripes], Sample]:
+def find_stripes(
+    sample: Sample, *, forced: bool = False, notes: list[Note] | None = None
+) -> tuple[list[Stripes], Sample]:
     """Return the stripes, in the order in which to remove them, and the sample without them.
 
-    `forced` matters only where no stripes are evident: whatever could be stripes then counts as such.
+    Lines that may be a sensor's or the picture's own go if `forced`, and otherwise add a suggestion to
+    `notes`. If that finds nothing, `forced` takes whatever could be stripes for such.
     """
     found: list[Stripes] = []
     if len(sample.shape) < 2 or min(sample.shape[-2:]) < _MIN_SIDE:
@@ -80,40 +86,48 @@ def find_stripes(sample: Sample, *, forced: bool = False) -> tuple[list[Stripes]
     with np.errstate(over="ignore", invalid="ignore"):
         for is_forced in (False, True)[: 1 + forced]:
             for axis in () if found else _NAMES:
-                if stripes := _stripes_along(sample, axis, forced=is_forced):
+                stripes, is_doubtful = _stripes_along(sample, axis, forced=is_forced)
+                if is_doubtful and forced:
+                    stripes = _stripes_along(sample, axis, forced=True)[0]
+                elif is_doubtful and notes is not None:
+                    notes.append(SUGGEST_STRIPES)
+                if stripes:
                     found.append(stripes)
                     sample = without(stripes, sample)
     return found, sample
 
 
-def _stripes_along(sample: Sample, axis: int, *, forced: bool) -> Stripes | None:
+def _stripes_along(sample: Sample, axis: int, *, forced: bool) -> tuple[Stripes | None, bool]:
+    """Return the stripes, and whether there are lines that were left in doubt."""
     means = screen.band_means(sample, axis)
     may_have_offsets = forced or screen.may_have_offsets(means)
     has_lone_lines = may_have_bad_lines(means)
     if not (may_have_offsets or has_lone_lines):
-        return None
+        return None, False
     from .offsets import RandomStripes  # This imports SciPy, which is slow.
 
     shape = (sample.channels, *sample.shape[:-2], sample.shape[-3 - axis])
     offsets, gains, bad = np.zeros(shape), np.zeros(shape), np.zeros(shape, bool)
     centre, unit = sample.median, float(np.nanmax(np.abs(means - sample.median), initial=0)) or 1.0
-    random = None
+    random, is_doubtful = None, False
     for number, slab in enumerate(_slabs(sample, axis)):
         pixels, planes = (_read_cells(sample, axis, slab) - centre) / unit, (slice(None), *slab)
-        if may_have_offsets and not number:
-            random = RandomStripes.measure(pixels, forced=forced)
+        # Under offsets, neighbouring lines would not be mostly the same, as they are in a drawing or in text.
+        if may_have_offsets and not number and (forced or np.mean(np.diff(pixels, axis=-3) == 0) < 0.5):
+            random, is_doubtful = RandomStripes.measure(pixels, forced=forced)
         if not (random or has_lone_lines or forced):
-            return None
+            break
         if random:
             shifts, gains[planes] = random.estimate(pixels)
             offsets[planes] = unit * shifts - centre * gains[planes]
         cells = np.sort(pixels)[..., _CELL // 2 - 1 : _CELL // 2 + 1].mean(-1)  # A row of dots is no line.
         for plane in np.ndindex(cells.shape[:-2]):
-            bad[planes][plane] = bad_lines(cells[plane], is_striped=bool(random), forced=forced)
+            bad[planes][plane], has_doubts = bad_lines(cells[plane], is_striped=bool(random), forced=forced)
+            is_doubtful |= has_doubts
     if not (random or bad.any()):
-        return None
+        return None, is_doubtful
     remaining = _REMAINING_SHARE * unit * float(np.std((offsets + gains * centre) / unit))
-    return Stripes(axis, offsets, gains, bad, _limits(sample), remaining)
+    return Stripes(axis, offsets, gains, bad, _limits(sample), remaining), is_doubtful
 
 
 def _slabs(sample: Sample, axis: int) -> list[Box]:

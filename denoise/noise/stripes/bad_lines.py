@@ -6,12 +6,15 @@ neighbours all along the picture, and has not spread to them as anything seen th
 
 import numpy as np
 
+from .screen import mean_of_finite
+
 MARGIN = 2  # rows at each end that are not judged, as they lack neighbours and are often a frame
 _MIN_SPIKE = 4  # times the median difference between neighbouring rows, in the same column of cells
 _MIN_LENGTH = 0.75  # the share of a row's cells in which it must stand out
 _MAX_SPREAD = 0.15  # of its spike
 _MIN_ALIKE, _LIKENESS = 0.6, 0.15  # Of a drawing's lines, so many agree within this share of their contrast.
 _MIN_UNLIKE = 3  # It takes so many lines of unlike contrast to rule out a drawing.
+_MIN_MINORITY = 0.2  # the share of them that must be light, and the share that must be dark
 _MIN_AMPLIFICATION = 0.1  # No line that lies over a scene makes the scene's contrast greater.
 
 
@@ -45,29 +48,36 @@ def may_have_bad_lines(means: np.ndarray) -> bool:
     return bool(((np.ptp(lines, axis=1) == 0) | ~(lines.std(axis=1) < scenes.std(axis=1))).any())
 
 
-def bad_lines(cells: np.ndarray, *, is_striped: bool, forced: bool) -> np.ndarray:
-    """Return which rows of one plane are faults. A sensor that `is_striped` is the more suspect."""
+def bad_lines(cells: np.ndarray, *, is_striped: bool, forced: bool) -> tuple[np.ndarray, bool]:
+    """Return which rows of one plane are faults, and whether several others might be.
+
+    A sensor that `is_striped` is the more suspect.
+    """
     rows = np.flatnonzero(lone_lines(cells)) + MARGIN
-    bad = np.zeros(len(cells), bool)
+    bad, gaps = np.zeros(len(cells), bool), np.diff(rows)
     if forced or not len(rows):
         bad[rows] = True
-        return bad
-    lines, beside = cells[rows], (cells[rows - 1] + cells[rows + 1]) / 2
-    gaps = np.diff(rows)
+        return bad, False
     if len(gaps) > 1 and np.bincount(gaps).max() > max(len(gaps) / 2, 1):  # They were ruled.
-        return bad
+        return bad, False
+    lines, beside = cells[rows], (cells[rows - 1] + cells[rows + 1]) / 2
+    limits, varies = (np.nanmin(cells), np.nanmax(cells)), np.mean(np.diff(cells, axis=0) != 0) > 0.5
+    profile, has_stuck = mean_of_finite(cells, 0), False
+    for row, line, scene in zip(rows, lines, beside):
+        seen = np.isfinite(line + scene)
+        is_stuck = bool(varies) and any((line[seen] == limit).all() for limit in limits)
+        bad[row] = is_stuck or _amplifies(line[seen], scene[seen], profile[seen])
+        has_stuck |= is_stuck
     is_light = np.nanmedian(lines - beside, axis=1) > 0
     alike = sum(
         _count_alike(lines[group], beside[group]) for group in (is_light, ~is_light) if group.sum() > 1
     )
+    are_several = len(rows) >= _MIN_UNLIKE
     if alike <= _MIN_ALIKE * len(rows):
-        bad[rows] = is_striped or len(rows) >= _MIN_UNLIKE
-    limits, varies = (np.nanmin(cells), np.nanmax(cells)), np.mean(np.diff(cells, axis=0) != 0) > 0.5
-    for row, line, scene in zip(rows, lines, beside):
-        seen = np.isfinite(line + scene)
-        is_stuck = varies and any((line[seen] == limit).all() for limit in limits)
-        bad[row] |= is_stuck or _amplifies(line[seen], scene[seen])
-    return bad
+        # A sensor errs both ways. The lines of a table, a spectrum or a kymograph are all dark or all light.
+        is_mixed = min(is_light.mean(), 1 - is_light.mean()) >= _MIN_MINORITY
+        bad[rows] |= (is_mixed or has_stuck) if are_several else is_striped
+    return bad, bool(are_several and varies and not bad[rows].all())
 
 
 def _count_alike(lines: np.ndarray, beside: np.ndarray) -> int:
@@ -80,10 +90,14 @@ def _count_alike(lines: np.ndarray, beside: np.ndarray) -> int:
     return int(is_usual.sum())
 
 
-def _amplifies(line: np.ndarray, scene: np.ndarray) -> bool:
-    """Whether a line clearly has more contrast along its length than the scene beside it."""
-    scene, excess = scene - scene.mean(), line - line.mean() - (scene - scene.mean())
-    if not (power := float(np.sum(scene**2))):
+def _amplifies(line: np.ndarray, scene: np.ndarray, profile: np.ndarray) -> bool:
+    """Whether a line clearly has more contrast along its length than the scene beside it.
+
+    The `profile` that all lines share does not count. A spectrum's bright line has more of that too.
+    """
+    shared, both = np.stack([np.ones_like(profile), profile], axis=1), np.stack([scene, line - scene], axis=1)
+    scene, excess = (both - shared @ np.linalg.lstsq(shared, both, rcond=None)[0]).T
+    if (power := float(np.sum(scene**2))) <= np.finfo(np.float32).eps * np.var(both[:, 0]):
         return False
     gain = float(np.sum(excess * scene)) / power
     error = float(np.std(excess - gain * scene)) / power**0.5

@@ -63,11 +63,15 @@ class _Profiles(NamedTuple):
 
 
 class _Level(NamedTuple):
-    """A row's stripe is a random number of this `variance`, times `base` + `slope` · brightness."""
+    """A row's stripe is a random number of this `variance`, times `base` + `slope` · brightness.
+
+    Stripes are `doubtful` if they are plain to see, but may be the picture's own.
+    """
 
     variance: float
     base: float = 1.0
     slope: float = 0.0
+    doubtful: bool = False
 
 
 def _octaves(values: np.ndarray) -> Iterator[np.ndarray]:
@@ -152,7 +156,7 @@ def _is_far_too_faint(profiles: _Profiles, band: np.ndarray, weights: np.ndarray
 def _measure_level(pixels: np.ndarray, *, forced: bool, with_gain: bool = True) -> _Level | None:
     """Return the level of the stripes, or None if there are none.
 
-    Unless `forced`, they must be strong enough to matter, and must look like a sensor's.
+    Unless `forced`, they must be strong enough to matter, and are doubtful unless they look like a sensor's.
     """
     profiles = _Profiles.of(pixels)
     band, known, rows = next(_octaves(profiles.values)), profiles.known, _WINDOWS[0]
@@ -170,16 +174,23 @@ def _measure_level(pixels: np.ndarray, *, forced: bool, with_gain: bool = True) 
     variance, error = _variance(means) / _OCTAVE_POWERS[0], float(np.median(errors)) / _OCTAVE_POWERS[0]
     level = level._replace(variance=variance)
     if forced:
-        return level if variance else None
+        # A median misses stripes that only some rows have. Their spectrum does not. Mixtures of channels or
+        # slices, which are measured without gain, keep the median, as they are forced by default too.
+        if with_gain:
+            level = level._replace(variance=max(variance, _finest_power(means[:, 0])))
+        return level if level.variance else None
 
     noise = pixels.shape[-1] * _variance(residual[seen]) / _OCTAVE_POWERS[0]
     matters = variance > _MIN_SIGNIFICANCE * error and variance - error > _MIN_SHARE_OF_NOISE**2 * noise
     is_subject = variance > max(_MAX_OVER_NOISE**2 * noise, _MAX_SHARE * profiles.brightness[seen].var())
-    return level if matters and not is_subject and _is_random(profiles, weights, level) else None
+    return _judged(profiles, weights, level._replace(doubtful=is_subject)) if matters else None
 
 
-def _is_random(profiles: _Profiles, weights: np.ndarray, level: _Level) -> bool:
-    """Whether the stripes are white and Gaussian: their small steps and their octaves give one variance."""
+def _judged(profiles: _Profiles, weights: np.ndarray, level: _Level) -> _Level | None:
+    """Return the level, which is doubtful unless the stripes are white and Gaussian.
+
+    Their small steps and their octaves then give one variance. Blurred or periodic lines give None.
+    """
     response, has_data = level.base + level.slope * profiles.brightness, profiles.known.any(axis=-1)
     bands = np.diff(profiles.values, axis=-2, prepend=0), *islice(_octaves(profiles.values), 2)
     (steps, _), (fine, fine_errors), (coarser, errors) = (
@@ -190,10 +201,13 @@ def _is_random(profiles: _Profiles, weights: np.ndarray, level: _Level) -> bool:
         fine_errors <= np.median(fine_errors[has_data]) + level.variance * _OCTAVE_POWERS[0]
     )
     from_steps = np.quantile(steps[has_data] ** 2, 0.25) / _QUARTILE_SQUARE / 2
-    measures = level.variance, from_steps, _finest_power(fine * reliable) / reliable.mean()
+    if (finest := _finest_power(fine * reliable) / reliable.mean()) <= _MIN_AGREEMENT * level.variance:
+        return None
+    measures = level.variance, from_steps, finest
     # The coarser octave may hold some of the scene, so its being low says nothing.
     from_coarser = (_variance(coarser[has_data]) - _CAUTION * np.median(errors[has_data])) / _OCTAVE_POWERS[1]
-    return bool(min(measures) > _MIN_AGREEMENT * max(*measures, from_coarser))
+    is_random = min(measures) > _MIN_AGREEMENT * max(*measures, from_coarser)
+    return level if is_random else level._replace(doubtful=True)
 
 
 def _finest_power(means: np.ndarray) -> float:
@@ -261,18 +275,19 @@ class RandomStripes(NamedTuple):
     levels: list[_Level | None]
 
     @classmethod
-    def measure(cls, pixels: np.ndarray, *, forced: bool) -> "RandomStripes | None":
-        """Measure (channel, ..., row, cell, pixel) values, which are of about size 1."""
-        levels, mixing = [_measure_level(channel, forced=forced) for channel in pixels], np.eye(len(pixels))
+    def measure(cls, pixels: np.ndarray, *, forced: bool) -> "tuple[RandomStripes | None, bool]":
+        """Measure (channel, ..., row, cell, pixel) values, of about size 1. Also say if any were in doubt."""
+        seen, mixing = [_measure_level(channel, forced=forced) for channel in pixels], np.eye(len(pixels))
+        levels = [None if level and level.doubtful else level for level in seen]
         striped = np.flatnonzero([level is not None for level in levels])
         if not len(striped):
-            return None
+            return None, any(seen)
         if 1 < len(striped) <= _MAX_COLOURS and not all(level.slope for level in levels if level):
             # Offsets show far better in the differences of colours, where there is little detail.
             mixing[np.ix_(striped, striped)] = dct_matrix(len(striped))
             for index, mixed in zip(striped, mix_channels(mixing[striped], pixels)):
                 levels[index] = _measure_level(mixed, forced=True, with_gain=False)
-        return cls(mixing, levels)
+        return cls(mixing, levels), False
 
     def estimate(self, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the offset and the gain of each row of each channel."""

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from PIL import Image, ImageDraw
 from scipy import ndimage
 from skimage import data
 
@@ -86,7 +87,15 @@ def bars(widest):
     return 30 + 180.0 * np.repeat(np.arange(300) % 2, rng.integers(1, widest + 1, 300))[X]
 
 
+def ruled(strengths):
+    """A profile with sharp lines at uneven distances."""
+    return np.bincount((10, 40, 58, 101, 130, 200, 245), strengths, 256)
+
+
 OWN_LINES = {
+    "table": 240 - ruled((240, 240, 90, 40, 90, 140, 190))[Y],
+    "kymograph": 20 + ruled((60, 200, 90, 40, 150, 120, 250))[X] * np.exp(-Y / 400),
+    "emission line": 20 + (30 + 120 * (X == 100)) * np.exp(-((Y - 128) ** 2) / 20_000),
     "horizon": np.where(Y < 100, 200, CAMERA / 2),
     "wire": CAMERA - 60 * (Y == 30),
     "wires": np.where(np.isin(Y, (20, 31, 57)), 20, CAMERA),
@@ -109,6 +118,35 @@ def test_a_pictures_own_lines_stay(name, sigma):
     assert report.options["stripes"] is False
 
 
+@pytest.mark.filterwarnings("ignore:fine detail")
+def test_text_without_noise_stays():
+    page = Image.new("L", (300, 256), 255)
+    for row in range(18):
+        ImageDraw.Draw(page).text((5, 14 * row), f"The quick. brown, fox i j: {37 * row}.{row} jumps; over")
+    page = np.array(page)
+    assert rms(denoise(page) - 1.0 * page) < 0.5
+
+
+@pytest.mark.parametrize(
+    "stripes",
+    [6 * np.sign(lines(256, 1)), lines(256, 12) * (lines(256, 1)[::-1] > 0.5), -ruled(np.arange(20, 90, 10))],
+    ids=["two levels", "some columns", "dim columns"],
+)
+def test_doubtful_stripes_get_a_suggestion_that_works(stripes):
+    image = noisy(SMOOTH, 4) + stripes
+    kept, report = denoise(image, full_output=True)
+    assert any("stripes=True" in note for note in report.notes)
+    assert np.array_equal(denoise(image, **report.options), kept)
+    assert rms(denoise(image, stripes=True) - SMOOTH) < 0.7 * rms(kept - SMOOTH)
+
+
+@pytest.mark.filterwarnings("ignore:fine detail")
+@pytest.mark.parametrize("name", ["horizon", "facade", "ruled paper"])
+def test_plain_scenery_gets_no_suggestion(name):
+    notes = denoise(noisy(OWN_LINES[name], 2), method="diffusion", full_output=True)[1].notes
+    assert not any("stripes" in note for note in notes)
+
+
 def test_ruled_paper_stays_under_row_noise():
     truth = OWN_LINES["ruled paper"]
     result, report = denoise(noisy(truth) + lines((256, 1), 4), full_output=True)
@@ -117,8 +155,8 @@ def test_ruled_paper_stays_under_row_noise():
 
 @pytest.mark.parametrize(
     "faults",
-    [{40: 0.8, 90: 1.3, 131: 0.55, 200: 0.9}, {77: 0, 150: 0}, {120: 1.4}],
-    ids=["unlike gains", "dead", "amplifying"],
+    [{40: 0.8, 90: 1.3, 131: 0.55, 200: 0.9}, {77: 0, 150: 0}, {120: 1.4}, {30: 0, 99: 0.8, 180: 0.6}],
+    ids=["unlike gains", "dead", "amplifying", "dim beside dead"],
 )
 def test_bad_columns_are_replaced(faults):
     image = noisy(SMOOTH, 2)
