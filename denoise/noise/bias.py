@@ -24,6 +24,7 @@ _USABLE_SHARES = 0.12, 0.65  # A cell with so many of its values clipped shows t
 # True black is clipped half the time. Counts of photons, which have no bias, are 0 far more often than that.
 _SPARSE_SHARES, _MAX_SPARSE = (0.78, 0.99), 0.25  # the latter is relative to the number of usable cells
 _MIN_QUANTA = 2.5  # Nor is noise clipped that has a deviation of only one or two steps.
+_MIN_PILE_RATIO = 2  # Clipping piles values up at the limit, while one photon is nearly as common as none.
 _FAR, _MAX_RISE = 5, 1.5  # Nor is noise that is so much greater at so many deviations from the limit.
 _MAX_CORRELATION = 0.4  # Noise with more was filtered after it was clipped, as in a camera's JPEG.
 _GAP = 0.3, 1.0  # Between these many deviations from the limit, values must be about as common as expected.
@@ -115,6 +116,8 @@ def _deviation_before_clipping(tiles: np.ndarray, limit: float, sign: int, usual
     heights, levels = heights[usable], np.interp(-shares[usable], -clipped, truths)
     sigma = float(np.median(heights.mean(axis=(1, 2)) / np.interp(levels, truths, means)))
     quantum = float(heights[heights > 0].min())
+    if np.count_nonzero(heights == 0) < _MIN_PILE_RATIO * np.count_nonzero(heights == quantum):
+        return None
     # Behind a tone curve, one photon lies far from none. That leaves a gap which Gaussian noise would fill.
     low, high = (np.interp(levels - bound, truths, clipped).mean() for bound in _GAP)
     is_gaussian = np.mean((heights > _GAP[0] * sigma) & (heights < _GAP[1] * sigma)) > (high - low) / 2

@@ -138,3 +138,10 @@ def test_a_photomultipliers_faint_light_is_not_taken_for_clipped_noise(photons):
     rng = np.random.default_rng(0)
     image = rng.gamma(2 * rng.poisson(photons, (128, 128)), 15).round()
     assert denoise(image).mean() == pytest.approx(image.mean(), rel=0.02)
+
+
+@pytest.mark.parametrize(("gamma", "peak"), [(1, 10), (2, 20), (3, 40)])
+def test_photon_counts_of_a_textured_scene_are_not_clipped_noise(gamma, peak):
+    for scene in data.grass(), data.gravel():
+        counts = np.random.default_rng(0).poisson(peak * (scene[:256, :256] / 255) ** gamma).astype("f4")
+        assert not any("clipped" in note for note in denoise(counts, full_output=True)[1].notes)
