@@ -1,6 +1,8 @@
-"""Made-up camera shake, and made-up specimens for a microscope."""
+"""Made-up camera shake, made-up print, and made-up specimens for a microscope."""
 
 import numpy as np
+from matplotlib import font_manager
+from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage
 
 
@@ -15,6 +17,20 @@ def shake(length, seed):
     fine = np.histogram2d(*path, bins=3 * (2 * reach + 1), range=[(-reach - 0.5, reach + 0.5)] * 2)[0]
     kernel = ndimage.gaussian_filter(fine, 1.2).reshape(2 * reach + 1, 3, -1, 3).sum(axis=(1, 3))
     return kernel / kernel.sum()
+
+
+def printed_page(side, seed):
+    """Lines of random words, in type of 10 to 28 pixels, as a camera would see them on grey paper."""
+    rng = np.random.default_rng(seed)
+    size, family = rng.uniform(10, 28), rng.choice(["DejaVu Sans", "DejaVu Serif", "STIXGeneral"])
+    font = ImageFont.truetype(font_manager.findfont(str(family)), round(2 * size))
+    letters = list("eeeetttaaooiinnsshrrdlcumwfgypbvk" + " " * 7)
+    page = Image.new("L", (2 * side, 2 * side))
+    for top in np.arange(0, 2 * side, 2 * size * rng.uniform(1.2, 1.7)):
+        ImageDraw.Draw(page).text((rng.uniform(0, 40), top), "".join(rng.choice(letters, side)), 255, font)
+    ink = np.asarray(page.rotate(rng.normal(0, 2), Image.BICUBIC).reduce(2)) / 255
+    paper = rng.uniform(190, 240) - rng.uniform(0, 40) * np.linspace(0, 1, side)
+    return paper * (1 - rng.uniform(0.7, 0.95) * ink)
 
 
 def specimen(kind, shape, aspect, seed):

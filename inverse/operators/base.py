@@ -18,16 +18,31 @@ Array = NDArray[Any]
 Shape = tuple[int, ...]
 
 
-def as_shape(shape: int | Sequence[int]) -> Shape:
+def as_shape(shape: int | Sequence[int], name: str = "shape") -> Shape:
     """Return `shape` as a tuple, after checking that it holds positive integers."""
     lengths = np.atleast_1d(np.asarray(shape))
     if lengths.ndim != 1 or (lengths.size and lengths.dtype.kind not in "iu") or (lengths < 1).any():
-        raise ValueError(f"shape must be positive whole numbers, not {shape!r}")
+        raise ValueError(f"{name} must be positive whole numbers, not {shape!r}")
     return tuple(lengths.tolist())
 
 
+def checked_mask(name: str, values: ArrayLike) -> Array:
+    """Return a boolean copy of `values`, after checking that this loses nothing."""
+    mask = np.array(values, dtype=bool)
+    if not np.array_equal(mask, values):
+        raise ValueError(f"{name} must hold only True and False, or 1 and 0")
+    return mask
+
+
+def by_parts(operator: Operator, apply: Callable[[Array], Array], x: Array) -> Array:
+    """Call `apply`, which is `operator`'s map or adjoint. A real one takes a complex `x` in two parts."""
+    if operator.is_complex or x.dtype.kind != "c":
+        return apply(x)
+    return apply(np.ascontiguousarray(x.real)) + 1j * apply(np.ascontiguousarray(x.imag))
+
+
 class Operator(ABC):
-    """The base class of real linear maps from arrays of one shape to arrays of another.
+    """The base class of linear maps from arrays of one shape to arrays of another.
 
     ``A @ x`` applies the operator, ``A.T @ y`` applies its adjoint, and ``A @ B`` is the product that applies
     B first. A subclass sets the two shapes and defines `forward` and `adjoint`.
@@ -38,6 +53,9 @@ class Operator(ABC):
         The shape of the arrays that the operator takes.
     output_shape : tuple of int
         The shape of the arrays that it returns.
+    is_complex : bool
+        Whether it has complex entries. `forward` and `adjoint` must then take complex arrays too, and the
+        adjoint is the conjugate transpose. Otherwise they are only given real ones.
 
     Examples
     --------
@@ -56,6 +74,7 @@ class Operator(ABC):
 
     input_shape: Shape
     output_shape: Shape
+    is_complex: bool = False
 
     @abstractmethod
     def forward(self, x: Array) -> Array:
@@ -80,7 +99,7 @@ class Operator(ABC):
     @property
     def T(self) -> Operator:
         """The adjoint, as an operator."""
-        return _Pair(self.adjoint, self.forward, self.output_shape, self.input_shape)
+        return _Pair(self.adjoint, self.forward, self.output_shape, self.input_shape, self.is_complex)
 
     @overload
     def __matmul__(self, other: Operator) -> Operator: ...
@@ -90,13 +109,15 @@ class Operator(ABC):
         if isinstance(other, Operator):
             return Product(self, other)
         if hasattr(other, "rmatvec") or hasattr(other, "tocsr"):
-            return Product(self, as_operator(other, output_shape=self.input_shape))
+            return Product(self, as_operator(other, output_shape=self.input_shape, allow_complex=True))
         x = np.asarray(other)
-        if x.dtype.kind not in "biuf":
-            raise TypeError(f"the operator takes real numbers, not {x.dtype}")
+        if x.dtype.kind not in "biufc":
+            raise TypeError(f"the operator takes numbers, not {x.dtype}")
         if x.shape != self.input_shape:
             raise ValueError(f"the operator takes shape {self.input_shape}, not {x.shape}")
-        return self.forward(x if x.dtype == np.float32 else x.astype(float))
+        if x.dtype not in (np.float32, np.complex64):
+            x = x.astype(complex if x.dtype.kind == "c" else float)
+        return by_parts(self, self.forward, x)
 
     def to_scipy(self) -> LinearOperator:
         """Return the operator as a `LinearOperator` on flattened arrays, for SciPy's solvers and PyLops."""
@@ -106,7 +127,7 @@ class Operator(ABC):
             (math.prod(self.output_shape), math.prod(self.input_shape)),
             matvec=lambda x: (self @ x.reshape(self.input_shape)).ravel(),
             rmatvec=lambda y: (self.T @ y.reshape(self.output_shape)).ravel(),
-            dtype=float,
+            dtype=complex if self.is_complex else float,
         )
 
     def __repr__(self) -> str:
@@ -165,9 +186,7 @@ class Mask(Identity):
     """
 
     def __init__(self, keep: ArrayLike) -> None:
-        self.keep = np.array(keep, dtype=bool)
-        if not np.array_equal(self.keep, keep):
-            raise ValueError("keep must hold only True and False, or 1 and 0")
+        self.keep = checked_mask("keep", keep)
         super().__init__(self.keep.shape)
 
     def forward(self, x: Array) -> Array:
@@ -187,15 +206,16 @@ class Product(Operator):
             raise ValueError(f"cannot compose {left} with {right}: the shapes do not meet")
         self.factors: list[Operator] = [*factors_of(left), *factors_of(right)]
         self.input_shape, self.output_shape = right.input_shape, left.output_shape
+        self.is_complex = left.is_complex or right.is_complex
 
     def forward(self, x: Array) -> Array:
         for factor in reversed(self.factors):
-            x = factor.forward(x)
+            x = by_parts(factor, factor.forward, x)
         return x
 
     def adjoint(self, y: Array) -> Array:
         for factor in self.factors:
-            y = factor.adjoint(y)
+            y = by_parts(factor, factor.adjoint, y)
         return y
 
     def squared_response(self, shape: Shape) -> Array | None:
@@ -219,6 +239,7 @@ class _Pair(Operator):
     _adjoint: Callable[[Array], Array]
     input_shape: Shape
     output_shape: Shape
+    is_complex: bool = False
 
     def forward(self, x: Array) -> Array:
         return np.reshape(self._forward(x), self.output_shape)
@@ -228,7 +249,11 @@ class _Pair(Operator):
 
 
 def as_operator(
-    operator: Any, input_shape: Sequence[int] | None = None, output_shape: Sequence[int] | None = None
+    operator: Any,
+    input_shape: Sequence[int] | None = None,
+    output_shape: Sequence[int] | None = None,
+    *,
+    allow_complex: bool = False,
 ) -> Operator:
     """Wrap a matrix, a SciPy `LinearOperator` or a PyLops operator as an `Operator`.
 
@@ -239,11 +264,13 @@ def as_operator(
     Parameters
     ----------
     operator : ndarray, sparse matrix, linear operator or Operator
-        The real linear map. An `Operator` is returned unchanged, whatever the shapes.
+        The linear map. An `Operator` is returned unchanged, whatever the shapes.
     input_shape : sequence of int, optional
         The shape of the arrays that the result takes.
     output_shape : sequence of int, optional
         The shape of the arrays that the result returns.
+    allow_complex : bool, optional
+        Whether to accept complex entries.
 
     Returns
     -------
@@ -253,7 +280,7 @@ def as_operator(
     Raises
     ------
     TypeError
-        If `operator` is complex, or is none of the kinds above.
+        If `operator` is none of the kinds above, or is complex and that is not allowed.
     ValueError
         If a shape does not match the size of the operator.
 
@@ -278,8 +305,9 @@ def as_operator(
             "operator must be an Operator, a matrix, or a SciPy or PyLops linear operator, "
             f"not {type(operator).__name__}"
         ) from None
-    if np.dtype(matrix.dtype).kind == "c":
-        raise TypeError("operator must be real, not complex")
+    is_complex = np.dtype(matrix.dtype).kind == "c"
+    if is_complex and not allow_complex:
+        raise TypeError("operator must be real, not complex, unless you give allow_complex=True")
     rows, columns = matrix.shape
 
     def fold(given: Sequence[int] | None, own: str, other: Sequence[int] | None, n: int) -> Shape:
@@ -297,6 +325,7 @@ def as_operator(
         lambda y: matrix.rmatvec(y.ravel()),
         fold(input_shape, "dims", output_shape, columns),
         fold(output_shape, "dimsd", input_shape, rows),
+        is_complex,
     )
 
 
@@ -329,12 +358,17 @@ def adjoint_test(operator: Any, *, tol: float = 1e-6, rng: Any = 0) -> float:
     >>> adjoint_test(Blur(np.ones((3, 3)) / 9, (8, 8))) < 1e-12
     True
     """
-    checked = as_operator(operator)
+    checked = as_operator(operator, allow_complex=True)
     rng = np.random.default_rng(rng)
-    x = rng.standard_normal(checked.input_shape)
+
+    def noise(shape: Shape) -> Array:
+        values = rng.standard_normal(shape)
+        return values + 1j * rng.standard_normal(shape) if checked.is_complex else values
+
+    x = noise(checked.input_shape)
     forward = checked.forward(x)
     # Including Ax in y keeps both products far from zero, so the ratio measures only the adjoint's error.
-    y = forward + np.sqrt(np.mean(forward**2)) * rng.standard_normal(checked.output_shape)
+    y = forward + np.sqrt(np.mean(np.abs(forward) ** 2)) * noise(checked.output_shape)
     left, right = np.vdot(forward, y), np.vdot(x, checked.adjoint(y))
     error = float(abs(left - right) / max(abs(left), abs(right), np.finfo(float).tiny))
     if not error <= tol:

@@ -22,7 +22,8 @@ _SLAB, _LEAST_COLUMNS = 1 << 20, 8
 _THIN = 0.35
 
 
-def _workers(size: int) -> int:
+def fft_workers(size: int) -> int:
+    """Return the number of threads for a transform of `size` values."""
     return thread_count() if size >= _THREADED else 1
 
 
@@ -37,14 +38,14 @@ def to_spectrum(x: Array, grid: Shape) -> Array:
     """Return the real FFT of `x`, padded with zeros to the shape `grid`."""
     from scipy import fft
 
-    return fft.rfftn(x, grid, workers=_workers(x.size))
+    return fft.rfftn(x, grid, workers=fft_workers(x.size))
 
 
 def from_spectrum(spectrum: Array, grid: Shape) -> Array:
     """Invert `to_spectrum`. This overwrites `spectrum`, to save the copy that `irfftn` would make."""
     from scipy import fft
 
-    workers = _workers(2 * spectrum.size)
+    workers = fft_workers(2 * spectrum.size)
     if len(grid) > 1:
         spectrum = fft.ifftn(spectrum, axes=range(len(grid) - 1), overwrite_x=True, workers=workers)
     return fft.irfft(spectrum, grid[-1], workers=workers)
@@ -244,7 +245,7 @@ class NearBlur(Operator):
         from scipy import fft
 
         *outer, last = self._grid
-        workers = _workers(x.size)
+        workers = fft_workers(x.size)
         spectrum = fft.rfft(x, last, workers=workers)
         result = np.empty((*shape[:-1], spectrum.shape[-1]), spectrum.dtype)
         # Work on a few columns at a time, as the padded spectrum can be eight times the image's size.
