@@ -71,3 +71,17 @@ class DeblurKeywords(_SharedKeywords, total=False):
     boundary: Boundary
     nonnegative: bool
     beta: float | None
+
+
+class RestoreKeywords(TypedDict, total=False):
+    shape: Sequence[int] | None
+    sigma: float | ArrayLike | None
+    prior: Prior
+    strength: float
+    nonnegative: bool
+    x0: ArrayLike | None
+    max_iter: int
+    channel_axis: ChannelAxis
+    dtype: DTypeLike | None
+    callback: Callback | None
+    progress: bool

@@ -96,6 +96,11 @@ class Fidelity:
         residual, weights = self.residual(u)
         return (dot(residual, residual if weights is None else residual * weights) / self.count) ** 0.5
 
+    def negative_gradient(self, u: np.ndarray) -> np.ndarray:
+        """Return AᵀW(b − Au) as a new array."""
+        residual, weights = self.residual(u)
+        return np.ascontiguousarray(self.adjoint(residual if weights is None else residual * weights))
+
     def gram(self, p: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
         """Return AᵀWAp, where W is the diagonal matrix of `weights`."""
         if weights is None and type(self.operator) is Blur:

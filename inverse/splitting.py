@@ -1,69 +1,99 @@
-"""Plug-and-play deconvolution: half-quadratic splitting, with any denoiser as the prior."""
+"""Plug-and-play restoration: half-quadratic splitting, with any operator, and any denoiser as the prior."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from .descent.linear import improve
 from .descent.loop import Problem
-from .fidelity import Fidelity, map_channels
-from .operators.blur import corner, fast_shape, filtered
+from .descent.vectors import add_multiple
+from .fidelity import Fidelity
+from .operators.response import Response
 
 Denoiser = Callable[[np.ndarray, float], np.ndarray]
 """A function from an array and the standard deviation of its white noise to a new, cleaner array."""
 
-_INNER_STEPS = 2  # few CG steps suffice, as the preconditioner is exact except for the weights and the border
-_INNER_STEPS_REFLECT = 8  # the number of CG steps for a reflecting boundary
-_MULTIPLIER_DAMPING = 0.3  # the fraction of ADMM's multiplier to keep; all of it is unstable with a network
+
+class Stage(NamedTuple):
+    """The parameters of one step."""
+
+    coupling: float  # the weight that holds the fit near the last denoised image, where a datum has 1
+    deviation: float  # the noise level that the denoiser is then told of
+
+
+class Scheme(NamedTuple):
+    """How the steps are taken."""
+
+    damping: float  # the fraction of ADMM's multiplier to keep; all of it is unstable with a network
+    inner_steps: int  # the most CG steps in a fit to the data
+    inner_tol: float = 0.0  # the fall in the residual that ends them sooner
+    momentum: float = 0.0  # the fraction of the last step that is added before the next
+    warm_start: bool = False  # whether a fit begins by repeating the last one's move
 
 
 class Splitting(Problem):
     """Alternates between drawing `x` towards the data and denoising it.
 
-    `deviations` are the noise levels that the denoiser is told: the first for the starting point, and then
-    one for each step. `variance` is that of the noise in a datum of weight 1.
+    Each step takes the next stage of `schedule`, which may be a generator that watches `x`. If a `response`
+    is given, it preconditions the fits to the data.
     """
 
     def __init__(
-        self, term: Fidelity, x: np.ndarray, denoiser: Denoiser, variance: float, deviations: Sequence[float]
+        self,
+        term: Fidelity,
+        x: np.ndarray,
+        denoiser: Denoiser,
+        schedule: Iterator[Stage],
+        scheme: Scheme,
+        response: Response | None,
     ) -> None:
-        self._term, self._denoiser, self._variance, self._deviations = (
-            term,
-            denoiser,
-            variance,
-            list(deviations),
-        )
-        operator = term.operator
-        periodic = getattr(operator, "boundary", None) == "periodic"
-        self._inner_steps = (
-            _INNER_STEPS_REFLECT if getattr(operator, "boundary", None) == "reflect" else _INNER_STEPS
-        )
-        self._grid = operator.input_shape if periodic else fast_shape(operator.input_shape)
-        power = operator.squared_response(self._grid)
-        assert power is not None, "the operator must be a convolution"
-        self._squared_response = term.mean_weight * power
-        self.x = denoiser(x, self._deviations[0])
-        self._multiplier, self._change = _MULTIPLIER_DAMPING * (x - self.x), 0.0
+        self.term, self.x, self._denoiser, self._schedule = term, x, denoiser, schedule
+        self._scheme, self._response = scheme, response
+        self._extrapolated, self._move = x.copy(), np.zeros_like(x)
+        self._multiplier: np.ndarray | None = None
+        self._change, self._inner_steps = 0.0, 0
 
     def record(self) -> dict[str, float]:
-        return {"misfit": self._term.misfit(self.x), "change": self._change, "inner": self._inner_steps}
+        return {"misfit": self.term.misfit(self.x), "change": self._change, "inner": self._inner_steps}
 
     def advance(self, step: float) -> None:
-        term, grid = self._term, self._grid
-        coupling = np.float32(self._variance / self._deviations.pop(0) ** 2)
-        anchor = self.x - self._multiplier
-        residual, weights = term.residual(anchor)
-        negative_gradient = np.array(term.adjoint(residual if weights is None else residual * weights))
-        response, move = 1 / (self._squared_response + coupling), np.zeros_like(anchor)
-        improve(
-            lambda p: term.gram(p, weights) + coupling * p,
-            move,
-            negative_gradient,
-            step="cg",
-            max_iter=self._inner_steps,
-            M=lambda r: map_channels(lambda c: filtered(c, response, grid)[corner(c.shape)], r),
+        coupling, deviation = next(self._schedule)
+        self.fit(coupling)
+        self.denoise(deviation)
+
+    def fit(self, coupling: float) -> None:
+        """Take the first half of a step: find the move that best trades the misfit against its own size."""
+        term, scheme, move, weight = self.term, self._scheme, self._move, np.float32(coupling)
+        if not scheme.warm_start:
+            move.fill(0)
+        start = self._extrapolated + move
+        if self._multiplier is not None:
+            start -= self._multiplier
+            self._multiplier = None  # Free it early, as memory peaks in the solve.
+        downhill = term.negative_gradient(start)
+        del start
+        add_multiple(downhill, -weight, move)
+
+        def matrix(p: np.ndarray) -> np.ndarray:
+            product = weight * p
+            product += term.gram(p, term.weights)
+            return product
+
+        M = None if self._response is None else self._response.inverse(weight)
+        run = improve(
+            matrix, move, downhill, step="cg", max_iter=scheme.inner_steps, tol=scheme.inner_tol, M=M
         )
-        fitted = self.x + move
-        previous, self.x = self.x, self._denoiser(fitted, self._deviations[0])
-        self._change = float((self.x - previous).std() / (previous.std() or 1))
-        self._multiplier = _MULTIPLIER_DAMPING * (fitted - self.x)
+        self._inner_steps = run.iterations
+        self._extrapolated += move
+
+    def denoise(self, deviation: float) -> None:
+        """Take the second half of a step. Called before any step, it denoises the starting point."""
+        fitted, previous = self._extrapolated, self.x
+        self.x = self._denoiser(fitted, deviation)
+        self._extrapolated = self.x - previous
+        self._change = float(self._extrapolated.std() / (previous.std() or 1))
+        self._extrapolated *= self._scheme.momentum
+        self._extrapolated += self.x
+        self._multiplier = np.subtract(fitted, self.x, out=fitted)
+        self._multiplier *= self._scheme.damping

@@ -26,7 +26,7 @@ LAYERS = [
     "denoise.report denoise.hints",
     "denoise.engine denoise.files",
     "denoise.methods",
-    "denoise.api denoise.deblurring",
+    "denoise.api denoise.deblurring denoise.restoration",
     "denoise.__init__",
     "denoise.pipeline",
     "denoise.cli denoise.napari",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from typing import Any, Literal, Unpack, overload
 
@@ -16,6 +17,7 @@ from inverse.penalties import Penalty
 
 from ..arrays import xarray
 from ..arrays.field import ChannelAxis
+from ..arrays.notes import Caveat
 from ..engine.part import Part
 from ..engine.restorer import restore_array
 from ..engine.sigma_map import split_sigma
@@ -25,7 +27,7 @@ from ..report import Report
 from .deblurrer import warn_and_return
 from .methods import checked_options
 from .psf.formulas import kernel_for
-from .restorer import DeblurRestorer, estimate_psf_and_strength
+from .restorer import DeblurRestorer, estimate_blur
 
 
 def estimate_psf(image: Any, *, channel_axis: ChannelAxis = "auto", mask: Any = None) -> NDArray[np.float64]:
@@ -50,6 +52,11 @@ def estimate_psf(image: Any, *, channel_axis: ChannelAxis = "auto", mask: Any = 
     ValueError
         If the picture is blank or too small, or is a signal or a volume.
 
+    Warns
+    -----
+    UserWarning
+        If the estimate is doubtful, or so poor that `deblur` would not use it.
+
     References
     ----------
     .. [1] L. Xu, S. Zheng and J. Jia, "Unnatural L0 sparse representation for natural image deblurring",
@@ -67,9 +74,14 @@ def estimate_psf(image: Any, *, channel_axis: ChannelAxis = "auto", mask: Any = 
     >>> print(np.count_nonzero(psf.sum(axis=0) > 0.05))
     9
     """
-    part = Part(image.data if xarray.is_data_array(image) else image, channel_axis, mask)
-    psf, strength_factor = estimate_psf_and_strength(*part.check_and_sample())
-    return kernel_for(psf, psf.kernel.shape, []) if strength_factor else np.ones((1, 1))
+    if xarray.is_data_array(image):
+        image, axes, _, mask = xarray.unlabel(image, None, channel_axis, None, mask, None)
+        channel_axis = axes.index("S") if axes and "S" in axes else channel_axis
+    psf, _, notes = estimate_blur(*Part(image, channel_axis, mask).check_and_sample())
+    for note in notes:
+        if isinstance(note, Caveat):
+            warnings.warn(str(note), stacklevel=2)
+    return kernel_for(psf, psf.kernel.shape, []) if psf.kernel.size > 1 else np.ones((1, 1))
 
 
 @overload
@@ -129,8 +141,9 @@ def deblur(
 ) -> Any:
     """Undo the blur in a signal, image or volume.
 
-    Without a `psf`, a picture's camera shake or defocus is estimated first, and a sharp picture is left as it
-    is. The method and its weights are chosen from the image.
+    Without a `psf`, a picture's camera shake or defocus is estimated first. A sharp picture is left as it
+    is, and so, with a warning, is one whose estimate fails its own check. The method and its weights are
+    chosen from the image.
 
     Parameters
     ----------
@@ -212,7 +225,8 @@ def deblur(
     Warns
     -----
     UserWarning
-        If a measured PSF had to be corrected, if the PSF does not fit, or if the result's type loses signal.
+        If a measured PSF had to be corrected, if an estimated one is poor, if the PSF does not fit, or if the
+        result's type loses signal.
     inverse.ConvergenceWarning
         If the run did not converge.
 

@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,10 +12,10 @@ from inverse._shared.progress import stage
 from inverse.descent.loop import Callback
 from inverse.noise_level import white_noise_level
 
-from ..arrays.axes import Spacing, channel_of
+from ..arrays.axes import Spacing, channel_of, part_count
 from ..arrays.field import Field
 from ..arrays.header import Header
-from ..arrays.notes import Note, QualityWarning
+from ..arrays.notes import Caveat, Note, QualityWarning
 from ..arrays.sample import Sample
 from ..engine.chunked import ChunkedImage
 from ..engine.part import Part
@@ -39,6 +39,13 @@ from .psf.formulas import EstimatedKernel, axes_of_psf, match_axes_to_psf, psfs_
 _KERNEL_ERROR = 0.02
 _MAX_STRENGTH_FACTOR = 3
 _NO_BLUR_FOUND = Note("no blur was found, so the picture is left as it is; give a psf to sharpen it anyway")
+_BLANK_FRAME = Caveat("a blank frame has no blur to estimate, so it is left as it is")
+_DOUBTFUL_ESTIMATE = QualityWarning(
+    "the estimate of the blur is doubtful, so look at the result; a crop with bold edges may give a better psf"
+)
+_FAILED_ESTIMATE = QualityWarning(
+    "no estimate of the blur holds up, so the picture is left as it is; give a psf, perhaps that of a crop"
+)
 
 # A PSF does not fit if the misfit exceeds both this multiple of the noise and this fraction of the contrast.
 _MISMATCH_SIGMAS = 2
@@ -53,6 +60,7 @@ class DeblurRestorer(Restorer):
 
     typical_copies = DeblurMethod.copies
     typical_halo = typical_padding = DeblurMethod.halo
+    _has_many_parts = False
 
     def __init__(self, psf: Any, options: DeblurOptions) -> None:
         self.psf, self._options = psf, options
@@ -71,6 +79,7 @@ class DeblurRestorer(Restorer):
     def for_stack(self, stack: Stack) -> Restorer:
         restorer = copy.copy(self)
         restorer._channel_psfs = psfs_by_channel(stack.header, self.psf)[1]
+        restorer._has_many_parts = part_count(stack.header) > 1
         return restorer
 
     def psf_for(self, part: Part, notes: list[str]) -> tuple[Any, Spacing]:
@@ -84,9 +93,9 @@ class DeblurRestorer(Restorer):
         record = {"psf": psf if len(self._channel_psfs) == 1 else self.psf, "strength": options.strength}
         image, sample = replace(part, spacing=spacing).check_and_sample()
         if psf is None and options.strength:
-            psf, factor = estimate_psf_and_strength(*without_stripes(image, sample))
+            psf, factor, verdict = estimate_blur(image, sample, allow_blank=self._has_many_parts)
             options = replace(options, strength=options.strength * factor)
-            notes += [] if factor else [_NO_BLUR_FOUND]
+            notes += verdict
         blur = ImageBlur.from_psf(_no_blur(sample) if psf is None else psf, sample.unsqueezed_shape, spacing)
         validate_blur(blur, options)
         result, report = deblur_image(image, sample, blur, options, callback, part.read_sigma_map())
@@ -139,19 +148,38 @@ def _psf_fits_badly(outcome: Outcome, noise: NoiseModel, sample: Sample) -> bool
     return bool((outcome.misfit or 0) > max(_MISMATCH_SIGMAS * noise.sigma, _MISMATCH_CONTRAST * contrast))
 
 
-def estimate_psf_and_strength(image: Field | ChunkedImage, sample: Sample) -> tuple[EstimatedKernel, float]:
-    """Return a picture's estimated PSF, and a factor for the strength, which is 0 if the picture is sharp."""
-    from .blind.estimate import estimate_kernel
+class EstimatedBlur(NamedTuple):
+    """A picture's estimated PSF, a factor for the strength (0 to leave the picture alone), and any notes."""
 
-    with stage("estimating the blur", unit=""):
-        kernel = estimate_kernel(image if isinstance(image, Field) else sample.typical_region())
-    if kernel is None:
-        return _no_blur(sample), 0.0
+    psf: EstimatedKernel
+    strength_factor: float
+    notes: tuple[Note, ...] = ()
+
+
+def estimate_blur(image: Field | ChunkedImage, sample: Sample, *, allow_blank: bool = False) -> EstimatedBlur:
+    """Estimate a picture's blur. A blank picture raises ValueError, unless that is allowed."""
+    from .blind.estimate import BlankPicture, Verdict, estimate_kernel
+
+    try:
+        with stage("estimating the blur", unit=""):
+            kernel, verdict = estimate_kernel(image if isinstance(image, Field) else sample.typical_region())
+    except BlankPicture:
+        if not allow_blank:
+            raise
+        return EstimatedBlur(_no_blur(sample), 0.0, (_BLANK_FRAME,))
+    short_axes = [axis for axis, n in enumerate(sample.unsqueezed_shape) if n == 1]
+    psf = EstimatedKernel(np.expand_dims(kernel, short_axes))
+    if verdict in (Verdict.SHARP, Verdict.FAILED):
+        return EstimatedBlur(psf, 0.0, (_NO_BLUR_FOUND if verdict == Verdict.SHARP else _FAILED_ESTIMATE,))
     grey = sample.noise_tiles.mean(axis=0)
     error_over_noise = _KERNEL_ERROR * np.nanstd(grey) / (white_noise_level(grey) or math.inf)
     factor = min(math.hypot(1, error_over_noise) ** 2, _MAX_STRENGTH_FACTOR)
-    short_axes = [axis for axis, n in enumerate(sample.unsqueezed_shape) if n == 1]
-    return EstimatedKernel(np.expand_dims(kernel, short_axes)), factor
+    return EstimatedBlur(psf, factor, (_DOUBTFUL_ESTIMATE,) * (verdict == Verdict.DOUBTFUL))
+
+
+def estimate_psf_and_strength(image: Field | ChunkedImage, sample: Sample) -> tuple[EstimatedKernel, float]:
+    """Return `estimate_blur` without its notes, for a preview."""
+    return estimate_blur(image, sample)[:2]
 
 
 def _no_blur(sample: Sample) -> EstimatedKernel:

@@ -358,18 +358,21 @@ def adjoint_test(operator: Any, *, tol: float = 1e-6, rng: Any = 0) -> float:
     >>> adjoint_test(Blur(np.ones((3, 3)) / 9, (8, 8))) < 1e-12
     True
     """
-    checked = as_operator(operator, allow_complex=True)
-    rng = np.random.default_rng(rng)
+    return check_adjoint(as_operator(operator, allow_complex=True), tol, np.random.default_rng(rng), float)
+
+
+def check_adjoint(operator: Operator, tol: float, rng: np.random.Generator, dtype: type) -> float:
+    """Do the work of `adjoint_test`, on arrays whose real parts have the type `dtype`."""
 
     def noise(shape: Shape) -> Array:
-        values = rng.standard_normal(shape)
-        return values + 1j * rng.standard_normal(shape) if checked.is_complex else values
+        values = rng.standard_normal(shape, dtype)
+        return values + 1j * rng.standard_normal(shape, dtype) if operator.is_complex else values
 
-    x = noise(checked.input_shape)
-    forward = checked.forward(x)
+    x = noise(operator.input_shape)
+    forward = operator.forward(x)
     # Including Ax in y keeps both products far from zero, so the ratio measures only the adjoint's error.
-    y = forward + np.sqrt(np.mean(np.abs(forward) ** 2)) * noise(checked.output_shape)
-    left, right = np.vdot(forward, y), np.vdot(x, checked.adjoint(y))
+    y = forward + np.sqrt(np.mean(np.abs(forward) ** 2)) * noise(operator.output_shape)
+    left, right = np.vdot(forward, y), np.vdot(x, operator.adjoint(y))
     error = float(abs(left - right) / max(abs(left), abs(right), np.finfo(float).tiny))
     if not error <= tol:
         raise ValueError(f"the operator's adjoint is wrong: <Ax, y> = {left:.9g}, but <x, A'y> = {right:.9g}")

@@ -37,7 +37,9 @@ def _locate(
     index of the pixel above and to the left, and `shares` the fractions of a pixel down and to the right.
     """
     real, middle = shares.dtype.type, len(places) // 2
-    first, last = _clipped(-middle, len(places) - middle, y, -sin, top + PADDING - 1, top + shape[0] - PADDING)
+    first, last = _clipped(
+        -middle, len(places) - middle, y, -sin, top + PADDING - 1, top + shape[0] - PADDING
+    )
     first, last = _clipped(first, last, x, cos, PADDING - 1, shape[1] - PADDING)
     down, right = shares[0], shares[1]
     for i in range(last - first):

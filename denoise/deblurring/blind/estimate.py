@@ -1,6 +1,8 @@
-"""Estimate a picture's kernel: decide if it is blurred, choose where to look, and go from coarse to fine."""
+"""Estimate a picture's kernel: decide if it is blurred, search, judge the result, and if need be try again."""
 
 import math
+from enum import Enum, auto
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -9,54 +11,56 @@ from inverse.fidelity import fill_holes
 
 from ...arrays.field import Field
 from ..find_artefacts import inside_border, restrict_valid, saturated_mask
-from .canvas import Canvas
-from .edges import refine_by_edges
-from .evidence import negative_log_evidence, refine_by_evidence
-from .kernel import resize_kernel
+from .judge import Judge
+from .search import WIDE_WINDOW_SIDE, Level, Start, best_window, coarse_to_fine, likeliest_kernel, polished
+from .statistics import ripple, slope_sizes, steepness
 
 _STANDARD_CONTRAST = 50  # the deviation that a picture is scaled to, so that the weights suit any units
 _MIN_IMAGE_SIDE = 48  # pixels
 _IGNORED_BORDER = 2  # pixels; a scan's outermost lines would pass for sharp edges
 _MIN_PICTURE_OVER_KERNEL = 5  # the picture's shorter side over the kernel's side
 _MAX_KERNEL_SIDE = 151  # pixels
+_MAX_MEASURED_PIXELS = 1 << 20  # for measuring the noise and the sharpness
 
 # The rest were tuned on synthetic camera shake.
-_SHARP_STEEPNESS = 2.1  # a picture with this `_steepness` is sharp
+_SHARP_STEEPNESS = 2.1  # a picture with this `steepness` is sharp
 # So is one with this lower steepness, if its kernel turns out to have a negligible radius.
 _NEARLY_SHARP_STEEPNESS = 1.8
 _NEGLIGIBLE_RADIUS = 2.0
-# No one start suits every scene. Each is (the kernel's side at the coarsest level, a factor for the
-# weights).
-_STARTS = (9, 2.5), (9, 0.4), (13, 1)
-_LEVEL_ZOOM = 2**0.5  # from one level of the pyramid to the next
-_KERNEL_MARGIN = 7  # pixels by which a kernel may grow on each side, at each level
-_ROUNDS_PER_LEVEL = 5
-# The (rounds, steps, sparsity) with which the kernel is refined:
-_SEARCH_SETTINGS = (12, 15, 0.1)  # from each start
-_POLISH_SETTINGS = (12, 7, 0.3)  # for the best of those kernels
-_POLISH_WEIGHT_FACTOR = 0.5
-_POLISH_WINDOW_SIDE = 512  # replaces `_MIN_WINDOW_SIDE`
-_EDGE_WEIGHTS = (39, 260)  # the cost of an edge pixel at full size, and `_EDGE_WEIGHT_LEVELS` down
-_EDGE_WEIGHT_LEVELS = 6
-_MIN_WEIGHT_OVER_NOISE = 15  # times the noise's variance
-# The kernel is estimated in a window of the picture, with at least these sides.
-_MIN_WINDOW_SIDE = 320  # pixels
-_MIN_WINDOW_IN_KERNELS = 8
-_MAX_MEASURED_PIXELS = 1 << 20  # for measuring the noise and the steepness
+# Shaken print and other fine lines stay steep, though less than this. They are told by a `ripple` that is
+# this large for the sparsity of their slopes.
+_MAX_SHAKEN_STEEPNESS = 3.6
+_SHAKEN_RIPPLE = 0.6
+_TRAIL_WIDTH = 31  # pixels; around a clipped light, whose trail is steep however shaken the picture is
 
-Level = tuple[np.ndarray, np.ndarray]
-"""One level of the pyramid: a picture, and the mask of its known pixels."""
+# No one start suits every scene.
+_STARTS = Start(9, 2.5), Start(9, 0.4), Start(13, 1)
+# A second search has a start for small print, one that heeds only the boldest edges, and one in each half of
+# the picture, which may leave out the lights or the pattern that misled the first.
+_SECOND_STARTS = Start(25, 4, 8, by_evidence=False), Start(17, 15, 8, by_evidence=False)
+_HALF_START = Start(17, 2.5, by_evidence=False)
+_MIN_KNOWN_SHARE = 0.25  # of a half
+# The judge's scores below which there is a second search, a warning, and no deblurring.
+_SEARCH_AGAIN_BELOW, _DOUBTFUL_BELOW, _FAILED_BELOW = 2.0, 0.75, -0.3
 
 
-def _steepness(picture: np.ndarray) -> float:
-    """Return the steepest fine slopes over the steepest coarse ones, in the direction where it is least."""
-    steepest = []
-    for width in 0.7, 2.5:
-        down, right = np.gradient(ndimage.gaussian_filter(picture, width))
-        steepest.append(
-            [np.quantile(np.abs(slope), 0.999) for slope in (down, right, down + right, down - right)]
-        )
-    return float(np.min(np.divide(steepest[0], np.add(steepest[1], 1e-6))))
+class BlankPicture(ValueError):
+    def __str__(self) -> str:
+        return "the picture is blank, so its blur cannot be estimated; give a psf"
+
+
+class Verdict(Enum):
+    SHARP = auto()
+    SOUND = auto()
+    DOUBTFUL = auto()
+    FAILED = auto()
+
+
+class Estimate(NamedTuple):
+    """The best kernel that was found, which is a single 1 for a sharp picture, and what is thought of it."""
+
+    kernel: np.ndarray
+    verdict: Verdict
 
 
 def _noise_level(picture: np.ndarray) -> float:
@@ -72,34 +76,6 @@ def _rms_radius(kernel: np.ndarray) -> float:
     """Return the kernel's RMS distance from its centre of mass."""
     places = np.indices(kernel.shape).reshape(2, -1)
     return math.sqrt(np.trace(np.cov(places, aweights=kernel.ravel(), ddof=0)))
-
-
-def _downscale(picture: np.ndarray) -> np.ndarray:
-    """Return the picture at the next coarser level of the pyramid."""
-    shape = tuple(int(n / _LEVEL_ZOOM) for n in picture.shape)
-    smooth = ndimage.gaussian_filter(picture, 0.8)
-    return ndimage.affine_transform(
-        smooth, _LEVEL_ZOOM * np.eye(2), (_LEVEL_ZOOM - 1) / 2, shape, order=1, mode="nearest"
-    )
-
-
-def _best_window(picture: np.ndarray, known: np.ndarray, side: int) -> tuple[slice, ...]:
-    """Return the slices of the square with the most edges, away from pixels that are not known."""
-    sides = np.minimum(side, picture.shape)
-    if sides.prod() > 0.7 * picture.size:
-        return (slice(None),) * 2
-    step = max(side // 160, 2)
-    edges = np.hypot(*np.gradient(ndimage.gaussian_filter(picture[::step, ::step], 1)))
-    edges *= ndimage.minimum_filter(known[::step, ::step], 9)
-    totals = ndimage.uniform_filter(edges, (sides // step).tolist())
-    totals = totals[
-        tuple(
-            slice(m // step // 2, m // step // 2 + (n - m) // step + 1) for n, m in zip(picture.shape, sides)
-        )
-    ]
-    return tuple(
-        slice(step * i, step * i + m) for i, m in zip(np.unravel_index(totals.argmax(), totals.shape), sides)
-    )
 
 
 def _normalised_grey(field: Field) -> Level:
@@ -124,81 +100,61 @@ def _normalised_grey(field: Field) -> Level:
     picture, known = picture[inner], known[inner]
     coarse = ndimage.uniform_filter(picture[::2, ::2], 4).std()
     if not known.any() or coarse <= 0.5 * _noise_level(picture[:512, :512] * 1e4) / 1e4:
-        raise ValueError("the picture is blank, so its blur cannot be estimated; give a psf")
+        raise BlankPicture
     return picture * np.float32(_STANDARD_CONTRAST / picture.std()), known
 
 
-def _window_canvas(level: Level, kernel: np.ndarray, side: int = _MIN_WINDOW_SIDE) -> Canvas:
-    """Return a canvas of the level's best window, large enough for `kernel`."""
-    box = _best_window(*level, max(side, _MIN_WINDOW_IN_KERNELS * len(kernel)))
-    return Canvas(level[0][box], level[1][box], kernel)
+def _window(level: Level, side: int) -> Level:
+    box = best_window(*level, side)
+    return level[0][box], level[1][box]
 
 
-def _coarse_to_fine(pyramid: list[Level], size: int, sigma: float, weight_factor: float) -> np.ndarray:
-    """Return the kernel that grows from a dot at the coarsest level, to a side of about `size` at most."""
-    kernel = np.outer([1, 4, 1], [1, 4, 1]) / np.float32(36)
-    for level in reversed(range(len(pyramid))):
-        scale = _LEVEL_ZOOM**-level
-        max_side = int(size * scale) // 2 * 2 + 3
-        kernel = (
-            resize_kernel(kernel, 1, max_side, max_side)
-            if level == len(pyramid) - 1
-            else resize_kernel(kernel, _LEVEL_ZOOM, _KERNEL_MARGIN, max_side)
-        )
-        weight = (
-            weight_factor
-            * _EDGE_WEIGHTS[0]
-            * (_EDGE_WEIGHTS[1] / _EDGE_WEIGHTS[0]) ** min(level / _EDGE_WEIGHT_LEVELS, 1)
-        )
-        canvas = _window_canvas(pyramid[level], kernel)
-        kernel = refine_by_edges(
-            canvas, kernel, max(weight, _MIN_WEIGHT_OVER_NOISE * (sigma * scale) ** 2), _ROUNDS_PER_LEVEL
-        )
-    return refine_by_evidence(
-        canvas, resize_kernel(kernel, 1, len(kernel), len(kernel)), sigma, *_SEARCH_SETTINGS
-    )
+def _apparent_steepness(picture: np.ndarray, known: np.ndarray) -> float:
+    """Return the picture's steepness away from clipped lights, or 0 if it bears the traces of shake."""
+    where = ndimage.minimum_filter(known, _TRAIL_WIDTH)
+    where |= where.mean() < 0.5
+    where[-1] = where[:, -1] = False  # The differences wrap round there.
+    steep = steepness(picture, where)
+    if _NEARLY_SHARP_STEEPNESS <= steep < _MAX_SHAKEN_STEEPNESS:
+        rms, faint = slope_sizes(picture, where, 0.7)
+        if ripple(picture) > _SHAKEN_RIPPLE * (rms - faint):
+            return 0.0
+    return steep
 
 
-def _likeliest_kernel(level: Level, kernels: list[np.ndarray], sigma: float) -> np.ndarray:
-    """Return the one of `kernels` with the highest evidence."""
-    side = max(map(len, kernels))
-    padded = (np.pad(kernel, (side - len(kernel)) // 2) for kernel in kernels)
-    scores = [negative_log_evidence(_window_canvas(level, kernel), kernel, sigma) for kernel in padded]
-    return kernels[int(np.argmin(scores))]
+def _second_search(pyramid: list[Level], size: int, sigma: float) -> list[np.ndarray]:
+    """Return more kernels, from other starts and from each half of the picture."""
+    kernels = [coarse_to_fine(pyramid, size, sigma, start) for start in _SECOND_STARTS]
+    picture, known = pyramid[0]
+    rows, columns = (n // 2 for n in picture.shape)
+    for half in np.s_[:rows], np.s_[rows:], np.s_[:, :columns], np.s_[:, columns:]:
+        if known[half].mean() > _MIN_KNOWN_SHARE:
+            kernels.append(coarse_to_fine([(picture[half], known[half])], size, sigma, _HALF_START))
+    return kernels
 
 
-def estimate_kernel(field: Field) -> np.ndarray | None:
-    """Return the kernel that blurred the picture, or None if the picture is sharp."""
-    pyramid = [_normalised_grey(field)]
-    part = pyramid[0][0][_best_window(*pyramid[0], math.isqrt(_MAX_MEASURED_PIXELS))]
-    if (steepness := _steepness(part)) >= _SHARP_STEEPNESS:
-        return None
-    size = min(min(pyramid[0][0].shape) // _MIN_PICTURE_OVER_KERNEL, _MAX_KERNEL_SIDE)
-    sigma = _noise_level(part)
-    starts = [
-        (max(round(math.log(size / first_side, _LEVEL_ZOOM)), 1), factor) for first_side, factor in _STARTS
-    ]
-    for _ in range(max(starts)[0]):
-        picture, known = pyramid[-1]
-        smaller = _downscale(picture)
-        pyramid.append(
-            (
-                smaller,
-                np.ones(smaller.shape, bool) if known.all() else _downscale(known * np.float32(1)) > 0.5,
-            )
-        )
+def estimate_kernel(field: Field) -> Estimate:
+    """Return the kernel that blurred the picture, with a verdict on it."""
+    pyramid = [level := _normalised_grey(field)]
+    part = _window(level, math.isqrt(_MAX_MEASURED_PIXELS))
+    sharp = Estimate(np.ones((1, 1)), Verdict.SHARP)
+    if (steep := _apparent_steepness(*part)) >= _SHARP_STEEPNESS:
+        return sharp
+    size = min(min(level[0].shape) // _MIN_PICTURE_OVER_KERNEL, _MAX_KERNEL_SIDE)
+    sigma = _noise_level(part[0])
+    kernels = [coarse_to_fine(pyramid, size, sigma, start) for start in _STARTS]
+    best = polished(level, likeliest_kernel(level, kernels, sigma), sigma)
+    if steep >= _NEARLY_SHARP_STEEPNESS and _rms_radius(best) < _NEGLIGIBLE_RADIUS:
+        return sharp
 
-    kernels = [_coarse_to_fine(pyramid[: coarsest + 1], size, sigma, factor) for coarsest, factor in starts]
-    kernel = _likeliest_kernel(pyramid[0], kernels, sigma)
-    kernel = resize_kernel(kernel, 1, _KERNEL_MARGIN / 2, 2 * len(kernel) + 1)
-    canvas = _window_canvas(pyramid[0], kernel, _POLISH_WINDOW_SIDE)
-    kernel = refine_by_edges(
-        canvas,
-        kernel,
-        _POLISH_WEIGHT_FACTOR * max(_EDGE_WEIGHTS[0], _MIN_WEIGHT_OVER_NOISE * sigma**2),
-        _ROUNDS_PER_LEVEL,
-    )
-    kernel = refine_by_evidence(canvas, kernel, sigma, *_POLISH_SETTINGS)
-    kernel = resize_kernel(kernel, 1, 1, 2 * len(kernel) + 1)
-    is_sharp = steepness >= _NEARLY_SHARP_STEEPNESS and _rms_radius(kernel) < _NEGLIGIBLE_RADIUS
-    return None if is_sharp else kernel.astype(float)
+    def judge_for(*others: np.ndarray) -> Judge:
+        side = max(len(kernel) for kernel in (*kernels, *others))
+        return Judge(*_window(level, WIDE_WINDOW_SIDE), sigma, side, kernels)
+
+    if (score := judge_for(best).score(best)) < _SEARCH_AGAIN_BELOW:
+        kernels += _second_search(pyramid, size, sigma)
+        finalists = best, polished(level, max(kernels, key=judge_for().score), sigma)
+        scores = list(map(judge_for(*finalists).score, finalists))
+        best, score = finalists[int(np.argmax(scores))], max(scores)
+    verdict = Verdict.DOUBTFUL if score >= _FAILED_BELOW else Verdict.FAILED
+    return Estimate(best.astype(float), Verdict.SOUND if score >= _DOUBTFUL_BELOW else verdict)

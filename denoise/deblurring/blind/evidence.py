@@ -121,6 +121,11 @@ def negative_log_evidence(canvas: Canvas, kernel: np.ndarray, sigma: float) -> f
 
     Values are comparable only for one picture, on canvases of one shape.
     """
+    return likeliest_scene(canvas, kernel, sigma)[1]
+
+
+def likeliest_scene(canvas: Canvas, kernel: np.ndarray, sigma: float) -> tuple[np.ndarray, float]:
+    """Return the scene's posterior mean under `kernel`, and `negative_log_evidence`."""
     # A pixel has two slopes but one value. Without weighting the mixture by its scales, each pixel would pay
     # twice for the contrast that a kernel brings out, and the least blur would win.
     scene = _Posterior(canvas, _SCORING_SCALES, _SCORING_SCALES)
@@ -130,7 +135,7 @@ def negative_log_evidence(canvas: Canvas, kernel: np.ndarray, sigma: float) -> f
     for _ in range(_SCORING_ROUNDS):
         scene.update()
         scene.fit(blur, noise)
-    return scene.negative_log_evidence(noise)
+    return canvas.image(scene.spectrum), scene.negative_log_evidence(noise)
 
 
 def refine_by_evidence(

@@ -13,13 +13,14 @@ from ...engine.method import check_method, checked_step
 from ...engine.plan import Plan
 from ...hints import Prior
 from ...methods.learned.denoiser import suits_shape
+from ...methods.priors import checked_prior
 from ...noise.model import NoiseModel, checked_sigma
 from ..artefacts import with_artefact_handling
 from ..blur import ImageBlur
 from .base import DeblurMethod, DeblurOptions
 from .descent import Descent
 from .irls import Irls
-from .learned import Learned, checked_prior
+from .learned import Learned
 from .poisson import Poisson
 
 METHODS: dict[str, type[DeblurMethod]] = {

@@ -1,12 +1,9 @@
 """The method "learned": a denoiser as the prior, from where the gradient penalty leaves off."""
 
-import inspect
 import math
-from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from itertools import pairwise
 
 import numpy as np
 
@@ -15,10 +12,11 @@ from inverse.descent.loop import descend
 from inverse.fidelity import map_channels
 from inverse.irls.circulant import periodic_laplacian_eigenvalues
 from inverse.operators.blur import fast_shape
-from inverse.splitting import Denoiser, Splitting
+from inverse.operators.response import Response
+from inverse.splitting import Scheme, Splitting, Stage
 
-from ...arrays.field import Field, long_axes_of
 from ...methods.learned.denoiser import suits_shape, trained_denoiser
+from ...methods.priors import call_prior
 from ..blur import ImageBlur
 from .base import DeblurOptions
 from .irls import Irls
@@ -33,6 +31,9 @@ _PRIOR_WEIGHT = 0.6  # of the denoised image, against the data
 # β implies a noise level that includes the PSF's error. The measured level moves this far towards that one.
 _MODEL_ERROR_WEIGHT = 0.3
 _IRLS_FRACTION = 0.25  # The result keeps this much of the first solution, as the two err in different ways.
+# Few CG steps suffice, as the preconditioner is exact except for the weights and the border.
+_SCHEME = Scheme(damping=0.3, inner_steps=2)
+_REFLECTING_SCHEME = _SCHEME._replace(inner_steps=8)
 
 
 class Learned(Irls):
@@ -58,8 +59,9 @@ class Learned(Irls):
         if irls_result.reason == Reason.CALLBACK or not choice.sigma:
             return irls_result, beta
 
-        prior = self.options.prior
-        denoiser = trained_denoiser if prior is None else partial(_call_prior, prior, block)
+        denoiser = trained_denoiser
+        if self.options.prior is not None:
+            denoiser = partial(call_prior, self.options.prior, block.offset, block.unit, block.dtype)
 
         def denoise_channels(scene: np.ndarray, sigma: float) -> np.ndarray:
             # The grey network does better on separate components than the colour network does on them all.
@@ -67,7 +69,12 @@ class Learned(Irls):
 
         variance, error = self._noise_variance_and_error(problem)
         irls_x, sigmas = x.copy(), (error * _SIGMA_SCHEDULE).tolist()
-        splitting = Splitting(term, x, denoise_channels, _PRIOR_WEIGHT * term.mean_weight * variance, sigmas)
+        weight = _PRIOR_WEIGHT * term.mean_weight * variance
+        schedule = (Stage(weight / before**2, after) for before, after in pairwise(sigmas))
+        scheme = _REFLECTING_SCHEME if self.options.boundary == "reflect" else _SCHEME
+        response = Response.offered_by(term.operator, term.mean_weight)
+        splitting = Splitting(term, x, denoise_channels, schedule, scheme, response)
+        splitting.denoise(sigmas[0])
 
         def blend_into_x() -> None:
             np.add(irls_x, (1 - _IRLS_FRACTION) * (splitting.x - irls_x), out=x)
@@ -113,44 +120,3 @@ def _continued(first: Result, second: Result, misfit: float) -> Result:
     reason = second.reason if second.reason == Reason.CALLBACK else first.reason
     iterations = first.iterations + second.iterations
     return replace(first, iterations=iterations, reason=reason, converged=reason.is_success, history=history)
-
-
-def checked_prior(prior: Any) -> Denoiser | None:
-    """Check the argument `prior`, and return the user's denoiser, or None for the trained one."""
-    if prior is None or (isinstance(prior, str) and prior == "learned"):
-        return None
-    if not callable(prior):
-        kind = ValueError if isinstance(prior, str) else TypeError
-        shown = repr(prior) if isinstance(prior, str) else type(prior).__name__
-        raise kind(f"prior must be 'learned' or a function (image, sigma) -> image, not {shown}")
-    try:
-        signature = inspect.signature(prior)
-    except (TypeError, ValueError):  # A compiled function may have none.
-        return prior
-    if "sigma" in signature.parameters:  # It need not be the second, as in `denoise` or scikit-image.
-        with suppress(TypeError):
-            signature.bind("image", sigma="sigma")
-            return partial(_call_with_keyword, prior)
-    with suppress(TypeError):
-        signature.bind("image", "sigma")
-        return prior
-    raise TypeError(f"prior must take the arguments (image, sigma), not ({', '.join(signature.parameters)})")
-
-
-def _call_with_keyword(prior: Callable[..., np.ndarray], image: np.ndarray, sigma: float) -> np.ndarray:
-    return prior(image, sigma=sigma)
-
-
-def _call_prior(prior: Denoiser, block: Field, channel: np.ndarray, sigma: float) -> np.ndarray:
-    """Call a user's denoiser on a channel in working units. It sees a copy, in the image's own units."""
-    shape = tuple(channel.shape[axis] for axis in long_axes_of(channel.shape))
-    image = channel.reshape(shape).astype(block.dtype) * block.unit + block.offset
-    result = np.asarray(prior(image, sigma * block.unit))
-    if result.shape != shape or result.dtype.kind not in "uif":
-        raise ValueError(
-            f"prior must return real numbers in the shape {shape} that it was given, "
-            f"not {result.dtype} in the shape {result.shape}"
-        )
-    if not np.isfinite(result).all():
-        raise ValueError("prior returned NaN or infinity")
-    return ((result.astype(block.dtype) - block.offset) / block.unit).reshape(channel.shape)

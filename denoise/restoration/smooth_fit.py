@@ -1,0 +1,76 @@
+"""A rough, smooth fit to the data. It is the starting point, and it tells whether the image is complex."""
+
+import numpy as np
+from scipy import ndimage
+
+from inverse.descent.linear import improve
+from inverse.descent.vectors import dot
+from inverse.irls.circulant import periodic_laplacian_eigenvalues
+from inverse.sure import random_signs
+
+from .measurement import Measurement, WorkingOperator
+
+_SMOOTHNESS = 0.1  # the weight of the squared gradient, over the mean diagonal of AᵀA
+_TOLERANCE = 3e-3
+_PLAIN_STEPS = 100  # Without a preconditioner, each step fills a hole by one pixel more.
+_PRECONDITIONED_STEPS = 6
+
+# An image is complex if a smooth imaginary part explains this share of what the best real image leaves of
+# the data, and this many times the share that it would explain of noise.
+_MIN_EXPLAINED = 0.05
+_MIN_EXPLAINED_OVER_NOISE = 5
+_FINE_WIDTH = 2  # pixels; an imaginary part is sought at this width, and at this fraction of the frame
+_COARSE_FRACTION = 1 / 32
+
+
+def smooth_fit(measurement: Measurement) -> np.ndarray:
+    """Return roughly the least-squares fit under a light penalty on the gradient."""
+    term, response = measurement.term, measurement.response
+    beta = np.float32(_SMOOTHNESS * measurement.mean_diagonal)
+
+    def matrix(p: np.ndarray) -> np.ndarray:
+        product = term.gram(p, None)
+        for axis in range(2, p.ndim):
+            lines, total = np.moveaxis(p, axis, 0), np.moveaxis(product, axis, 0)
+            flux = lines[1:] - lines[:-1]
+            flux *= beta
+            total[1:] += flux
+            total[:-1] -= flux
+        return product
+
+    M, steps = None, _PLAIN_STEPS
+    if response is not None:
+        roughness = periodic_laplacian_eigenvalues(response.grid, np.ones(len(response.grid)))
+        # The least eigenvalue that is not zero keeps this finite for an operator that does not see the mean.
+        M = response.inverse(beta * np.maximum(roughness, np.float32(max(response.grid) ** -2.0)))
+        steps = _PRECONDITIONED_STEPS
+    downhill = term.adjoint(term.data)
+    return improve(
+        matrix, np.zeros_like(downhill), downhill, step="cg", max_iter=steps, tol=_TOLERANCE, M=M
+    ).x
+
+
+def needs_imaginary_part(measurement: Measurement, x: np.ndarray) -> bool:
+    """Return whether complex data call for a complex image, given `x`, the smooth fit of a real one."""
+    real = measurement.operator
+    both = WorkingOperator(real.operator, real.channel_axis, complex_image=True, complex_data=True)
+    both.scale, both.weights = real.scale, real.weights
+
+    def explained(residual: np.ndarray, widths: np.ndarray) -> float:
+        """Return the share of the residual's energy that a step along its smoothed gradient removes."""
+        direction = both.adjoint(residual)
+        direction[: both.channels] = 0
+        for part in direction[both.channels :]:
+            ndimage.gaussian_filter(part, widths, output=part)
+        values = both.forward(direction)
+        return dot(values, residual) ** 2 / (dot(values, values) * dot(residual, residual) or np.inf)
+
+    residual = measurement.term.residual(x)[0][0]
+    noise = random_signs(residual.shape, 0)
+    noise *= residual != 0
+    coarse = np.maximum(_COARSE_FRACTION * np.array(x.shape[2:]), _FINE_WIDTH)
+    return any(
+        (share := explained(residual, widths)) > _MIN_EXPLAINED
+        and share > _MIN_EXPLAINED_OVER_NOISE * explained(noise, widths)
+        for widths in (coarse, np.full_like(coarse, _FINE_WIDTH))
+    )
