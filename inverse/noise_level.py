@@ -9,6 +9,7 @@ _MIN_COMPLETE_FRACTION = 0.05  # the patch size shrinks until this fraction of t
 _FINE_CUTOFF = 0.45  # this fraction of the highest frequency splits the coefficients into about equal halves
 _FLATTEST_ONE_IN = 8  # one patch in this many is measured, taking the flattest
 _ENOUGH_COEFFICIENTS = 4000  # more patches, up to half of them, are measured to reach this many coefficients
+_MIN_LINE = 16  # samples; a shorter axis, such as that of colour, need not be smooth
 
 
 def white_noise_level(data: np.ndarray, valid: np.ndarray | None = None) -> float:
@@ -40,3 +41,13 @@ def white_noise_level(data: np.ndarray, valid: np.ndarray | None = None) -> floa
         : max(len(order) // _FLATTEST_ONE_IN, min(len(order) // 2 + 1, _ENOUGH_COEFFICIENTS // fine.sum()))
     ]
     return float(unit * np.sqrt(power[flattest][:, fine].mean()))
+
+
+def white_noise_along_lines(data: np.ndarray) -> float:
+    """Return the least `white_noise_level` of the array read as one line, over the axes to read it along.
+
+    This suits measurements that are smooth along only one axis, or were flattened. Zeros count as gaps.
+    """
+    axes = [axis for axis, n in enumerate(data.shape) if n >= min(_MIN_LINE, max(data.shape))]
+    lines = (np.moveaxis(data, axis, -1) for axis in axes)
+    return min(white_noise_level(line[line != 0]) for line in lines) if data.any() else 0.0

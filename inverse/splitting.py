@@ -29,7 +29,7 @@ class Scheme(NamedTuple):
     inner_steps: int  # the most CG steps in a fit to the data
     inner_tol: float = 0.0  # the fall in the residual that ends them sooner
     momentum: float = 0.0  # the fraction of the last step that is added before the next
-    warm_start: bool = False  # whether a fit begins by repeating the last one's move
+    warm_start: float = 0.0  # the fraction of the last fit's move with which the next one begins
 
 
 class Splitting(Problem):
@@ -65,8 +65,7 @@ class Splitting(Problem):
     def fit(self, coupling: float) -> None:
         """Take the first half of a step: find the move that best trades the misfit against its own size."""
         term, scheme, move, weight = self.term, self._scheme, self._move, np.float32(coupling)
-        if not scheme.warm_start:
-            move.fill(0)
+        move *= scheme.warm_start
         start = self._extrapolated + move
         if self._multiplier is not None:
             start -= self._multiplier

@@ -5,29 +5,34 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from inverse.noise_level import white_noise_level
 from inverse.splitting import Denoiser, Scheme, Splitting, Stage
-from inverse.sure import random_signs
 
 from .measurement import Measurement
+from .noise import NoiseMeter
 
-# These were tuned on the training photographs, under five kinds of operator and two levels of noise.
-_SCHEME = Scheme(damping=0.7, inner_steps=3, inner_tol=0.03, momentum=0.35, warm_start=True)
-_PRIOR_WEIGHT = 0.25  # of the denoised image, against the data
+# These were tuned on the training photographs, under seven operators and three levels of noise.
+_SCHEME = Scheme(damping=0.7, inner_steps=8, inner_tol=0.15, momentum=0.35, warm_start=0.8)
+# The multiplier speeds the filling of what the data do not show, but it magnifies their noise. So as the
+# denoiser's level nears that of the noise, the damping falls to this.
+_NOISY_DAMPING = 0.35
+_PRIOR_WEIGHT = 0.33  # of the denoised image, against the data
 # The first and the least deviation that the denoiser is told of, and the least noise that the data are taken
 # to have, as fractions of the image's contrast.
 _FIRST_DEVIATION = 0.6
 _LEAST_DEVIATION = 0.03
 _LEAST_NOISE = 0.003
-_LAST_DEVIATION_OVER_NOISE = 1.0
-# The noise is measured in one step out of this many, for as long as the denoiser is told of this many times
-# more. Later it would begin to leave some of the noise in the image.
-_MEASURING_INTERVAL = 2
+# The noise is measured in every other step, for as long as the denoiser is told of this many times more.
+# Later it would begin to leave some of the noise in the image.
 _MEASURING_MARGIN = 2.0
+# Meanwhile the noise is overstated. Too low a level feeds on itself, as the image then takes up more noise.
+_MEASURING_CAUTION = 1.3
 
 
 class Annealing(Splitting):
-    """The splitting under that schedule, in `steps` steps. If `sigma` is None, it is measured on the way."""
+    """The splitting under that schedule, in `steps` steps. If `sigma` is None, it is measured on the way.
+
+    `contrast` is the deviation of a rough image, and `strength` is as for `restore`.
+    """
 
     def __init__(
         self,
@@ -39,48 +44,27 @@ class Annealing(Splitting):
         strength: float,
         steps: int,
     ) -> None:
-        self._measurement, self._contrast, self._factor = measurement, contrast, math.sqrt(strength)
-        self._unit_noise_level = None if sigma is not None else self._level_of_unit_noise()
-        super().__init__(measurement.term, x, denoiser, self._stages(steps), _SCHEME, measurement.response)
-        self._deviation = math.nan
-        # At first the data's own fine detail is all taken for noise.
-        self.sigma = self._measured_noise(np.zeros_like(x)) if sigma is None else sigma
+        self._deviation, meter = _FIRST_DEVIATION * contrast, None
+        if sigma is None:  # At first, all of the data's fine detail is taken for noise.
+            sigma = (meter := NoiseMeter(measurement))(np.zeros_like(x))
+            self._deviation = max(self._deviation, _MEASURING_MARGIN * sigma)
+        self.sigma = sigma
+        schedule = self._stages(steps, contrast, math.sqrt(strength), meter)
+        super().__init__(measurement.term, x, denoiser, schedule, _SCHEME, measurement.response)
 
-    def _level_of_unit_noise(self) -> float:
-        term = self._measurement.term
-        return _level(term.adjoint(random_signs(term.data.shape, 0)))
-
-    def _measured_noise(self, x: np.ndarray) -> float:
-        """Return the data's noise, from the residual's back-projection where that is flattest.
-
-        There the denoiser has removed all of the noise, and has had no detail to remove with it.
-        """
-        assert self._unit_noise_level is not None
-        return _level(self.term.negative_gradient(x)) / (self._unit_noise_level or math.inf)
-
-    def _stages(self, steps: int) -> Iterator[Stage]:
-        deviation = _FIRST_DEVIATION * self._contrast
+    def _stages(self, steps: int, contrast: float, factor: float, meter: NoiseMeter | None) -> Iterator[Stage]:
         for step in range(steps):
-            if self._unit_noise_level is not None and step % _MEASURING_INTERVAL == 1:
-                if step == 1 or deviation > _MEASURING_MARGIN * self.sigma:
-                    self.sigma = self._measured_noise(self.x)
-            last = self._factor * max(
-                _LAST_DEVIATION_OVER_NOISE * self.sigma, _LEAST_DEVIATION * self._contrast
-            )
-            deviation = max(deviation, last)
-            if step or steps == 1:
-                deviation *= (last / deviation) ** (1 / (steps - step))
-            self._deviation = deviation
-            yield Stage(self._coupling(), deviation)
-
-    def _coupling(self) -> float:
-        noise = self._factor * max(self.sigma, _LEAST_NOISE * self._contrast)
-        return _PRIOR_WEIGHT * (noise / self._deviation) ** 2
+            if meter and step % 2:
+                self.sigma = meter(self.x)
+                meter = meter if self._deviation > _MEASURING_MARGIN * self.sigma else None
+            noise = factor * max(self.sigma, _LEAST_NOISE * contrast)
+            last = max(noise, factor * _LEAST_DEVIATION * contrast)
+            self._deviation = max(self._deviation, last)
+            if step or steps == 1:  # Aim anew in each step, since the end moves with the measured noise.
+                self._deviation *= (last / self._deviation) ** (1 / (steps - step))
+            share = min(noise * (_MEASURING_CAUTION if meter else 1) / self._deviation, 1) ** 2
+            self._scheme = _SCHEME._replace(damping=(1 - share) * _SCHEME.damping + share * _NOISY_DAMPING)
+            yield Stage(_PRIOR_WEIGHT * share, self._deviation)
 
     def record(self) -> dict[str, float]:
         return {"deviation": self._deviation, "change": self._change, "inner": self._inner_steps}
-
-
-def _level(back_projection: np.ndarray) -> float:
-    """Return the RMS over the components of the level of fine detail in their flattest parts."""
-    return math.hypot(*map(white_noise_level, back_projection[0])) / math.sqrt(len(back_projection[0]))
