@@ -12,22 +12,22 @@ _ENOUGH_COEFFICIENTS = 4000  # more patches, up to half of them, are measured to
 _MIN_LINE = 16  # samples; a shorter axis, such as that of colour, need not be smooth
 
 
-def white_noise_level(data: np.ndarray, valid: np.ndarray | None = None) -> float:
+def white_noise_level(data: np.ndarray, valid: np.ndarray | None = None, count: int = _MAX_PATCHES) -> float:
     """Estimate the noise's standard deviation from the fine detail of the patches with least coarse detail.
 
     The cosine coefficients of white noise are independent and have equal power, so choosing patches by the
     coarse half does not bias the fine half. Constant patches, such as those in a black border, are left out,
-    and so are patches with a sample that is not finite or not `valid`.
+    and so are patches with a sample that is not finite or not `valid`. At most about `count` are looked at.
     """
     data = np.atleast_1d(np.squeeze(data))
     usable = np.isfinite(data) if valid is None else np.isfinite(data) & np.reshape(valid, data.shape)
     patch = patch_shape(data.shape)
     while (
-        complete := extract_patches(usable, patch, _MAX_PATCHES).all(axis=1)
+        complete := extract_patches(usable, patch, count).all(axis=1)
     ).mean() < _MIN_COMPLETE_FRACTION and max(patch) > 2:
         # Between scattered gaps, only small patches are complete.
         patch = tuple(min(n, max(max(patch) // 2, 2)) for n in patch)
-    patches = extract_patches(data, patch, _MAX_PATCHES)[complete].astype(float)
+    patches = extract_patches(data, patch, count)[complete].astype(float)
     patches = patches - patches[:, :1]
     patches = patches[patches.any(axis=1)]
     if not len(patches):

@@ -26,8 +26,9 @@ class Scheme(NamedTuple):
     """How the steps are taken."""
 
     damping: float  # the fraction of ADMM's multiplier to keep; all of it is unstable with a network
-    inner_steps: int  # the most CG steps in a fit to the data
+    inner_steps: int  # the most steps in a fit to the data
     inner_tol: float = 0.0  # the fall in the residual that ends them sooner
+    inner_rule: str = "cg"
     momentum: float = 0.0  # the fraction of the last step that is added before the next
     warm_start: float = 0.0  # the fraction of the last fit's move with which the next one begins
 
@@ -50,7 +51,7 @@ class Splitting(Problem):
     ) -> None:
         self.term, self.x, self._denoiser, self._schedule = term, x, denoiser, schedule
         self._scheme, self._response = scheme, response
-        self._extrapolated, self._move = x.copy(), np.zeros_like(x)
+        self._extrapolated, self._move = x.copy(), np.zeros_like(x) if scheme.warm_start else None
         self._multiplier: np.ndarray | None = None
         self._change, self._inner_steps = 0.0, 0
 
@@ -63,28 +64,31 @@ class Splitting(Problem):
         self.denoise(deviation)
 
     def fit(self, coupling: float) -> None:
-        """Take the first half of a step: find the move that best trades the misfit against its own size."""
-        term, scheme, move, weight = self.term, self._scheme, self._move, np.float32(coupling)
-        move *= scheme.warm_start
-        start = self._extrapolated + move
-        if self._multiplier is not None:
-            start -= self._multiplier
-            self._multiplier = None  # Free it early, as memory peaks in the solve.
-        downhill = term.negative_gradient(start)
-        del start
-        add_multiple(downhill, -weight, move)
+        """Take the first half of a step: make the move that best trades the misfit against its own size."""
+        term, scheme, weight = self.term, self._scheme, np.float32(coupling)
+        fitted, move = self._extrapolated, self._move
+        if move is not None:
+            move *= scheme.warm_start
+            fitted += move
+        # Arrays are reused and freed as early as can be, since memory peaks here.
+        anchor = fitted if (u := self._multiplier) is None else np.subtract(fitted, u, out=u)
+        downhill = term.negative_gradient(anchor)
+        self._multiplier = None
+        del anchor, u
+        if move is not None:
+            add_multiple(downhill, -weight, move)
+            move -= fitted
 
         def matrix(p: np.ndarray) -> np.ndarray:
-            product = weight * p
-            product += term.gram(p, term.weights)
-            return product
+            return term.gram(p, term.weights) + weight * p
 
         M = None if self._response is None else self._response.inverse(weight)
-        run = improve(
-            matrix, move, downhill, step="cg", max_iter=scheme.inner_steps, tol=scheme.inner_tol, M=M
-        )
-        self._inner_steps = run.iterations
-        self._extrapolated += move
+        steps, tol = scheme.inner_steps, scheme.inner_tol
+        self._inner_steps = improve(
+            matrix, fitted, downhill, step=scheme.inner_rule, max_iter=steps, tol=tol, M=M
+        ).iterations
+        if move is not None:
+            move += fitted
 
     def denoise(self, deviation: float) -> None:
         """Take the second half of a step. Called before any step, it denoises the starting point."""

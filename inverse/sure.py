@@ -11,7 +11,7 @@ import numpy as np
 
 def random_signs(shape: tuple[int, ...], seed: int) -> np.ndarray:
     """Return a float32 array of random ±1, the probe that gives a Monte Carlo trace its least variance."""
-    return 2 * np.random.default_rng(seed).integers(0, 2, shape).astype(np.float32) - 1
+    return 2 * np.random.default_rng(seed).integers(0, 2, shape, np.int32).astype(np.float32) - 1
 
 
 def sure(squared_residual: float, probe_response: float, epsilon: float) -> float:

@@ -5,27 +5,31 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from inverse.descent.vectors import add_multiple
 from inverse.splitting import Denoiser, Scheme, Splitting, Stage
 
 from .measurement import Measurement
 from .noise import NoiseMeter
 
 # These were tuned on the training photographs, under seven operators and three levels of noise.
-_SCHEME = Scheme(damping=0.7, inner_steps=8, inner_tol=0.15, momentum=0.35, warm_start=0.8)
+_SCHEME = Scheme(damping=0.8, inner_steps=3, inner_tol=0.27, momentum=0.35, warm_start=0.8)
+# If the operator needs no preconditioner, plain steps fit the data well, and hold two arrays fewer.
+_EASY_SCHEME = _SCHEME._replace(inner_rule="sd", inner_tol=0.05, warm_start=0)
 # The multiplier speeds the filling of what the data do not show, but it magnifies their noise. So as the
 # denoiser's level nears that of the noise, the damping falls to this.
-_NOISY_DAMPING = 0.35
-_PRIOR_WEIGHT = 0.33  # of the denoised image, against the data
-# The first and the least deviation that the denoiser is told of, and the least noise that the data are taken
-# to have, as fractions of the image's contrast.
-_FIRST_DEVIATION = 0.6
-_LEAST_DEVIATION = 0.03
-_LEAST_NOISE = 0.003
-# The noise is measured in every other step, for as long as the denoiser is told of this many times more.
-# Later it would begin to leave some of the noise in the image.
+_NOISY_DAMPING = 0.2
+_PRIOR_WEIGHT = 0.32  # of the denoised image, against the data
+# The denoiser's first level, and the least noise that the data are taken to have, over the image's contrast.
+_FIRST_DEVIATION = 0.9
+_LEAST_NOISE = 0.005
+_SHORTFALL = 0.22  # The denoiser's level stops short of the noise's by this share of the way, in logarithms.
+_AVERAGED_SHARE = 0.2  # The result is the mean over this share of the steps, which err in different ways.
+# The noise is measured in each step for as long as the denoiser is told of this many times more. Later it
+# would begin to leave some of the noise in the image.
 _MEASURING_MARGIN = 2.0
-# Meanwhile the noise is overstated. Too low a level feeds on itself, as the image then takes up more noise.
-_MEASURING_CAUTION = 1.3
+# Meanwhile it is overstated, since too low a level feeds on itself: the image takes up more of the noise. The
+# factor goes from the first of these to the second as the data come to determine all of the image.
+_MEASURING_CAUTION = 1.2, 1.7
 
 
 class Annealing(Splitting):
@@ -48,23 +52,38 @@ class Annealing(Splitting):
         if sigma is None:  # At first, all of the data's fine detail is taken for noise.
             sigma = (meter := NoiseMeter(measurement))(np.zeros_like(x))
             self._deviation = max(self._deviation, _MEASURING_MARGIN * sigma)
-        self.sigma = sigma
-        schedule = self._stages(steps, contrast, math.sqrt(strength), meter)
-        super().__init__(measurement.term, x, denoiser, schedule, _SCHEME, measurement.response)
+        self.sigma, self._steps_left, self._averaged_steps = sigma, steps, math.ceil(_AVERAGED_SHARE * steps)
+        self._caution = float(np.interp(measurement.mean_diagonal, (0, 1), _MEASURING_CAUTION))
+        self._mean: np.ndarray | None = None
+        schedule = self._stages(contrast, math.sqrt(strength), meter)
+        scheme = _EASY_SCHEME if measurement.response is None else _SCHEME
+        super().__init__(measurement.term, x, denoiser, schedule, scheme, measurement.response)
 
-    def _stages(self, steps: int, contrast: float, factor: float, meter: NoiseMeter | None) -> Iterator[Stage]:
-        for step in range(steps):
-            if meter and step % 2:
-                self.sigma = meter(self.x)
-                meter = meter if self._deviation > _MEASURING_MARGIN * self.sigma else None
-            noise = factor * max(self.sigma, _LEAST_NOISE * contrast)
-            last = max(noise, factor * _LEAST_DEVIATION * contrast)
-            self._deviation = max(self._deviation, last)
-            if step or steps == 1:  # Aim anew in each step, since the end moves with the measured noise.
-                self._deviation *= (last / self._deviation) ** (1 / (steps - step))
-            share = min(noise * (_MEASURING_CAUTION if meter else 1) / self._deviation, 1) ** 2
-            self._scheme = _SCHEME._replace(damping=(1 - share) * _SCHEME.damping + share * _NOISY_DAMPING)
-            yield Stage(_PRIOR_WEIGHT * share, self._deviation)
+    @property
+    def result(self) -> np.ndarray:
+        """The mean of the last iterates, or the present one if the run was cut short."""
+        return self.x if self._steps_left or self._mean is None else self._mean
 
     def record(self) -> dict[str, float]:
         return {"deviation": self._deviation, "change": self._change, "inner": self._inner_steps}
+
+    def advance(self, step: float) -> None:
+        super().advance(step)
+        self._steps_left -= 1
+        if self._steps_left < self._averaged_steps:
+            self._mean = np.zeros_like(self.x) if self._mean is None else self._mean
+            add_multiple(self._mean, 1 / self._averaged_steps, self.x)
+
+    def _stages(self, contrast: float, factor: float, meter: NoiseMeter | None) -> Iterator[Stage]:
+        """Yield the stages. Each aims anew at the last level, since that moves with the measured noise."""
+        while True:
+            noise = factor * max(self.sigma, _LEAST_NOISE * contrast)
+            last = noise * max(_FIRST_DEVIATION * contrast / noise, 1) ** (0 if meter else _SHORTFALL)
+            self._deviation = last * max(self._deviation / last, 1) ** (1 - 1 / self._steps_left)
+            share = min(noise * (self._caution if meter else 1) / self._deviation, 1) ** 2
+            damping = (1 - share) * _SCHEME.damping + share * _NOISY_DAMPING
+            self._scheme = self._scheme._replace(damping=damping)
+            yield Stage(_PRIOR_WEIGHT * share, self._deviation)
+            if meter:
+                self.sigma = meter(self.x)
+                meter = meter if self._deviation > _MEASURING_MARGIN * self.sigma else None

@@ -204,7 +204,7 @@ def restore(
 
         run = descend(annealing, constant(1), max_iter=steps, callback=after_step)
 
-    x, misfit, noise = annealing.x, measurement.misfit(annealing.x), annealing.sigma
+    x, misfit, noise = annealing.result, measurement.misfit(annealing.result), annealing.sigma
     notes: list[str] = [] if measurement.sees_mean else [_NO_MEAN]
     notes += [_TAKEN_AS_REAL] * (is_complex is None and not measurement.operator.complex_image)
     is_finished = run.reason != Reason.CALLBACK

@@ -10,6 +10,7 @@ from inverse.sure import random_signs
 from .measurement import Measurement
 
 _MIN_EIGENVALUE = np.float32(1e-3)  # of AᵀA; weaker frequencies are not amplified further
+_PATCHES = 1024
 
 
 class NoiseMeter:
@@ -33,4 +34,4 @@ class NoiseMeter:
         image = self._term.adjoint(values)
         if self._response is not None:
             image = self._response.inverse(_MIN_EIGENVALUE)(image)
-        return math.hypot(*map(white_noise_level, image[0]))
+        return math.hypot(*(white_noise_level(component, count=_PATCHES) for component in image[0]))

@@ -8,7 +8,7 @@ from inverse.descent.vectors import dot
 from inverse.irls.circulant import periodic_laplacian_eigenvalues
 from inverse.sure import random_signs
 
-from .measurement import Measurement, WorkingOperator
+from .measurement import Measurement
 
 _SMOOTHNESS = 0.1  # the weight of the squared gradient, over the mean diagonal of AᵀA
 _TOLERANCE = 3e-3
@@ -52,25 +52,23 @@ def smooth_fit(measurement: Measurement) -> np.ndarray:
 
 def needs_imaginary_part(measurement: Measurement, x: np.ndarray) -> bool:
     """Return whether complex data call for a complex image, given `x`, the smooth fit of a real one."""
-    real = measurement.operator
-    both = WorkingOperator(real.operator, real.channel_axis, complex_image=True, complex_data=True)
-    both.scale, both.weights = real.scale, real.weights
+    operator = measurement.operator
 
     def explained(residual: np.ndarray, widths: np.ndarray) -> float:
         """Return the share of the residual's energy that a step along its smoothed gradient removes."""
-        direction = both.adjoint(residual)
-        direction[: both.channels] = 0
-        for part in direction[both.channels :]:
-            ndimage.gaussian_filter(part, widths, output=part)
-        values = both.forward(direction)
+        values = operator.forward(ndimage.gaussian_filter(operator.adjoint(residual), (0, *widths)))
         return dot(values, residual) ** 2 / (dot(values, values) * dot(residual, residual) or np.inf)
 
+    # What an imaginary image explains of the residual, a real one explains of the residual over i.
     residual = measurement.term.residual(x)[0][0]
-    noise = random_signs(residual.shape, 0)
-    noise *= residual != 0
+    residual.view(np.complex64)[...] *= -1j
+    if np.isrealobj(operator.operator.adjoint(residual.view(np.complex64)[..., 0])):
+        return False  # The operator is for real images alone.
     coarse = np.maximum(_COARSE_FRACTION * np.array(x.shape[2:]), _FINE_WIDTH)
+    all_widths = coarse, np.full_like(coarse, _FINE_WIDTH)
+    shares = [explained(residual, widths) for widths in all_widths]
+    noise = np.multiply(random_signs(residual.shape, 0), residual != 0, out=residual)
     return any(
-        (share := explained(residual, widths)) > _MIN_EXPLAINED
-        and share > _MIN_EXPLAINED_OVER_NOISE * explained(noise, widths)
-        for widths in (coarse, np.full_like(coarse, _FINE_WIDTH))
+        share > _MIN_EXPLAINED and share > _MIN_EXPLAINED_OVER_NOISE * explained(noise, widths)
+        for share, widths in zip(shares, all_widths)
     )
