@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,13 +16,14 @@ from ..descent import Result
 from ..descent.loop import Callback, Seed
 from ..descent.names import Step, method_for
 from ..fidelity import Fidelity, split_masks
-from ..operators.base import Identity, Operator, as_operator, as_shape
+from ..operators.base import Identity, Operator, as_operator, as_shape, in_two_parts
 from ..operators.stencil import Gradient
 from ..penalties import TV, LeastSquares, Penalty, penalty_for
 from .dual import denoise_tv
 from .inner import NEARLY_COMPLETE_FRACTION, PRECONDITIONERS
 from .lagged import Settings, regularise
 from .risk import choose_beta_by_risk
+from .rules import RULES
 from .spectrum import choose_beta_from_spectrum
 
 # Least squares has no weights to update, so one thorough inner solve is enough.
@@ -75,7 +77,11 @@ class TikhonovResult(Result):
 
 def _checked_operator(operator: Any, shape: Sequence[int] | None, data_shape: tuple[int, ...]) -> Operator:
     """Return `operator` as an `Operator`, after checking it against the shapes of u and the data."""
-    checked = Identity(data_shape) if operator is None else as_operator(operator, shape, data_shape)
+    checked = (
+        Identity(data_shape)
+        if operator is None
+        else as_operator(operator, shape, data_shape, allow_complex=True)
+    )
     if checked.output_shape != data_shape:
         raise ValueError(f"the operator gives shape {checked.output_shape}, but data has {data_shape}")
     if shape is not None and as_shape(shape) != checked.input_shape:
@@ -83,6 +89,17 @@ def _checked_operator(operator: Any, shape: Sequence[int] | None, data_shape: tu
     if len(checked.input_shape) > 3:
         raise ValueError(f"the unknown must have 1 to 3 axes, but its shape is {checked.input_shape}")
     return checked
+
+
+def _as_real_problem(
+    operator: Operator, data: ArrayLike, weights: ArrayLike | None
+) -> tuple[Operator, Any, Any]:
+    """Return a complex operator, its data and their weights, with a last axis for the two parts."""
+    # A datum that the operator never gives, such as an unmeasured frequency, is missing and not zero.
+    is_given = operator.forward(np.random.default_rng(0).random(operator.input_shape)) != 0
+    values = np.ma.masked_array(data, ~is_given)
+    weights = None if weights is None else np.stack([weights] * 2, -1)
+    return in_two_parts(operator), np.ma.stack([values.real, values.imag], -1), weights
 
 
 def _checked_weights(weights: ArrayLike | None, present: np.ndarray) -> np.ndarray | None:
@@ -125,6 +142,7 @@ def tikhonov(
     operator: Any = None,
     penalty: str | Penalty = "huber",
     beta: float | None = None,
+    rule: str | None = None,
     sigma: float | None = None,
     gamma: float | None = None,
     weights: ArrayLike | None = None,
@@ -156,11 +174,15 @@ def tikhonov(
         The measurements. NaN, infinite and masked entries count as missing, and u is filled in there.
     operator : Operator, ndarray, sparse matrix or linear operator, optional
         The forward map A: one from `inverse.operators`, a matrix, or a SciPy or PyLops operator. The default
-        is the identity, which denoises.
+        is the identity, which denoises. If it is complex the data may be too, but u is real.
     penalty : {"huber", "tv", "ls", "tukey"} or penalty object, optional
         The penalty ρ, by name or as an object from `inverse.penalties`.
     beta : float, optional
         The weight β of the penalty. A larger β smooths more. By default it is chosen from the data.
+    rule : {"discrepancy", "gcv", "sure"}, optional
+        How to choose β: so that the RMS misfit is `sigma`, by generalised cross-validation, or by Stein's
+        unbiased risk estimate. The default guards the last two against fitting noise, or for a blur uses the
+        data's spectrum.
     sigma : float, optional
         The standard deviation of the noise in a datum of weight 1, in the data's units. It is used only to
         choose β, and is estimated by default.
@@ -211,7 +233,12 @@ def tikhonov(
     ValueError
         If the shapes do not match, no datum is usable, a name is unknown, or a number is out of range.
     TypeError
-        If an argument has the wrong type, such as a complex array.
+        If an argument has the wrong type, such as complex data for a real operator.
+
+    Warns
+    -----
+    UserWarning
+        If the choice of β is in doubt.
 
     References
     ----------
@@ -239,9 +266,15 @@ def tikhonov(
     >>> print(result.x.shape, np.abs(result.x - truth)[blur.frame].max() < 0.05)
     (200,) True
     """
+    if operator is not None and as_operator(operator, allow_complex=True).is_complex:
+        operator, data, weights = _as_real_problem(
+            _checked_operator(operator, shape, np.shape(data)), data, weights
+        )
     values = checked_real_array("data", data)
     if values.ndim == 0:
         raise ValueError("data must be an array, not a single number")
+    if rule is not None and checked_choice("rule", rule, RULES) and beta is not None:
+        raise ValueError("give beta or a rule to choose it by, not both")
     penalty = penalty_for(penalty, gamma)
     quadratic = isinstance(penalty, LeastSquares)
     beta = None if beta is None else checked_number("beta", beta)
@@ -288,11 +321,13 @@ def tikhonov(
         if start.shape[1:] != forward.input_shape or not np.isfinite(start).all():
             raise ValueError(f"x0 must be finite and of shape {forward.input_shape}")
     has_holes = term.count <= NEARLY_COMPLETE_FRACTION * term.data.size
-    if beta is None and term.is_convolution and not term.is_identity and not has_holes:
+    if beta is None and term.is_convolution and not term.is_identity and not has_holes and rule != "gcv":
         spectral_choice = choose_beta_from_spectrum(term, settings.gradient.scales, sigma)
-        beta, sigma = spectral_choice.beta(penalty), spectral_choice.sigma
-    elif beta is None:
-        beta, sigma = choose_beta_by_risk(term, penalty, settings, sigma)
+        beta, sigma = None if rule else spectral_choice.beta(penalty), spectral_choice.sigma
+    if beta is None:
+        beta, sigma, warning = choose_beta_by_risk(term, penalty, settings, sigma, rule)
+        if warning:
+            warnings.warn(warning, stacklevel=2)
 
     def to_output(x: np.ndarray) -> np.ndarray:
         return x[0].astype(np.float32 if values.dtype == np.float32 else np.float64, copy=False)

@@ -248,6 +248,19 @@ class _Pair(Operator):
         return np.reshape(self._adjoint(y), self.input_shape)
 
 
+def in_two_parts(operator: Operator) -> Operator:
+    """Return a complex operator as a real one, whose output has a last axis for its two parts."""
+
+    def forward(x: Array) -> Array:
+        y = operator.forward(x)
+        return np.stack([y.real, y.imag], -1)
+
+    def adjoint(y: Array) -> Array:
+        return np.ascontiguousarray(operator.adjoint(y[..., 0] + 1j * y[..., 1]).real)
+
+    return _Pair(forward, adjoint, operator.input_shape, (*operator.output_shape, 2))
+
+
 def as_operator(
     operator: Any,
     input_shape: Sequence[int] | None = None,
