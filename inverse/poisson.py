@@ -21,8 +21,8 @@ _MIN_BACKGROUND = 1e-6  # as a fraction of the mean count; it keeps the ratios o
 class RichardsonLucy(Problem):
     """Minimises Σ w (m − b log m) + `roughness` · Σρ(|∇√u|) over u ≥ 0, where m = Au + `background`.
 
-    b are the `counts`. The weight w is 1 where they are `valid` and 0 elsewhere. A `saturated` count says
-    only that m is at least as large.
+    b are the `counts`. The weight w is 0 where they are not `valid`, and elsewhere 1 or `weights`. A
+    `saturated` count says only that m is at least as large.
 
     ρ is half the square (Good's roughness) up to the slope `edge_slope`, and linear beyond it, like Huber's
     penalty. `scales` are the weights of the squared differences along each axis.
@@ -44,6 +44,7 @@ class RichardsonLucy(Problem):
         start: float | None = None,
         edge_slope: float = math.inf,
         coupled_problem: Problem | None = None,
+        weights: np.ndarray | None = None,
     ) -> None:
         self._coupled_problem = coupled_problem
         self._operator, self._valid, self._saturated = operator, valid, saturated
@@ -59,7 +60,8 @@ class RichardsonLucy(Problem):
             list(scales) if roughness else [],
             edge_slope,
         )
-        data_weights = np.ones_like(counts) if valid is None else valid.astype(np.float32)
+        self._weights = valid if weights is None else weights if valid is None else weights * valid
+        data_weights = np.ones_like(counts) if self._weights is None else self._weights.astype(np.float32)
         self._sensitivity = np.maximum(operator.adjoint(data_weights), _MIN_SENSITIVITY)
         self._root, self._previous_root = (
             np.full(operator.input_shape, start**0.5, np.float32) for _ in range(2)
@@ -152,8 +154,8 @@ class RichardsonLucy(Problem):
         np.divide(self._counts, ratio, out=ratio)
         if self._saturated is not None:
             np.maximum(ratio, 1, out=ratio, where=self._saturated)
-        if self._valid is not None:
-            ratio *= self._valid
+        if self._weights is not None:
+            ratio *= self._weights
         # The sum of the EM bound and the penalty's bound is least at the positive root of a quadratic.
         ratio = self._operator.adjoint(ratio)
         u *= np.maximum(ratio, _MIN_BACKGROUND, out=ratio)

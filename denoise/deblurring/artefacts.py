@@ -1,16 +1,21 @@
 """Keeping a method away from what no blurred scene could explain, and would therefore make it ring."""
 
+from abc import abstractmethod
+from dataclasses import replace
+
 import numpy as np
 
 from inverse.descent.loop import Callback
 
 from ..arrays.field import Field
-from ..arrays.sample import Sample
+from ..arrays.sample import Sample, sample_of
 from ..engine.callbacks import relay
+from ..engine.chunked import ChunkedImage
+from ..engine.part import Part
 from ..engine.plan import Outcome, Plan, Wrapper
 from ..methods.hot_pixel_repair import HotPixelRepair
 from ..noise.hot_pixels import spike_threshold
-from .find_artefacts import inside_border, inside_hairlines, restrict_valid
+from .find_artefacts import inside_border, inside_hairlines, restrict_valid, wild_mask
 
 # If one pixel holds this fraction of the light in the PSF's central plane, a point looks like a hot pixel.
 _SHARP_PSF = 0.2
@@ -24,8 +29,24 @@ def with_artefact_handling(plan: Plan, sample: Sample, psf: np.ndarray) -> Plan:
     return BorderMasking(plan, psf.shape)
 
 
-class BorderMasking(Wrapper):
-    """Mask a plain border around the picture, and hairlines along its sides. They stay as they are."""
+class _Masking(Wrapper):
+    """Hide some pixels of each block from the inner plan. They stay as they are."""
+
+    @abstractmethod
+    def _masked(self, block: Field) -> Field:
+        """Return the block with fewer valid pixels."""
+
+    def apply(self, block: Field, callback: Callback | None = None) -> tuple[np.ndarray, Outcome]:
+        masked = self._masked(block)
+        values, outcome = self.inner.apply(masked, relay(callback, lambda x: keep_excluded(x, block, masked)))
+        return keep_excluded(values, block, masked), outcome
+
+    def calibrated(self, region: Field, sample: Sample) -> Plan:
+        return super().calibrated(self._masked(region), sample)
+
+
+class BorderMasking(_Masking):
+    """Mask a plain border around the picture, and hairlines along its sides."""
 
     def __init__(self, inner: Plan, psf_shape: tuple[int, ...]) -> None:
         super().__init__(inner)
@@ -35,13 +56,31 @@ class BorderMasking(Wrapper):
         valid = restrict_valid(block.valid, inside_border(block.raw, self._psf_shape))
         return block.with_valid(restrict_valid(valid, inside_hairlines(block.raw)))
 
-    def apply(self, block: Field, callback: Callback | None = None) -> tuple[np.ndarray, Outcome]:
-        masked = self._masked(block)
-        values, outcome = self.inner.apply(masked, relay(callback, lambda x: keep_excluded(x, block, masked)))
-        return keep_excluded(values, block, masked), outcome
 
-    def calibrated(self, region: Field, sample: Sample) -> Plan:
-        return super().calibrated(self._masked(region), sample)
+class WildValueMasking(_Masking):
+    """Mask wild values, for an image that is not in memory. See `without_wild_values`."""
+
+    def _masked(self, block: Field) -> Field:
+        return without_wild_values(block)
+
+
+def without_wild_values(image: Field) -> Field:
+    """Return the image with any wild values masked, and with the range and units of the rest."""
+    if (wild := wild_mask(image.raw, image.valid, image.low, image.high)) is None:
+        return image
+    valid = ~wild if image.valid is None else image.valid & ~wild
+    masked, rest = image.with_valid(valid), Field(image.raw, 0, ~valid)
+    for name in "low", "high", "is_constant", "offset", "unit", "units":
+        setattr(masked, name, getattr(rest, name))
+    return masked
+
+
+def check_and_sample(part: Part) -> tuple[Field | ChunkedImage, Sample]:
+    """Return what `part.check_and_sample` does, but with the wild values of an image in memory masked."""
+    image, sample = part.check_and_sample()
+    if isinstance(image, Field) and (masked := without_wild_values(image)) is not image:
+        return masked, replace(sample_of(masked), is_bayer=part.is_bayer)
+    return image, sample
 
 
 def keep_excluded(values: np.ndarray, block: Field, masked: Field) -> np.ndarray:

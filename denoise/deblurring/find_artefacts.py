@@ -1,6 +1,6 @@
 """Find the parts of a picture that are not a blurred view of the scene, and would ring if deblurred.
 
-These are clipped highlights, and bars, borders and hairlines added later. A "cut" is the edge at which a
+These are clipped highlights, wild values, and bars, borders and hairlines added later. A "cut" is the edge at which a
 bar or border meets the picture.
 """
 
@@ -9,6 +9,12 @@ import numpy as np
 # Clipping piles samples up at the largest value. A smaller pile than this may be chance.
 _MIN_CLIPPED_COUNT = 4
 _MIN_CLIPPED_RATIO = 3  # over the number of samples one level lower
+
+# A value is wild if it lies this many times further from the rest than any value that is not.
+_WILD_RATIO = 1e3
+_TAME_SPREADS = 100  # All values within this many times the spread of the commoner ones are tame.
+_SPREAD_VALUES = 1 << 12  # ample for that spread
+_MIN_DISTINCT_FOR_SPREAD = 40
 
 _MIN_VARYING_SHARE = 0.25  # of the samples along a cut's first line
 _MIN_CUT_CONTRAST = 0.7  # the contrast of a cut's first line, over that further in
@@ -40,6 +46,26 @@ def saturated_mask(data: np.ndarray, valid: np.ndarray | None) -> np.ndarray | N
             if count_at_top > _MIN_CLIPPED_RATIO * np.count_nonzero(below >= top - 1.5 * (top - below.max())):
                 np.equal(channel, top, out=clipped)
     return mask if mask.any() else None
+
+
+def wild_mask(data: np.ndarray, valid: np.ndarray | None, low: float, high: float) -> np.ndarray | None:
+    """Return the pixels of (channel, *space) data that hold wild values, or None if there are none.
+
+    Such a value marks missing data or is a fault, since a blurred light would have a flank. It would leave
+    no digits for the rest. `low` and `high` are the range of the `valid` data.
+    """
+    picks = np.unravel_index(np.linspace(0, data.size - 1, _SPREAD_VALUES, dtype=int), data.shape)
+    distinct = np.unique(data[picks] if valid is None else data[picks][valid[picks[1:]]]).astype(float)
+    if len(distinct) < _MIN_DISTINCT_FOR_SPREAD:
+        return None
+    bottom, middle, top = (float(distinct[int(share * len(distinct))]) for share in (0.05, 0.5, 0.95))
+    tame = _TAME_SPREADS * (top - bottom)
+    if max(high - middle, middle - low) < _WILD_RATIO * tame:
+        return None
+    distances = np.where(True if valid is None else valid, np.abs(data.astype(float) - middle).max(axis=0), 0)
+    ladder = np.append(tame, np.unique(distances[distances > tame]))
+    (gaps,) = np.nonzero(ladder[1:] / _WILD_RATIO > ladder[:-1])
+    return distances > ladder[gaps[0]] if len(gaps) else None
 
 
 def restrict_valid(valid: np.ndarray | None, picture: np.ndarray | None) -> np.ndarray | None:

@@ -29,6 +29,7 @@ from ..noise.given import fitted_to, noise_for, notes_on_places
 from ..noise.places import rms
 from ..noise.stripes import find_stripes
 from ..report import Report
+from .artefacts import WildValueMasking, check_and_sample
 from .blur import ImageBlur
 from .methods import GENERAL, METHODS, plan_for, validate_blur
 from .methods.base import DeblurMethod, DeblurOptions
@@ -127,6 +128,7 @@ def deblur_image(
         method, plan, noise = method or GENERAL, Unchanged(), None
     else:
         method, plan, noise = plan_for(method, sample, blur, options)
+        plan = plan if isinstance(image, Field) else WildValueMasking(plan)
 
     result, outcome = run_plan(removing(stripes, plan), image, as_read, callback)
 

@@ -22,6 +22,7 @@ from ...noise.colour import principal_colours
 from ...noise.level import data_weights
 from ...noise.model import NoiseModel
 from ..find_artefacts import inside_bars, restrict_valid, saturated_mask
+from .highlights import refine_highlights
 
 # These were tuned on the benchmark data.
 _MAX_NOISE_OVER_FINE = (
@@ -37,10 +38,6 @@ _COLOUR_LAG = 4  # pixels; across this distance, the scene's differences outweig
 _COLOUR_PIXELS = 1 << 17  # ample for a covariance of the channels
 
 _ROUGH_TOL, _ROUGH_STEPS = 0.01, 30  # for the solve that only predicts clipped and missing data
-_HIGHLIGHT_TOL, _HIGHLIGHT_STEPS = 5e-4, 100  # for the solves around clipped lights
-_HIGHLIGHT_BETA_FRACTION = 0.3
-# Those solves may together cover this many pixels, or this fraction of the image if that is more.
-_HIGHLIGHT_PIXELS, _HIGHLIGHT_FRACTION = 1 << 14, 0.05
 
 
 class Component(NamedTuple):
@@ -95,6 +92,8 @@ class PreparedProblem:
         The noise in the image's own units, and its model if that can be trusted.
     weighting
         The model from which the `weights` come, if any.
+    excess
+        The light above the level of clipping, in the picture's own channels, which the solver does not see.
     """
 
     field: Field
@@ -107,6 +106,7 @@ class PreparedProblem:
     sigma: float
     noise: NoiseModel | None
     weighting: NoiseModel | None
+    excess: np.ndarray | None
 
     def calibration(self, solved: list[Component]) -> Calibration:
         return Calibration(
@@ -177,39 +177,15 @@ def _weights(term: Fidelity, field: Field, noise: NoiseModel | None) -> np.ndarr
     return data_weights(noise, intensity, field.valid, field.boxes)
 
 
-def _refine_highlights(
-    term: Fidelity, x: np.ndarray, predicted: np.ndarray, beta: float, settings: Settings
-) -> None:
-    """Solve further around small clipped lights, updating `x` and `predicted` in place.
-
-    Such lights sharpen slowly, and are too few pixels to delay the stopping test of the whole image.
-    """
-    from scipy import ndimage
-
-    blur, clipped = term.operator, term.saturated
-    assert isinstance(blur, Blur) and clipped is not None
-    if blur.boundary != "unknown":
-        return
-    near = ndimage.maximum_filter(clipped.any(axis=0), [2 * k + 1 for k in blur.psf.shape])
-    budget = max(_HIGHLIGHT_PIXELS, _HIGHLIGHT_FRACTION * near.size)
-    for box in sorted(ndimage.find_objects(ndimage.label(near)[0]), key=lambda box: -clipped[:, *box].mean()):
-        if (size := near[box].size) <= budget and clipped[:, *box].sum() > 1:
-            budget -= size
-            local = Blur(blur.psf, near[box].shape)
-            weights = None if term.weights is None or term.weights[:, *box].all() else term.weights[:, *box]
-            local_term = Fidelity(local, term.data[:, *box], weights, clipped[:, *box])
-            start = x[:, *(slice(s.start, s.start + n) for s, n in zip(box, local.input_shape))]
-            longer = replace(settings, tol=_HIGHLIGHT_TOL, max_iter=_HIGHLIGHT_STEPS, watched=local.frame)
-            scene = regularise(local_term, start.copy(), Huber(), beta, longer).x
-            predicted[:, *box], start[:, *local.frame] = local_term.forward(scene), scene[:, *local.frame]
-
-
 def _fill_clipped_and_missing(
-    term: Fidelity, x: np.ndarray, noise_source: _NoiseSource, settings: Settings, refine_highlights: bool
-) -> np.ndarray:
+    term: Fidelity, x: np.ndarray, noise_source: _NoiseSource, settings: Settings, small_lights: bool
+) -> tuple[np.ndarray, np.ndarray | None]:
     """Return the data with clipped and missing values replaced by what a rough solve from `x` predicts.
 
     No blurred scene could explain such values, so they would ring and pass for noise. This moves `x`.
+
+    Any light that is found above the level of clipping is taken out of the data and of `x`, and returned too.
+    It can be so bright that it would set β for the whole picture.
     """
     data, rows = term.data, np.eye(len(x))
     chosen, level = (
@@ -220,11 +196,15 @@ def _fill_clipped_and_missing(
         chosen = noise_source.choose(term, rows, level)
     rough = replace(settings, step="cg", tol=_ROUGH_TOL, max_iter=_ROUGH_STEPS)
     predicted = term.forward(regularise(term, x, Huber(), chosen.beta(Huber()), rough).x)
-    if refine_highlights and term.saturated is not None:
-        _refine_highlights(term, x, predicted, _HIGHLIGHT_BETA_FRACTION * chosen.beta(Huber()), rough)
+    excess = None if term.saturated is None else refine_highlights(term, x, predicted, small_lights=small_lights)
     if term.weights is not None:
         data = np.where(term.weights, data, predicted)
-    return data if term.saturated is None else np.where(term.saturated, np.maximum(data, predicted), data)
+    if term.saturated is not None:
+        data = np.where(term.saturated, np.maximum(data, predicted), data)
+    if excess is None:
+        return data, None
+    x -= excess
+    return data - term.forward(excess), excess
 
 
 def _colour_axes(data: np.ndarray, levels: np.ndarray) -> np.ndarray:
@@ -245,7 +225,7 @@ def prepare_problem(
     *,
     has_prior: bool,
     separate_colours: bool,
-    refine_highlights: bool,
+    small_lights: bool,
 ) -> PreparedProblem:
     """Prepare a picture for a solver. With a `calibration`, repeat its choices instead of making new ones.
 
@@ -258,9 +238,9 @@ def prepare_problem(
     noise_source = _NoiseSource(field, sigma, settings.gradient.scales)
 
     unmixed_term = Fidelity(blur, data, valid, saturated_mask(data, field.valid))
-    x = unmixed_term.initial_guess()
+    x, excess = unmixed_term.initial_guess(), None
     if unmixed_term.saturated is not None or valid is not None:
-        data = _fill_clipped_and_missing(unmixed_term, x, noise_source, settings, refine_highlights)
+        data, excess = _fill_clipped_and_missing(unmixed_term, x, noise_source, settings, small_lights)
         unmixed_term = _term_without_holes(blur, data, valid)
         if not has_prior:  # Start afresh, or early stopping would stop at once.
             x = unmixed_term.initial_guess()
@@ -271,7 +251,7 @@ def prepare_problem(
         data, x = mix_channels(colours.mixing, data), mix_channels(colours.mixing, x)
         components = _scaled(components, 1 / field.unit)
         return PreparedProblem(
-            field, unmixed_term, colours, data, weights, x, components, level, noise, weighting
+            field, unmixed_term, colours, data, weights, x, components, level, noise, weighting, excess
         )
 
     colours, groups = Units(np.eye(len(data))), [slice(None)]
@@ -291,5 +271,5 @@ def prepare_problem(
     weights = _weights(unmixed_term, field, weighting)
     level = noise_source.model.sigma if noise_source.model else level * field.unit
     return PreparedProblem(
-        field, unmixed_term, colours, data, weights, x, components, level, noise, weighting
+        field, unmixed_term, colours, data, weights, x, components, level, noise, weighting, excess
     )

@@ -27,6 +27,9 @@ from .least_squares import Subproblem
 # the best linear filter.
 _SIGMA_SCHEDULE = np.geomspace(2.8, 0.77, 5)[[0, 1, 2, 3, 4, 4]]
 _STEPS = len(_SIGMA_SCHEDULE) - 1
+# That error is taken to be at most this many times the noise. Beside a very bright body it can be far more,
+# and the few steps of a fit could then not hold the scene's border to the data.
+_MAX_ERROR_OVER_NOISE = 10
 _PRIOR_WEIGHT = 0.6  # of the denoised image, against the data
 # β implies a noise level that includes the PSF's error. The measured level moves this far towards that one.
 _MODEL_ERROR_WEIGHT = 0.3
@@ -106,7 +109,8 @@ class Learned(Irls):
         )
         power = term.operator.squared_response(grid)
         assert power is not None
-        return variance, math.sqrt(variance * np.mean(1 / (power + penalty + 1e-9)))
+        amplification = math.sqrt(np.mean(1 / (power + penalty + 1e-9)))
+        return variance, math.sqrt(variance) * min(amplification, _MAX_ERROR_OVER_NOISE)
 
 
 def _continued(first: Result, second: Result, misfit: float) -> Result:

@@ -118,7 +118,7 @@ class LeastSquaresMethod(DeblurMethod):
             has_prior=self.has_prior,
             # A bound, or a given β, is meant for the channels as they are.
             separate_colours=self.has_prior and not options.nonnegative and options.beta is None,
-            refine_highlights=self.refines_highlights,
+            small_lights=self.refines_highlights,
         )
 
         def to_image(_: object = None) -> np.ndarray:
@@ -155,6 +155,8 @@ def _sharp_image(prepared: PreparedProblem, settings: Settings) -> np.ndarray:
     sharp = mix_channels(prepared.colours.unmixing, prepared.x[:, *settings.watched]).astype(
         field.dtype, order="C"
     )
+    if prepared.excess is not None:
+        sharp += prepared.excess[:, *settings.watched]
     if settings.floor is not None:  # Make the floor exact in the result's precision, which may be double.
         sharp[sharp <= np.float32(settings.floor)] = settings.floor
     return field.units.to_image(sharp)

@@ -20,6 +20,7 @@ from ...engine.footprint import Allocation, Footprint
 from ...engine.plan import Outcome, Plan
 from ...noise import NoiseModel
 from ...noise.estimate import noise_model
+from ...noise.level import place_factors
 from ..blur import ImageBlur
 from ..find_artefacts import saturated_mask
 from .base import MIN_HALO, DeblurMethod, DeblurOptions
@@ -30,6 +31,7 @@ from .photon_counts import PhotonChannel, psf_margins
 # there, and confocal ones far less.
 _HAZE_FRACTION = 0.25
 _HAZY_HALO = 64  # voxels; further away, the coarse cells of an overview can stand for the scene
+_PLACE_FACTOR_RANGE = 0.2, 5  # on the noise's deviation; wider weights would leave the steps unconverged
 
 # The measured memory of a solve.
 _BYTES_PER_PIXEL = 72  # of an image
@@ -70,7 +72,7 @@ class Poisson(DeblurMethod):
     ) -> None:
         super().__init__(sample, noise, blur, options)
         assert noise is not None
-        region = sample.typical_region()
+        self._noise, region = noise, sample.typical_region()
         raw, valid = region.squeezed()
         unit = self._unit = region.unit  # Squares of the image's own values might overflow.
         scaled_noise = replace(noise, sigma=noise.sigma / unit, intensities=noise.intensities / unit)
@@ -164,6 +166,12 @@ class Poisson(DeblurMethod):
                 break
         return image, outcome, [run.light_scale for run in runs]
 
+    def _place_weights(self, block: Field, index: int) -> np.ndarray | None:
+        """Return the weights of one channel's counts, if the noise's level depends on the place."""
+        noise = self._noise.channel_models[index] if self._noise.channel_models else self._noise
+        factors = place_factors(noise, block.boxes)
+        return None if factors is None else factors.clip(*_PLACE_FACTOR_RANGE).astype(np.float32) ** -2
+
     def _solve_channel(
         self,
         index: int,
@@ -183,13 +191,14 @@ class Poisson(DeblurMethod):
             np.float32
         )
         mean_light = float(np.mean(counts, where=where, dtype=float)) - channel.background
+        weights = self._place_weights(block, index)
         if self._overviews and isinstance(blur, NearBlur):
             hazy = BlurWithHaze(blur, _box_of(block), self._overviews[index])
             problem = channel.problem(
-                hazy, counts.clip(0), valid, saturated=clipped, coupled_problem=hazy.coarse
+                hazy, counts.clip(0), valid, saturated=clipped, weights=weights, coupled_problem=hazy.coarse
             )
         else:
-            problem = channel.problem(blur, counts.clip(0), valid, saturated=clipped)
+            problem = channel.problem(blur, counts.clip(0), valid, saturated=clipped, weights=weights)
 
         def light_scale(scene: np.ndarray) -> float:
             if self._light_scales:
