@@ -24,7 +24,6 @@ from ..engine.sigma_map import split_sigma
 from ..hints import Boundary, DaskOrXarray, DeblurKeywords, DeblurMethodName, PenaltyName, Prior, Psf
 from ..noise.model import NoiseModel
 from ..report import Report
-from .artefacts import check_and_sample
 from .deblurrer import warn_and_return
 from .methods import checked_options
 from .psf.formulas import kernel_for
@@ -78,7 +77,7 @@ def estimate_psf(image: Any, *, channel_axis: ChannelAxis = "auto", mask: Any = 
     if xarray.is_data_array(image):
         image, axes, _, mask = xarray.unlabel(image, None, channel_axis, None, mask, None)
         channel_axis = axes.index("S") if axes and "S" in axes else channel_axis
-    psf, _, notes = estimate_blur(*check_and_sample(Part(image, channel_axis, mask)))
+    psf, _, notes = estimate_blur(*Part(image, channel_axis, mask).check_and_sample())
     for note in notes:
         if isinstance(note, Caveat):
             warnings.warn(str(note), stacklevel=2)

@@ -11,7 +11,6 @@ from ..arrays.field import Field
 from ..arrays.sample import Sample, sample_of
 from ..engine.callbacks import relay
 from ..engine.chunked import ChunkedImage
-from ..engine.part import Part
 from ..engine.plan import Outcome, Plan, Wrapper
 from ..methods.hot_pixel_repair import HotPixelRepair
 from ..noise.hot_pixels import spike_threshold
@@ -26,11 +25,15 @@ def with_artefact_handling(plan: Plan, sample: Sample, psf: np.ndarray) -> Plan:
     plane = psf[np.unravel_index(psf.argmax(), psf.shape)[:-2]]
     if plane.max() < _SHARP_PSF * plane.sum():
         plan = HotPixelRepair(plan, spike_threshold(sample.trial_tiles))
-    return BorderMasking(plan, psf.shape)
+    return BorderMasking(plan, psf)
 
 
 class _Masking(Wrapper):
     """Hide some pixels of each block from the inner plan. They stay as they are."""
+
+    def __init__(self, inner: Plan, psf: np.ndarray) -> None:
+        super().__init__(inner)
+        self._psf = psf
 
     @abstractmethod
     def _masked(self, block: Field) -> Field:
@@ -48,25 +51,22 @@ class _Masking(Wrapper):
 class BorderMasking(_Masking):
     """Mask a plain border around the picture, and hairlines along its sides."""
 
-    def __init__(self, inner: Plan, psf_shape: tuple[int, ...]) -> None:
-        super().__init__(inner)
-        self._psf_shape = psf_shape
-
     def _masked(self, block: Field) -> Field:
-        valid = restrict_valid(block.valid, inside_border(block.raw, self._psf_shape))
+        valid = restrict_valid(block.valid, inside_border(block.raw, self._psf.shape))
         return block.with_valid(restrict_valid(valid, inside_hairlines(block.raw)))
 
 
 class WildValueMasking(_Masking):
-    """Mask wild values, for an image that is not in memory. See `without_wild_values`."""
+    """Mask wild values, in an image that is not in memory and so cannot be searched for them beforehand."""
 
     def _masked(self, block: Field) -> Field:
-        return without_wild_values(block)
+        return without_wild_values(block, self._psf)
 
 
-def without_wild_values(image: Field) -> Field:
+def without_wild_values(image: Field, psf: np.ndarray | None = None) -> Field:
     """Return the image with any wild values masked, and with the range and units of the rest."""
-    if (wild := wild_mask(image.raw, image.valid, image.low, image.high)) is None:
+    wild = wild_mask(image.raw, image.valid, image.high - image.low, 1.0 if psf is None else psf.max())
+    if wild is None:
         return image
     valid = ~wild if image.valid is None else image.valid & ~wild
     masked, rest = image.with_valid(valid), Field(image.raw, 0, ~valid)
@@ -75,11 +75,12 @@ def without_wild_values(image: Field) -> Field:
     return masked
 
 
-def check_and_sample(part: Part) -> tuple[Field | ChunkedImage, Sample]:
-    """Return what `part.check_and_sample` does, but with the wild values of an image in memory masked."""
-    image, sample = part.check_and_sample()
-    if isinstance(image, Field) and (masked := without_wild_values(image)) is not image:
-        return masked, replace(sample_of(masked), is_bayer=part.is_bayer)
+def resampled_without_wild_values(
+    image: Field | ChunkedImage, sample: Sample, psf: np.ndarray | None = None
+) -> tuple[Field | ChunkedImage, Sample]:
+    """Return an image and its sample, with the wild values masked if the image is in memory."""
+    if isinstance(image, Field) and (masked := without_wild_values(image, psf)) is not image:
+        return masked, replace(sample_of(masked), is_bayer=sample.is_bayer)
     return image, sample
 
 

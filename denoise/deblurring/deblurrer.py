@@ -28,7 +28,6 @@ from ..engine.sigma_map import checked_map, read_map, split_sigma
 from ..hints import Boundary, CallKeywords, DeblurMethodName, PenaltyName, Prior
 from ..noise.model import NoiseModel
 from ..report import Report, warn_of_caveats
-from .artefacts import check_and_sample
 from .blur import ImageBlur
 from .methods import checked_options, validate_blur
 from .methods.base import DeblurOptions
@@ -177,7 +176,7 @@ class Deblurrer:
         with progress_bars("deblur", progress):
             options = replace(self._options, rng=rng)
             result, report = deblur_image(
-                *check_and_sample(part), self._blur, options, callback, self._sigma_map
+                *part.check_and_sample(), self._blur, options, callback, self._sigma_map
             )
         return warn_and_return(result, report, full_output)
 

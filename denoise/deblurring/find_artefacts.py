@@ -10,9 +10,11 @@ import numpy as np
 _MIN_CLIPPED_COUNT = 4
 _MIN_CLIPPED_RATIO = 3  # over the number of samples one level lower
 
-# A value is wild if it lies this many times further from the rest than any value that is not.
-_WILD_RATIO = 1e3
-_TAME_SPREADS = 100  # All values within this many times the spread of the commoner ones are tame.
+_TAME_SPREADS = 2  # No value within this many times the spread of the commoner ones is wild.
+# Values that lie this many times further out than all the others are wild, if they form a spot too small to
+# be blurred light. Beyond the second ratio they are wild in any case, as they leave no digits for the rest.
+_WILD_RATIO, _EXTREME_RATIO = 10, 1e6
+_MAX_WILD_AREA = 0.5  # of the PSF's area, which is 1 over its peak
 _SPREAD_VALUES = 1 << 12  # ample for that spread
 _MIN_DISTINCT_FOR_SPREAD = 40
 
@@ -48,24 +50,34 @@ def saturated_mask(data: np.ndarray, valid: np.ndarray | None) -> np.ndarray | N
     return mask if mask.any() else None
 
 
-def wild_mask(data: np.ndarray, valid: np.ndarray | None, low: float, high: float) -> np.ndarray | None:
+def wild_mask(data: np.ndarray, valid: np.ndarray | None, extent: float, psf_peak: float) -> np.ndarray | None:
     """Return the pixels of (channel, *space) data that hold wild values, or None if there are none.
 
-    Such a value marks missing data or is a fault, since a blurred light would have a flank. It would leave
-    no digits for the rest. `low` and `high` are the range of the `valid` data.
+    Such values mark missing data, or are faults. `extent` is the range of the `valid` data. Lone pixels that
+    are not extreme are left to the repair of hot pixels.
     """
     picks = np.unravel_index(np.linspace(0, data.size - 1, _SPREAD_VALUES, dtype=int), data.shape)
-    distinct = np.unique(data[picks] if valid is None else data[picks][valid[picks[1:]]]).astype(float)
+    distinct = np.unique(data[picks] if valid is None else data[picks][valid[picks[1:]]])
     if len(distinct) < _MIN_DISTINCT_FOR_SPREAD:
         return None
     bottom, middle, top = (float(distinct[int(share * len(distinct))]) for share in (0.05, 0.5, 0.95))
-    tame = _TAME_SPREADS * (top - bottom)
-    if max(high - middle, middle - low) < _WILD_RATIO * tame:
+    if extent < _WILD_RATIO * (tame := _TAME_SPREADS * (top - bottom)):
         return None
-    distances = np.where(True if valid is None else valid, np.abs(data.astype(float) - middle).max(axis=0), 0)
-    ladder = np.append(tame, np.unique(distances[distances > tame]))
-    (gaps,) = np.nonzero(ladder[1:] / _WILD_RATIO > ladder[:-1])
-    return distances > ladder[gaps[0]] if len(gaps) else None
+    from scipy import ndimage
+
+    distances = np.abs(data / 2 - middle / 2).max(axis=0)  # Halves cannot overflow.
+    distances = distances if valid is None else np.where(valid, distances, 0)
+    ladder = np.append(tame / 2, np.unique(distances[distances > tame / 2]))
+
+    def beyond_gap(ratio: float) -> np.ndarray:
+        return distances > ladder[:-1][ladder[1:] / ratio > ladder[:-1]].min(initial=ladder[-1])
+
+    wild = beyond_gap(_EXTREME_RATIO)
+    if (far := beyond_gap(_WILD_RATIO)).any():
+        spots = ndimage.label(far, np.ones((3,) * far.ndim))[0]
+        areas = np.bincount(spots.ravel())
+        wild |= far & ((areas > 1) & (areas * psf_peak < _MAX_WILD_AREA))[spots]
+    return wild if wild.any() else None
 
 
 def restrict_valid(valid: np.ndarray | None, picture: np.ndarray | None) -> np.ndarray | None:

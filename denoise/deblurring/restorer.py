@@ -29,7 +29,7 @@ from ..noise.given import fitted_to, noise_for, notes_on_places
 from ..noise.places import rms
 from ..noise.stripes import find_stripes
 from ..report import Report
-from .artefacts import WildValueMasking, check_and_sample
+from .artefacts import WildValueMasking, resampled_without_wild_values, without_wild_values
 from .blur import ImageBlur
 from .methods import GENERAL, METHODS, plan_for, validate_blur
 from .methods.base import DeblurMethod, DeblurOptions
@@ -128,7 +128,7 @@ def deblur_image(
         method, plan, noise = method or GENERAL, Unchanged(), None
     else:
         method, plan, noise = plan_for(method, sample, blur, options)
-        plan = plan if isinstance(image, Field) else WildValueMasking(plan)
+        plan = plan if isinstance(image, Field) else WildValueMasking(plan, blur.psf)
 
     result, outcome = run_plan(removing(stripes, plan), image, as_read, callback)
 
@@ -162,9 +162,11 @@ def estimate_blur(image: Field | ChunkedImage, sample: Sample, *, allow_blank: b
     """Estimate a picture's blur. A blank picture raises ValueError, unless that is allowed."""
     from .blind.estimate import BlankPicture, Verdict, estimate_kernel
 
+    image, sample = resampled_without_wild_values(image, sample)
     try:
         with stage("estimating the blur", unit=""):
-            kernel, verdict = estimate_kernel(image if isinstance(image, Field) else sample.typical_region())
+            region = image if isinstance(image, Field) else without_wild_values(sample.typical_region())
+            kernel, verdict = estimate_kernel(region)
     except BlankPicture:
         if not allow_blank:
             raise

@@ -5,6 +5,7 @@ import numpy as np
 from inverse._shared.checks import checked_choice, checked_count, checked_number
 from inverse.descent.loop import Seed
 from inverse.descent.names import Step
+from inverse.descent.vectors import norm
 from inverse.operators.blur import BOUNDARIES
 from inverse.penalties import Penalty, penalty_for
 
@@ -39,6 +40,9 @@ _EMPTY_FRACTION = 0.05
 # peaks have fewer than this many photons.
 _DARK_NOISE_FRACTION = 0.35
 _FEW_PHOTONS = 300
+# Brighter ones count too if they are crowded points: if blurring them again leaves at most this many times
+# the share of their variance that it leaves of the PSF's own.
+_MAX_POINT_SMOOTHNESS = 1.15
 
 
 def checked_options(
@@ -113,7 +117,7 @@ def plan_for(
 def _method_for_image(sample: Sample, noise: NoiseModel, blur: ImageBlur, options: DeblurOptions) -> str:
     """Return the method that best suits an image."""
     is_measured = options.white_sigma(sample) is None
-    if blur.lens or (is_measured and blur.psf.min() >= 0 and _is_photon_limited(sample, noise)):
+    if blur.lens or (is_measured and blur.psf.min() >= 0 and _is_photon_limited(sample, noise, blur)):
         return "poisson"
     is_drawing = is_measured and not (noise.sigma or noise.doubtful)
     has_square_pixels = len(sample.shape) == 2 and max(sample.spacing) < 1.001
@@ -123,7 +127,16 @@ def _method_for_image(sample: Sample, noise: NoiseModel, blur: ImageBlur, option
     return GENERAL
 
 
-def _is_photon_limited(sample: Sample, noise: NoiseModel) -> bool:
+def _is_made_of_points(tiles: np.ndarray, psf: np.ndarray) -> bool:
+    """Whether a grey image's detail is as fine as that of the PSF itself."""
+    from scipy.signal import fftconvolve
+
+    detail = np.nan_to_num(tiles[0] - np.nanmean(tiles, dtype=float))
+    image_share, psf_share = (norm(fftconvolve(values, psf)) / norm(values) for values in (detail, psf))
+    return image_share**2 < _MAX_POINT_SMOOTHNESS * psf_share**2
+
+
+def _is_photon_limited(sample: Sample, noise: NoiseModel, blur: ImageBlur) -> bool:
     """Whether the image is a stack with photon noise, or is grey with points of light or few photons."""
     if not noise.sigma or len(sample.shape) < 2:
         return False
@@ -133,7 +146,8 @@ def _is_photon_limited(sample: Sample, noise: NoiseModel) -> bool:
     height, ground_noise = peak - ground, float(noise.deviation(ground))
     has_points = height > _POINT_DEVIATIONS * ground_noise and bulk - ground < _EMPTY_FRACTION * height
     has_photon_noise = noise.is_poissonian and noise.gain > 0 and (noise.is_white or is_volume)
-    is_dim = (
-        ground_noise < _DARK_NOISE_FRACTION * noise.deviation(peak) and height < _FEW_PHOTONS * noise.gain
-    )
-    return bool((is_grey and has_points) or (has_photon_noise and (is_volume or (is_grey and is_dim))))
+    if (is_grey and has_points) or (has_photon_noise and is_volume):
+        return True
+    if not (is_grey and has_photon_noise and ground_noise < _DARK_NOISE_FRACTION * noise.deviation(peak)):
+        return False
+    return height < _FEW_PHOTONS * noise.gain or _is_made_of_points(tiles, blur.squeezed_psf)

@@ -22,7 +22,7 @@ from ...noise.colour import principal_colours
 from ...noise.level import data_weights
 from ...noise.model import NoiseModel
 from ..find_artefacts import inside_bars, restrict_valid, saturated_mask
-from .highlights import refine_highlights
+from .highlights import recover_bright_bodies, sharpen_small_lights
 
 # These were tuned on the benchmark data.
 _MAX_NOISE_OVER_FINE = (
@@ -178,7 +178,7 @@ def _weights(term: Fidelity, field: Field, noise: NoiseModel | None) -> np.ndarr
 
 
 def _fill_clipped_and_missing(
-    term: Fidelity, x: np.ndarray, noise_source: _NoiseSource, settings: Settings, small_lights: bool
+    term: Fidelity, x: np.ndarray, noise_source: _NoiseSource, settings: Settings, refine_highlights: bool
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """Return the data with clipped and missing values replaced by what a rough solve from `x` predicts.
 
@@ -196,7 +196,9 @@ def _fill_clipped_and_missing(
         chosen = noise_source.choose(term, rows, level)
     rough = replace(settings, step="cg", tol=_ROUGH_TOL, max_iter=_ROUGH_STEPS)
     predicted = term.forward(regularise(term, x, Huber(), chosen.beta(Huber()), rough).x)
-    excess = None if term.saturated is None else refine_highlights(term, x, predicted, small_lights=small_lights)
+    if refine_highlights and term.saturated is not None:
+        sharpen_small_lights(term, x, predicted, chosen.beta(Huber()), rough)
+    excess = None if term.saturated is None else recover_bright_bodies(term, x, predicted)
     if term.weights is not None:
         data = np.where(term.weights, data, predicted)
     if term.saturated is not None:
@@ -225,7 +227,7 @@ def prepare_problem(
     *,
     has_prior: bool,
     separate_colours: bool,
-    small_lights: bool,
+    refine_highlights: bool,
 ) -> PreparedProblem:
     """Prepare a picture for a solver. With a `calibration`, repeat its choices instead of making new ones.
 
@@ -240,7 +242,7 @@ def prepare_problem(
     unmixed_term = Fidelity(blur, data, valid, saturated_mask(data, field.valid))
     x, excess = unmixed_term.initial_guess(), None
     if unmixed_term.saturated is not None or valid is not None:
-        data, excess = _fill_clipped_and_missing(unmixed_term, x, noise_source, settings, small_lights)
+        data, excess = _fill_clipped_and_missing(unmixed_term, x, noise_source, settings, refine_highlights)
         unmixed_term = _term_without_holes(blur, data, valid)
         if not has_prior:  # Start afresh, or early stopping would stop at once.
             x = unmixed_term.initial_guess()

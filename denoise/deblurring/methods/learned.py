@@ -29,7 +29,7 @@ _SIGMA_SCHEDULE = np.geomspace(2.8, 0.77, 5)[[0, 1, 2, 3, 4, 4]]
 _STEPS = len(_SIGMA_SCHEDULE) - 1
 # That error is taken to be at most this many times the noise. Beside a very bright body it can be far more,
 # and the few steps of a fit could then not hold the scene's border to the data.
-_MAX_ERROR_OVER_NOISE = 10
+_MAX_ERROR_OVER_NOISE = 12
 _PRIOR_WEIGHT = 0.6  # of the denoised image, against the data
 # β implies a noise level that includes the PSF's error. The measured level moves this far towards that one.
 _MODEL_ERROR_WEIGHT = 0.3

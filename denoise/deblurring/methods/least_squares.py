@@ -118,7 +118,7 @@ class LeastSquaresMethod(DeblurMethod):
             has_prior=self.has_prior,
             # A bound, or a given β, is meant for the channels as they are.
             separate_colours=self.has_prior and not options.nonnegative and options.beta is None,
-            small_lights=self.refines_highlights,
+            refine_highlights=self.refines_highlights,
         )
 
         def to_image(_: object = None) -> np.ndarray:

@@ -21,6 +21,7 @@ from ...engine.plan import Outcome, Plan
 from ...noise import NoiseModel
 from ...noise.estimate import noise_model
 from ...noise.level import place_factors
+from ..artefacts import without_wild_values
 from ..blur import ImageBlur
 from ..find_artefacts import saturated_mask
 from .base import MIN_HALO, DeblurMethod, DeblurOptions
@@ -72,7 +73,7 @@ class Poisson(DeblurMethod):
     ) -> None:
         super().__init__(sample, noise, blur, options)
         assert noise is not None
-        self._noise, region = noise, sample.typical_region()
+        self._noise, region = noise, without_wild_values(sample.typical_region(), blur.psf)
         raw, valid = region.squeezed()
         unit = self._unit = region.unit  # Squares of the image's own values might overflow.
         scaled_noise = replace(noise, sigma=noise.sigma / unit, intensities=noise.intensities / unit)
@@ -187,9 +188,7 @@ class Poisson(DeblurMethod):
             blur: Blur | NearBlur = NearBlur(channel.psf, shape, channel.margins)
         else:
             blur = Blur(channel.psf, shape, boundary)
-        counts = np.where(where, (image[index] / self._unit - channel.zero) / channel.gain, 0).astype(
-            np.float32
-        )
+        counts = (np.where(where, image[index] / self._unit - channel.zero, 0) / channel.gain).astype(np.float32)
         mean_light = float(np.mean(counts, where=where, dtype=float)) - channel.background
         weights = self._place_weights(block, index)
         if self._overviews and isinstance(blur, NearBlur):
