@@ -35,6 +35,7 @@ test-napari: .venv/.napari
 # Every picture of the manual. The screenshot needs those system packages too.
 pictures: .venv/.napari
 	$(BIN)/python docs/pictures/make.py
+	$(BIN)/python docs/pictures/restored.py
 	$(SCREEN) $(BIN)/python docs/pictures/screenshot.py
 
 # Adds PyTorch, which is large, so that `make test` tests training/ too.

@@ -63,7 +63,12 @@ def real(folder):
 
     def row(path):
         result, warned, seconds = deblurred(picture := read(path))
-        return [path.name, "yes" if warned else "no", "no" if np.array_equal(result, picture) else "yes", seconds]
+        return [
+            path.name,
+            "yes" if warned else "no",
+            "no" if np.array_equal(result, picture) else "yes",
+            seconds,
+        ]
 
     table(["Picture", "Warns", "Deblurred", "Seconds"], map(row, sorted(folder.glob("blurred/*"))))
 

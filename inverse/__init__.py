@@ -26,7 +26,7 @@ Modules
 descent
     Step-size rules, functions that combine them, and the loop that every solver runs on.
 operators
-    Linear operators for `tikhonov`, such as blurs and masks, and adapters for SciPy and PyLops.
+    Linear operators, such as blurs, masks and projections, and adapters for SciPy and PyLops.
 penalties
     Penalties for `tikhonov`: Huber, total variation, least squares and Tukey.
 preconditioners

@@ -29,6 +29,9 @@ class Scheme(NamedTuple):
     inner_steps: int  # the most steps in a fit to the data
     inner_tol: float = 0.0  # the fall in the residual that ends them sooner
     inner_rule: str = "cg"
+    # The power to which the preconditioner is raised. A few steps with all of it can put large errors where
+    # the operator sees little, unless it is nearly exact.
+    preconditioning: float = 1.0
     momentum: float = 0.0  # the fraction of the last step that is added before the next
     warm_start: float = 0.0  # the fraction of the last fit's move with which the next one begins
 
@@ -82,7 +85,7 @@ class Splitting(Problem):
         def matrix(p: np.ndarray) -> np.ndarray:
             return term.gram(p, term.weights) + weight * p
 
-        M = None if self._response is None else self._response.inverse(weight)
+        M = None if self._response is None else self._response.inverse(weight, scheme.preconditioning)
         steps, tol = scheme.inner_steps, scheme.inner_tol
         self._inner_steps = improve(
             matrix, fitted, downhill, step=scheme.inner_rule, max_iter=steps, tol=tol, M=M

@@ -50,7 +50,9 @@ def saturated_mask(data: np.ndarray, valid: np.ndarray | None) -> np.ndarray | N
     return mask if mask.any() else None
 
 
-def wild_mask(data: np.ndarray, valid: np.ndarray | None, extent: float, psf_peak: float) -> np.ndarray | None:
+def wild_mask(
+    data: np.ndarray, valid: np.ndarray | None, extent: float, psf_peak: float
+) -> np.ndarray | None:
     """Return the pixels of (channel, *space) data that hold wild values, or None if there are none.
 
     Such values mark missing data, or are faults. `extent` is the range of the `valid` data. Lone pixels that

@@ -42,7 +42,7 @@ _MAX_STRENGTH_FACTOR = 3
 _NO_BLUR_FOUND = Note("no blur was found, so the picture is left as it is; give a psf to sharpen it anyway")
 _BLANK_FRAME = Caveat("a blank frame has no blur to estimate, so it is left as it is")
 _DOUBTFUL_ESTIMATE = QualityWarning(
-    "the estimate of the blur is doubtful, so look at the result; a crop with bold edges may give a better psf"
+    "the estimate of the blur is doubtful, so look at the result; a crop may give a better psf"
 )
 _FAILED_ESTIMATE = QualityWarning(
     "no estimate of the blur holds up, so the picture is left as it is; give a psf, perhaps that of a crop"

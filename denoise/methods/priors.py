@@ -1,4 +1,4 @@
-"""A user's denoiser as the prior of `deblur` or `restore`: checking it, and calling it in the user's units."""
+"""A user's denoiser as the prior of `deblur` or `restore`: checking it, and calling it in their units."""
 
 import inspect
 from collections.abc import Callable

@@ -12,9 +12,13 @@ from .measurement import Measurement
 from .noise import NoiseMeter
 
 # These were tuned on the training photographs, under seven operators and three levels of noise.
-_SCHEME = Scheme(damping=0.8, inner_steps=3, inner_tol=0.27, momentum=0.35, warm_start=0.8)
+_SCHEME = Scheme(
+    damping=0.8, inner_steps=3, inner_tol=0.15, preconditioning=0.5, momentum=0.35, warm_start=0.8
+)
 # If the operator needs no preconditioner, plain steps fit the data well, and hold two arrays fewer.
 _EASY_SCHEME = _SCHEME._replace(inner_rule="sd", inner_tol=0.05, warm_start=0)
+# A bound pulls against the data in every step, so even small errors of a preconditioner would build up.
+_BOUNDED_SCHEME = _SCHEME._replace(inner_steps=10, inner_tol=0.02)
 # The multiplier speeds the filling of what the data do not show, but it magnifies their noise. So as the
 # denoiser's level nears that of the noise, the damping falls to this.
 _NOISY_DAMPING = 0.2
@@ -35,7 +39,8 @@ _MEASURING_CAUTION = 1.2, 1.7
 class Annealing(Splitting):
     """The splitting under that schedule, in `steps` steps. If `sigma` is None, it is measured on the way.
 
-    `contrast` is the deviation of a rough image, and `strength` is as for `restore`.
+    `contrast` is the deviation of a rough image, and `strength` is as for `restore`. `is_bounded` says that
+    the denoiser clips its result.
     """
 
     def __init__(
@@ -47,8 +52,10 @@ class Annealing(Splitting):
         sigma: float | None,
         strength: float,
         steps: int,
+        is_bounded: bool,
     ) -> None:
         self._deviation, meter = _FIRST_DEVIATION * contrast, None
+        self._is_exact = sigma is not None and sigma < _LEAST_NOISE * contrast
         if sigma is None:  # At first, all of the data's fine detail is taken for noise.
             sigma = (meter := NoiseMeter(measurement))(np.zeros_like(x))
             self._deviation = max(self._deviation, _MEASURING_MARGIN * sigma)
@@ -56,13 +63,18 @@ class Annealing(Splitting):
         self._caution = float(np.interp(measurement.mean_diagonal, (0, 1), _MEASURING_CAUTION))
         self._mean: np.ndarray | None = None
         schedule = self._stages(contrast, math.sqrt(strength), meter)
-        scheme = _EASY_SCHEME if measurement.response is None else _SCHEME
-        super().__init__(measurement.term, x, denoiser, schedule, scheme, measurement.response)
+        scheme = _EASY_SCHEME if measurement.response is None else _BOUNDED_SCHEME if is_bounded else _SCHEME
+        response = None if is_bounded else measurement.response
+        super().__init__(measurement.term, x, denoiser, schedule, scheme, response)
 
-    @property
-    def result(self) -> np.ndarray:
-        """The mean of the last iterates, or the present one if the run was cut short."""
-        return self.x if self._steps_left or self._mean is None else self._mean
+    def finish(self) -> np.ndarray:
+        """Return the mean of the last iterates, or the present one if the run was cut short."""
+        if self._steps_left or self._mean is None:
+            return self.x
+        if self._is_exact:  # The steps took the data to be noisier than they are, so fit them once more.
+            self._extrapolated, self._multiplier, self._move = self._mean, None, None
+            self.fit(_PRIOR_WEIGHT * (self.sigma / self._deviation) ** 2)
+        return self._mean
 
     def record(self) -> dict[str, float]:
         return {"deviation": self._deviation, "change": self._change, "inner": self._inner_steps}

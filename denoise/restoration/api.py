@@ -189,7 +189,7 @@ def restore(
             x = measurement.operator.to_components(start - measurement.offset, 1 / measurement.unit)[None]
         prior_of_x = _working_prior(denoiser, measurement, values.real.dtype, nonnegative)
         level = None if level is None else level / measurement.data_unit
-        annealing = Annealing(measurement, x, contrast, prior_of_x, level, strength, steps)
+        annealing = Annealing(measurement, x, contrast, prior_of_x, level, strength, steps, nonnegative)
         del x
 
         def to_image(x: np.ndarray) -> np.ndarray:
@@ -204,11 +204,13 @@ def restore(
 
         run = descend(annealing, constant(1), max_iter=steps, callback=after_step)
 
-    x, misfit, noise = annealing.result, measurement.misfit(annealing.result), annealing.sigma
+    x, noise = annealing.finish(), annealing.sigma
+    del annealing
+    misfit, is_finished = measurement.misfit(x), run.reason != Reason.CALLBACK
+    allowed = math.sqrt(max(strength, 1)) * max(_MISMATCH_SIGMAS * noise, _MISMATCH_FRACTION)
     notes: list[str] = [] if measurement.sees_mean else [_NO_MEAN]
     notes += [_TAKEN_AS_REAL] * (is_complex is None and not measurement.operator.complex_image)
-    is_finished = run.reason != Reason.CALLBACK
-    notes += [_MISMATCH] * (is_finished and misfit > max(_MISMATCH_SIGMAS * noise, _MISMATCH_FRACTION))
+    notes += [_MISMATCH] * (is_finished and sigma is not None and misfit > allowed)
     report = Report(
         method="learned",
         step="annealed",
@@ -220,7 +222,6 @@ def restore(
         history={**run.history, "deviation": run.history["deviation"] * measurement.unit},
         notes=tuple(notes),
     )
-    del annealing
     warn_of_caveats(report, stacklevel=2)
     return (to_image(x), report) if full_output else to_image(x)
 

@@ -76,10 +76,7 @@ class WorkingOperator(Operator):
 
     def users_forward(self, image: Array) -> Array:
         """Apply the user's operator, without weights or a scale."""
-        values = self._call(self.operator.forward, image, self.operator.output_shape)
-        if values.dtype.kind == "c" and not self.complex_data:
-            raise TypeError("the operator returns complex values; give it a complex dtype, or set is_complex")
-        return values
+        return self._call(self.operator.forward, image, self.operator.output_shape)
 
     def forward(self, x: Array) -> Array:
         return self.to_working_data(self.users_forward(self.to_image(x)), self.scale)
@@ -135,7 +132,7 @@ class Measurement:
 
 
 def _normalise(operator: WorkingOperator) -> tuple[np.ndarray, float, Response | None]:
-    """Check the operator and set its scale. Return the data that it gives, AᵀA's mean diagonal and response."""
+    """Check the operator and set its scale. Return which data it gives, AᵀA's mean diagonal and response."""
     probe = np.random.default_rng(0).standard_normal(operator.input_shape, np.float32)
     values = operator.users_forward(operator.to_image(probe))
     if not np.isfinite(values).all():

@@ -1,5 +1,6 @@
-"""A user's operator, checked against the data's shape, and repeated for each colour where it is a grey one."""
+"""A user's operator, checked against the data's shape, and repeated for each colour if it is a grey one."""
 
+import copy
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -61,6 +62,9 @@ def _fitted(operator: Any, shape: Shape | None, data_shape: Shape) -> Operator:
         raise ValueError(f"the operator gives shape {checked.output_shape}, but data has {data_shape}{hint}")
     if shape not in (None, checked.input_shape):
         raise ValueError(f"shape is {shape}, but the operator takes {checked.input_shape}")
+    if not checked.is_complex and np.iscomplexobj(checked.forward(np.ones(checked.input_shape, np.float32))):
+        checked = copy.copy(checked)  # It does not say that it is complex, but it is.
+        checked.is_complex = True
     return checked
 
 

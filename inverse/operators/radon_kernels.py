@@ -4,7 +4,7 @@ A ray is sampled at unit steps, by bilinear interpolation, at as many places as 
 `PADDING` zeros on every side, and `centre` is the (row, column) of the axis of rotation in it. `sinogram` has
 the axes (angle, bin).
 
-The loops run across the rays, and not along them, so that one sample need not wait for the last.
+Each line of samples across the rays is located first, in a loop of its own, which the compiler can vectorise.
 """
 
 import math

@@ -50,9 +50,9 @@ class Response:
         logarithms = np.log(typical.clip(_MIN_RESPONSE * typical.max())).astype(np.float32)
         return cls(grid, np.exp(_along_axes([band.T for band in bands], logarithms)))
 
-    def inverse(self, shift: Array | np.floating) -> Callable[[Array], Array]:
-        """Return a function that applies the inverse of the convolution plus `shift` along the last axes."""
-        response = 1 / (self.power + shift)
+    def inverse(self, shift: Array | np.floating, exponent: float = 1.0) -> Callable[[Array], Array]:
+        """Return a function that applies (convolution + `shift`) ** −`exponent` along the last axes."""
+        response = 1 / (self.power + shift) ** exponent
 
         def apply(r: Array) -> Array:
             result, space = np.empty_like(r), r.shape[-len(self.grid) :]

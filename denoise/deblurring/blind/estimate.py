@@ -1,4 +1,4 @@
-"""Estimate a picture's kernel: decide if it is blurred, search, judge the result, and if need be try again."""
+"""Estimate a picture's kernel: decide if it is blurred, search, judge the result, and perhaps try again."""
 
 import math
 from enum import Enum, auto
@@ -11,7 +11,7 @@ from inverse.fidelity import fill_holes
 
 from ...arrays.field import Field
 from ..find_artefacts import inside_border, restrict_valid, saturated_mask
-from .judge import Judge
+from .judge import Judge, Signs
 from .search import WIDE_WINDOW_SIDE, Level, Start, best_window, coarse_to_fine, likeliest_kernel, polished
 from .statistics import ripple, slope_sizes, steepness
 
@@ -40,8 +40,12 @@ _STARTS = Start(9, 2.5), Start(9, 0.4), Start(13, 1)
 _SECOND_STARTS = Start(25, 4, 8, by_evidence=False), Start(17, 15, 8, by_evidence=False)
 _HALF_START = Start(17, 2.5, by_evidence=False)
 _MIN_KNOWN_SHARE = 0.25  # of a half
-# The judge's scores below which there is a second search, a warning, and no deblurring.
-_SEARCH_AGAIN_BELOW, _DOUBTFUL_BELOW, _FAILED_BELOW = 2.0, 0.75, -0.3
+# The scores below which there is a second search, a warning, and no deblurring.
+_SEARCH_AGAIN_BELOW, _DOUBTFUL_BELOW, _FAILED_BELOW = 2.0, 0.75, -1.8
+# Most doubtful kernels still do good. Those that do harm make the scene ring, and so must score more,
+_STRONG_RINGING, _RINGING_FAILED_BELOW = 0.75, -0.3
+# or they have collapsed, with this share of their light in a dot of this side.
+_COLLAPSED_SHARE, _DOT_SIDE = 0.85, 5
 
 
 class BlankPicture(ValueError):
@@ -133,6 +137,16 @@ def _second_search(pyramid: list[Level], size: int, sigma: float) -> list[np.nda
     return kernels
 
 
+def _verdict(kernel: np.ndarray, signs: Signs) -> Verdict:
+    if signs.score >= _DOUBTFUL_BELOW:
+        return Verdict.SOUND
+    has_collapsed = (
+        ndimage.uniform_filter(kernel, _DOT_SIDE, mode="constant").max() * _DOT_SIDE**2 > _COLLAPSED_SHARE
+    )
+    least = _RINGING_FAILED_BELOW if signs.ringing > _STRONG_RINGING else _FAILED_BELOW
+    return Verdict.FAILED if has_collapsed or signs.score < least else Verdict.DOUBTFUL
+
+
 def estimate_kernel(field: Field) -> Estimate:
     """Return the kernel that blurred the picture, with a verdict on it."""
     pyramid = [level := _normalised_grey(field)]
@@ -151,10 +165,11 @@ def estimate_kernel(field: Field) -> Estimate:
         side = max(len(kernel) for kernel in (*kernels, *others))
         return Judge(*_window(level, WIDE_WINDOW_SIDE), sigma, side, kernels)
 
-    if (score := judge_for(best).score(best)) < _SEARCH_AGAIN_BELOW:
+    if (signs := judge_for(best).signs(best)).score < _SEARCH_AGAIN_BELOW:
         kernels += _second_search(pyramid, size, sigma)
-        finalists = best, polished(level, max(kernels, key=judge_for().score), sigma)
-        scores = list(map(judge_for(*finalists).score, finalists))
-        best, score = finalists[int(np.argmax(scores))], max(scores)
-    verdict = Verdict.DOUBTFUL if score >= _FAILED_BELOW else Verdict.FAILED
-    return Estimate(best.astype(float), Verdict.SOUND if score >= _DOUBTFUL_BELOW else verdict)
+        judge = judge_for()
+        challenger = polished(level, max(kernels, key=lambda kernel: judge.signs(kernel).score), sigma)
+        judge = judge_for(best, challenger)
+        finalists = [(judge.signs(kernel), kernel) for kernel in (best, challenger)]
+        signs, best = max(finalists, key=lambda finalist: finalist[0].score)
+    return Estimate(best.astype(float), _verdict(best, signs))

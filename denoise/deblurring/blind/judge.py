@@ -13,6 +13,7 @@ from .statistics import ripple, slope_sizes
 _RIM = 6  # pixels beside the frame and unknown pixels, where the scene is too uncertain to judge
 _RINGING_WIDTH = 1.5  # pixels; ringing outlasts a blur of this width, and noise does not
 _TYPICAL_SQUARED_SLOPE = 100  # of a scene at the standard contrast, for a linear filter
+_MODEL_ERROR_VARIANCE = 0.36  # which keeps that filter finite for a picture without noise
 _MAX_SUPPORT = 8  # dB; closer agreement than this says no more
 _WITNESSES = 3  # so many of the estimates must agree, or all but one if there are no more
 
@@ -26,6 +27,11 @@ class Signs(NamedTuple):
     ripple: float  # the traces of shake that are left in the scene
     support: float  # dB; what it would gain if other estimates were the truth
 
+    @property
+    def score(self) -> float:
+        """The log odds that the kernel sharpens the picture well."""
+        return float(np.dot(_WEIGHTS, self)) + _INTERCEPT
+
 
 # A logistic regression gave these, on 630 estimates from 132 made-up blurs of the training photographs and of
 # print. With them the score is the log odds that a kernel gains over 3.5 dB rather than under 1.8.
@@ -34,7 +40,7 @@ _INTERCEPT = -1.7
 
 
 class Judge:
-    """Scores kernels up to `side` pixels wide on one `picture`, whose noise has the deviation `sigma`.
+    """Finds the `Signs` of kernels up to `side` pixels wide on one `picture`, with noise of `sigma`.
 
     The `witnesses` are estimates from different starts or regions. Wrong ones seldom agree with each other.
     """
@@ -47,7 +53,9 @@ class Judge:
         self._where = inner if inner.any() else known
         self._canvas = canvas = self._canvas_for(dot := np.ones((1, 1)))
         self._unblurred = self._measures(dot)[:3]
-        self._penalty = np.float32((sigma**2 + 0.36) / _TYPICAL_SQUARED_SLOPE) * canvas.roughness
+        self._penalty = (
+            np.float32((sigma**2 + _MODEL_ERROR_VARIANCE) / _TYPICAL_SQUARED_SLOPE) * canvas.roughness
+        )
         self._witnesses = [canvas.spectrum(kernel) for kernel in witnesses]
 
     def _canvas_for(self, kernel: np.ndarray) -> Canvas:
@@ -76,14 +84,11 @@ class Judge:
         gains = sorted((self._gain(blur, other) for other in self._witnesses), reverse=True)
         return Signs(*measures.tolist(), min(gains[min(_WITNESSES, len(gains) - 1) - 1], _MAX_SUPPORT))
 
-    def score(self, kernel: np.ndarray) -> float:
-        """Return the log odds that `kernel` sharpens the picture well."""
-        return float(np.dot(_WEIGHTS, self.signs(kernel))) + _INTERCEPT
-
 
 def _error(canvas: Canvas, response: np.ndarray, scene: np.ndarray) -> float:
-    """Return the squared error that a filter leaves in a scene of this power, at the best half-pixel shift."""
+    """Return the squared error that a filter leaves in a scene of this power, at its best shift."""
     rows = len(response)
+    # Zeros between the positive and the negative frequencies put the shifts half a pixel apart.
     finer = np.insert(response * scene, [(rows + 1) // 2] * rows, 0, axis=0)
     overlap = 4 * fft.irfft2(finer, [2 * n for n in canvas.shape]).max()
     total = canvas.lags((power(response) + 1) * scene, 0).item()

@@ -188,7 +188,9 @@ class Poisson(DeblurMethod):
             blur: Blur | NearBlur = NearBlur(channel.psf, shape, channel.margins)
         else:
             blur = Blur(channel.psf, shape, boundary)
-        counts = (np.where(where, image[index] / self._unit - channel.zero, 0) / channel.gain).astype(np.float32)
+        counts = (np.where(where, image[index] / self._unit - channel.zero, 0) / channel.gain).astype(
+            np.float32
+        )
         mean_light = float(np.mean(counts, where=where, dtype=float)) - channel.background
         weights = self._place_weights(block, index)
         if self._overviews and isinstance(blur, NearBlur):
