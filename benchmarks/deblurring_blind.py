@@ -27,7 +27,7 @@ def grey(picture):
     return np.asarray(Image.fromarray(picture).convert("L"), float)
 
 
-def shakes(folder, first_seed=5000):
+def shakes(folder, first_seed=6000):
     """Shakes of 7 to 27 pixels, with noise of 1 to 3 grey levels. None was used to design the check."""
     names = "camera", "chelsea", "coins", "rocket", "immunohistochemistry", "cell", "grass", "moon"
     scenes = {
@@ -37,7 +37,7 @@ def shakes(folder, first_seed=5000):
         + [printed_page(SIDE, first_seed + i) for i in range(12)],
     }
     runs = []
-    for kind, scene in ((kind, scene) for kind in scenes for scene in scenes[kind]):
+    for kind, scene in ((name, each) for name, group in scenes.items() for each in group):
         rng = np.random.default_rng(seed := first_seed + len(runs))
         top, left = (rng.integers(max(n - SIDE, 0) + 1) for n in scene.shape)
         psf, sigma = shake(rng.integers(7, 28), seed), rng.uniform(1, 3)

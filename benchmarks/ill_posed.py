@@ -43,7 +43,7 @@ def baart(n):
 PROBLEMS = shaw, gravity, phillips, baart
 
 
-def noisy(exact, level, seed):
+def with_noise(exact, level, seed):
     """Data with white noise of `level` times their RMS, and its deviation."""
     sigma = level * np.sqrt(np.mean(exact**2))
     return np.random.default_rng(seed).normal(exact, sigma), sigma

@@ -1,12 +1,17 @@
-"""Speed and scaling of `inverse.tikhonov`."""
+"""Speed and scaling of `inverse.tikhonov`, and its choice of β."""
 
+import time
 import tracemalloc
+import warnings
+from functools import partial
 
 import numpy as np
 from common import best_time, main, read, table
+from ill_posed import PROBLEMS, with_noise
 from skimage.restoration import denoise_tv_chambolle
 
 from inverse import tikhonov
+from inverse.operators import Blur, Radon
 
 
 def noise(shape):
@@ -71,8 +76,6 @@ def signal(folder):
 
 def preconditioners(folder):
     """What `preconditioner="auto"` rests on: milliseconds to convergence at 256²."""
-    from inverse.operators import Blur
-
     clean = read(folder / "set12/01.png").astype(float)
     noisy = clean + 20 * noise(clean.shape)
     blur = Blur(np.ones((7, 7)) / 49, (250, 250))
@@ -95,5 +98,70 @@ def preconditioners(folder):
     )
 
 
+def choice(solve):
+    """The result with an automatic β, whether it warned, and the choice's time over that of one solve."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        start = time.process_time()
+        result = solve()
+    middle = time.process_time()
+    solve(beta=result.beta)
+    return result, bool(caught), (middle - start) / (time.process_time() - middle) - 1
+
+
+def fredholm(penalty, draws, factors):
+    """The error over that of the best β for the same draw, which is sought among `factors` of the chosen."""
+    tikhonov(noise(9), operator=np.eye(9), penalty=penalty)
+
+    def row(problem, level):
+        (matrix, truth), runs = problem(100), []
+        for seed in range(draws):
+            data, sigma = with_noise(matrix @ truth, level, seed)
+            solve = partial(tikhonov, data, operator=matrix, penalty=penalty, sigma=sigma)
+            result, warned, solves = choice(solve)
+            errors = [np.linalg.norm(solve(beta=factor * result.beta).x - truth) for factor in factors]
+            error = np.linalg.norm(result.x - truth)
+            runs.append([error / min(error, *errors), warned, solves])
+        ratios, warned, solves = np.transpose(runs)
+        unwarned = ratios[warned == 0].max(initial=0)
+        return [
+            problem.__name__,
+            f"{level:.1%}",
+            np.median(ratios),
+            unwarned,
+            int(warned.sum()),
+            np.median(solves),
+        ]
+
+    header = [
+        "Problem",
+        "Noise",
+        "Error over the best, median",
+        "Most, unwarned",
+        "Warnings",
+        "Choice, in solves",
+    ]
+    table(header, (row(problem, level) for problem in PROBLEMS for level in (1e-3, 1e-2)))
+
+
+def least_squares(folder):
+    fredholm("ls", 20, np.geomspace(1e-3, 1e3, 20))
+
+
+def huber(folder):
+    fredholm("huber", 2, (0.01, 0.1, 10))
+
+
+def projections(folder):
+    operator = Radon((256, 256), np.arange(40) * 4.5, circle=False)
+    data = operator @ read(folder / "set12/01.png") + 50 * noise(operator.output_shape)
+
+    def row(sigma):
+        result, _, solves = choice(partial(tikhonov, data, operator=operator, sigma=sigma, tol=3e-3))
+        return [sigma, result.beta, solves]
+
+    table(["`sigma`", "β", "Choice, in solves at `tol=3e-3`"], map(row, (50, None)))
+
+
 if __name__ == "__main__":
-    main(__doc__, tv, multigrid, signal, preconditioners)
+    main(__doc__, tv, multigrid, signal, preconditioners, least_squares, huber, projections)

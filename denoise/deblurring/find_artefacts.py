@@ -1,7 +1,7 @@
 """Find the parts of a picture that are not a blurred view of the scene, and would ring if deblurred.
 
-These are clipped highlights, wild values, and bars, borders and hairlines added later. A "cut" is the edge at which a
-bar or border meets the picture.
+These are clipped highlights, wild values, and bars, borders and hairlines added later. A "cut" is the
+edge at which a bar or border meets the picture.
 """
 
 import numpy as np

@@ -17,12 +17,16 @@ _SCHEME = Scheme(
 )
 # If the operator needs no preconditioner, plain steps fit the data well, and hold two arrays fewer.
 _EASY_SCHEME = _SCHEME._replace(inner_rule="sd", inner_tol=0.05, warm_start=0)
-# A bound pulls against the data in every step, so even small errors of a preconditioner would build up.
-_BOUNDED_SCHEME = _SCHEME._replace(inner_steps=10, inner_tol=0.02)
+# No preconditioner allows for uneven weights. And a bound pulls against the data in every step, so that even
+# small errors of a preconditioner would build up. Both need more steps.
+_THOROUGH_SCHEME = _SCHEME._replace(inner_steps=10, inner_tol=0.02)
 # The multiplier speeds the filling of what the data do not show, but it magnifies their noise. So as the
 # denoiser's level nears that of the noise, the damping falls to this.
 _NOISY_DAMPING = 0.2
+# It is that low from the start if this share of the data have less than this weight, as they are noisy sooner.
+_LOW_WEIGHT_SHARE, _LOW_WEIGHT = 0.3, 0.3
 _PRIOR_WEIGHT = 0.32  # of the denoised image, against the data
+_FINAL_WEIGHT = 8  # the same in a last fit, as the image's error is by then well below the denoiser's level
 # The denoiser's first level, and the least noise that the data are taken to have, over the image's contrast.
 _FIRST_DEVIATION = 0.9
 _LEAST_NOISE = 0.005
@@ -55,7 +59,9 @@ class Annealing(Splitting):
         is_bounded: bool,
     ) -> None:
         self._deviation, meter = _FIRST_DEVIATION * contrast, None
-        self._is_exact = sigma is not None and sigma < _LEAST_NOISE * contrast
+        self._is_precise = measurement.uneven_weights is not None or (
+            sigma is not None and sigma < _LEAST_NOISE * contrast
+        )
         if sigma is None:  # At first, all of the data's fine detail is taken for noise.
             sigma = (meter := NoiseMeter(measurement))(np.zeros_like(x))
             self._deviation = max(self._deviation, _MEASURING_MARGIN * sigma)
@@ -63,7 +69,11 @@ class Annealing(Splitting):
         self._caution = float(np.interp(measurement.mean_diagonal, (0, 1), _MEASURING_CAUTION))
         self._mean: np.ndarray | None = None
         schedule = self._stages(contrast, math.sqrt(strength), meter)
-        scheme = _EASY_SCHEME if measurement.response is None else _BOUNDED_SCHEME if is_bounded else _SCHEME
+        scheme = _EASY_SCHEME if measurement.response is None else _THOROUGH_SCHEME if is_bounded else _SCHEME
+        if (weights := measurement.uneven_weights) is not None:
+            share = np.mean(weights[weights > 0] < _LOW_WEIGHT)
+            damping = np.interp(share, (0, _LOW_WEIGHT_SHARE), (_SCHEME.damping, _NOISY_DAMPING))
+            scheme = _THOROUGH_SCHEME._replace(damping=float(damping))
         response = None if is_bounded else measurement.response
         super().__init__(measurement.term, x, denoiser, schedule, scheme, response)
 
@@ -71,9 +81,9 @@ class Annealing(Splitting):
         """Return the mean of the last iterates, or the present one if the run was cut short."""
         if self._steps_left or self._mean is None:
             return self.x
-        if self._is_exact:  # The steps took the data to be noisier than they are, so fit them once more.
+        if self._is_precise:  # The steps took some data to be noisier than they are, so fit them once more.
             self._extrapolated, self._multiplier, self._move = self._mean, None, None
-            self.fit(_PRIOR_WEIGHT * (self.sigma / self._deviation) ** 2)
+            self.fit(_FINAL_WEIGHT * (self.sigma / self._deviation) ** 2)
         return self._mean
 
     def record(self) -> dict[str, float]:
@@ -88,12 +98,13 @@ class Annealing(Splitting):
 
     def _stages(self, contrast: float, factor: float, meter: NoiseMeter | None) -> Iterator[Stage]:
         """Yield the stages. Each aims anew at the last level, since that moves with the measured noise."""
+        first_damping = self._scheme.damping
         while True:
             noise = factor * max(self.sigma, _LEAST_NOISE * contrast)
             last = noise * max(_FIRST_DEVIATION * contrast / noise, 1) ** (0 if meter else _SHORTFALL)
             self._deviation = last * max(self._deviation / last, 1) ** (1 - 1 / self._steps_left)
             share = min(noise * (self._caution if meter else 1) / self._deviation, 1) ** 2
-            damping = (1 - share) * _SCHEME.damping + share * _NOISY_DAMPING
+            damping = (1 - share) * first_damping + share * _NOISY_DAMPING
             self._scheme = self._scheme._replace(damping=damping)
             yield Stage(_PRIOR_WEIGHT * share, self._deviation)
             if meter:

@@ -9,6 +9,7 @@ from typing import Any, Literal, Unpack, overload
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
+from scipy.ndimage import uniform_filter
 
 from inverse._shared.checks import checked_count, checked_number, checked_real_array
 from inverse._shared.progress import stage
@@ -32,6 +33,9 @@ from .prior import by_components, for_complex_image, turning_trained_prior
 from .smooth_fit import needs_imaginary_part, smooth_fit
 
 _MIN_CONTRAST = 1e-6  # in working units, for data that show a constant
+# An array of sigma sets the denoiser's level by its noisier regions: those with this share of the data, when
+# the precision is averaged over so many neighbours along each axis.
+_NOISY_SHARE, _PRECISION_WINDOW = 0.25, 5
 # The data do not fit if the misfit exceeds both this multiple of their noise and this fraction of their RMS.
 _MISMATCH_SIGMAS = 3
 _MISMATCH_FRACTION = 0.03
@@ -175,8 +179,7 @@ def restore(
                 f"the trained prior needs an image of at least 16 pixels a side, not {whole.input_shape}; "
                 "give its shape=, or another prior, or use inverse.tikhonov"
             )
-        working.weights = weights
-        return (measurement := measurement_of(working, values)), smooth_fit(measurement)
+        return (measurement := measurement_of(working, values, weights)), smooth_fit(measurement)
 
     with progress_bars("restore", progress), stage("restoring", steps) as advance:
         measurement, x = measured(bool(is_complex))
@@ -249,8 +252,12 @@ def _noise_and_weights(sigma: Any, present: np.ndarray) -> tuple[float | None, n
         raise ValueError(f"sigma has the shape {deviations.shape}, but data has {present.shape}") from None
     if not (deviations > 0).all():
         raise ValueError("an array of sigma must be positive at every datum")
-    usable = deviations[np.isfinite(deviations)]
-    level = float(np.median(usable)) if usable.size else 1.0
+    if not (usable := np.isfinite(deviations)).any():
+        return None, usable
+    least = float(deviations.min())
+    precision = uniform_filter((least / deviations) ** 2, _PRECISION_WINDOW)[usable]
+    precision /= uniform_filter(usable * 1.0, _PRECISION_WINDOW)[usable]
+    level = least / math.sqrt(max(np.quantile(precision, _NOISY_SHARE), 1e-12))
     return level, (level / deviations).astype(np.float32)
 
 

@@ -93,7 +93,8 @@ class WorkingOperator(Operator):
 class Measurement:
     """A data term in working units. Its arrays have a first axis of length 1, as all components are coupled.
 
-    A typical singular value of its operator is 1, among those that are not zero, and so is the data's RMS.
+    Without weights, a typical singular value of its operator is 1, among those that are not zero. So is the
+    data's RMS.
 
     Attributes
     ----------
@@ -119,6 +120,12 @@ class Measurement:
     response: Response | None
     sees_mean: bool
 
+    @property
+    def uneven_weights(self) -> np.ndarray | None:
+        """The data's weights, unless they say only which data are missing."""
+        weights = self.operator.weights
+        return None if weights is None or weights.dtype == bool else weights
+
     def to_image(self, x: Array, dtype: np.dtype) -> Array:
         """Return working components as an image in the user's units, with real parts of type `dtype`."""
         image = self.operator.to_image(x[0].astype(dtype))
@@ -139,7 +146,7 @@ def _normalise(operator: WorkingOperator) -> tuple[np.ndarray, float, Response |
         raise ValueError("the operator returns NaN or infinity")
     if not (given := values != 0).any():
         raise ValueError("the operator sees nothing: it maps every image to zero")
-    if operator.weights is not None and not (given := given & (operator.weights > 0)).any():
+    if operator.weights is not None and not (given := given & operator.weights).any():
         raise ValueError("data has no usable value: all that the operator gives are NaN, infinite or masked")
     operator.scale = 1 / magnitude(values)
     values = operator.to_working_data(values, operator.scale)
@@ -162,9 +169,11 @@ def _normalise(operator: WorkingOperator) -> tuple[np.ndarray, float, Response |
     return given, first / typical / probe.size, response
 
 
-def measurement_of(operator: WorkingOperator, data: np.ndarray) -> Measurement:
+def measurement_of(operator: WorkingOperator, data: np.ndarray, weights: np.ndarray | None) -> Measurement:
     """Check and scale `operator`, and join it to the `data`, which may hold anything at a weight of 0."""
+    operator.weights = None if weights is None else weights > 0
     given, mean_diagonal, response = _normalise(operator)
+    operator.weights = weights
     data, scale = np.where(given, data, 0), operator.scale
 
     # The level is taken out in the data's own precision, or a large one would swamp the image.

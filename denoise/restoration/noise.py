@@ -1,4 +1,4 @@
-"""Measuring the noise in a measurement's data. Any way takes some of the image for noise, so the least wins."""
+"""Measuring the noise in a measurement's data. Each way takes some detail for noise, so the least wins."""
 
 import math
 
@@ -30,7 +30,7 @@ class NoiseMeter:
         return min(self._level(self._term.residual(x)[0]) / self._level_of_unit_noise, self._bound)
 
     def _level(self, values: np.ndarray) -> float:
-        """Return the level of fine detail in the flattest parts of the filtered back-projection of `values`."""
+        """Return the level of fine detail where the filtered back-projection of `values` is flattest."""
         image = self._term.adjoint(values)
         if self._response is not None:
             image = self._response.inverse(_MIN_EIGENVALUE)(image)

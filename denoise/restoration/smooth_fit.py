@@ -11,8 +11,8 @@ from inverse.sure import random_signs
 from .measurement import Measurement
 
 _SMOOTHNESS = 0.1  # the weight of the squared gradient, over the mean diagonal of AᵀA
-_TOLERANCE = 3e-3
-_PLAIN_STEPS = 100  # Without a preconditioner, each step fills a hole by one pixel more.
+_TOLERANCE = 2e-5  # A hole that is still empty leaves only a small residual, at its rim.
+_PLAIN_STEPS = 300  # Without a preconditioner, each step fills a hole by one pixel more.
 _PRECONDITIONED_STEPS = 6
 
 # An image is complex if a smooth imaginary part explains this share of what the best real image leaves of

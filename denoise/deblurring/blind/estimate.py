@@ -27,10 +27,9 @@ _SHARP_STEEPNESS = 2.1  # a picture with this `steepness` is sharp
 # So is one with this lower steepness, if its kernel turns out to have a negligible radius.
 _NEARLY_SHARP_STEEPNESS = 1.8
 _NEGLIGIBLE_RADIUS = 2.0
-# Shaken print and other fine lines stay steep, though less than this. They are told by a `ripple` that is
-# this large for the sparsity of their slopes.
-_MAX_SHAKEN_STEEPNESS = 3.6
-_SHAKEN_RIPPLE = 0.6
+# Shaken print and other fine lines stay steep. They are told by a `ripple` of at least this factor times their
+# steepness and the sparsity of their slopes.
+_SHAKEN_RIPPLE = 0.19
 _TRAIL_WIDTH = 31  # pixels; around a clipped light, whose trail is steep however shaken the picture is
 
 # No one start suits every scene.
@@ -119,9 +118,9 @@ def _apparent_steepness(picture: np.ndarray, known: np.ndarray) -> float:
     where |= where.mean() < 0.5
     where[-1] = where[:, -1] = False  # The differences wrap round there.
     steep = steepness(picture, where)
-    if _NEARLY_SHARP_STEEPNESS <= steep < _MAX_SHAKEN_STEEPNESS:
+    if steep >= _NEARLY_SHARP_STEEPNESS:
         rms, faint = slope_sizes(picture, where, 0.7)
-        if ripple(picture) > _SHAKEN_RIPPLE * (rms - faint):
+        if ripple(picture) > _SHAKEN_RIPPLE * steep * (rms - faint):
             return 0.0
     return steep
 

@@ -1,12 +1,14 @@
 import numpy as np
 import pytest
-from blurs import shake
+import xarray
+from blurs import printed_page, shake
 from scipy import ndimage, signal
 from skimage import data
 
 from denoise import Deblurrer, deblur, estimate_psf
 from denoise.deblurring.blind.canvas import Canvas, adjoint_differences, forward_differences
 from denoise.deblurring.blind.evidence import negative_log_evidence
+from denoise.deblurring.blind.judge import Judge
 
 
 def likeness(a, b):
@@ -98,3 +100,47 @@ def test_a_sharp_picture_is_left_as_it_is(name):
 def test_what_cannot_be_estimated_asks_for_a_psf(image, said, function):
     with pytest.raises(ValueError, match=f"{said}.*give a psf"):
         function(image)
+
+
+@pytest.mark.filterwarnings("error")
+def test_shaken_print_does_not_pass_for_sharp_and_sharp_print_does():
+    psf = shake(23, 1055)  # The first search ends in a dot, and the second finds the path.
+    picture = photograph(psf, printed_page(320, 1055)[..., None])[..., 0]
+    assert likeness(estimate_psf(picture), psf) > 0.9 > likeness(np.ones((1, 1)), psf)
+    assert estimate_psf(printed_page(320, 1055)).shape == (1, 1)
+
+
+def test_a_failed_estimate_warns_and_leaves_the_picture_as_it_is():
+    """Regular bricks pass for a part of the blur."""
+    picture = photograph(psf := shake(23, 1036), data.brick()[:200, :200, None])[..., 0]
+    with pytest.warns(UserWarning, match="no estimate of the blur holds up"):
+        result, report = deblur(picture, full_output=True)
+    assert np.array_equal(result, picture)
+    assert report.psf.size > 1 and likeness(report.psf, psf) < 0.8
+
+
+def test_the_judge_prefers_the_true_kernel_and_heeds_the_witnesses():
+    psf = shake(13, 4)
+    picture = photograph(psf, data.camera()[60:260, 140:340, None])[..., 0].astype("f4")
+    known, wrong = np.ones(picture.shape, bool), [psf.T, psf[::-1, ::-1], ndimage.gaussian_filter(psf, 2)]
+    agreed, disputed = (Judge(picture, known, 1.5, len(psf), witnesses) for witnesses in ([psf] * 3, wrong))
+    assert agreed.signs(psf).score > 2 > 0 > max(agreed.signs(kernel).score for kernel in wrong)
+    assert disputed.signs(psf).support < 3 < agreed.signs(psf).support
+
+
+def test_a_blank_frame_does_not_stop_a_stack():
+    frame = photograph(shake(9, 1), data.astronaut()[30:170, 150:290])[..., 1]
+    stack = np.stack([np.zeros_like(frame), frame])
+    with pytest.warns(UserWarning, match="blank frame"):
+        result = deblur(stack, axes="TYX")
+    assert not result[0].any() and np.abs(np.diff(result[1])).max() > 1.5 * np.abs(np.diff(frame)).max()
+
+
+def test_an_estimate_ignores_declared_and_wild_fill_values():
+    frame = photograph(shake(9, 1), data.astronaut()[30:170, 150:290])[..., 1]
+    gap = np.zeros(frame.shape, bool)
+    gap[20:30, 40:70] = True
+    expected = estimate_psf(frame, mask=gap)
+    labelled = xarray.DataArray(np.where(gap, -999, frame), dims=("y", "x"), attrs={"_FillValue": -999})
+    for image in labelled, np.where(gap, 1e30, frame):
+        np.testing.assert_allclose(estimate_psf(image), expected, atol=1e-6)

@@ -1,0 +1,83 @@
+"""Very bright bodies, clipped or not; wild values; crowded stars; and noise that varies by place."""
+
+from dataclasses import replace
+
+import dask.array as da
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from denoise import deblur, estimate_noise
+
+RADIUS = np.hypot(*(np.indices((128, 128)) - 64))
+
+
+def gain(before, after, truth, where=...):
+    return 10 * np.log10(np.mean((before - truth)[where] ** 2) / np.mean((after - truth)[where] ** 2))
+
+
+def cells(brightness):
+    rng, scene = np.random.default_rng(1), np.zeros(RADIUS.shape)
+    for y, x in rng.uniform(0, 128, (30, 2)):
+        scene[np.hypot(*(np.indices(scene.shape) - [[[y]], [[x]]])) < rng.uniform(2, 5)] = rng.uniform(0.4, 1)
+    return brightness * ndimage.gaussian_filter(scene, 0.5) + 20
+
+
+def counted(scene, width=2):
+    return np.random.default_rng(0).poisson(ndimage.gaussian_filter(scene, width))
+
+
+@pytest.mark.parametrize("method", [None, "irls"])
+@pytest.mark.parametrize(("radius", "peak"), [(8, 15000), (18, 15000), (3, 200000)])
+def test_a_clipped_body_gets_no_dark_core_and_the_rest_gains(method, radius, peak):
+    truth = np.where(radius > RADIUS, peak, cells(3000))
+    image = np.minimum(counted(truth) + 100, 4095).astype(np.uint16)
+    result = deblur(image, "gaussian:2", method=method, dtype="f4")
+    assert result[radius - 1 > RADIUS].min() > 4000
+    assert gain(image, result, truth + 100, radius + 8 < RADIUS) > 4
+
+
+def test_a_very_bright_body_does_not_make_the_border_ring():
+    image = counted(truth := np.where(RADIUS < 8, 1e5, cells(3000))) * 1.0
+    assert gain(image, deblur(image, "gaussian:2", method="learned"), truth, RADIUS > 16) > 4
+
+
+@pytest.mark.parametrize(
+    ("value", "method", "wrap"),
+    [
+        (9.96921e36, None, np.asarray),
+        (9.96921e36, None, da.from_array),
+        (-1e12, "poisson", np.asarray),
+        (1e5, "irls", np.asarray),
+    ],
+)
+def test_wild_values_stay_and_the_rest_is_deblurred(cameraman, value, method, wrap):
+    truth = cameraman[40:104, 90:154]
+    image = np.random.default_rng(0).normal(ndimage.gaussian_filter(truth, 1.5), 2).astype("f4")
+    image[5, 5:7] = value
+    result, tame = np.asarray(deblur(wrap(image), "gaussian:1.5", method=method)), np.abs(image) < 1e3
+    assert np.array_equal(result[~tame], image[~tame])
+    assert gain(image, result, truth, tame) > 2.5
+
+
+def test_a_bright_point_under_a_flat_psf_is_not_taken_as_wild():
+    scene = np.full((48, 48), 100.0)
+    scene[24, 24] = 1e6
+    image = np.random.default_rng(0).normal(ndimage.uniform_filter(scene, 5), 3)
+    assert deblur(image, np.ones((5, 5)))[24, 24] > 5e5
+
+
+def test_crowded_stars_are_taken_as_photon_counts():
+    stars = 1e4 * (np.random.default_rng(0).random((64, 64)) < 0.01) + 1
+    result, report = deblur(image := counted(stars, 2.5) * 1.0, "gaussian:2.5", full_output=True)
+    assert report.method == "poisson" and gain(image, result, stars) > 2
+
+
+def test_photon_counts_are_weighted_by_the_noise_of_their_place():
+    truth, gains = cells(300), np.geomspace(0.16, 6, 128)
+    image = np.random.default_rng(0).poisson(ndimage.gaussian_filter(truth, 2) / gains) * gains
+    model = estimate_noise(image)
+    heeded, ignored = (
+        deblur(image, "gaussian:2", method="poisson", sigma=m) for m in (model, replace(model, places=None))
+    )
+    assert gain(ignored, heeded, truth) > 0.3
