@@ -79,7 +79,7 @@ class Splitting(Problem):
         self._multiplier = None
         del anchor, u
         if move is not None:
-            add_multiple(downhill, -weight, move)
+            add_multiple(downhill, -coupling, move)
             move -= fitted
 
         def matrix(p: np.ndarray) -> np.ndarray:

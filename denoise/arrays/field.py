@@ -232,8 +232,11 @@ class Field:
     def to_result(self, values: np.ndarray) -> np.ndarray:
         """Turn a solver's floats into a result with the user's shape and type, and the invalid pixels kept.
 
-        `values` is in the image's units, and may be overwritten.
+        `values` is in the image's units, and may be overwritten. It must be finite wherever the image is.
         """
+        where = True if self.valid is None else self.valid
+        if not np.isfinite(values.reshape(self.raw.shape)).all(where=where):
+            raise ValueError("the result overflowed; rescale the image, or mask its extreme values")
         values = self.in_users_shape(values)
         result = to_type(values, self.result_type, overwrite=True)
         if self.valid is not None:

@@ -112,6 +112,7 @@ def deblur_image(
     sigma_map: np.ndarray | None = None,
 ) -> tuple[Any, Report]:
     """Deblur one checked image whose blur is known, and return it with its report."""
+    image, sample = resampled_without_wild_values(image, sample, blur.psf)
     given, asked, as_read = options.sigma, options, sample
     is_bare = options.method is not None and METHODS[options.method].bare_when_named
     stripes, sample = find_stripes(sample) if options.strength and not is_bare else ([], sample)
@@ -162,7 +163,7 @@ def estimate_blur(image: Field | ChunkedImage, sample: Sample, *, allow_blank: b
     """Estimate a picture's blur. A blank picture raises ValueError, unless that is allowed."""
     from .blind.estimate import BlankPicture, Verdict, estimate_kernel
 
-    image, sample = resampled_without_wild_values(image, sample)
+    image, sample = without_stripes(*resampled_without_wild_values(image, sample))
     try:
         with stage("estimating the blur", unit=""):
             region = image if isinstance(image, Field) else without_wild_values(sample.typical_region())

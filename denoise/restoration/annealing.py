@@ -23,7 +23,7 @@ _THOROUGH_SCHEME = _SCHEME._replace(inner_steps=10, inner_tol=0.02)
 # The multiplier speeds the filling of what the data do not show, but it magnifies their noise. So as the
 # denoiser's level nears that of the noise, the damping falls to this.
 _NOISY_DAMPING = 0.2
-# It is that low from the start if this share of the data have less than this weight, as they are noisy sooner.
+# It starts that low if this share of the data have less than this weight, as their noise is near sooner.
 _LOW_WEIGHT_SHARE, _LOW_WEIGHT = 0.3, 0.3
 
 # The weight of the denoised image against the data. Without weak directions to magnify the noise, it goes
@@ -39,7 +39,7 @@ _AVERAGED_SHARE = 0.2  # The result is the mean over this share of the steps, wh
 # The noise is measured in this share of the steps, and only while the denoiser is told of this many times
 # more. Later it would begin to leave some of the noise in the image.
 _MEASURING_SHARE, _MEASURING_MARGIN = 0.5, 2.0
-# Too low a level feeds on itself, as the image then takes up more noise. So meanwhile the noise is overstated,
+# Too low a level feeds on itself, as the image then takes up more noise. So meanwhile it is overstated,
 # by a factor that rises with the share of the pixels that the data determine.
 _MEASURING_CAUTION = 1.2, 1.7
 _MEASURING_BIAS = 1.15  # the noise over its measure, if the operator has weak directions

@@ -275,7 +275,7 @@ def _is_image_complex(
         raise ValueError("a complex image cannot be nonnegative")
     if dtype is not None or nonnegative:
         return not nonnegative and np.dtype(dtype).kind == "c"
-    if np.iscomplexobj(x0):
+    if x0 is not None and np.iscomplexobj(x0):
         return True
     return None if complex_operator else np.iscomplexobj(data)
 

@@ -22,7 +22,7 @@ _PHASE_WIDTH = 9  # pixels; a complex image's phase is taken to be smooth over t
 
 
 def by_components(denoiser: Denoiser) -> Denoiser:
-    """Extend a grey denoiser to (channel, *space). Three channels become brightness and colour differences."""
+    """Extend a grey denoiser to (channel, *space). Three channels become opponent colours."""
 
     def denoise(channels: np.ndarray, sigma: float) -> np.ndarray:
         if len(channels) != 3:

@@ -27,8 +27,8 @@ _SHARP_STEEPNESS = 2.1  # a picture with this `steepness` is sharp
 # So is one with this lower steepness, if its kernel turns out to have a negligible radius.
 _NEARLY_SHARP_STEEPNESS = 1.8
 _NEGLIGIBLE_RADIUS = 2.0
-# Shaken print and other fine lines stay steep. They are told by a `ripple` of at least this factor times their
-# steepness and the sparsity of their slopes.
+# Shaken print and other fine lines stay steep. They are told by a `ripple` of at least this factor times
+# their steepness and the sparsity of their slopes.
 _SHAKEN_RIPPLE = 0.19
 _TRAIL_WIDTH = 31  # pixels; around a clipped light, whose trail is steep however shaken the picture is
 

@@ -82,7 +82,8 @@ class Judge:
         measures, blur = self._measures(kernel), self._canvas.spectrum(kernel)
         measures[:3] -= self._unblurred
         gains = sorted((self._gain(blur, other) for other in self._witnesses), reverse=True)
-        return Signs(*measures.tolist(), min(gains[min(_WITNESSES, len(gains) - 1) - 1], _MAX_SUPPORT))
+        support = min(gains[min(_WITNESSES, len(gains) - 1) - 1], _MAX_SUPPORT)
+        return Signs(*[*measures.tolist(), support])
 
 
 def _error(canvas: Canvas, response: np.ndarray, scene: np.ndarray) -> float:

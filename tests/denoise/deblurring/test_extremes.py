@@ -81,3 +81,10 @@ def test_photon_counts_are_weighted_by_the_noise_of_their_place():
         deblur(image, "gaussian:2", method="poisson", sigma=m) for m in (model, replace(model, places=None))
     )
     assert gain(ignored, heeded, truth) > 0.3
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_result_that_overflows_is_refused():
+    stars = counted(1e4 * (np.random.default_rng(0).random((48, 48)) < 0.01) + 1)
+    with pytest.raises(ValueError, match="overflowed"):
+        deblur((3e38 / stars.max() * stars).astype("f4"), "gaussian:2", method="irls")
