@@ -234,8 +234,10 @@ class Field:
 
         `values` is in the image's units, and may be overwritten. It must be finite wherever the image is.
         """
-        where = True if self.valid is None else self.valid
-        if not np.isfinite(values.reshape(self.raw.shape)).all(where=where):
+        is_finite = -math.inf < values.min() <= values.max() < math.inf  # This needs no temporary array.
+        if not is_finite and (
+            self.valid is None or not np.isfinite(values.reshape(self.raw.shape)[:, self.valid]).all()
+        ):
             raise ValueError("the result overflowed; rescale the image, or mask its extreme values")
         values = self.in_users_shape(values)
         result = to_type(values, self.result_type, overwrite=True)

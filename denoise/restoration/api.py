@@ -224,6 +224,14 @@ def restore(
         misfit=misfit * measurement.data_unit,
         history={**run.history, "deviation": run.history["deviation"] * measurement.unit},
         notes=tuple(notes),
+        options={"shape": whole.input_shape, "sigma": sigma, "prior": prior, "strength": strength}
+        | {
+            "nonnegative": nonnegative,
+            "x0": x0,
+            "max_iter": steps,
+            "channel_axis": channel_axis,
+            "dtype": dtype,
+        },
     )
     warn_of_caveats(report, stacklevel=2)
     return (to_image(x), report) if full_output else to_image(x)
