@@ -6,7 +6,6 @@ Both functions update the rough scene `x` and its blur `predicted` in place.
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage
 
 from inverse.descent import constant
 from inverse.descent.loop import descend
@@ -31,6 +30,8 @@ _MIN_COST = 1 << 12  # pixels; a solve takes about as long for any fewer
 
 def _surroundings(term: Fidelity) -> tuple[Blur, np.ndarray, list[Box]]:
     """Return the term's blur, where it is clipped, and a box around each group of clipped data."""
+    from scipy import ndimage
+
     blur, clipped = term.operator, term.saturated
     assert isinstance(blur, Blur) and clipped is not None
     near = ndimage.maximum_filter(clipped.any(axis=0), [2 * k + 1 for k in blur.psf.shape])
