@@ -56,10 +56,10 @@ class Splitting(Problem):
         self._scheme, self._response = scheme, response
         self._extrapolated, self._move = x.copy(), np.zeros_like(x) if scheme.warm_start else None
         self._multiplier: np.ndarray | None = None
-        self._change, self._inner_steps = 0.0, 0
+        self.change, self.inner_steps = 0.0, 0
 
     def record(self) -> dict[str, float]:
-        return {"misfit": self.term.misfit(self.x), "change": self._change, "inner": self._inner_steps}
+        return {"misfit": self.term.misfit(self.x), "change": self.change, "inner": self.inner_steps}
 
     def advance(self, step: float) -> None:
         coupling, deviation = next(self._schedule)
@@ -87,7 +87,7 @@ class Splitting(Problem):
 
         M = None if self._response is None else self._response.inverse(weight, scheme.preconditioning)
         steps, tol = scheme.inner_steps, scheme.inner_tol
-        self._inner_steps = improve(
+        self.inner_steps = improve(
             matrix, fitted, downhill, step=scheme.inner_rule, max_iter=steps, tol=tol, M=M
         ).iterations
         if move is not None:
@@ -98,7 +98,7 @@ class Splitting(Problem):
         fitted, previous = self._extrapolated, self.x
         self.x = self._denoiser(fitted, deviation)
         self._extrapolated = self.x - previous
-        self._change = float(self._extrapolated.std() / (previous.std() or 1))
+        self.change = float(self._extrapolated.std() / (previous.std() or 1))
         self._extrapolated *= self._scheme.momentum
         self._extrapolated += self.x
         self._multiplier = np.subtract(fitted, self.x, out=fitted)

@@ -23,8 +23,6 @@ _THOROUGH_SCHEME = _SCHEME._replace(inner_steps=10, inner_tol=0.02)
 # The multiplier speeds the filling of what the data do not show, but it magnifies their noise. So as the
 # denoiser's level nears that of the noise, the damping falls to this.
 _NOISY_DAMPING = 0.2
-# It starts that low if this share of the data have less than this weight, as their noise is near sooner.
-_LOW_WEIGHT_SHARE, _LOW_WEIGHT = 0.3, 0.3
 
 # The weight of the denoised image against the data. Without weak directions to magnify the noise, it goes
 # from the first of a pair to the second as the data come to determine all of the image.
@@ -46,10 +44,8 @@ _MEASURING_BIAS = 1.15  # the noise over its measure, if the operator has weak d
 
 
 def _scheme_for(measurement: Measurement, is_bounded: bool) -> Scheme:
-    if (weights := measurement.uneven_weights) is not None:
-        share = np.mean(weights[weights > 0] < _LOW_WEIGHT)
-        damping = np.interp(share, (0, _LOW_WEIGHT_SHARE), (_SCHEME.damping, _NOISY_DAMPING))
-        return _THOROUGH_SCHEME._replace(damping=float(damping))
+    if measurement.is_uneven:
+        return _THOROUGH_SCHEME
     if measurement.response is None:
         return _EASY_SCHEME
     return _THOROUGH_SCHEME if is_bounded else _SCHEME
@@ -74,7 +70,7 @@ class Annealing(Splitting):
         is_bounded: bool,
     ) -> None:
         is_exact = sigma is not None and sigma < _LEAST_NOISE * contrast
-        self._needs_last_fit = is_exact or measurement.uneven_weights is not None
+        self._needs_last_fit = is_exact or measurement.is_uneven
         self._deviation, meter = _FIRST_DEVIATION * contrast, None
         if sigma is None:  # At first, all of the data's fine detail is taken for noise.
             sigma = (meter := NoiseMeter(measurement))(np.zeros_like(x))
@@ -88,7 +84,7 @@ class Annealing(Splitting):
         )
 
     def record(self) -> dict[str, float]:
-        return {"deviation": self._deviation, "change": self._change, "inner": self._inner_steps}
+        return {"deviation": self._deviation, "change": self.change, "inner": self.inner_steps}
 
     def advance(self, step: float) -> None:
         super().advance(step)
@@ -110,9 +106,9 @@ class Annealing(Splitting):
         self, measurement: Measurement, contrast: float, factor: float, meter: NoiseMeter | None
     ) -> Iterator[Stage]:
         """Yield the stages. Each aims anew at the last level, since that moves with the measured noise."""
-        first_damping, unmeasured_steps = self._scheme.damping, (1 - _MEASURING_SHARE) * self._steps_left
+        unmeasured_steps = (1 - _MEASURING_SHARE) * self._steps_left
         density, weight, bias = measurement.mean_diagonal, _PRIOR_WEIGHT, _MEASURING_BIAS
-        if measurement.response is None and measurement.uneven_weights is None:
+        if measurement.response is None and not measurement.is_uneven:
             weight, bias = float(np.interp(density, (0, 1), _EASY_PRIOR_WEIGHTS)), 1
         caution = float(np.interp(density * measurement.operator.channels, (0, 1), _MEASURING_CAUTION))
         while True:
@@ -120,7 +116,9 @@ class Annealing(Splitting):
             last = noise * max(_FIRST_DEVIATION * contrast / noise, 1) ** (0 if meter else _SHORTFALL)
             self._deviation = last * max(self._deviation / last, 1) ** (1 - 1 / self._steps_left)
             share = min(noise * (caution if meter else 1) / self._deviation, 1) ** 2
-            self._scheme = self._scheme._replace(damping=(1 - share) * first_damping + share * _NOISY_DAMPING)
+            self._scheme = self._scheme._replace(
+                damping=(1 - share) * _SCHEME.damping + share * _NOISY_DAMPING
+            )
             yield Stage((_PRIOR_WEIGHT if meter else weight) * share, self._deviation)
             if meter:
                 self.sigma = meter(self.x)

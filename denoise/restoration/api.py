@@ -36,6 +36,8 @@ _MIN_CONTRAST = 1e-6  # in working units, for data that show a constant
 # An array of sigma sets the denoiser's level by its noisier regions: those with this share of the data, when
 # the precision is averaged over so many neighbours along each axis.
 _NOISY_SHARE, _PRECISION_WINDOW = 0.25, 5
+# Data of less than this weight count for less still, or the early steps would draw their noise into the image.
+_LOW_WEIGHT = 0.3
 # The data do not fit if the misfit exceeds both this multiple of their noise and this fraction of their RMS.
 _MISMATCH_SIGMAS = 3
 _MISMATCH_FRACTION = 0.03
@@ -266,7 +268,8 @@ def _noise_and_weights(sigma: Any, present: np.ndarray) -> tuple[float | None, n
     precision = uniform_filter((least / deviations) ** 2, _PRECISION_WINDOW)[usable]
     precision /= uniform_filter(usable * 1.0, _PRECISION_WINDOW)[usable]
     level = least / math.sqrt(max(np.quantile(precision, _NOISY_SHARE), 1e-12))
-    return level, (level / deviations).astype(np.float32)
+    weights = (level / deviations).astype(np.float32)
+    return level, weights * np.minimum(weights / _LOW_WEIGHT, 1)
 
 
 def _is_image_complex(

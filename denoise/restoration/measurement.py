@@ -121,10 +121,9 @@ class Measurement:
     sees_mean: bool
 
     @property
-    def uneven_weights(self) -> np.ndarray | None:
-        """The data's weights, unless they say only which data are missing."""
-        weights = self.operator.weights
-        return None if weights is None or weights.dtype == bool else weights
+    def is_uneven(self) -> bool:
+        """Whether some data are more precise than others."""
+        return self.operator.weights is not None and self.operator.weights.dtype != bool
 
     def to_image(self, x: Array, dtype: np.dtype) -> Array:
         """Return working components as an image in the user's units, with real parts of type `dtype`."""

@@ -136,8 +136,9 @@ class Fourier(Operator):
     Examples
     --------
     >>> from inverse.operators import Fourier
-    >>> print((Fourier([True, True, False, False]) @ [1, 2, 3, 4]).tolist())
-    [(5+0j), (-1+1j), 0j, 0j]
+    >>> spectrum = Fourier([True, True, False, False]) @ [1, 2, 3, 4]
+    >>> print(spectrum[1], abs(spectrum).round(2))
+    (-1+1j) [5.   1.41 0.   0.  ]
     """
 
     is_complex = True

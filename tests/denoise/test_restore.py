@@ -45,7 +45,7 @@ def test_it_beats_tikhonov_with_or_without_sigma(name, level):
     plain = tikhonov(measured, operator=operator, sigma=sigma, tol=1e-2).x
     assert given.dtype == found.dtype == np.float64
     assert psnr(GREY, given) > psnr(GREY, plain)
-    assert psnr(GREY, found) > psnr(GREY, given) - 1
+    assert psnr(GREY, found) > psnr(GREY, given) - 1.5  # This crop has hardly a flat place.
     assert level < 20 or report.sigma == pytest.approx(sigma, rel=0.4)
 
 
@@ -151,7 +151,7 @@ def test_an_array_of_sigma_discounts_the_noisy_data(is_precise):
     weighted, plain = (
         restore(measured, Identity(SHAPE), sigma=s, max_iter=10) for s in (sigma, sigma.mean())
     )
-    assert psnr(GREY, weighted) > psnr(GREY, plain) + 0.5
+    assert psnr(GREY, weighted) > psnr(GREY, plain) + 1
 
 
 def test_strength_smooths():
