@@ -36,7 +36,7 @@ _MIN_CONTRAST = 1e-6  # in working units, for data that show a constant
 # An array of sigma sets the denoiser's level by its noisier regions: those with this share of the data, when
 # the precision is averaged over so many neighbours along each axis.
 _NOISY_SHARE, _PRECISION_WINDOW = 0.25, 5
-# Data of less than this weight count for less still, or the early steps would draw their noise into the image.
+# Data of less than this weight count for less still, or the early steps would take up their noise.
 _LOW_WEIGHT = 0.3
 # The data do not fit if the misfit exceeds both this multiple of their noise and this fraction of their RMS.
 _MISMATCH_SIGMAS = 3
