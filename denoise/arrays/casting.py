@@ -77,6 +77,10 @@ def to_type(values: np.ndarray, dtype: np.dtype[Any], *, overwrite: bool = False
             np.rint(values, out=values).clip(low, top, out=values)
         overwrite = True
     with np.errstate(invalid="ignore"):  # There may be NaN under a mask.
+        if values.ndim > 2 and values.shape[-1] in (3, 4) and values.strides[-1] > values.itemsize:
+            # NumPy interleaves planes of colour three times as fast one by one.
+            colours = np.moveaxis(values, -1, 0)
+            return np.stack(list(colours), -1, np.empty(values.shape, dtype), casting="unsafe")
         return values.astype(dtype, order="C", copy=not overwrite)
 
 

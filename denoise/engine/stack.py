@@ -115,7 +115,8 @@ class Stack:
         """Return the user's spacing, or else the header's, or None if the voxels are cubes."""
         space, sizes = space_axes(self.header), self.header.spacing
         if self.spacing is not None or not set(space) <= set(sizes):
-            return self.spacing
+            is_sliced = len(space) == 2 and np.shape(self.spacing) == (3,)  # by a flat PSF, which needs no Z
+            return self.spacing[1:] if self.spacing is not None and is_sliced else self.spacing
         turned = dict(zip("YX", "XY")) if is_sideways(self.orientation) else {}
         spacing = tuple(sizes.get(turned.get(letter, letter), 1.0) for letter in space)
         return None if math.isclose(min(spacing), max(spacing), rel_tol=_ISOTROPIC) else spacing

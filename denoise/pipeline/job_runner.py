@@ -149,9 +149,9 @@ class JobRunner:
         """Return an array's header as --axes and the task interpret it."""
         if self._request.axes:
             header = with_axes(header, check_letters(self._request.axes))
-        header = self._task.adapt_header(header, notes)
+        declared, header = space_axes(header), self._task.adapt_header(header, notes)
         spacing, space = self._request.spacing, space_axes(header)
-        if spacing and len(spacing) != len(space):
+        if spacing and len(spacing) not in (len(space), len(declared)):
             raise ValueError(f"--spacing needs one number for each of the axes {space}; see also --axes")
         return header
 

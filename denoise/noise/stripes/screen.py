@@ -5,7 +5,8 @@ import numpy as np
 from ...arrays.boxes import Box, middle
 from ...arrays.sample import Sample
 
-_BANDS = 4
+_PLACES = 0.1, 0.36, 0.67, 0.9  # of the bands; uneven, so that a repeating scene does not look alike in all
+_BANDS = len(_PLACES)
 _BAND_WIDTH = 32  # pixels
 _MAX_LINES = 4096
 # Reading right across a volume of more values would decode many more chunks than its sample does.
@@ -32,7 +33,7 @@ def band_means(sample: Sample, axis: int) -> np.ndarray:
     is_huge = len(sample.shape) == 3 and sample.image_size > _HUGE_VOLUME
     count, slices = min(count, _FEW_LINES if is_huge else _MAX_LINES), -(-_WANTED_LINES // count)
     lines = *(middle(n, slices) for n in sample.shape[:-2]), middle(sample.shape[-3 - axis], count)
-    starts = [(2 * band + 1) * length // (2 * _BANDS) - width // 2 for band in range(_BANDS)]
+    starts = [band * width + int(place * (length - _BANDS * width)) for band, place in enumerate(_PLACES)]
     bands = [b[:: -(-len(b) // _MAX_CHANNELS)] for b in read_bands(sample, axis, lines, starts, width)]
     means = np.array([mean_of_finite(band, -1) for band in bands])
     # The bands stay first in memory, as NumPy is slow along a short last axis.

@@ -148,3 +148,14 @@ def test_a_plot_shows_an_input_that_is_far_dimmer_than_its_result(command):
     assert np.load("a_deblurred.npy").max() > 4 * np.load("a.npy").max()
     within_the_input = np.asarray(Image.open("run.png").convert("L"))[100:420, 40:440]
     assert np.percentile(within_the_input, 99.5) > 128
+
+
+def test_a_flat_psf_takes_the_spacing_of_a_whole_stack(command):
+    stack = np.random.default_rng(0).normal(np.indices((3, 40, 40))[2] // 10 % 2 * 100, 2).astype("f4")
+    np.save("a.npy", stack)
+    np.save("psf.npy", KERNEL)
+    for name, spacing in ("three", "5,1,1"), ("two", "1,1"):
+        command(f"deblur a.npy --axes ZYX --psf psf.npy --spacing {spacing} -o {name}.npy")
+    assert (
+        np.array_equal(np.load("three.npy"), np.load("two.npy")) and np.load("two.npy").shape == stack.shape
+    )
