@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from inverse._shared.checks import checked_number, checked_real_array
+from inverse._shared.compiled import in_threads
 from inverse.descent.vectors import dot
 
 from .boxes import Box, shifted, whole
@@ -17,6 +18,7 @@ from .units import Units
 
 ChannelAxis = int | Literal["auto"] | None
 _STRIP_VALUES = 1 << 16  # A temporary array of this size stays in the processor's cache.
+_RANGE_VALUES = 1 << 18  # So does a piece of this size, which is worth a call of its own.
 
 
 def resolve_channel_axis(shape: tuple[int, ...], channel_axis: ChannelAxis) -> int | None:
@@ -90,6 +92,16 @@ def nodata_limit(dtype: np.dtype) -> float:
     return 0.999 * type_limits(dtype)[1] if dtype.kind in "fc" and dtype.itemsize > 2 else math.inf
 
 
+def value_range(array: np.ndarray) -> tuple[float, float]:
+    """Return the least and the greatest value, or NaN twice. A large array is read once, on all cores."""
+    in_memory_order = array.transpose(np.argsort(array.strides)[::-1])
+    if array.size <= _RANGE_VALUES or not in_memory_order.flags.c_contiguous:
+        return float(array.min()), float(array.max())
+    pieces = np.array_split(in_memory_order.reshape(-1), array.size // _RANGE_VALUES)
+    lows, highs = zip(*in_threads(lambda piece: (piece.min(), piece.max()), pieces, array.size))
+    return float(np.min(lows)), float(np.max(highs))
+
+
 class NoValidPixel(ValueError):
     def __str__(self) -> str:
         return "image has no valid pixel: all are NaN, infinite or masked"
@@ -159,7 +171,7 @@ class Field:
 
         masks = [m for m in (mask, np.ma.getmask(image)) if m is not None and m is not np.ma.nomask]
         invalid = [self._spatial_mask(m, array.shape) for m in masks]
-        self.low, self.high = float(self.raw.min()), float(self.raw.max())
+        self.low, self.high = value_range(self.raw)
         if not -nodata_limit(array.dtype) < self.low <= self.high < nodata_limit(array.dtype):
             invalid.append(~(np.abs(self.raw) < nodata_limit(array.dtype)).all(axis=0))
             if self.result_type.kind not in "fc":
@@ -234,7 +246,7 @@ class Field:
 
         `values` is in the image's units, and may be overwritten. It must be finite wherever the image is.
         """
-        is_finite = -math.inf < values.min() <= values.max() < math.inf  # This needs no temporary array.
+        is_finite = np.isfinite(value_range(values)).all()  # This needs no temporary array.
         if not is_finite and (
             self.valid is None or not np.isfinite(values.reshape(self.raw.shape)[:, self.valid]).all()
         ):

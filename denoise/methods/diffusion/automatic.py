@@ -18,7 +18,7 @@ from inverse.descent.names import method_for
 from inverse.descent.stopping import below
 from inverse.penalties import Tukey
 
-from ...arrays.field import Field
+from ...arrays.field import Field, value_range
 from ...arrays.sample import Sample
 from ...engine.callbacks import STEP_ONLY, relay
 from ...engine.plan import Outcome
@@ -102,7 +102,8 @@ class Diffusion(Method):
             return descend(flow, recorded, max_iter=len(steps), callback=after_step)
 
         def within_range(values: np.ndarray) -> np.ndarray:
-            if self._mixes_channels or values.min() < block.low or values.max() > block.high:
+            low, high = value_range(values)
+            if self._mixes_channels or low < block.low or high > block.high:
                 clip_to_local_range(values, image, valid)  # Long steps can overshoot.
             return values
 
