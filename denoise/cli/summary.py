@@ -21,7 +21,7 @@ from ..report import VERSION, combine_reports
 _MAX_PARTS_LISTED = 6  # more would push the summary off a screen
 _USUAL_MISFIT = 0.6, 1.3  # in noise levels; a good result removes about one
 _LONG_RUN = 10  # seconds; after a longer run, the fast mode is suggested
-_FAST_MODE_HINT = "--method diffusion is the fast mode: several times quicker, and about 1 dB less clean"
+_FAST_MODE_HINT = "--method diffusion is the fast mode: quicker, and about 1 dB less clean"
 _EXPERIMENT_HINT = """
 This was an experiment: noise was added. For an image that is already noisy, type:
   denoise photo.png"""
