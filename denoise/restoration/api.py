@@ -18,6 +18,7 @@ from inverse._shared.terminal import progress_bars
 from inverse.descent import Reason, State, constant
 from inverse.descent.loop import Callback, descend
 from inverse.descent.result import show_late
+from inverse.noise_level import white_noise_along_lines
 from inverse.splitting import Denoiser
 
 from ..arrays.field import ChannelAxis, working_type
@@ -30,7 +31,7 @@ from .annealing import Annealing
 from .measurement import Measurement, WorkingOperator, measurement_of
 from .operator import checked_operator
 from .prior import by_components, for_complex_image, turning_trained_prior
-from .smooth_fit import needs_imaginary_part, smooth_fit
+from .smooth_fit import keeping_coarse_structure, needs_imaginary_part, smooth_fit, weak_coarse_gain
 
 _MIN_CONTRAST = 1e-6  # in working units, for data that show a constant
 # An array of sigma sets the denoiser's level by its noisier regions: those with this share of the data, when
@@ -135,7 +136,7 @@ def restore(
     Warns
     -----
     UserWarning
-        If no image fits the data as closely as `sigma`, or if the operator does not see the image's mean.
+        If no image fits the data as closely as their noise, or if the operator does not see the image's mean.
 
     See Also
     --------
@@ -190,9 +191,10 @@ def restore(
             measurement, x = measured(True)
         real_type = np.finfo(values.dtype if dtype is None else dtype).dtype
         contrast = max(math.sqrt(np.mean([part.var() for part in x[0]])), _MIN_CONTRAST)
+        keeps_coarse = weak_coarse_gain(measurement, x) is not None
         if start is not None:
             x = measurement.operator.to_components(start - measurement.offset, 1 / measurement.unit)[None]
-        prior_of_x = _working_prior(denoiser, measurement, values.real.dtype, nonnegative)
+        prior_of_x = _working_prior(denoiser, measurement, values.real.dtype, nonnegative, keeps_coarse)
         level = None if level is None else level / measurement.data_unit
         annealing = Annealing(measurement, x, contrast, prior_of_x, level, strength, steps, nonnegative)
         del x
@@ -212,10 +214,12 @@ def restore(
     x, noise = annealing.finish(), annealing.sigma
     del annealing
     misfit, is_finished = measurement.misfit(x), run.reason != Reason.CALLBACK
-    allowed = math.sqrt(max(strength, 1)) * max(_MISMATCH_SIGMAS * noise, _MISMATCH_FRACTION)
+    # Measured noise may be too low, but the data's own fine detail bounds it.
+    most_noise = max(noise, white_noise_along_lines(measurement.term.data)) if sigma is None else noise
+    allowed = math.sqrt(max(strength, 1)) * max(_MISMATCH_SIGMAS * most_noise, _MISMATCH_FRACTION)
     notes: list[str] = [] if measurement.sees_mean else [_NO_MEAN]
     notes += [_TAKEN_AS_REAL] * (is_complex is None and not measurement.operator.complex_image)
-    notes += [_MISMATCH] * (is_finished and sigma is not None and misfit > allowed)
+    notes += [_MISMATCH] * (is_finished and misfit > allowed)
     report = Report(
         method="learned",
         step="annealed",
@@ -292,7 +296,7 @@ def _is_image_complex(
 
 
 def _working_prior(
-    prior: Denoiser | None, measurement: Measurement, dtype: np.dtype, nonnegative: bool
+    prior: Denoiser | None, measurement: Measurement, dtype: np.dtype, nonnegative: bool, keeps_coarse: bool
 ) -> Denoiser:
     """Return the denoiser of a measurement's working arrays: the user's `prior`, or else the trained one."""
 
@@ -302,6 +306,7 @@ def _working_prior(
         return by_components(partial(call_prior, prior, measurement.offset, measurement.unit, dtype))
 
     denoiser = for_complex_image(for_real_image) if measurement.operator.complex_image else for_real_image()
+    denoiser = keeping_coarse_structure(denoiser) if keeps_coarse else denoiser
 
     def denoise(x: np.ndarray, sigma: float) -> np.ndarray:
         result = denoiser(x[0], sigma)[None]

@@ -9,12 +9,11 @@ import numpy as np
 from inverse.descent.vectors import dot, magnitude, norm
 from inverse.fidelity import Fidelity
 from inverse.operators import Operator
-from inverse.operators.base import Array, by_parts, check_adjoint
+from inverse.operators.base import ADJOINT_TOLERANCE, Array, by_parts, check_adjoint
 from inverse.operators.response import Response
 
 from ..arrays.field import long_axes_of, spatial_shape
 
-_ADJOINT_TOLERANCE = 1e-3  # far above single precision's rounding, and below what would spoil the solves
 _MIN_MEAN_GAIN = 1e-4  # An operator with less gain than this for a constant does not see the image's mean.
 # Plain CG needs a step or two if the eigenvalues of AᵀA that are not zero are this near to being equal. The
 # measure is their mean square over their squared mean, with each weighted by itself.
@@ -156,7 +155,7 @@ def _normalise(operator: WorkingOperator) -> tuple[np.ndarray, float, Response |
     # The moments of the eigenvalues of AᵀA, up to a common factor.
     first, second = dot(values, values), dot(product, product)
     del values
-    check_adjoint(operator, _ADJOINT_TOLERANCE, np.random.default_rng(1), np.float32)
+    check_adjoint(operator, ADJOINT_TOLERANCE, np.random.default_rng(1), np.float32)
     third, typical = norm(operator.forward(product)) ** 2, second / first
     operator.scale /= math.sqrt(typical)
 

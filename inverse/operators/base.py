@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 Array = NDArray[Any]
 Shape = tuple[int, ...]
 
+ADJOINT_TOLERANCE = 1e-3  # far above single precision's rounding, and below what would spoil the solves
+
 
 def as_shape(shape: int | Sequence[int], name: str = "shape") -> Shape:
     """Return `shape` as a tuple, after checking that it holds positive integers."""
@@ -45,7 +47,8 @@ class Operator(ABC):
     """The base class of linear maps from arrays of one shape to arrays of another.
 
     ``A @ x`` applies the operator, ``A.T @ y`` applies its adjoint, and ``A @ B`` is the product that applies
-    B first. A subclass sets the two shapes and defines `forward` and `adjoint`.
+    B first. ``2 * A`` and ``A / 2`` are its multiples. A subclass sets the two shapes and defines `forward`
+    and `adjoint`.
 
     Attributes
     ----------
@@ -118,6 +121,16 @@ class Operator(ABC):
         if x.dtype not in (np.float32, np.complex64):
             x = x.astype(complex if x.dtype.kind == "c" else float)
         return by_parts(self, self.forward, x)
+
+    def __mul__(self, factor: complex) -> Operator:
+        if not isinstance(factor, int | float | complex | np.number):
+            return NotImplemented
+        return Product(_Gain(factor, self.output_shape), self)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: complex) -> Operator:
+        return self * (1 / divisor)
 
     def to_scipy(self) -> LinearOperator:
         """Return the operator as a `LinearOperator` on flattened arrays, for SciPy's solvers and PyLops."""
@@ -196,6 +209,21 @@ class Mask(Identity):
     def adjoint(self, y: Array) -> Array:
         """Apply the mask to `y`, since a mask is its own adjoint."""
         return self.forward(y)
+
+
+class _Gain(Operator):
+    """Multiplication by a number."""
+
+    def __init__(self, factor: complex, shape: Shape) -> None:
+        self.is_complex = np.iscomplexobj(factor)
+        self._factor = complex(factor) if self.is_complex else float(factor.real)  # These keep float32.
+        self.input_shape = self.output_shape = shape
+
+    def forward(self, x: Array) -> Array:
+        return self._factor * x
+
+    def adjoint(self, y: Array) -> Array:
+        return self._factor.conjugate() * y
 
 
 class Product(Operator):

@@ -249,3 +249,18 @@ class Shift(Operator):
 def test_bad_arguments_are_refused_before_the_first_step(operator, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         restore(GREY, operator, callback=lambda _: pytest.fail("a step was taken"), **options)
+
+
+@pytest.mark.parametrize("sigma", [None, 2])
+def test_broad_levels_come_back_from_an_operator_that_sees_mostly_slopes(sigma):
+    slope, eye = sparse.csr_array(np.diff(np.eye(64), axis=0)), sparse.eye(64)
+    matrix = sparse.vstack([sparse.kron(slope, eye), sparse.kron(eye, slope), 0.1 * sparse.eye(64 * 64)])
+    measured = noisy(matrix @ GREY.ravel(), 2)
+    plain = tikhonov(measured, operator=matrix, shape=SHAPE, penalty="ls", beta=1e-6).x
+    assert psnr(GREY, restore(measured, matrix, shape=SHAPE, sigma=sigma)) > psnr(GREY, plain) - 3
+
+
+def test_an_operator_that_cannot_fit_the_data_gets_a_warning_without_sigma():
+    angles = np.arange(14) * 180 / 14
+    with pytest.warns(UserWarning, match="no image fits"):
+        restore(noisy(OPERATORS["radon"] @ GREY, 2), Radon(SHAPE, np.radians(angles), circle=False))

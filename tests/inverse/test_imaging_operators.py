@@ -115,3 +115,12 @@ def test_the_measured_response_of_a_convolution_is_its_own():
 def test_bad_arguments(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+@pytest.mark.parametrize("factor", [3, np.float64(-0.5), 1 + 2j])
+def test_an_operator_can_be_multiplied_by_a_number(factor):
+    operator, x = Downsample((6, 9), 3), random(6, 9).astype(np.float32)
+    for multiple in factor * operator, operator * factor, operator / (1 / factor):
+        np.testing.assert_allclose(multiple @ x, factor * (operator @ x), rtol=1e-6)
+        assert (multiple @ x).real.dtype == np.float32
+        assert adjoint_test(multiple) < 1e-12
