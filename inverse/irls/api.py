@@ -16,7 +16,15 @@ from ..descent import Result
 from ..descent.loop import Callback, Seed
 from ..descent.names import Step, method_for
 from ..fidelity import Fidelity, split_masks
-from ..operators.base import Identity, Operator, as_operator, as_shape, in_two_parts
+from ..operators.base import (
+    ADJOINT_TOLERANCE,
+    Identity,
+    Operator,
+    as_operator,
+    as_shape,
+    check_adjoint,
+    in_two_parts,
+)
 from ..operators.stencil import Gradient
 from ..penalties import TV, LeastSquares, Penalty, penalty_for
 from .dual import denoise_tv
@@ -97,9 +105,20 @@ def _as_real_problem(
     """Return a complex operator, its data and their weights, with a last axis for the two parts."""
     # A datum that the operator never gives, such as an unmeasured frequency, is missing and not zero.
     is_given = operator.forward(np.random.default_rng(0).random(operator.input_shape)) != 0
-    values = np.ma.masked_array(data, ~is_given)
+    values = np.ma.masked_array(data, ~(is_given & np.isfinite(data)))
     weights = None if weights is None else np.stack([weights] * 2, -1)
     return in_two_parts(operator), np.ma.stack([values.real, values.imag], -1), weights
+
+
+def _warn_of_faults(operator: Operator) -> None:
+    """Warn if the operator sees nothing, or its adjoint is wrong. A nearly right one may serve."""
+    rng = np.random.default_rng(0)
+    try:
+        if not operator.forward(rng.random(operator.input_shape)).any():
+            raise ValueError("the operator sees nothing: it maps every image to zero")
+        check_adjoint(operator, ADJOINT_TOLERANCE, rng, float)
+    except ValueError as fault:
+        warnings.warn(str(fault), stacklevel=3)
 
 
 def _checked_weights(weights: ArrayLike | None, present: np.ndarray) -> np.ndarray | None:
@@ -238,7 +257,7 @@ def tikhonov(
     Warns
     -----
     UserWarning
-        If the choice of β is in doubt.
+        If the choice of β is in doubt, if the operator's adjoint is wrong, or if it sees nothing.
 
     References
     ----------
@@ -283,6 +302,8 @@ def tikhonov(
     method_for(step)
 
     keep, forward = split_masks(_checked_operator(operator, shape, values.shape))
+    if forward.squared_response((1,) * len(forward.input_shape)) is None:
+        _warn_of_faults(forward)
     present = np.isfinite(values) & ~np.ma.getmaskarray(np.asanyarray(data))
     all_weights = _checked_weights(weights, present if keep is None else present & keep)
     if all_weights is not None:

@@ -187,13 +187,18 @@ class _Grid:
 
 def _unit_mass(term: Fidelity, settings: Settings) -> float:
     """Return the mean diagonal of AᵀWA, as it would be if the spacing were 1."""
-    return (float(np.mean(term.mass)) or 1.0) / settings.gradient.scales.max()
+    if (mass := float(np.mean(term.mass))) < 0:
+        raise ValueError("the operator's adjoint is wrong: A'A has a negative diagonal")
+    return (mass or 1.0) / settings.gradient.scales.max()
 
 
 def choose_beta_by_risk(
     term: Fidelity, penalty: Penalty, settings: Settings, sigma: float | None, rule: str | None = None
 ) -> tuple[float, float, str]:
     """Return the β that `rule` chooses, the noise level σ of a datum of weight 1, and any warning."""
+    if rule == "gcv" and sigma is not None:  # The point of this rule is that a wrong σ cannot mislead it.
+        beta, _, warning = choose_beta_by_risk(term, penalty, settings, None, rule)
+        return beta, sigma, warning
     # Tukey's result is discontinuous in the data, which spoils the estimate, so scale Huber's β instead.
     if isinstance(penalty, Tukey):
         beta, sigma, warning = choose_beta_by_risk(term, Huber(), settings, sigma, rule)
@@ -222,9 +227,7 @@ def choose_beta_by_risk(
         scale = mass if isinstance(penalty, LeastSquares) else math.sqrt(mass) * (data_std or 1.0)
         return _NOISELESS_BETA * scale, noise_level, ""
 
-    grid = _Grid(
-        term, penalty, settings, None if rule == "gcv" else sigma, noise_level, data_std, rule is None
-    )
+    grid = _Grid(term, penalty, settings, sigma, noise_level, data_std, rule is None)
     if term.is_identity and rule is None:  # Nothing is hidden from the risk, so its minimum needs no guard.
         position, warning = find_minimum_index(lambda index: grid(index).risk), ""
     else:

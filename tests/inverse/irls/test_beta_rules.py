@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pytest
 from ill_posed import PROBLEMS, phillips, shaw, with_noise
+from scipy.sparse.linalg import LinearOperator
 
 from inverse import tikhonov
 from inverse.operators import Blur, Fourier, Operator, Radon
@@ -123,3 +124,29 @@ def test_a_complex_operator_gives_the_direct_solution():
 def test_bad_arguments(options, message):
     with pytest.raises(ValueError, match=message):
         tikhonov(np.arange(30.0) % 7, **options)
+
+
+def test_a_complex_nan_is_missing_in_both_of_its_parts():
+    rng = np.random.default_rng(0)
+    matrix, data = rng.normal(size=(9, 6, 2)) @ [1, 1j], rng.normal(size=(9, 2)) @ [1, 1j]
+    data[0] = np.nan
+    results = [tikhonov(data[i:], operator=matrix[i:], penalty="ls", beta=0.3).x for i in (0, 1)]
+    np.testing.assert_allclose(*results, atol=1e-7)
+
+
+@pytest.mark.parametrize("sigma", [0, 1e-3, 100])
+def test_a_wrong_sigma_does_not_mislead_cross_validation(sigma):
+    data = np.random.default_rng(0).normal(np.repeat([0.0, 1.0], 50), 0.1)
+    assert tikhonov(data, rule="gcv", sigma=sigma).beta == tikhonov(data, rule="gcv").beta
+
+
+def test_a_wrong_adjoint_or_an_operator_that_sees_nothing_is_named():
+    class Sums(Operator):
+        input_shape = output_shape = (20,)
+        forward = adjoint = staticmethod(np.cumsum)
+
+    for operator, message in (Sums(), "adjoint is wrong"), (np.zeros((20, 20)), "sees nothing"):
+        with pytest.warns(UserWarning, match=message):
+            tikhonov(np.arange(20.0), operator=operator, beta=1, max_iter=1)
+    with pytest.raises(ValueError, match="adjoint is wrong"), pytest.warns(UserWarning, match="adjoint"):
+        tikhonov(np.arange(20.0), operator=LinearOperator((20, 20), np.positive, np.negative))
