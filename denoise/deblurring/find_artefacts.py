@@ -13,7 +13,7 @@ _MIN_CLIPPED_RATIO = 3  # over the number of samples one level lower
 _TAME_SPREADS = 2  # No value within this many times the spread of the commoner ones is wild.
 # Values that lie this many times further out than all the others are wild, if they form a spot too small to
 # be blurred light. Beyond the second ratio they are wild in any case, as they leave no digits for the rest.
-_WILD_RATIO, _EXTREME_RATIO = 10, 1e6
+_WILD_RATIO, _EXTREME_RATIO = 10.0, 1e6
 _MAX_WILD_AREA = 0.5  # of the PSF's area, which is 1 over its peak
 _SPREAD_VALUES = 1 << 12  # ample for that spread
 _MIN_DISTINCT_FOR_SPREAD = 40
@@ -60,10 +60,15 @@ def wild_mask(
     """
     picks = np.unravel_index(np.linspace(0, data.size - 1, _SPREAD_VALUES, dtype=int), data.shape)
     distinct = np.unique(data[picks] if valid is None else data[picks][valid[picks[1:]]])
-    if len(distinct) < _MIN_DISTINCT_FOR_SPREAD:
+    if len(distinct) < 3:
         return None
     bottom, middle, top = (float(distinct[int(share * len(distinct))]) for share in (0.05, 0.5, 0.95))
-    if extent < _WILD_RATIO * (tame := _TAME_SPREADS * (top - bottom)):
+    spread, least_ratio = top - bottom, _WILD_RATIO
+    if len(distinct) < _MIN_DISTINCT_FOR_SPREAD:
+        # Faint counts say little of how bright a real light may be, so only extreme values stand out.
+        step = float(np.quantile(np.diff(distinct.astype(float)), 0.5, method="lower"))
+        spread, least_ratio = step * len(distinct), _EXTREME_RATIO
+    if extent < least_ratio * (tame := _TAME_SPREADS * spread):
         return None
     from scipy import ndimage
 
@@ -75,7 +80,7 @@ def wild_mask(
         return distances > ladder[:-1][ladder[1:] / ratio > ladder[:-1]].min(initial=ladder[-1])
 
     wild = beyond_gap(_EXTREME_RATIO)
-    if (far := beyond_gap(_WILD_RATIO)).any():
+    if (far := beyond_gap(least_ratio)).any():
         spots = ndimage.label(far, np.ones((3,) * far.ndim))[0]
         areas = np.bincount(spots.ravel())
         wild |= far & ((areas > 1) & (areas * psf_peak < _MAX_WILD_AREA))[spots]

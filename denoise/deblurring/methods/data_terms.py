@@ -241,6 +241,9 @@ def prepare_problem(
 
     unmixed_term = Fidelity(blur, data, valid, saturated_mask(data, field.valid))
     x, excess = unmixed_term.initial_guess(), None
+    # Like holes, clipped places hold no noise, and would dilute that of the rest.
+    clipped = unmixed_term.saturated
+    noisy = restrict_valid(valid, None if clipped is None else np.asarray(~clipped.all(axis=0))[None])
     if unmixed_term.saturated is not None or valid is not None:
         data, excess = _fill_clipped_and_missing(unmixed_term, x, noise_source, settings, refine_highlights)
         unmixed_term = _term_without_holes(blur, data, valid)
@@ -263,7 +266,7 @@ def prepare_problem(
         groups = [slice(c, c + 1) for c in range(len(data))]
     components = [
         Component(
-            group, noise_source.choose(_term_without_holes(blur, data[group], valid), colours.mixing[group])
+            group, noise_source.choose(_term_without_holes(blur, data[group], noisy), colours.mixing[group])
         )
         for group in groups
     ]

@@ -15,6 +15,7 @@ from inverse.operators.blur import Blur, NearBlur
 from inverse.poisson import RichardsonLucy
 
 from ...noise import NoiseModel
+from ..find_artefacts import restrict_valid, saturated_mask
 from ..psf.measured import resample_psf
 from ..psf.optics import Lens
 
@@ -199,9 +200,14 @@ class PhotonChannel:
 
 def _linear_weight(values: np.ndarray, psf: np.ndarray, scales: Sequence[float]) -> float:
     """Return the β of the best linear filter. It holds for √u too, as the variance grows with u."""
+    from scipy.ndimage import maximum_filter
+
     cuts = [max(k - n + 1, 0) // 2 for k, n in zip(psf.shape, values.shape)]
     blur = Blur(psf[tuple(slice(cut, k - cut) for cut, k in zip(cuts, psf.shape))], values.shape)
     valid, span = np.isfinite(values), float(np.nanmax(values) - np.nanmin(values)) or 1.0
+    if (clipped := saturated_mask(values[None], valid)) is not None:
+        # The flank of a clipped body is steeper than the PSF allows, and would pass for a very sharp scene.
+        valid = restrict_valid(valid, ~maximum_filter(clipped[0], 2 * psf_core(psf) + 1))
     data = np.where(valid, (values - np.nanmin(values)) / span, 0).astype(np.float32)[None]
     term = Fidelity(blur, data, None if valid.all() else valid[None])
     choice = choose_beta_from_spectrum(term, np.array(scales), None)

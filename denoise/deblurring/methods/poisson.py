@@ -220,7 +220,9 @@ class Poisson(DeblurMethod):
             return image
 
         def residual(scene: np.ndarray) -> np.ndarray:
-            return np.where(where, problem.predicted(scene) - counts, 0)
+            excess = np.where(where, problem.predicted(scene) - counts, 0)
+            # Any more light than a clipped datum shows fits it.
+            return excess if clipped is None else np.minimum(excess, 0, out=excess, where=clipped)
 
         photon = self._unit * channel.gain  # in the image's units
         after_step = relay(

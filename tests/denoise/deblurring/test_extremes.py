@@ -6,6 +6,7 @@ import dask.array as da
 import numpy as np
 import pytest
 from scipy import ndimage
+from skimage import data
 
 from denoise import deblur, estimate_noise
 
@@ -88,3 +89,22 @@ def test_a_result_that_overflows_is_refused():
     stars = counted(1e4 * (np.random.default_rng(0).random((48, 48)) < 0.01) + 1)
     with pytest.raises(ValueError, match="overflowed"):
         deblur((3e38 / stars.max() * stars).astype("f4"), "gaussian:2", method="irls")
+
+
+@pytest.mark.parametrize(("method", "radius"), [("poisson", 12), ("poisson", 44), (None, 56)])
+def test_a_clipped_body_does_not_make_the_rest_noisier_or_blame_the_psf(method, radius):
+    truth = data.camera()[84:212, 184:312] / 2 + 600 * (radius > RADIUS)
+    image = np.minimum(counted(truth, 1.5), 255).astype(np.float32)
+    result, report = deblur(image, "gaussian:1.5", method=method, full_output=True)
+    assert gain(image, result, truth, radius + 6 < RADIUS) > 1
+    assert not any("does not fit" in note for note in report.notes)
+
+
+def test_a_fill_value_among_faint_counts_is_left_alone():
+    image = counted(cells(30) - 19).astype(np.float32)
+    filled = image.copy()
+    filled[20, 20:22] = 1e30
+    expected = deblur(image, "gaussian:2", mask=filled > 1e29)
+    np.testing.assert_allclose(
+        deblur(filled, "gaussian:2"), np.where(filled > 1e29, filled, expected), atol=0.01
+    )
