@@ -114,9 +114,10 @@ class Stack:
     def part_spacing(self) -> Spacing:
         """Return the user's spacing, or else the header's, or None if the voxels are cubes."""
         space, sizes = space_axes(self.header), self.header.spacing
+        if self.spacing is not None and len(space) == 2 and np.shape(self.spacing) == (3,):
+            return self.spacing[1:]  # A flat PSF has made the slices separate parts.
         if self.spacing is not None or not set(space) <= set(sizes):
-            is_sliced = len(space) == 2 and np.shape(self.spacing) == (3,)  # by a flat PSF, which needs no Z
-            return self.spacing[1:] if self.spacing is not None and is_sliced else self.spacing
+            return self.spacing
         turned = dict(zip("YX", "XY")) if is_sideways(self.orientation) else {}
         spacing = tuple(sizes.get(turned.get(letter, letter), 1.0) for letter in space)
         return None if math.isclose(min(spacing), max(spacing), rel_tol=_ISOTROPIC) else spacing
