@@ -1,6 +1,8 @@
 """The training loop and its checkpoints, for the denoising networks and the noise estimate alike."""
 
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -41,11 +43,21 @@ def export(training: Training, path: Path) -> None:
 
 
 # The matrices are too small to share among threads, and one thread makes the result repeatable.
+@contextmanager
+def _flushing_denormals() -> Iterator[None]:
+    """Denormal numbers are slow. This is undone afterwards, as it changes all arithmetic in the thread."""
+    torch.set_flush_denormal(True)
+    try:
+        yield
+    finally:
+        torch.set_flush_denormal(False)
+
+
 @threadpool_limits.wrap(limits=1)
+@_flushing_denormals()
 def train(training: Training, checkpoint: Path, output: Path) -> None:
     """Train a network, resuming from `checkpoint` if it exists, and export it to `output`."""
     torch.set_num_threads(1)
-    torch.set_flush_denormal(True)
     parameters = torch.nn.ParameterList(training.parameters.values())
     soap = Soap(p for name, p in training.parameters.items() if training.uses_soap(name))
     others = [p for name, p in training.parameters.items() if not training.uses_soap(name)]

@@ -282,7 +282,7 @@ class NoiseModel:
         vars(self).update({name.lstrip("_"): value for name, value in state.items()})
 
     def __float__(self) -> float:
-        return self.sigma
+        return float(self.sigma)
 
     def __str__(self) -> str:
         if not self.sigma:
