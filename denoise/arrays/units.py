@@ -69,12 +69,15 @@ class Units:
         work = np.array(image if self.used.all() else image[self.used], dtype, order="C")
         if valid is not None:
             work[:, ~valid] = self.offset
-        return self.to_working(work)
-
-    def to_working(self, work: np.ndarray) -> np.ndarray:
-        """Turn contiguous floats of the used channels into working values, in place."""
         affine_map(self.mixing[:, self.used], work, work, before=self.offset)
         return work
+
+    def working_strip(self, strip: np.ndarray, valid: np.ndarray | None = None) -> np.ndarray:
+        """Do as `working` for a strip of floats. This takes fewer passes, but more temporary arrays."""
+        values = strip if self.used.all() else strip[self.used]
+        if valid is not None:
+            values = np.where(valid, values, strip.dtype.type(self.offset))
+        return mix_channels(self.mixing[:, self.used], values - self.offset if self.offset else values)
 
     def to_image(self, work: np.ndarray) -> np.ndarray:
         """Turn contiguous working values back into the image's units, in place."""

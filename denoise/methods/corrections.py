@@ -15,11 +15,8 @@ from ..engine.plan import Outcome, Plan, Wrapper
 from ..noise import NoiseModel
 from ..noise.bias import Bias
 from ..noise.level import MAP_HALO, deviations, place_factors
-from .surroundings import blur_radius, blurred
+from .surroundings import FLUX_BLUR, blur_radius, blurred
 
-# The blur, in pixels, of what is given back as flux. Nine tenths of a lost flux return to within four pixels,
-# and a sixth of the noise returns.
-_FLUX_BLUR = 1.6
 _BINOMIAL, _NOISE_WINDOW, _RARE_DEVIATIONS = (0.25, 0.5, 0.25), 9, 6
 _MAX_GRAIN = 6  # deviations; more was a hot pixel, and must not come back
 
@@ -70,14 +67,14 @@ class BiasRemoval(Correction):
 class FluxKeeping(Correction):
     """Blur what was removed, and put it back. It holds the flux of faint spots, and little of the noise."""
 
-    reach = 2 * blur_radius(_FLUX_BLUR)
+    reach = 2 * blur_radius(FLUX_BLUR)
 
     def correct(self, values: np.ndarray, block: Field) -> None:
         valid = block.squeezed()[1]
         # Beside a mask, a pixel spreads its flux over its valid neighbours alone.
-        share = 1 if valid is None else blurred(valid.astype(values.dtype), _FLUX_BLUR).clip(1e-3)
+        share = 1 if valid is None else blurred(valid.astype(values.dtype), FLUX_BLUR).clip(1e-3)
         for channel, removed in zip(values, _removed(values, block)):
-            channel += blurred(removed / share, _FLUX_BLUR)
+            channel += blurred(removed / share, FLUX_BLUR)
 
 
 class RareFeatures(Correction):

@@ -16,6 +16,9 @@ _STRIP_VALUES = 1 << 17
 # Each window fills what the one before left. The middle of a larger hole is beyond the filters' reach.
 _FILL_WINDOWS = (3, 9, 25)
 FILL_REACH = sum(window // 2 for window in _FILL_WINDOWS)
+# The blur, in pixels, of what is given back as flux. Nine tenths of a lost flux return to within four pixels,
+# and a sixth of the noise returns.
+FLUX_BLUR = 1.6
 
 
 def fill_gaps(u: np.ndarray, valid: np.ndarray) -> np.ndarray:

@@ -6,7 +6,6 @@ from collections.abc import Callable
 import numpy as np
 from scipy import ndimage
 
-from inverse._shared.patches import dct_matrix
 from inverse.fidelity import map_channels
 from inverse.splitting import Denoiser
 
@@ -15,9 +14,9 @@ from ..arrays.sample import sample_of
 from ..arrays.units import mix_channels
 from ..methods.learned.denoiser import denoise_block, trained_denoiser
 from ..methods.learned.setup import NetworkSetup
+from ..methods.learned.spectra import OPPONENT_COLOURS
 from ..noise.model import white_noise
 
-_OPPONENT_COLOURS = dct_matrix(3)
 _PHASE_WIDTH = 9  # pixels; a complex image's phase is taken to be smooth over this distance
 
 
@@ -27,10 +26,10 @@ def by_components(denoiser: Denoiser) -> Denoiser:
     def denoise(channels: np.ndarray, sigma: float) -> np.ndarray:
         if len(channels) != 3:
             return map_channels(lambda channel: denoiser(channel, sigma), channels)
-        components = mix_channels(_OPPONENT_COLOURS, channels)
+        components = mix_channels(OPPONENT_COLOURS, channels)
         for component in components:
             component[...] = denoiser(component, sigma)
-        return mix_channels(_OPPONENT_COLOURS.T, components)
+        return mix_channels(OPPONENT_COLOURS.T, components)
 
     return denoise
 

@@ -87,11 +87,10 @@ class Grid:
     def working(self, units: Units, image: np.ndarray, dtype: np.dtype) -> np.ndarray:
         """Return `image` in working units, as an array on the grid."""
         work = self.new(len(units.mixing), dtype)
-        cells, mixing = work[self.inside], units.mixing[:, units.used]
+        cells = work[self.inside]
 
         def convert(rows: slice) -> None:
-            strip = image[:, rows] if units.used.all() else image[units.used, rows]
-            cells[:, rows] = mix_channels(mixing, np.subtract(strip, units.offset, dtype=dtype, order="C"))
+            cells[:, rows] = units.working_strip(np.ascontiguousarray(image[:, rows], dtype))
 
         map_strips(convert, image.shape)
         if self._valid is not None:

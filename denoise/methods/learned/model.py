@@ -116,9 +116,7 @@ def stages_for(spectra: np.ndarray, axes: int, elongation: float = 1.0, is_even:
 
 @lru_cache(8)  # All white noise has the same stages, and so have the tiles and frames of one image.
 def _adapted_stages(path: Path, powers: bytes, axes: int, elongation: float, is_even: bool) -> list[Stage]:
-    (summarise, steps), spectra = (
-        _load(path, axes),
-        np.frombuffer(powers, np.float32).reshape(-1, PATCH_SAMPLES),
-    )
+    summarise, steps = _load(path, axes)
+    spectra = np.frombuffer(powers, np.float32).reshape(-1, PATCH_SAMPLES)
     context = _context(noise_features(spectra, axes, elongation, is_even), summarise)
     return [weights.adapted(spectra, context) for weights in steps]

@@ -8,12 +8,9 @@ flux, and little of the noise.
 import numpy as np
 
 from ...arrays.notes import Note
+from ..surroundings import FLUX_BLUR, blurred
 
 NOTE = Note("taken as a field of stars or spots, so faint ones keep their flux and a little noise stays")
-# The blur, in pixels. Nine tenths of a lost flux return to within four pixels, and a sixth of the noise
-# returns.
-_BLUR_SIGMA = 1.6
-BLUR_RADIUS = 5  # the radius at which the blur is cut off
 _MIN_PEAK_DEVIATIONS = 5  # how far a 2×2 cell must rise above the background
 _MIN_POINTS = 5
 _MIN_POINT_SHARE = 0.6  # of all the peaks
@@ -50,7 +47,5 @@ def is_field_of_points(sample: np.ndarray) -> bool:
 
 def keep_flux(change: np.ndarray) -> None:
     """Subtract the local mean from a (channel, row, column) change in place, so that it moves no flux."""
-    from scipy.ndimage import gaussian_filter
-
     for channel in change:
-        channel -= gaussian_filter(channel, _BLUR_SIGMA, radius=BLUR_RADIUS)
+        channel -= blurred(channel, FLUX_BLUR)

@@ -9,6 +9,7 @@ from inverse._shared.compiled import worth_compiling
 from ...arrays.sample import Sample
 from ...arrays.units import Units
 from ...noise import NoiseModel
+from ..surroundings import FLUX_BLUR, blur_radius
 from . import points
 from .geometry import reach
 from .model import load_network, stride_for
@@ -90,7 +91,7 @@ class NetworkSetup:
         # The grid is two strides, because the order of the sums alternates between rows of patches.
         self.grid = 2 * max(lattice.stride * lattice.scale for lattice in lattices)
         # The last few pixels of the reach change a result by less than rounding does.
-        self.halo = reach(lattices) // 8 * 8 + points.BLUR_RADIUS * self.keeps_flux
+        self.halo = reach(lattices) // 8 * 8 + blur_radius(FLUX_BLUR) * self.keeps_flux
 
 
 def margin_for(spectra: np.ndarray) -> float:

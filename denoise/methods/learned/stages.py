@@ -141,11 +141,7 @@ class Stages(Problem):
 
     def _in_working_units(self, strip: np.ndarray, valid: np.ndarray | None) -> np.ndarray:
         """Return a strip's float32 working values, with 0 where it is not valid."""
-        units = self._setup.units
-        values = strip if units.used.all() else strip[units.used]
-        if valid is not None:
-            values = np.where(valid, values, strip.dtype.type(units.offset))
-        work = mix_channels(units.mixing[:, units.used], values - units.offset if units.offset else values)
+        work = self._setup.units.working_strip(strip, valid)
         if self._has_wild_values:  # Unlike `clip`, these also replace the NaN that an overflow may leave.
             work = np.fmin(np.fmax(work, -_MAX_DEVIATIONS), _MAX_DEVIATIONS)
         return work.astype(np.float32, copy=False)
