@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from denoise.noise.network import Backend
+from inverse._shared.matrix_product import TILE_ROWS
 from inverse._shared.simd import LANES
 
-from .products import TILE_ROWS, product
+from .products import product
 
 _CACHED_ROWS = 256
 
@@ -30,17 +31,15 @@ class _Product(torch.autograd.Function):
         g_rows, g_matrix = torch.empty(rows.shape), torch.zeros(matrix.shape)
         if ctx.needs_input_grad[0]:
             product(g_result, np.ascontiguousarray(matrix.T), g_rows.numpy(), False)
-        whole = len(matrix) // TILE_ROWS * TILE_ROWS
         for start in range(0, len(rows), _CACHED_ROWS):
             part = slice(start, start + _CACHED_ROWS)
-            product(rows[part].T, g_result[part], g_matrix.numpy()[:whole], True)
-        g_matrix.numpy()[whole:] = rows[:, whole:].T @ g_result
+            product(rows[part].T, g_result[part], g_matrix.numpy(), True)
         return g_rows if ctx.needs_input_grad[0] else None, g_matrix
 
 
 def _matmul(a: Tensor, b: Tensor) -> Tensor:
-    fits_tiles = a.shape[-2] % TILE_ROWS == b.shape[-1] % LANES == a.requires_grad * len(b) % LANES == 0
-    if b.ndim == 2 and fits_tiles:
+    fits_tiles = b.shape[-1] % LANES == a.requires_grad * len(b) % LANES == 0
+    if b.ndim == 2 and fits_tiles and min(a.shape[-2:]) >= TILE_ROWS:
         return _Product.apply(a.reshape(-1, len(b)), b).view(*a.shape[:-1], -1)
     return a @ b
 

@@ -16,7 +16,6 @@ from inverse._shared.patches import dct_matrix
 from inverse._shared.simd import LANES
 
 from .gradients import LatticeTables, StagePasses
-from .products import TILE_ROWS
 
 _CONTEXT_SIZE = 24  # how many numbers summarise the noise for all stages
 
@@ -83,17 +82,11 @@ def _flat_indices(places: np.ndarray, side: int, axes: int) -> np.ndarray:
     )
 
 
-def _padded(table: np.ndarray, value: float = 0) -> np.ndarray:
-    """Add idle patches to a (patch, ...) table, up to whole tiles of a matrix product."""
-    widths = [(0, -len(table) % TILE_ROWS)] + [(0, 0)] * (table.ndim - 1)
-    return np.pad(table, widths, constant_values=value)
-
-
 def _nearest_patches(lattice: Lattice, scale: int, side: int, axes: int) -> np.ndarray:
     """Return, for each patch of `lattice`, the flat index of the nearest in a lattice of another `scale`."""
     count = Lattice(lattice.stride, scale, 0).count(side)
     nearest = nearest_patches(lattice.count(side), lattice.scale, count, scale)
-    return _padded(_flat_indices(nearest, count, axes))
+    return _flat_indices(nearest, count, axes)
 
 
 def _lattice_tables(
@@ -108,9 +101,9 @@ def _lattice_tables(
     exists = separable((neighbours >= 0) & (neighbours < count), axes)
     return LatticeTables(
         pixels.reshape(len(pixels), -1).astype(np.uint32),
-        _padded(cells * stride**axes).ravel()[:: LANES // stride**axes].copy(),
-        _padded(np.where(exists, _flat_indices(neighbours, count, axes), -1), -1),
-        _padded(separable(lattice.weights(side), axes)).astype(np.float32),
+        (cells * stride**axes).ravel()[:: LANES // stride**axes].copy(),
+        np.where(exists, _flat_indices(neighbours, count, axes), -1),
+        separable(lattice.weights(side), axes).astype(np.float32),
         _nearest_patches(lattice, previous_scale, side, axes),
         np.cumsum([0, *counts]),
     )

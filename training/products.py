@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from inverse._shared.compiled import kernel
-from inverse._shared.simd import LANES, broadcast, full, load, multiply_add, store
+from inverse._shared.matrix_product import TILE_ROWS, multiply
+from inverse._shared.simd import LANES, load, store
 
-TILE_ROWS = 8  # enough independent sums to keep both of a core's multipliers busy
 exact_kernel = partial(kernel, maths="exact")
 
 
@@ -16,28 +16,25 @@ exact_kernel = partial(kernel, maths="exact")
 def product(a: Any, b: Any, out: Any, add: bool) -> None:
     """Set `out` to `a` @ `b`, or add that to it. On matrices this small, BLAS takes twice as long.
 
-    `a` may have any strides, but the rows of the others must be contiguous. `out` must have a multiple of
-    `TILE_ROWS` rows and of `LANES` columns.
+    `a` may have any strides, but the rows of the others must be contiguous. `out` must have at least
+    `TILE_ROWS` rows, and a multiple of `LANES` columns.
     """
     down, along = a.strides[0] // a.itemsize, a.strides[1] // a.itemsize
     b_pitch, out_pitch = b.strides[0] // b.itemsize, out.strides[0] // out.itemsize
-    for row in range(0, out.shape[0], TILE_ROWS):
-        for column in range(0, out.shape[1], LANES):
-            s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = full(0)
-            for k in range(len(b)):
-                at, w = row * down + k * along, load(b, k * b_pitch + column)
-                s0 = multiply_add(broadcast(a, at), w, s0)
-                s1 = multiply_add(broadcast(a, at + down), w, s1)
-                s2 = multiply_add(broadcast(a, at + 2 * down), w, s2)
-                s3 = multiply_add(broadcast(a, at + 3 * down), w, s3)
-                s4 = multiply_add(broadcast(a, at + 4 * down), w, s4)
-                s5 = multiply_add(broadcast(a, at + 5 * down), w, s5)
-                s6 = multiply_add(broadcast(a, at + 6 * down), w, s6)
-                s7 = multiply_add(broadcast(a, at + 7 * down), w, s7)
-            at = row * out_pitch + column
-            for total in (s0, s1, s2, s3, s4, s5, s6, s7):
+    (rows, columns), depth = out.shape, len(b)
+    memory = np.empty((depth + TILE_ROWS) * columns + LANES, np.float32)
+    memory = memory[-np.int64(memory.ctypes.data) // memory.itemsize % LANES :]  # It starts on a cache line.
+    packed, tile, offsets = memory[: depth * columns], memory[depth * columns :], np.arange(depth) * along
+    for k in range(depth):
+        for column in range(0, columns, LANES):
+            store(packed, column * depth + k * LANES, load(b, k * b_pitch + column))
+    for row in range(0, rows, TILE_ROWS):
+        first = min(row, rows - TILE_ROWS)  # The last tile may overlap the one before.
+        multiply(a, first * down, down, offsets, depth, packed, 0, tile, TILE_ROWS, columns)
+        for r in range(row, first + TILE_ROWS):
+            for column in range(0, columns, LANES):
+                at, total = r * out_pitch + column, load(tile, (r - first) * columns + column)
                 store(out, at, total + load(out, at) if add else total)
-                at += out_pitch
 
 
 @exact_kernel
