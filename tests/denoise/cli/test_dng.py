@@ -12,6 +12,7 @@ import pytest
 import tifffile
 from PIL import Image, ImageCms
 from skimage import data as samples
+from threadpoolctl import threadpool_limits
 
 from denoise.files.metadata import exif
 from denoise.files.raw.metadata import read_exif
@@ -50,7 +51,8 @@ def raw_file(name, values, pattern, tags, camera=("Maker", "One"), **options):
 
 
 def developed(name, **options):
-    with rawpy.imread(name) as raw:
+    # At half size, two of X-Trans's greens share a pixel, and LibRaw's threads race to write it.
+    with rawpy.imread(name) as raw, threadpool_limits(1, "openmp"):
         return raw.postprocess(output_bps=16, **options).astype(int)
 
 
