@@ -49,7 +49,7 @@ _BUSY_ERROR_FLOOR = 0.1
 _BLANK_ERROR_FLOOR = 0.02
 # This share of the photographs with white noise has less of it than the network is told. With none, it
 # smooths such pictures far too much, and with 5% too little. Either costs `deblur` 0.2 dB or more.
-_OVERSTATED_SHARE = 0.01
+_OVERSTATED_SHARE = 0.003
 
 
 class Example(NamedTuple):

@@ -67,7 +67,7 @@ def _forward(
     scratch: Any,
 ) -> None:
     """Step `u` in place, and fill the arrays in `saved`. `before` is the hidden state that is carried in."""
-    bank, encode, taps, decode, gate, transposed_bank, _, _ = weights
+    _, synthesis, encode, taps, decode, gate, transposed_bank, _, _, _ = weights
     pixels, runs, neighbours, inside, previous, edges = tables
     patches, c, magnitude, state, hidden, z, flux = saved
     (count, width), hidden_width = c.shape, hidden.shape[1]
@@ -98,10 +98,10 @@ def _forward(
             x = load(z, at) + multiply_add(load(gate, n), load(magnitude, at), load(gate, width + n))
             limit = full(FLUX_LIMIT) * broadcast(level, p) * load(deviation, n)
             step = load(gate, 2 * width + n) * broadcast(inside, p) * full(0.5)
-            squashed = x / sqrt(multiply_add(x, x, full(1)))
+            gated = load(gate, 3 * width + n) + x / sqrt(multiply_add(x, x, full(1)))
             store(z, at, x)
-            store(flux, at, _clip(load(c, at), full(0) - limit, limit) * step * (full(1) + squashed))
-    subtract_synthesis(flux, pixels, runs, edges, bank, scratch[0][0], u)
+            store(flux, at, _clip(load(c, at), full(0) - limit, limit) * step * gated)
+    subtract_synthesis(flux, pixels, runs, edges, synthesis, scratch[0][0], u)
 
 
 @_inline
@@ -128,15 +128,15 @@ def _backward(
 
     `g_hidden` comes in from the next stage. It is left at zero, ready for the next example.
     """
-    bank, _, taps, _, gate, transposed_bank, transposed_encode, transposed_decode = weights
-    g_bank, g_encode, g_taps, g_decode, g_gate = g_weights
+    bank, _, _, taps, _, gate, _, transposed_synthesis, transposed_encode, transposed_decode = weights
+    g_bank, g_synthesis, g_encode, g_taps, g_decode, g_gate = g_weights
     pixels, runs, neighbours, inside, previous, edges = tables
     patches, c, magnitude, state, hidden, z, flux = saved
     (count, width), hidden_width = c.shape, hidden.shape[1]
     # Two gradients overwrite arrays that are no longer needed by then.
     (g_patches, g_c), g_magnitude, g_z = scratch, flux, z
-    analyse(g_u, pixels, runs, edges, transposed_bank, g_patches, g_c)
-    add_bank_gradient(flux, g_patches, edges, g_bank)
+    analyse(g_u, pixels, runs, edges, transposed_synthesis, g_patches, g_c)
+    add_bank_gradient(flux, g_patches, edges, g_synthesis)
 
     for p in range(count):
         for n in range(0, width, LANES):
@@ -144,7 +144,8 @@ def _backward(
             x, value, limit = load(z, at), load(c, at), local * load(deviation, n)
             g_flux, step = load(g_c, at) * broadcast(inside, p) * full(0.5), load(gate, 2 * width + n)
             inverse_norm = full(1) / sqrt(multiply_add(x, x, full(1)))
-            clipped, g_gated = _clip(value, full(0) - limit, limit), g_flux * (full(1) + x * inverse_norm)
+            clipped = _clip(value, full(0) - limit, limit)
+            g_gated = g_flux * (load(gate, 3 * width + n) + x * inverse_norm)
             beyond = _is_positive(value - clipped) - _is_positive(clipped - value)
             g_x = g_flux * step * clipped * inverse_norm * inverse_norm * inverse_norm
             store(g_z, at, g_x)
@@ -154,6 +155,7 @@ def _backward(
             _accumulate(g_gate, n, g_x * load(magnitude, at))
             _accumulate(g_gate, width + n, g_x)
             _accumulate(g_gate, 2 * width + n, g_gated * clipped)
+            _accumulate(g_gate, 3 * width + n, g_flux * step * clipped)
     product(hidden.T, g_z, g_decode, True)
     product(g_z, transposed_decode, g_hidden, True)
 
@@ -213,10 +215,10 @@ class StagePasses:
         self._carried, self._g_carried = rows[3][:, :carried], self._g_hidden[:, :carried]
 
     def load(self, level: np.ndarray, deviation: np.ndarray, bias: np.ndarray, *weights: np.ndarray) -> None:
-        """Take each example's `level`, `deviation` and `bias`, then bank, encode, taps, decode and gate."""
-        bank, encode, _, decode, _ = weights
+        """Take each example's `level`, `deviation` and `bias`, and then the weights that they share."""
+        bank, synthesis, encode, _taps, decode, _gate = weights
         self._level, self._deviation, self._bias = level, deviation, bias
-        self._weights = tuple(map(aligned, (*weights, bank.T, encode.T, decode.T)))
+        self._weights = tuple(map(aligned, (*weights, bank.T, synthesis.T, encode.T, decode.T)))
         self._g_deviation, self._g_bias = aligned(0 * deviation), aligned(0 * bias)
         self._g_weights = tuple(aligned(0 * array) for array in weights)
 

@@ -110,7 +110,7 @@ def _lattice_tables(
 
 
 class TrainedStage(nn.Module):
-    """One explicit step, u ← u − Kᵀ(α·d ⊙ Ku), for squares or cubes of a given side."""
+    """One explicit step, u ← u − Lᵀ(α·d ⊙ Ku), for squares or cubes of a given side."""
 
     def __init__(self, design: Design, index: int, side: int) -> None:
         super().__init__()
@@ -118,12 +118,15 @@ class TrainedStage(nn.Module):
         axes, hidden, size, width = design.axes, design.hidden, 2 * design.stride, luma + 2 * chroma
         self.counts = [luma, chroma, chroma] if chroma else [luma]
         self.banks = nn.ParameterList(_windowed_cosines(size, axes, count) for count in self.counts[:2])
+        # L is K plus these, so the two learn together wherever they need not differ.
+        self.bank_changes = nn.ParameterList(torch.zeros_like(bank) for bank in self.banks)
         self.encode = nn.Parameter(torch.randn(width, hidden) / (3 * width) ** 0.5)
         self.taps = nn.Parameter(torch.randn(3**axes, hidden) * 0.3 / 3 ** (axes - 1))
         self.taps.data[3**axes // 2] += 0.5
         self.decode = nn.Parameter(torch.randn(hidden, width) * 0.1 / (3 * hidden) ** 0.5)
         # It starts as plain shrinkage, from coefficients under the noise.
-        self.gate = nn.Parameter(torch.tensor([[-1.0], [0.5], [0.8 if scale == 1 else 0.5]]).repeat(1, width))
+        gate = -1.0, 0.5, 0.8 if scale == 1 else 0.5, 1.0  # the direct term, the bias, α and the middle
+        self.gate = nn.Parameter(torch.tensor(gate)[:, None].repeat(1, width))
         self.adapt = nn.Parameter(torch.zeros(_CONTEXT_SIZE + 1, width + hidden))
 
         lattice, previous_scale = Lattice(design.stride, scale, shift), design.stages[max(index - 1, 0)][0]
@@ -133,30 +136,34 @@ class TrainedStage(nn.Module):
         self.level_patch = _nearest_patches(lattice, 1, side, axes)
         self.scale_correction = scale ** (-axes / 2)  # keeps a filter's norm
         # Each pixel lies in two patches along each axis.
-        self.gate_units = torch.tensor([[1], [1], [0.5**axes]])
+        self.gate_units = torch.tensor([[1], [1], [0.5**axes], [1]])
         self.dct_matrix = _tensor(separable(dct_matrix(size), axes).T)
         self.resampling_matrix = _tensor(separable(resampling_matrix(size, size, scale), axes))
 
-    def effective_weights(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Return all channels' filters, the matrix from the noise's spectrum to their variance, and the gate.
+    def effective_weights(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Return K and L, the matrix from the noise's spectrum to its variance under K, and the gate.
 
         The filters are given zero mean, so that a step keeps the image's mean and ignores its offset.
         """
-        bank = torch.cat([self.banks[min(channel, 1)] for channel in range(len(self.counts))])
-        bank = functional.normalize(bank - bank.mean(1, keepdim=True))
+        bank, change = (
+            torch.cat([banks[min(channel, 1)] for channel in range(len(self.counts))])
+            for banks in (self.banks, self.bank_changes)
+        )
+        bank, synthesis = (functional.normalize(b - b.mean(1, keepdim=True)) for b in (bank, bank + change))
         return (
             bank * self.scale_correction,
+            synthesis * self.scale_correction,
             (bank @ self.dct_matrix) ** 2 @ self.resampling_matrix,
             self.gate * self.gate_units,
         )
 
     def prepare(self, spectra: Tensor, level: np.ndarray, context: Tensor) -> list[Tensor]:
         """Give `passes` its weights for a batch, and return them. `spectra` is (channel, batch, 64)."""
-        bank, response, gate = self.effective_weights()
+        bank, synthesis, response, gate = self.effective_weights()
         variance = torch.cat([power @ rows.T for power, rows in zip(spectra, response.split(self.counts))], 1)
         gain, bias = (context @ self.adapt).split([len(bank), self.taps.shape[1]], 1)
-        bank = bank[:, self.cell_order]
-        weights = [variance.sqrt() * gain.exp(), bias, bank, self.encode, self.taps, self.decode, gate]
+        banks = bank[:, self.cell_order], synthesis[:, self.cell_order]
+        weights = [variance.sqrt() * gain.exp(), bias, *banks, self.encode, self.taps, self.decode, gate]
         self.passes.load(level.take(self.level_patch, 1), *(w.detach().contiguous().numpy() for w in weights))
         return weights
 
@@ -216,7 +223,7 @@ class TrainedDiffusion(nn.Module):
         """Return the weights as the arrays that denoise/methods/learned/model.py reads."""
         tensors = {"summarise": torch.cat([self.summarise.weight.T, self.summarise.bias[None]])}
         for index, stage in enumerate(self.steps()):
-            stage_tensors = dict(zip(("bank", "response", "gate"), stage.effective_weights()))
+            stage_tensors = dict(zip(("bank", "synthesis", "response", "gate"), stage.effective_weights()))
             stage_tensors |= {name: getattr(stage, name) for name in ("encode", "taps", "decode", "adapt")}
             tensors |= {f"{name}{index}": tensor for name, tensor in stage_tensors.items()}
         arrays = {name: tensor.detach().numpy() for name, tensor in tensors.items()}

@@ -63,7 +63,7 @@ def analyse(
 def subtract_synthesis(
     c: Any, pixels: Any, runs: Any, edges: Any, bank: Any, scratch: Any, image: Any
 ) -> None:
-    """Subtract Kᵀ`c` from `image`. `scratch` has the shape of one channel's patches."""
+    """Subtract the transposed `bank` times `c` from `image`. `scratch` holds one channel's patches."""
     for channel in range(len(edges) - 1):
         filters, values = slice(edges[channel], edges[channel + 1]), image[channel]
         product(c[:, filters], bank[filters], scratch, False)

@@ -52,7 +52,7 @@ _COLOUR = (
 _VOLUME = ((1, 1, 64, 0), (2, 0, 64, 0), (2, 0, 64, 0), (1, 0, 48, 0), (1, 1, 48, 0), (1, 0, 48, 0))
 
 RECIPES = {
-    "grey": Recipe(Design(2, 1, 64, 48, _GREY), 94, 12, 78_000, 6e-3, (0.06, 0.22), shots_a_step=0.25),
-    "colour": Recipe(Design(2, 3, 64, 64, _COLOUR), 62, 12, 40_000, 5e-3, (0.22, 0.42), shots_a_step=0.2),
+    "grey": Recipe(Design(2, 1, 64, 48, _GREY), 94, 12, 64_000, 6e-3, (0.06, 0.22), shots_a_step=0.25),
+    "colour": Recipe(Design(2, 3, 64, 64, _COLOUR), 62, 12, 44_000, 5e-3, (0.22, 0.42), shots_a_step=0.2),
     "volume": Recipe(Design(3, 1, 32, 16, _VOLUME), 23, 4, 18_000, 5e-3, (0.0, 0.3), shots_a_step=0.15),
 }

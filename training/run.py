@@ -42,7 +42,6 @@ def export(training: Training, path: Path) -> None:
         np.savez(partial, **training.arrays())
 
 
-# The matrices are too small to share among threads, and one thread makes the result repeatable.
 @contextmanager
 def _flushing_denormals() -> Iterator[None]:
     """Denormal numbers are slow. This is undone afterwards, as it changes all arithmetic in the thread."""
@@ -53,6 +52,7 @@ def _flushing_denormals() -> Iterator[None]:
         torch.set_flush_denormal(False)
 
 
+# The matrices are too small to share among threads, and one thread makes the result repeatable.
 @threadpool_limits.wrap(limits=1)
 @_flushing_denormals()
 def train(training: Training, checkpoint: Path, output: Path) -> None:

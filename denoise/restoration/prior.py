@@ -9,13 +9,9 @@ from scipy import ndimage
 from inverse.fidelity import map_channels
 from inverse.splitting import Denoiser
 
-from ..arrays.field import Field
-from ..arrays.sample import sample_of
 from ..arrays.units import mix_channels
-from ..methods.learned.denoiser import denoise_block, trained_denoiser
-from ..methods.learned.setup import NetworkSetup
+from ..methods.learned.denoiser import trained_denoiser
 from ..methods.learned.spectra import OPPONENT_COLOURS
-from ..noise.model import white_noise
 
 _PHASE_WIDTH = 9  # pixels; a complex image's phase is taken to be smooth over this distance
 
@@ -36,11 +32,9 @@ def by_components(denoiser: Denoiser) -> Denoiser:
 
 def _trained(channels: np.ndarray, sigma: float) -> np.ndarray:
     """Denoise (channel, *space). The colour network demosaics 2 dB better than the grey one by components."""
-    if channels.shape[:-2] != (3,):
-        return by_components(trained_denoiser)(channels, sigma)
-    field = Field(channels, channel_axis=0)
-    setup = NetworkSetup(sample_of(field), white_noise(sigma, np.eye(3), 2), strengths=np.ones(3))
-    return denoise_block(setup, field)[0]
+    if channels.shape[:-2] == (3,):
+        return trained_denoiser(channels, sigma, is_colour=True)
+    return by_components(trained_denoiser)(channels, sigma)
 
 
 def turning_trained_prior() -> Denoiser:

@@ -30,9 +30,13 @@ def denoise_block(
     return stages.result(final=True), run
 
 
-def trained_denoiser(image: np.ndarray, sigma: float) -> np.ndarray:
-    """Remove white noise of deviation `sigma` from a grey image or volume: `deblur`'s default prior."""
-    field = Field(image, channel_axis=None)
+def trained_denoiser(image: np.ndarray, sigma: float, *, is_colour: bool = False) -> np.ndarray:
+    """Remove white noise of deviation `sigma`. This is the default prior of `deblur` and `restore`.
+
+    `image` is a grey picture or volume, or (channel, row, column) if it `is_colour`.
+    """
+    field = Field(image, channel_axis=0 if is_colour else None)
     sample = sample_of(field)
-    setup = NetworkSetup(sample, white_noise(sigma, np.eye(1), len(sample.shape)), strengths=np.ones(1))
+    noise = white_noise(sigma, np.eye(sample.channels), len(sample.shape))
+    setup = NetworkSetup(sample, noise, strengths=np.ones(sample.channels))
     return denoise_block(setup, field)[0].reshape(image.shape)

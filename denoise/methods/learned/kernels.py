@@ -148,7 +148,7 @@ def _add_three_taps(sums: Any, states: Any, at: int, taps: Any, tap: int, pitch:
 
 @_part
 def _synthesise(slab: int, slabs: Any, weights: Any, after: Any, buffers: Any, cells: Any) -> None:
-    """Finish a slab once its neighbours' state is known: add Kᵀ of its flux to `cells`.
+    """Finish a slab once its neighbours' state is known: add Lᵀ of its flux to `cells`.
 
     The hidden state for the next stage goes to `after`.
     """
@@ -177,10 +177,11 @@ def _synthesise(slab: int, slabs: Any, weights: Any, after: Any, buffers: Any, c
                 z = multiply_add(abs(c), load(gate, n), load(gate, width + n))
                 z = multiply_add(load(sums, p * width + n), load(gate, 2 * width + n), z)
                 c = minimum(maximum(c, full(-_SATURATED_LIMIT)), full(_SATURATED_LIMIT))
-                # One division both undoes the saturation and gives twice the diffusivity, (root + z) / root.
+                # One division both undoes the saturation and gives twice the diffusivity, middle + z / root.
                 root = sqrt(multiply_add(z, z, full(1)))
                 divisor = root * multiply_add(abs(c), full(-SATURATION), full(MAGNITUDE_SCALE))
-                store(shorts, p * width + n, c * load(weights.flux_scales, n) * (root + z) / divisor)
+                c = c * load(weights.flux_scales, n) * multiply_add(load(gate, 3 * width + n), root, z)
+                store(shorts, p * width + n, c / divisor)
         for channel in range(len(starts) - 1):
             low, filters = starts[channel], starts[channel + 1] - starts[channel]
             multiply(

@@ -20,12 +20,12 @@ FLUX_LIMIT = np.float32(8)
 HIDDEN_MAX = np.float32(32)  # bounds the hidden state, so that it fits a fixed-point number
 PATCH_SAMPLES = 64
 
-_STAGE_ARRAY_NAMES = ("bank", "response", "gate", "encode", "taps", "decode", "adapt")
+_STAGE_ARRAY_NAMES = ("bank", "synthesis", "response", "gate", "encode", "taps", "decode", "adapt")
 
 
 @dataclass(frozen=True, eq=False)
 class Weights:
-    """The trained weights of one step, u ← u − Kᵀ(α·d ⊙ Ku). `reference.step` shows what each array does."""
+    """The trained weights of one step, u ← u − Lᵀ(α·d ⊙ Ku). `reference.step` shows what each array does."""
 
     lattice: Lattice
     axes: int
@@ -33,8 +33,9 @@ class Weights:
     carried: int  # how many of the hidden channels go on to the next stage
     white_context: np.ndarray  # the summary of white, even noise, as `adapted` takes it
     bank: np.ndarray  # (filter, sample): K
+    synthesis: np.ndarray  # (filter, sample): L, which starts its training as K
     response: np.ndarray  # (filter, coefficient): from the noise's spectrum to its variance under each filter
-    gate: np.ndarray  # (3, filter): the direct term, the bias, and α
+    gate: np.ndarray  # (4, filter): the direct term, the bias, α, and the middle of the range of 2d
     encode: np.ndarray  # (filter, hidden)
     taps: np.ndarray  # (neighbour, hidden)
     decode: np.ndarray  # (hidden, filter)
@@ -50,11 +51,10 @@ class Weights:
 
     @cached_property
     def limit(self) -> float:
-        """The longest step that is sure to be stable. A sample lies in two patches along each axis."""
-        bank, alpha = self.bank[: self.counts[0]], self.gate[2, : self.counts[0]]
-        return float(
-            2 / ((2 * self.lattice.scale) ** self.axes * np.linalg.eigvalsh(bank.T * alpha @ bank)[-1])
-        )
+        """The stability limit of the step where d is 1. A sample lies in two patches along each axis."""
+        luma = slice(self.counts[0])
+        gain = np.linalg.norm(self.synthesis[luma].T * self.gate[2, luma] @ self.bank[luma], 2)
+        return float(2 / ((2 * self.lattice.scale) ** self.axes * gain))
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from .kernels import MAGNITUDE_SCALE
 from .model import FLUX_LIMIT, HIDDEN_MAX, PATCH_SAMPLES, Stage, Weights
 
 _HIDDEN_SCALE = SHORT_MAX / float(HIDDEN_MAX)  # The kernels hold the hidden state multiplied by this.
-_FULL_FLUX_SCALE = (SHORT_MAX - 1) / (2 * float(FLUX_LIMIT))  # The kernel's diffusivity runs from 0 to 2.
+_FULL_FLUX_SCALE = (SHORT_MAX - 1) / float(FLUX_LIMIT)
 
 
 class PackedStage(NamedTuple):
@@ -29,7 +29,7 @@ class PackedStage(NamedTuple):
     encode_scales: np.ndarray
     taps: np.ndarray
     decode: np.ndarray
-    gate: np.ndarray  # (3, filter): the direct term, the bias, and the scale of the decoded sums
+    gate: np.ndarray  # (4, filter): the direct term, the bias, the scale of the decoded sums, and the middle
     synthesis: np.ndarray
     move_scales: np.ndarray  # (channel,): from the sums of the synthesis to the moves
     flux_scales: np.ndarray  # (filter,): from a clipped coefficient to half its largest flux, in integers
@@ -43,7 +43,8 @@ def packed_stage(stage: Stage) -> PackedStage:
     packed = _packed_weights(stage.weights)
     # Each channel's largest flux is made to fill the range of the integers.
     flux_scales = packed.flux_scales * stage.deviation
-    excess = np.maximum.reduceat(flux_scales, packed.starts[:-1]) / _FULL_FLUX_SCALE
+    largest = flux_scales * (1 + np.abs(stage.weights.gate[3]))  # The kernel works with 2d.
+    excess = np.maximum.reduceat(largest, packed.starts[:-1]) / _FULL_FLUX_SCALE
     return packed._replace(
         move_scales=packed.move_scales * excess,
         flux_scales=flux_scales / excess.repeat(stage.weights.counts),
@@ -56,14 +57,14 @@ def packed_stage(stage: Stage) -> PackedStage:
 def _packed_weights(weights: Weights) -> PackedStage:
     """Pack all that does not depend on the noise."""
     stride, axes, order = weights.lattice.stride, weights.axes, stream_axis_first(range(weights.axes))
-    direct, bias, alpha = weights.gate
+    direct, bias, alpha, middle = weights.gate
     starts = np.cumsum([0, *weights.counts])
     # The filters' fluxes differ a hundredfold. The synthesis takes their usual sizes, so all keep their bits.
     usual_deviation = weights.adapted(np.ones((3, PATCH_SAMPLES)), weights.white_context).deviation
     usual_deviation = usual_deviation.clip(min=np.median(usual_deviation))
     # The synthesis gives a patch's samples cell by cell, and within a cell first along the stream.
     stream, *across = (1 + 2 * axis for axis in order)
-    halves = ((alpha * usual_deviation)[:, None] * weights.bank).reshape(-1, *(2, stride) * axes)
+    halves = ((alpha * usual_deviation)[:, None] * weights.synthesis).reshape(-1, *(2, stride) * axes)
     by_cells = halves.transpose(0, *across, stream, stream + 1, *(axis + 1 for axis in across))
     banks = np.split(by_cells.reshape(weights.bank.shape).astype(float), starts[1:-1])
     bank_scales = np.array([largest_scales(bank, signed=True).min() for bank in banks])
@@ -80,7 +81,7 @@ def _packed_weights(weights: Weights) -> PackedStage:
         aligned(_HIDDEN_SCALE / MAGNITUDE_SCALE / encode_scales),
         aligned(weights.taps.reshape(*[3] * axes, -1).transpose(*order, axes)).ravel(),
         packed_shorts(_rounded((weights.decode * decode_scales).T).T),
-        aligned(np.concatenate([direct / MAGNITUDE_SCALE, bias, 1 / _HIDDEN_SCALE / decode_scales])),
+        aligned(np.concatenate([direct / MAGNITUDE_SCALE, bias, 1 / _HIDDEN_SCALE / decode_scales, middle])),
         aligned(np.concatenate(synthesis), np.int16),
         aligned(0.5 / _FULL_FLUX_SCALE / bank_scales),
         aligned(_FULL_FLUX_SCALE / usual_deviation),

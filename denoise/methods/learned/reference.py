@@ -49,7 +49,8 @@ def step(stage: Stage, u: np.ndarray, hidden: np.ndarray, level: np.ndarray) -> 
     `hidden` and `level` have one entry for each patch of the stage's lattice.
     """
     weights = stage.weights
-    shape, banks = u.shape[1:], np.split(weights.bank, np.cumsum(weights.counts)[:-1])
+    shape, edges = u.shape[1:], np.cumsum(weights.counts)[:-1]
+    banks = np.split(weights.bank, edges)
     c = np.concatenate([_patches(weights.lattice, channel) @ bank.T for channel, bank in zip(u, banks)], -1)
     sigma = level[..., None] * stage.deviation
     c /= sigma
@@ -60,13 +61,13 @@ def step(stage: Stage, u: np.ndarray, hidden: np.ndarray, level: np.ndarray) -> 
     for tap, at in zip(weights.taps, np.ndindex(*[3] * len(shape))):
         hidden += tap * state[*map(slice, at, np.add(at, c.shape[:-1]))]
     hidden = hidden.clip(0, HIDDEN_MAX)
-    direct, bias, alpha = weights.gate
+    direct, bias, alpha, middle = weights.gate
     z = hidden @ weights.decode + direct * magnitude + bias
-    diffusivity = (1 + z / np.sqrt(1 + z * z)) / 2
+    diffusivity = (middle + z / np.sqrt(1 + z * z)) / 2
 
     inside = reduce(np.multiply.outer, map(weights.lattice.weights, shape))[..., None].astype(u.dtype)
     flux = inside * alpha * diffusivity * sigma * c.clip(-FLUX_LIMIT, FLUX_LIMIT)
-    for channel, part, bank in zip(u, np.split(flux, np.cumsum(weights.counts)[:-1], -1), banks):
+    for channel, part, bank in zip(u, np.split(flux, edges, -1), np.split(weights.synthesis, edges)):
         channel -= _patches_adjoint(weights.lattice, part @ bank, shape)
     return hidden * (np.arange(hidden.shape[-1]) < weights.carried)
 
