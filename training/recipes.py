@@ -1,8 +1,8 @@
 """The three networks, and how each is trained.
 
-Each goes from fine to coarse and back to fine, in many narrow stages. At equal cost that scores 0.03 dB
-above going from coarse to fine. Staggered patches, a pull towards the input and a further coarse stage each
-add only 0.01 dB. SOAP gains 0.07 dB over Adam. In short runs, separate filters for the synthesis and a trained
+Each goes from fine to coarse and back to fine, in many narrow stages. At equal cost that scores 0.03 dB above
+going from coarse to fine. Staggered patches, a pull towards the input and a further coarse stage each add
+only 0.01 dB. SOAP gains 0.07 dB over Adam. In short runs, separate filters for the synthesis and a trained
 offset of the diffusivity together gain 0.02 dB, and cost no time.
 """
 
