@@ -16,12 +16,13 @@ from .electrodes import read_positions
 from .folders import read_folder
 from .foreign import is_foreign, refuse_foreign
 from .frame_table import is_frame_table, parse_frame_table
-from .frames import COLUMNS, ORDERS, Skip
+from .frames import COLUMNS
 from .matlab import is_matlab, parse_matlab
 from .npy import is_numpy, parse_numpy
 from .protocol import is_protocol, parse_protocol
 from .res2dinv import is_res2dinv, parse_res2dinv
 from .rim import in_plane, with_rim
+from .schemes import ORDERS, Skip
 from .sting import is_sting, parse_sting
 from .syscal import is_syscal, parse_syscal
 from .table import is_table, parse_table

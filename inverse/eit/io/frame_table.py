@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..survey import Survey
-from .frames import REFERENCE_NAME, TABLE_HINT, can_hold_frames, surveys_from_frames
+from .frames import REFERENCE_NAME, TABLE_HINT, surveys_from_frames
+from .schemes import can_hold_frames
 from .text import DETECTION_LINES, Row, is_number, parse_numbers, read_rows
 
 _PHASE_NAME = re.compile(r"phase|angle|phi", re.I)

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..survey import Survey, SurveyError, check_current_balance
-from .frames import can_hold_frames, surveys_from_frames
+from .frames import surveys_from_frames
+from .schemes import can_hold_frames
 
 
 class _TankLayout(NamedTuple):

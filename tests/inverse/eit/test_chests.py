@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -73,6 +74,31 @@ def test_the_skips_are_told_from_the_values(tmp_path, skips):
         survey = read_survey(tmp_path / "frame.npy")
         assert (survey.file_options["order"], survey.file_options["skip"]) == (order, skips)
         np.testing.assert_allclose(simulate(survey, rod, cells=20), survey.values, atol=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("skips", "scene", "form", "doubtful"),
+    [
+        ((0, 0), rod, "whole", False),
+        ((0, 0), rod, "magnitudes", False),
+        ((4, 4), rod, "undriven", False),
+        ((1, 1), rod, "whole", True),  # much like adjacent pairs, but for the driven electrodes
+        ((1, 1), rod, "magnitudes", True),
+        ((4, 2), chest(0.25, 0.25), "undriven", True),  # no skip that is tried
+        ((7, 0), lambda x, y: np.where(np.hypot(x - 0.1, y) < 0.65, 0.01, 1), "magnitudes", True),
+    ],
+)
+def test_a_skip_that_may_be_wrong_draws_a_warning(tmp_path, skips, scene, form, doubtful):
+    drives, senses = (np.eye(16) - np.roll(np.eye(16), 1 + skip, axis=0) for skip in skips)
+    values = simulate(Survey(CIRCLE, drives, senses, np.ones((16, 16)), electrode_width=0.1), scene, cells=16)
+    undriven = values[abs(drives).T @ abs(senses) == 0]
+    np.save(
+        tmp_path / "frame.npy", {"whole": values, "undriven": undriven, "magnitudes": abs(undriven)}[form]
+    )
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        survey = read_survey(tmp_path / "frame.npy")
+    assert any("name it with --skip" in str(warning.message) for warning in caught) == doubtful
+    assert doubtful or survey.file_options["skip"] == skips
 
 
 def test_the_command_takes_a_skip_a_width_and_a_rim(tmp_path, monkeypatch, capsys):

@@ -6,6 +6,8 @@ from scipy.io import savemat
 
 from inverse.eit import Survey, SurveyError, read_series, read_survey, reconstruct, simulate
 
+pytestmark = pytest.mark.filterwarnings("error:the skip may be")  # all of these are adjacent
+
 
 def tank(count=16, body=0.1):
     """Voltages by drive and pair, with a body on the right; electrode 1 is on top, and 2 to its right."""
