@@ -21,6 +21,11 @@ def spacing(electrodes: np.ndarray) -> float:
     return float(np.median(neighbour_distances(electrodes)))
 
 
+def cumulative_distances(path: np.ndarray) -> np.ndarray:
+    """Return the distance along a path from its first point to each of its points."""
+    return np.append(0.0, np.cumsum(np.linalg.norm(np.diff(path, axis=0), axis=1)))
+
+
 def height(surface: np.ndarray | None, x: np.ndarray) -> np.ndarray:
     """Return the height of the surface at `x`, or 0 if `surface` is None.
 

@@ -9,9 +9,10 @@ from ..._shared.memory import available_memory, describe_shortage
 from ..survey import Survey, SurveyError
 from .electrodes import ElectrodePositions
 from .layout import Layout, infer_layout
-from .readings import REMOTE_DISTANCE, Readings
+from .readings import REMOTE_DISTANCE, Readings, inverse_k_in_half_space
 from .reciprocals import reciprocal_errors
 from .rings import choose_ring_geometry
+from .tape import flatten_terrain
 
 _PATTERN_BYTES = 32  # for each entry of the dense tables of patterns, with their copies
 # The typical relative error of any usable survey lies between these limits.
@@ -69,6 +70,14 @@ def assemble_survey(
     if geometry is None and survey.geometry == "outline":
         survey.geometry = choose_ring_geometry(survey)
     return survey
+
+
+def inverse_k_of_layout(layout: Layout, abmn: np.ndarray) -> np.ndarray:
+    """Return 1/k for flat ground, with distances along any terrain and with buried electrodes' depths."""
+    electrodes, surface = layout.electrodes, layout.surface
+    return inverse_k_in_half_space(
+        electrodes if surface is None else flatten_terrain(electrodes, surface), abmn
+    )
 
 
 def relative_errors(errors: np.ndarray, has_unit: bool) -> np.ndarray:

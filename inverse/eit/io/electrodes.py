@@ -162,3 +162,33 @@ def _guess_columns(body: list[Row]) -> dict[str, tuple[int, str]]:
         raise body[0].error(f"{width} columns; name them in a line above, like 'label,x,y,z,buried'")
     names = ["label"] * labelled + list(axes) + ["buried"] * has_buried_flag
     return {name: (index, "") for index, name in enumerate(names)}
+
+
+def electrode_numbers(names: np.ndarray, positions: ElectrodePositions, body: list[Row]) -> np.ndarray:
+    """Return the row of `positions`, counted from 1, for each of the electrodes' `names`.
+
+    A name is a number or, in 3D, the number of a string of electrodes and a number on that string.
+    """
+    labels = [label.split() for label in positions.labels or []]
+    if labels and all(word.isdecimal() for label in labels for word in label):
+        row_of_label = {tuple(map(float, label)): row for row, label in enumerate(labels, start=1)}
+        if len(row_of_label) == len(labels) and {len(label) for label in row_of_label} == {names.shape[2]}:
+            abmn = np.array(
+                [[row_of_label.get(tuple(name), -1 if name[-1] else 0) for name in row] for row in names]
+            )
+            for row, column in np.argwhere(abmn < 0):
+                name = " ".join(f"{part:g}" for part in names[row, column])
+                raise body[row].error(f"no electrode has the label {name!r}")
+            return abmn
+    number = names[..., -1]
+    strings = np.unique(names[..., 0])
+    if names.shape[2] == 1 or len(np.unique(names.reshape(-1, 2), axis=0)) == len(np.unique(number)):
+        return number
+    # Each string counts from 1, and the positions list one string after the other.
+    lengths = np.array([number[names[..., 0] == string].max(initial=0) for string in strings])
+    if lengths.sum() != len(positions.points):
+        raise SurveyError(
+            f"electrodes: {len(positions.points)} positions were given, but the strings have "
+            f"{lengths.sum():g} electrodes; give each a label of its string and number, like '2 14'"
+        )
+    return number + (np.cumsum(lengths) - lengths)[np.searchsorted(strings, names[..., 0])]

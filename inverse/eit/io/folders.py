@@ -6,8 +6,9 @@ from pathlib import Path
 
 from ..survey import Survey, SurveyError
 
-_RESULT_NAME = re.compile(r"_(labels|resistivity)$")  # what the `eit` command writes beside a survey
-_PICTURES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
+_PICTURES = (".png", ".jpg", ".jpeg", ".pdf", ".svg", ".vtk")
+_RESULT_ARRAY = re.compile(r"_(labels|resistivity)\.npy$")
+_RESULT_HEADER = b"x,y,z,resistivity"  # of a CSV file that the `eit` command wrote
 
 
 def _natural_order(path: Path) -> list[str | int]:
@@ -17,15 +18,20 @@ def _natural_order(path: Path) -> list[str | int]:
     ]
 
 
+def _is_result(path: Path) -> bool:
+    """Return whether the file is a picture or an earlier result. A survey's name may end as theirs do."""
+    if path.suffix.lower() != ".csv":
+        return path.suffix.lower() in _PICTURES or bool(_RESULT_ARRAY.search(path.name))
+    with path.open("rb") as file:
+        return file.read(len(_RESULT_HEADER)) == _RESULT_HEADER
+
+
 def survey_files(folder: Path) -> list[Path]:
     """Return the files in a folder that may be surveys, in order."""
     return [
         path
         for path in sorted(folder.iterdir(), key=_natural_order)
-        if path.is_file()
-        and not (
-            path.name.startswith(".") or _RESULT_NAME.search(path.stem) or path.suffix.lower() in _PICTURES
-        )
+        if path.is_file() and not path.name.startswith(".") and not _is_result(path)
     ]
 
 

@@ -71,13 +71,19 @@ def assemble_instrument_survey(
     electrodes: ElectrodePositions | None,
     notes: Sequence[str] = (),
 ) -> Survey:
-    """Build a survey from an instrument's electrode coordinates and value columns.
-
-    Measured resistances are preferred to apparent resistivities, which depend on how the instrument computed
-    its geometric factor.
-    """
+    """Build a survey from an instrument's electrode coordinates and value columns."""
     readings = Readings.from_coordinates(coordinates, np.zeros(len(body)), body)
     readings.notes += notes
+    set_values(readings, columns, exact=electrodes is None and geometry in (None, "half-space"))
+    return assemble_survey(readings, geometry, electrodes)
+
+
+def set_values(readings: Readings, columns: Mapping[str, np.ndarray], exact: bool) -> None:
+    """Set the resistances and errors from the `columns`, and check them against the apparent resistivities.
+
+    Measured resistances are preferred to apparent resistivities, which depend on how the instrument computed
+    its geometric factor. `exact` says that it did so from the positions in `readings`.
+    """
     readings.errors = columns.get("err")
     points, abmn = readings.positions.points, readings.abmn
     # B and N may share one placeholder position; both are then remote.
@@ -93,9 +99,6 @@ def assemble_instrument_survey(
     for values in measured:
         readings.values = np.where(np.isnan(readings.values), np.nan, values)
         if "rhoa" in columns:
-            readings.check_apparent_resistivities(
-                columns["rhoa"], inverse_ks, exact=electrodes is None and geometry in (None, "half-space")
-            )
+            readings.check_apparent_resistivities(columns["rhoa"], inverse_ks, exact)
     if not measured and "rhoa" in columns:
         readings.values = columns["rhoa"] * inverse_ks[0]
-    return assemble_survey(readings, geometry, electrodes)

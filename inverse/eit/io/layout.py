@@ -167,7 +167,7 @@ def _distance_along_line(
     along = along * (1 if along.mean() >= 0 else -1) + 0.0
     if np.ptp(across) > tolerance:
         order = np.argsort(along)
-        path = cumulative_distances(map_points[order])
+        path = terrain.cumulative_distances(map_points[order])
         if (
             not may_bend
             or np.ptp(across) > _MAX_BEND * np.ptp(along)
@@ -211,8 +211,3 @@ def _heights_for_levelling(ground: np.ndarray, points: np.ndarray, spacing: floa
             f"{run[worst]:.3g} m, too much to level: invert each line by itself, or give level electrodes"
         )
     return ground[cdist(points[:, :2], ground[:, :2]).argmin(axis=1), 2]
-
-
-def cumulative_distances(path: np.ndarray) -> np.ndarray:
-    """Return the distance along a path from its first point to each of its points."""
-    return np.append(0.0, np.cumsum(np.linalg.norm(np.diff(path, axis=0), axis=1)))

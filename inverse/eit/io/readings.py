@@ -11,7 +11,6 @@ import numpy as np
 from .. import terrain
 from ..survey import SurveyError
 from .electrodes import ElectrodePositions
-from .layout import cumulative_distances
 from .text import Row, is_number
 
 MAX_ELECTRODES = 3000  # limited because the tables of their distances and patterns are dense
@@ -27,7 +26,7 @@ _MATCH_TOLERANCE = 0.25  # a true position within this many spacings of a nomina
 _SPACING_TOLERANCE = 0.1  # a larger relative difference between true and nominal spacing gets a note
 _MAX_GAP_RATIO = 1.8  # a gap that is stretched this many times more than is typical gets a warning
 
-_WRONG_UNIT_RATIO = 1.5  # small enough to catch feet taken for metres
+WRONG_UNIT_RATIO = 1.5  # small enough to catch feet taken for metres
 _WRONG_PREFIX_RATIO = 30  # small enough to catch centimetres taken for metres
 _CONTRADICTION_RATIO = 2  # rounding cannot explain a larger ratio between two forms of one reading
 _MIN_CHECKED_RHOA = 0.05  # ohm m; smaller apparent resistivities may be rounded too coarsely to compare
@@ -188,7 +187,7 @@ class Readings:
                 f"the apparent resistivity is {abs(rhoa[i]):.4g}, but k·U/I is {computed[best[i], i]:.4g}"
             )
 
-        wrong = comparable & (log_ratios > np.log(_WRONG_UNIT_RATIO if exact else _WRONG_PREFIX_RATIO))
+        wrong = comparable & (log_ratios > np.log(WRONG_UNIT_RATIO if exact else _WRONG_PREFIX_RATIO))
         if wrong.sum() > comparable.sum() / 2:
             raise SurveyError(
                 f"{mismatch_error(wrong)}, and most readings are as far off; "
@@ -290,7 +289,7 @@ def _match_by_order(nominal: np.ndarray, true_points: np.ndarray) -> np.ndarray:
             on_grid = np.abs(index - index.round()).max() < _MATCH_TOLERANCE and index[0] > -_MATCH_TOLERANCE
             if on_grid and round(index[-1]) == len(true_points) - 1:
                 return index.round().astype(int)
-        separations, index = KDTree(cumulative_distances(true_points)[:, None]).query(x[:, None])
+        separations, index = KDTree(terrain.cumulative_distances(true_points)[:, None]).query(x[:, None])
         if separations.max() < _MATCH_TOLERANCE * step:
             return index
     raise SurveyError(

@@ -68,8 +68,11 @@ def _rows_after_title(content: bytes, limit: int | None = None) -> deque[Row]:
         spacing, array = _lone_number(rows[start]), _lone_number(rows[start + 1])
         next_row = rows[start + 2]
         only_titles_before = start < 2 or not any(row.is_numeric for row in rows[:start])
+        # A table's row that has a unit in each cell, such as "2 m, 4 m, ...", is no number with a remark.
+        is_table_row = sum(cell.lstrip("-")[:1].isdigit() for cell in rows[start].cells) >= 4
         if (
             only_titles_before
+            and not is_table_row
             and spacing
             and array in arrays
             and (_lone_number(next_row) or not next_row.is_numeric)

@@ -59,24 +59,16 @@ def parse_sting(content: bytes, geometry: str | None, electrodes: ElectrodePosit
         raise body[short].error(
             f"expected {4 * dimensions} coordinates of A, B, M and N, not {widths[short]}"
         )
-    table = parse_numbers(
-        body,
-        [
-            _RESISTANCE_COLUMN,
-            _RHOA_COLUMN,
-            *range(_FIRST_POSITION_COLUMN, _FIRST_POSITION_COLUMN + 4 * dimensions),
-        ],
-    )
+    position_columns = range(_FIRST_POSITION_COLUMN, _FIRST_POSITION_COLUMN + 4 * dimensions)
+    table = parse_numbers(body, [_RESISTANCE_COLUMN, _RHOA_COLUMN, *position_columns])
     resistances, rhoa = table[:, :2].T
     coordinates = (
         np.pad(table[:, 2:].reshape(-1, 4, dimensions), ((0, 0), (0, 0), (0, 3 - dimensions))) * to_metres
     )
     if to_metres != 1:  # the header does not say whether apparent resistivities are in that unit too
         readings = Readings.from_coordinates(coordinates, resistances, body)
-        measured, from_rhoa = (
-            np.abs(resistances),
-            np.abs(rhoa * inverse_k_on_surface(readings.positions.points, readings.abmn)),
-        )
+        measured = np.abs(resistances)
+        from_rhoa = np.abs(rhoa * inverse_k_on_surface(readings.positions.points, readings.abmn))
         if np.sum(np.abs(from_rhoa * to_metres - measured) < np.abs(from_rhoa - measured)) > len(body) / 2:
             rhoa = rhoa * to_metres
     return assemble_instrument_survey(

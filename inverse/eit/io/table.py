@@ -6,17 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..survey import Survey, find_invalid_quadrupole
-from .assemble import assemble_survey, relative_errors
-from .electrodes import ELECTRODES_HINT, ElectrodePositions
-from .instrument import assemble_instrument_survey, parse_position_columns
-from .protocol import electrode_numbers
-from .readings import MAX_ELECTRODES, Readings, inverse_k_on_surface
+from .. import terrain
+from ..survey import Survey, SurveyError, find_invalid_quadrupole
+from .assemble import assemble_survey, inverse_k_of_layout, relative_errors
+from .electrodes import ELECTRODES_HINT, ElectrodePositions, electrode_numbers
+from .instrument import parse_position_columns, set_values
+from .layout import Layout
+from .readings import MAX_ELECTRODES, WRONG_UNIT_RATIO, Readings, inverse_k_on_surface
 from .text import (
     DETECTION_LINES,
     UNITS,
     Row,
     check_last_row,
+    is_missing,
     is_number,
     normalise_unit,
     parse_numbers,
@@ -31,14 +33,18 @@ _FILLER = r"(?:elec(?:trode)?|el|pos(?:ition)?|pin|n[or]|id|idx|index|num(?:ber)
 # For each column of values, the pattern of its name without punctuation, and its quantity.
 _VALUE_COLUMNS = {
     "r": (r"r|rmn|rt|res|(transfer|measured)?resist(ance)?|[uv]/i|widerstand", "resistance"),
-    "u": (r"[dδ]?[uv](p|mn)?|delta[uv]|volt(age|s)?|pot(ential)?(difference)?|spannung|tension", "voltage"),
-    "i": (r"i(n|ab)?|(injected)?curr(ent)?|strom|courant", "current"),
+    "u": (
+        r"([dδ]?[uv]p?|delta[uv]|volt(age|s)?|pot(ential)?(difference)?|spannung|tension)(mn|p1p2)?",
+        "voltage",
+    ),
+    "i": (r"(in?|(injected)?curr(ent)?|strom|courant)(ab|c1c2)?", "current"),
     "rhoa": (r"(rho|ρ)[as]?|rhoapp|ra|app(arent)?(r|rho|res(ist(ivity)?)?)?|resistivity", "resistivity"),
     "k": (r"k|kfactor|geom(etric)?factor", "length"),
     "err": (r"(r|res|rel(ative)?)?err(or)?", "share"),
 }
 _SAME_SPACING_RATIO = 1.02  # the readings' geometric factors must imply one spacing to within this
 _ALL_UNITS = {unit for units in UNITS.values() for unit in units}
+_NUMBER_AND_UNIT = re.compile(r"^(.*\d)\s*(\D*)$")
 
 
 class _Heading(NamedTuple):
@@ -114,8 +120,47 @@ def is_table(content: bytes) -> bool:
 
 
 def parse_table(content: bytes, geometry: str | None, electrodes: ElectrodePositions | None = None) -> Survey:
+    header, headings, body = _read_table(content)
+    places = _electrode_columns(headings)
+    columns, notes = _parse_values([h for h in headings if h not in places.values()], header, body)
+
+    numbers = parse_numbers(body, [heading.column for heading in places.values()])
+    named_as_positions = len(next(iter(places))) == 2 or any(
+        normalise_unit(heading.unit) in UNITS["length"] for heading in places.values()
+    )
+    if named_as_positions or np.any((numbers % 1 > 0) | (numbers < 0)):
+        if not named_as_positions:
+            notes.append("The columns of the electrodes were taken for their positions, in metres.")
+        named = {key.ljust(2, "x"): (heading.column, heading.unit) for key, heading in places.items()}
+        absent = {role + "x": (len(headings), "") for role in "bn" if role + "x" not in named}
+        coordinates = parse_position_columns(header, body, named | absent)
+        readings = Readings.from_coordinates(coordinates, np.zeros(len(body)), body)
+        exact = electrodes is None and geometry in (None, "half-space") and "k" not in columns
+    else:
+        abmn = np.zeros((len(body), 4))
+        roles = ["abmn".index(role) for role in places]
+        abmn[:, roles] = _counted_from_one(numbers, list(places), electrodes, notes)
+        readings = _numbered_readings(abmn, electrodes or _nominal_line(abmn, columns, header, notes), body)
+        electrodes, exact = None, False
+    readings.notes += notes
+    set_values(readings, columns, exact)
+
+    def convert(layout: Layout) -> None:
+        """Convert apparent resistivities anew where the electrodes prove not to be on the ground."""
+        if layout.geometry != "half-space":
+            raise SurveyError(f"rhoa on a closed {layout.geometry} needs a column k; or give r, or u and i")
+        if np.any(layout.electrodes[:, -1] < terrain.height(layout.surface, layout.electrodes[:, 0]) - 1e-9):
+            resistances = columns["rhoa"] * inverse_k_of_layout(layout, readings.abmn)
+            readings.values = np.where(np.isnan(readings.values), np.nan, resistances)
+
+    needs_layout = "r" not in columns and electrodes is None
+    return assemble_survey(readings, geometry, electrodes, convert=convert if needs_layout else None)
+
+
+def _read_table(content: bytes) -> tuple[Row, list[_Heading], list[Row]]:
+    """Return the header's row, its headings with their units wherever those stand, and the readings' rows."""
     header, body, separator = table_from_line(content, _header_line(content) or 1)
-    headings = _split_header(header)
+    headings = [_take_unit_from_cells(heading, body) for heading in _split_header(header)]
     if body and not any(map(is_number, body[0].cells)):  # a second line of the header, with the units
         units = [cell.strip("()[]") for cell in body.pop(0).cells]
         headings = [h._replace(unit=h.unit or "".join(units[h.column : h.column + 1])) for h in headings]
@@ -127,43 +172,40 @@ def parse_table(content: bytes, geometry: str | None, electrodes: ElectrodePosit
             raise row.error(
                 f"{len(row.cells)} values under {len(headings)} headings; separate them with commas or tabs"
             )
-    places = _electrode_columns(headings)
-    columns, notes = _parse_values([h for h in headings if h not in places.values()], header, body)
+    return header, headings, body
 
-    numbers = parse_numbers(body, [heading.column for heading in places.values()])
-    are_lengths = any(normalise_unit(heading.unit) in UNITS["length"] for heading in places.values())
-    if are_lengths or len(next(iter(places))) == 2 or np.any((numbers % 1 > 0) | (numbers < 0)):
-        named = {key.ljust(2, "x"): (heading.column, heading.unit) for key, heading in places.items()}
-        absent = {role + "x": (len(headings), "") for role in "bn" if role + "x" not in named}
-        coordinates = parse_position_columns(header, body, named | absent)
-        return assemble_instrument_survey(coordinates, columns, body, geometry, electrodes, notes)
 
-    abmn = np.zeros((len(body), 4))
-    abmn[:, ["abmn".index(role) for role in places]] = _counted_from_one(
-        numbers, list(places), electrodes, notes
-    )
-    if electrodes is None:
-        electrodes = _nominal_line(abmn, columns, header, notes)
+def _take_unit_from_cells(heading: _Heading, body: list[Row]) -> _Heading:
+    """Return the heading with any unit that follows all its numbers, and remove that unit from `body`."""
+    column = heading.column
+    rows = [row.cells for row in body if row.cells[column:] and not is_missing(row.cells[column])]
+    units = {normalise_unit(_NUMBER_AND_UNIT.sub(r"\2", cells[column])) for cells in rows}
+    if len(units) != 1 or not units <= _ALL_UNITS or normalise_unit(heading.unit) not in {"", *units}:
+        return heading
+    for cells in rows:
+        cells[column] = _NUMBER_AND_UNIT.sub(r"\1", cells[column])
+    return heading._replace(unit=units.pop())
+
+
+def _numbered_readings(abmn: np.ndarray, electrodes: ElectrodePositions, body: list[Row]) -> Readings:
+    """Return readings without values yet, for rows of the numbers or labels of the `electrodes`."""
     abmn = electrode_numbers(abmn[..., None], electrodes, body)
     # A pair that names one electrode twice is a failed reading, and is left out later.
     distinct = np.all(abmn[:, ::2] != abmn[:, 1::2], axis=1)
     if invalid := find_invalid_quadrupole(abmn[distinct], len(electrodes.points)):
         raise body[np.flatnonzero(distinct)[invalid[0]]].error(invalid[1])
-    readings = Readings(electrodes, np.nan_to_num(abmn).astype(int), np.empty(0), body, notes=notes)
-    if "r" in columns:
-        readings.values = columns["r"]
-    else:
-        readings.values = columns["rhoa"] * inverse_k_on_surface(electrodes.points, readings.abmn)
-    readings.errors = columns.get("err")
-    return assemble_survey(readings, geometry)
+    return Readings(electrodes, np.nan_to_num(abmn).astype(int), np.zeros(len(body)), body)
 
 
 def _parse_values(
     headings: list[_Heading], header: Row, body: list[Row]
 ) -> tuple[dict[str, np.ndarray], list[str]]:
-    """Return the columns r or rhoa or both, and any relative errors err, in SI units; and notes on them."""
+    """Return the columns r or rhoa or both, and any k and relative err, in SI units; and notes on them."""
     columns, units, notes = {}, {}, []
-    for heading in headings:
+    # Where two columns may be one quantity, Vmn goes before the supply's V, and I before a row number i.
+    for heading in sorted(
+        headings, key=lambda h: (h.name[-2:] not in ("mn", "ab"), not h.unit, not h.capital)
+    ):
         key = next(
             (key for key, (names, _) in _VALUE_COLUMNS.items() if re.fullmatch(names, heading.name)), ""
         )
@@ -179,6 +221,8 @@ def _parse_values(
             if np.any(np.nan_to_num(values)):
                 columns[key], units[key] = values, unit
 
+    if units.get("u") and units.get("i"):
+        _check_agreement(columns.get("r"), columns["u"] / columns["i"], "U/I", header)
     if "r" not in columns and columns.keys() >= {"u", "i"}:
         if bool(units["u"]) != bool(units["i"]):
             raise header.error(
@@ -188,9 +232,10 @@ def _parse_values(
             not units["u"]
         )
         columns["r"] = columns["u"] / columns["i"]
-    elif "r" not in columns and columns.keys() >= {"rhoa", "k"}:
-        columns["r"] = columns["rhoa"] / columns["k"]
-    elif "rhoa" not in columns and columns.keys() >= {"r", "k"}:
+    if columns.keys() >= {"rhoa", "k"}:
+        _check_agreement(columns.get("r"), columns["rhoa"] / columns["k"], "rhoa/k", header)
+        columns.setdefault("r", columns["rhoa"] / columns["k"])
+    elif columns.keys() >= {"r", "k"}:
         columns["rhoa"] = columns["r"] * columns["k"]
     if not columns.keys() & {"r", "rhoa"}:
         raise header.error(
@@ -200,7 +245,20 @@ def _parse_values(
         columns["err"] = columns["ohms"] / np.abs(columns["r"])
     elif "err" in columns:
         columns["err"] = relative_errors(columns["err"], has_unit=bool(units["err"]))
-    return {key: columns[key] for key in ("r", "rhoa", "err") if key in columns}, notes
+    return {key: columns[key] for key in ("r", "rhoa", "k", "err") if key in columns}, notes
+
+
+def _check_agreement(resistances: np.ndarray | None, computed: np.ndarray, formula: str, header: Row) -> None:
+    """Raise `SurveyError` if the table has `resistances`, and most are far from those of the `formula`."""
+    if resistances is None:
+        return
+    logs = np.log(np.abs(resistances / computed))
+    logs = logs[np.isfinite(logs)]
+    if np.sum(np.abs(logs) > np.log(WRONG_UNIT_RATIO)) > len(logs) / 2:
+        raise header.error(
+            f"the resistances are typically {np.exp(np.median(logs)):.3g} times {formula}; "
+            "give each column its unit, like 'R (ohm)' or 'Res (ohm m)'"
+        )
 
 
 def _counted_from_one(

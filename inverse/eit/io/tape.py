@@ -3,14 +3,13 @@
 import numpy as np
 
 from .. import terrain
-from .layout import cumulative_distances
 from .text import Row
 
 
 def flatten_terrain(points: np.ndarray, surface: np.ndarray) -> np.ndarray:
     """Return the points (x, z) as they would lie if the ground were rolled out flat."""
     x, z = points.T
-    along = terrain.interpolate_with_trend(x, surface[:, 0], cumulative_distances(surface))
+    along = terrain.interpolate_with_trend(x, surface[:, 0], terrain.cumulative_distances(surface))
     return np.column_stack([along, np.minimum(z - terrain.height(surface, x), 0.0)])
 
 
@@ -29,7 +28,7 @@ def drape_on_surface(along: np.ndarray, surface: np.ndarray) -> np.ndarray:
 
     The surface is taken to be level beyond its ends.
     """
-    surface_distances = cumulative_distances(surface)
+    surface_distances = terrain.cumulative_distances(surface)
     beyond = along - np.clip(along, 0, surface_distances[-1])
     return np.column_stack(
         [

@@ -9,10 +9,10 @@ import numpy as np
 from .. import terrain
 from ..survey import Survey, SurveyError, find_invalid_quadrupole
 from . import tape
-from .assemble import assemble_survey, relative_errors
+from .assemble import assemble_survey, inverse_k_of_layout, relative_errors
 from .electrodes import ElectrodePositions
 from .layout import Layout, y_is_height
-from .readings import PLACEHOLDER_DISTANCE, Readings, inverse_k_in_half_space, inverse_k_on_surface
+from .readings import PLACEHOLDER_DISTANCE, Readings, inverse_k_on_surface
 from .text import (
     UNITS,
     Row,
@@ -101,15 +101,8 @@ def parse_unified(
     def convert(layout: Layout) -> None:
         """Check or compute the resistances with the layout's geometric factors, and set the errors."""
         is_ground = layout.geometry == "half-space"
-        flattened = (
-            layout.electrodes
-            if layout.surface is None
-            else tape.flatten_terrain(layout.electrodes, layout.surface)
-        )
         inverse_k = (
-            inverse_k_in_half_space(flattened, readings.abmn)
-            if nominal_inverse_k is None
-            else nominal_inverse_k
+            inverse_k_of_layout(layout, readings.abmn) if nominal_inverse_k is None else nominal_inverse_k
         )
         if "k" in columns:  # some instruments drop the sign of k
             inverse_k = np.copysign(1 / columns["k"], inverse_k) if is_ground else 1 / columns["k"]

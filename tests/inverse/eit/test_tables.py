@@ -28,6 +28,10 @@ def text(header, *columns, separator=","):
     return header + "\n" + "".join(separator.join(f"{v:.9g}" for v in row) + "\n" for row in rows)
 
 
+def with_units(row, *columns):
+    return "".join(row.format(*values) + "\n" for values in np.column_stack(columns))
+
+
 def assert_uniform(survey, count=24):
     np.testing.assert_allclose(survey.electrodes, LINE)
     apart = abs(LINE[:, :1] - LINE[:, 0]) + np.diag(np.full(12, np.inf))
@@ -57,6 +61,9 @@ NUMBERED = {
     "spaces": text("Line 4\nA B M N dV (mV) I (A)", ROWS, 500 * R, ONE / 2, separator=" "),
     "a comment": text("# a b m n V/I", ROWS, R, separator=" "),
     "spacing and level too": text("a,n,A,B,M,N,Resistance (Ω)", 2 * ONE, ONE, ROWS, R),
+    "units in the cells": "A,B,M,N,U,I\n" + with_units("{},{},{},{},{} mV,20mA", ROWS, 20 * R),
+    "long names": text("A,B,M,N,Voltage MN [mV],Current AB [mA]", ROWS, 20 * R, 20 * ONE),
+    "the supply and a row number": text("i,A,B,M,N,V (V),Vmn (V),I (A)", NUMBERS, ROWS, 12 * ONE, R, ONE),
     "only rhoa": text("Tx1,Tx2,Rx1,Rx2,App. Res. (Ohm.m)", ROWS, 100 * ONE),
     "counted from 0": text("a,b,m,n,r", ROWS - 1, R),
     "a remark after the count": text("24   (cleaned by hand, 2% noise)", NUMBERS, ROWS, R, separator=" "),
@@ -66,6 +73,7 @@ NUMBERED = {
 PLACED = {
     "in metres": text("A (m),B (m),M (m),N (m),R", X, R),
     "in feet": text("C1_x [ft],C2_x [ft],P1_x [ft],P2_x [ft],R", X / 0.3048, R),
+    "metres in the cells": "A,B,M,N,R\n" + with_units("{:g} m,{:g} m,{:g} m,{:g} m,{} Ohm", X, R),
     "coordinates": text("Ax,Bx,Mx,Nx,Az,Bz,Mz,Nz,U,I", X, 0 * X, 3 * R, 3 * ONE),
     "Syscal's positions": text("xA,xB,xM,xN,Resistance", X, R),
     "ABEM's positions": text("A(x),B(x),M(x),N(x),Vmn (V),Iab (A)", X, R, ONE),
@@ -121,6 +129,13 @@ def test_errors_are_read_but_no_stacking_deviation(read, name, errors):
         (text("a,b,m,n,R (furlong)", ROWS, R), "line 1: 'furlong' is not a known unit"),
         (text("a,b,m,n,r", ROWS + 3, R), "line 8: electrode n = 13 is out of range"),
         (text("a b m n r", NUMBERS, ROWS, R, separator=" "), "line 2: 6 values under 5 headings"),
+        (
+            text("a,b,m,n,U (V),I (A),Res", ROWS, R, ONE, 100 * ONE),
+            "line 1: the resistances are .* times U/I",
+        ),
+        (text("a,b,m,n,r,rhoa,k", ROWS, 2 * R, 100 * ONE, 100 / R), "typically 2 times rhoa/k"),
+        (text("a,b,m,n,U,I,rhoa", ROWS, 1e3 * R, ONE, 100 * ONE), "is 100, but k·U/I is 1e\\+05"),
+        ("a,b,m,n,r\n1,2,3,4,350\n2,3,4,5,1.2 kOhm\n", "line 3: '1.2 kOhm' is not a number"),
         ("a,b,m,n,r\n", "no readings follow"),
         (text("e1,e2,e3,e4,rhoa", ROWS, R), "needs a header that names A, B, M, N and R"),
         (
@@ -138,6 +153,22 @@ def test_errors_are_read_but_no_stacking_deviation(read, name, errors):
 def test_what_cannot_be_read_is_named(read, content, message):
     with pytest.raises(SurveyError, match=message):
         read(content, electrodes=LINE)
+
+
+def test_rhoa_in_boreholes_allows_for_the_depth_and_on_a_ring_needs_k(read):
+    holes = np.array([(x, -depth) for x in (0.0, 4.0) for depth in range(1, 7)])
+    a, b, m, n = holes[ROWS.T - 1]
+
+    def green(source, place):
+        return sum(1 / np.hypot(*(source * (1, side) - place).T) for side in (1, -1)) / (4 * np.pi)
+
+    expected = 100 * (green(a, m) - green(b, m) - green(a, n) + green(b, n))
+    content = text("a,b,m,n,rhoa", ROWS, 100 * ONE)
+    values = read(content, electrodes=holes).values
+    np.testing.assert_allclose(np.sort(values[~np.isnan(values)]), np.sort(expected))
+    turns = np.arange(12) * np.pi / 6
+    with pytest.raises(SurveyError, match="closed outline needs a column k"):
+        read(content, electrodes=np.column_stack([np.cos(turns), np.sin(turns)]))
 
 
 def test_16000_readings_with_distinct_pairs_open_in_little_memory(read):
@@ -167,7 +198,9 @@ def test_a_folder_is_a_series_in_natural_order(tmp_path):
     for day in (10, 2, 1):
         (tmp_path / f"day{day}.csv").write_text(text("a,b,m,n,r", ROWS, day * R))
     (tmp_path / "elec.csv").write_text(text("x,z", LINE))
-    for other in ("README.md", ".hidden", "day1_resistivity.csv"):
+    (tmp_path / "day2.csv").rename(tmp_path / "day2_resistivity.csv")  # named like a result, but a survey
+    (tmp_path / "result.csv").write_text("x,y,z,resistivity,label\n0,0,0,100,0\n")
+    for other in ("README.md", ".hidden", "day1_resistivity.npy", "result.vtk"):
         (tmp_path / other).write_text("Wet.\n")
     frames = read_series(tmp_path, electrodes=tmp_path / "elec.csv")
     assert [frame.values[0, 0] / R[0] for frame in frames] == pytest.approx([1, 2, 10])
