@@ -44,7 +44,7 @@ def _align_reference(survey: Survey, reference: Survey) -> Survey:
 
     The reference's patterns may differ in order and amplitude and, in a half-space, in electrode numbering.
     """
-    renumbering = _renumbering_matrix(survey, reference)
+    renumbering = renumbering_matrix(survey, reference)
     rows, row_gain = _match_patterns(survey.currents, reference.currents, renumbering)
     columns, column_gain = _match_patterns(survey.measurements, reference.measurements, renumbering)
     listed, reference_list = list_values(survey), list_values(reference)
@@ -67,7 +67,7 @@ def _align_reference(survey: Survey, reference: Survey) -> Survey:
     return aligned
 
 
-def _renumbering_matrix(survey: Survey, reference: Survey) -> np.ndarray:
+def renumbering_matrix(survey: Survey, reference: Survey) -> np.ndarray:
     """Return the matrix that maps weights on the reference's electrodes to weights on the survey's."""
     from scipy.spatial import KDTree
 

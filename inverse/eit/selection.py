@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from .._shared.checks import checked_count, checked_number
-from .reference import pair_with_reference
+from .reference import pair_with_reference, renumbering_matrix
 from .survey import Survey, SurveyError, list_values, reading_patterns, with_values
 
 SMALL_VALUE_SHARE = 0.3  # of a closed body's RMS value; below it, errors stop shrinking with the value
@@ -50,6 +50,18 @@ def select_readings(
         raise SurveyError(f"values: no reading is left to invert: {describe_left_out(left_out)}")
     reference = whole.reference and with_values(whole.reference, before.subset(kept))
     return Selection(whole, with_values(whole, listed.subset(kept)), reference, left_out)
+
+
+def numbers_in_frame(numbers: list[int], first: Survey, frame: Survey) -> list[int]:
+    """Return the numbers that `frame` has for the electrodes with these `numbers` in the `first` frame.
+
+    A file that lists positions omits a dead electrode, which shifts the numbers after it.
+    """
+    mask = _electrode_mask(first, numbers)
+    try:
+        return [int(index) + 1 for index in np.flatnonzero(renumbering_matrix(frame, first) @ mask)]
+    except SurveyError:  # the frames are of different layouts
+        return numbers
 
 
 def describe_left_out(left_out: Mapping[str, int]) -> str:

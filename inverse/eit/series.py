@@ -12,24 +12,15 @@ from ._blas import one_blas_thread
 from .inversion import reconstruct
 from .reference import pair_with_reference
 from .result import Reconstruction
-from .selection import select_readings
+from .selection import numbers_in_frame, select_readings
 from .survey import Survey
 from .verdict import build_reconstruction
 
 # A step that leaves at least this share of a frame's misfit has fitted only noise, and found no body.
 _NOISE_ONLY_RATIO = 0.7
-_SELECTION_OPTIONS = {"error", "drop_electrodes"}
+_STEP_OPTIONS = {"step", "inner", "rng", "max_iter", "callback"}
 # Any option other than these rules out the shortcut of one step for each frame.
-_ONE_STEP_OPTIONS = _SELECTION_OPTIONS | {
-    "model",
-    "weight",
-    "cells",
-    "step",
-    "inner",
-    "rng",
-    "max_iter",
-    "callback",
-}
+_ONE_STEP_OPTIONS = _STEP_OPTIONS | {"model", "weight", "cells", "error", "drop_electrodes"}
 
 
 def reconstruct_series(
@@ -48,7 +39,7 @@ def reconstruct_series(
         The same measurements before the change. The default is each frame's own `reference`.
     **options
         The keyword arguments of `reconstruct`. A `callback` sees the steps of each frame, but not the trial
-        inversions that choose the shortcut's weight.
+        inversions that choose the shortcut's weight. `drop_electrodes` are numbered as in the first frame.
 
     Yields
     ------
@@ -87,6 +78,8 @@ def reconstruct_series(
     resistive 0.5
     """
     frames = [pair_with_reference(frame, reference) for frame in frames]
+    if (dropped := options.get("drop_electrodes")) is not None:
+        dropped = options["drop_electrodes"] = list(dropped)  # an iterator would serve only one frame
     given_options = {name: value for name, value in options.items() if value is not None}
     one_step_allowed = (
         given_options.get("model") == "smooth"
@@ -97,6 +90,8 @@ def reconstruct_series(
         yield from _reconstruct_in_one_step(frames, **given_options)
     else:
         for frame in frames:
+            if dropped:
+                options["drop_electrodes"] = numbers_in_frame(dropped, frames[0], frame)
             yield reconstruct(frame, **options)
 
 

@@ -1,6 +1,7 @@
 """The `eit` command."""
 
 import argparse
+import os
 import re
 import time
 import warnings
@@ -130,7 +131,11 @@ def _read(args: argparse.Namespace) -> _Input:
 
 def _output_paths(args: argparse.Namespace, frames: list[Survey], model: str) -> list[Path]:
     """Return the paths of a model's results, after checking that they and the figures can be written."""
-    survey, output = Path("demo") if args.demo else args.surveys[0], args.output
+    survey = Path("demo") if args.demo else args.surveys[0]
+    output = None if args.output is None else Path(args.output)
+    if output and args.output.endswith(("/", os.sep)):
+        with reporting_write_errors(output):
+            output.mkdir(parents=True, exist_ok=True)
     if survey.is_dir():  # the results go beside the folder, not among its frames
         survey = survey.resolve() if survey.name in ("", "..") else survey
         survey = survey.with_name(f"{survey.name}.folder")

@@ -88,7 +88,7 @@ def _contrast(text: str) -> float | str:
     raise argparse.ArgumentTypeError(f"must be 'fit' or a number above 1 and up to 1e6, not {text!r}")
 
 
-def _frames(text: str) -> range:
+def _number_range(text: str) -> range:
     if (found := re.fullmatch(r"(\d+)(?:-(\d+))?", text)) and 0 < int(found[1]) <= int(found[2] or found[1]):
         return range(int(found[1]), int(found[2] or found[1]) + 1)
     raise argparse.ArgumentTypeError(f"must be a number from 1, or a range such as 10-20, not {text!r}")
@@ -96,7 +96,7 @@ def _frames(text: str) -> range:
 
 def _electrode_numbers(text: str) -> list[int]:
     with suppress(argparse.ArgumentTypeError):
-        spans = [_frames(part.strip()) for part in text.split(",")]
+        spans = [_number_range(part.strip()) for part in text.split(",")]
         if all(span[-1] <= _MAX_ELECTRODE_NUMBER for span in spans):
             return sorted({number for span in spans for number in span})
     raise argparse.ArgumentTypeError(f"must be numbers from 1, such as 3,17 or 3,20-24, not {text!r}")
@@ -143,7 +143,7 @@ def _parser() -> Parser:
     group = parser.add_argument_group("results")
     add = group.add_argument
     text = "a .npy, .png, .vtk or .csv file; a folder or a name without a suffix gets several"
-    add_shared_flag(group, "--output", f"{text} (default: NAME_labels or NAME_resistivity)", type=Path)
+    add_shared_flag(group, "--output", f"{text} (default: NAME_labels or NAME_resistivity)")
     add_shared_flag(group, "--plot", "draw the result, the electrodes and the fit")
     add("--section", type=Path, metavar="PATH", help="draw the result alone, for a report")
     add("--range", type=_colour_range, metavar="LOW,HIGH", help="the ends of the colour scale")
@@ -152,20 +152,12 @@ def _parser() -> Parser:
 
     add = parser.add_argument_group("readings").add_argument
     add("--electrodes", type=Path, metavar="FILE", help="their positions, if the survey lacks the true ones")
-    add(
-        "--error",
-        type=_per_cent,
-        metavar="PERCENT",
-        help="the error of every reading, in place of the file's",
-    )
-    add(
-        "--drop-electrodes",
-        type=_electrode_numbers,
-        metavar="3,17",
-        help="leave out the readings that use these",
-    )
+    text = "the error of every reading, in place of the file's"
+    add("--error", type=_per_cent, metavar="PERCENT", help=text)
+    text = "leave out the readings that use these"
+    add("--drop-electrodes", type=_electrode_numbers, metavar="3,17", help=text)
     add("--geometry", choices=GEOMETRIES, help="default: told from the file")
-    add("--frames", type=_frames, metavar="N[-M]", help="only these frames of a series, counted from 1")
+    add("--frames", type=_number_range, metavar="N[-M]", help="only these frames of a series, counted from 1")
 
     add = parser.add_argument_group("tanks").add_argument
     text = "electrodes between those of a driven pair, or 'opposite'; M is the same for a measuring pair"
@@ -181,11 +173,8 @@ def _parser() -> Parser:
     add("--kind", choices=KINDS, help="level set: allow only this kind of body (default: both)")
     text = "level set: a body's factor from the background, or 'fit' (default: fitted, up to 100 in a tank)"
     add("--contrast", type=_contrast, metavar="X", help=text)
-    add(
-        "--penalty",
-        choices=("ls", "huber", "tv"),
-        help="smooth: ls (default), or the others for blocky ground",
-    )
+    text = "smooth: ls (default), or the others for blocky ground"
+    add("--penalty", choices=("ls", "huber", "tv"), help=text)
     add("--weight", type=float, metavar="X", help="smooth: of the penalty (default: chosen from the errors)")
     add("--cells", type=int, metavar="N", help="cells across the longest side")
     add_shared_flag(group, "--step", "rule of the inner steps: cg (default), sd, lsd, ...", default="cg")

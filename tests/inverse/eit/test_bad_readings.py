@@ -121,6 +121,16 @@ def test_a_series_drops_electrodes_and_keeps_its_shortcut(ring, measure):
         assert result.bodies[0].centre == pytest.approx((0.5, 0), abs=0.06)
 
 
+def test_a_series_drops_the_same_electrode_where_a_frame_has_other_numbers():
+    def frame(start):
+        rows = [(a + 1, a, a + 2, a + 3) for a in range(1, 10 - start)]
+        places = [(x, 0) for x in range(start, 12)]
+        return Survey.from_quadrupoles(places, rows, np.ones(len(rows)), geometry="half-space")
+
+    results = reconstruct_series([frame(0), frame(1)], cells=12, drop_electrodes=iter([3]))
+    assert [result.left_out["with a dropped electrode"] for result in results] == [3, 2]  # those at x = 2
+
+
 @pytest.mark.parametrize(
     ("options", "kind", "message"),
     [

@@ -88,6 +88,12 @@ def test_no_section_follows_a_good_fit_or_a_named_model(layered, folder, capsys,
     assert record["smooth"] is None and record["poor_fit"] == poor and not list(folder.glob("*resistivity*"))
 
 
+def test_an_output_that_ends_in_a_slash_is_a_folder(folder):
+    write("line.csv", resistances(lambda x, z: 0.01))
+    assert main(["line.csv", "-o", "results/", "--cells", "12", "--model", "level-set"]) == 0
+    assert {path.name for path in (folder / "results").iterdir()} == {"line_labels.npy", "line_labels.png"}
+
+
 def test_bodies_must_do_better_than_not_poor():
     plan = Survey.from_quadrupoles(
         [(x, 0) for x in range(12)], ROWS, resistances(lambda x, z: 1.0), geometry="half-space"
