@@ -96,14 +96,8 @@ def write_csv(result: Results, file: IO[bytes]) -> None:
     fields, inside = _named_fields(result), ~np.isnan(frames[0].resistivity)
     points = _grid_points(frames[0], list(frames[0].axes.values()))[inside.ravel()]
     table = np.column_stack([points, *(field[inside] for field in fields.values())])
-    np.savetxt(
-        file,
-        table,
-        [_COORDINATE_FORMAT] * 3 + [_VALUE_FORMAT] * len(fields),
-        ",",
-        header=",".join([*"xyz", *fields]),
-        comments="",
-    )
+    formats = [_COORDINATE_FORMAT] * 3 + [_VALUE_FORMAT] * len(fields)
+    np.savetxt(file, table, formats, ",", header=",".join([*"xyz", *fields]), comments="")
 
 
 def write_vtk(result: Results, file: IO[bytes]) -> None:
@@ -118,17 +112,11 @@ def write_vtk(result: Results, file: IO[bytes]) -> None:
     edges = [pixel_edges(centres) for centres in first.axes.values()]
     if first.labels.ndim == 3:
         origin = _grid_points(first, [edge.min(keepdims=True) for edge in edges])
-        write(
-            "DATASET STRUCTURED_POINTS",
-            np.array([[len(edge) for edge in edges[::-1]]]),
-            "DIMENSIONS %d %d %d",
-        )
-        write("", origin, f"ORIGIN {_COORDINATE_FORMAT} {_COORDINATE_FORMAT} {_COORDINATE_FORMAT}")
-        write(
-            "",
-            np.abs([[edge[1] - edge[0] for edge in edges[::-1]]]),
-            f"SPACING {_COORDINATE_FORMAT} {_COORDINATE_FORMAT} {_COORDINATE_FORMAT}",
-        )
+        counts = np.array([[len(edge) for edge in edges[::-1]]])
+        spacing = np.abs([[edge[1] - edge[0] for edge in edges[::-1]]])
+        write("DATASET STRUCTURED_POINTS", counts, "DIMENSIONS %d %d %d")
+        write("", origin, "ORIGIN" + f" {_COORDINATE_FORMAT}" * 3)
+        write("", spacing, "SPACING" + f" {_COORDINATE_FORMAT}" * 3)
         cells = {name: field[::-1, ::-1].reshape(-1, field.shape[-1]) for name, field in fields.items()}
     else:
         inside = ~np.isnan(first.resistivity)

@@ -3,13 +3,11 @@
 A frame that lacks an electrode or its widest readings is imaged on a slightly different grid.
 """
 
-import copy
-
 import numpy as np
 
 from . import terrain
 from .bodies import nearest_pixels
-from .result import Reconstruction
+from .result import Reconstruction, with_pixels
 
 
 def on_pixels_of(first: Reconstruction, result: Reconstruction) -> Reconstruction | None:
@@ -28,9 +26,8 @@ def on_pixels_of(first: Reconstruction, result: Reconstruction) -> Reconstructio
     shift = np.median(result.survey.electrodes[nearest] - first.survey.electrodes, axis=0)
     points = np.meshgrid(*first.axes.values(), indexing="ij")[::-1]
     index, covered = nearest_pixels(np.array([axis + step for axis, step in zip(points, shift)]), result.axes)
-    resampled = copy.copy(result)
-    vars(resampled).update(axes=first.axes, labels=result.labels[index] * covered)
-    for name in ("resistivity", "change", "sensitivity"):
-        if (picture := getattr(result, name)) is not None:
-            vars(resampled)[name] = np.where(covered, picture[index], np.nan)
-    return resampled
+
+    def resample(picture: np.ndarray) -> np.ndarray:
+        return np.where(covered, picture[index], np.nan if picture.dtype.kind == "f" else np.uint8(0))
+
+    return with_pixels(result, first.axes, resample)

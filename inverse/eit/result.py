@@ -1,6 +1,7 @@
 """The result of an inversion."""
 
-from collections.abc import Mapping
+import copy
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, cast
 
@@ -148,6 +149,18 @@ class Reconstruction:
         True noise level
         """
         return self.reason in (Reason.NOISE_LEVEL, Reason.STALLED) and not self.poor_fit
+
+
+def with_pixels(
+    result: Reconstruction, axes: Mapping[str, np.ndarray], resample: Callable[[np.ndarray], np.ndarray]
+) -> Reconstruction:
+    """Return a copy of the result on these `axes`, with `resample` applied to each of its pictures."""
+    changed = copy.copy(result)  # `dataclasses.replace` would read the listed fields, and make their tables
+    vars(changed)["axes"] = axes
+    for name in ("labels", "resistivity", "change", "sensitivity"):
+        if (picture := getattr(result, name)) is not None:
+            vars(changed)[name] = resample(picture)
+    return changed
 
 
 def listed_field(result: Reconstruction, name: str, readings: ValueList) -> np.ndarray:

@@ -159,21 +159,11 @@ def demo_survey(cells: int = DEMO_CELLS, bodies: Sequence[Ball] = DEMO_BODIES, r
     >>> print(survey.geometry, survey.values.shape)
     box (41, 866)
     """
-    lattice = (
-        np.array(
-            [
-                node
-                for node in product(range(_DEMO_GAPS_PER_EDGE + 1), repeat=3)
-                if {0, _DEMO_GAPS_PER_EDGE} & set(node)
-            ]
-        )
-        / _DEMO_GAPS_PER_EDGE
-    )
+    nodes = product(range(_DEMO_GAPS_PER_EDGE + 1), repeat=3)
+    lattice = np.array([node for node in nodes if {0, _DEMO_GAPS_PER_EDGE} & set(node)]) / _DEMO_GAPS_PER_EDGE
     # A golden-angle spiral spreads the pairs' directions evenly over a hemisphere.
-    height, angle = (
-        (np.arange(_DEMO_CURRENT_PAIRS) + 0.5) / _DEMO_CURRENT_PAIRS,
-        np.arange(_DEMO_CURRENT_PAIRS) * np.pi * (3 - np.sqrt(5)),
-    )
+    height = (np.arange(_DEMO_CURRENT_PAIRS) + 0.5) / _DEMO_CURRENT_PAIRS
+    angle = np.arange(_DEMO_CURRENT_PAIRS) * np.pi * (3 - np.sqrt(5))
     ring = np.sqrt(1 - height**2)
     directions = np.column_stack([ring * np.cos(angle), ring * np.sin(angle), height])
     targets = directions / np.abs(directions).max(axis=1, keepdims=True) / 2

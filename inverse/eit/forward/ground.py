@@ -194,10 +194,8 @@ def half_space_resistances(electrodes: np.ndarray) -> np.ndarray:
 
 def _pair_sampling(survey: Survey) -> tuple[np.ndarray, sparse.csr_array]:
     """Return the pairs of electrodes that the values involve, and each value's weights on those pairs."""
-    count, ordered = (
-        len(survey.electrodes),
-        rowwise_kron(*reading_patterns(survey, list_values(survey))).tocoo(),
-    )
+    count = len(survey.electrodes)
+    ordered = rowwise_kron(*reading_patterns(survey, list_values(survey))).tocoo()
     low, high = np.sort(np.divmod(ordered.col.astype(np.intp), count), axis=0)
     keys, columns = np.unique(low * count + high, return_inverse=True)
     return np.array(np.divmod(keys, count)), sparse.csr_array((ordered.data, (ordered.row, columns)))

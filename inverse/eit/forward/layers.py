@@ -14,9 +14,7 @@ from scipy.special import k0
 from .compact import CompactAxis
 from .grid import GridAxis, graded_offsets
 
-_SUBDIVISIONS = (
-    6  # of each layer of cells, for the true modes; their error is then a few tenths of a per cent
-)
+_SUBDIVISIONS = 6  # of each layer of cells, which leaves the true modes a few tenths of a per cent off
 _DEPTH_FACTOR = 30  # the true modes reach this many times as deep as the grid
 _DEPTH_GROWTH = 1.25  # the ratio of successive cells on the way there
 _BOREHOLE_RADIUS = 1e-3  # in electrode spacings; keeps K₀ finite between the electrodes of one hole

@@ -164,9 +164,8 @@ class Profile(Ground):
         for k, _, fields in self._solve(sigma) if solution is None else [(self._wavenumbers, None, solution)]:
             chunk_cells = max(1, JACOBIAN_CHUNK_SIZE // (36 * len(k) * electrodes + self.pairs.size))
             for part in (slice(start, start + chunk_cells) for start in range(0, cells, chunk_cells)):
-                local = fields[self._cell_unknowns[part]].astype(
-                    float
-                )  # cell, unknown, wavenumber, electrode
+                # The axes of `local` are cell, unknown, wavenumber and electrode.
+                local = fields[self._cell_unknowns[part]].astype(float)
                 currents, mass_term = self._element_matrices[:, part] @ local.reshape(len(local), 9, -1)
                 mass_term *= np.repeat(k**2, electrodes)
                 currents += mass_term

@@ -10,7 +10,7 @@ from ..survey import RING_GEOMETRIES, list_values, reading_patterns
 
 _MAX_MARKED = 400  # more markers would hide the picture, so then only those that drive current are marked
 _MAX_NUMBERED = 40
-_STRIDES = (1, 2, 4, 5, 10, 20, 50, 100, 200, 500)  # every so-manieth electrode is numbered
+_STRIDES = (1, 2, 4, 5, 10, 20, 50, 100, 200, 500)  # between the electrodes that are numbered
 _FONT_SIZE = 7  # in points
 _DIGIT_WIDTH = 0.64  # of the font size
 

@@ -93,10 +93,8 @@ def draw_crossplot(panel: Any, result: Reconstruction) -> None:
 
 def draw_misfit_history(panel: Any, result: Reconstruction) -> None:
     """Plot the misfit at each outer iteration, and mark where the level set's edge was sharpened."""
-    misfits, sharpening_steps = (
-        result.history["misfit"],
-        np.flatnonzero(np.diff(result.history.get("width", [0]))),
-    )
+    misfits = result.history["misfit"]
+    sharpening_steps = np.flatnonzero(np.diff(result.history.get("width", [0])))
     panel.plot(misfits, "k.-")
     if result.model != "smooth":
         panel.plot(len(misfits) - 1, result.misfit, "o", color="C3", fillstyle="none", label="final bodies")

@@ -1,6 +1,5 @@
 """Panels that show a result's labels or its resistivity in colour."""
 
-import copy
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from .. import terrain
 from ..bodies import KINDS, nearest_inside_index, pixel_edges
 from ..colours import LABEL_COLOURS, ColourScale, displayed_values, opacity, resistivity_unit
 from ..forward.outline import Outline
-from ..result import Reconstruction
+from ..result import Reconstruction, with_pixels
 from ..survey import RING_GEOMETRIES
 from . import electrodes
 
@@ -26,12 +25,7 @@ def cropped(result: Reconstruction, depth: float | None) -> Reconstruction:
         return result
     z, lowest = result.axes["z"], terrain.height(result.survey.surface, result.axes["x"]).min() - depth
     rows = slice(max(np.count_nonzero(pixel_edges(z)[:-1] > lowest + 1e-9 * depth), _MIN_ROWS))
-    shallow = copy.copy(result)
-    vars(shallow)["axes"] = {**result.axes, "z": z[rows]}
-    for name in ("labels", "resistivity", "change", "sensitivity"):
-        if (picture := getattr(result, name)) is not None:
-            vars(shallow)[name] = picture[rows]
-    return shallow
+    return with_pixels(result, {**result.axes, "z": z[rows]}, lambda picture: picture[rows])
 
 
 def axis_label(result: Reconstruction, name: str) -> str:
@@ -113,10 +107,8 @@ def _draw_clipped_image(
             np.clip([left, *([] if survey.surface is None else survey.surface[:, 0]), right], left, right)
         )
         heights = terrain.height(survey.surface, x)
-        top, base = (
-            np.minimum(heights, image.get_extent()[3]),
-            np.maximum(heights - (depth or np.inf), bottom),
-        )
+        top = np.minimum(heights, image.get_extent()[3])
+        base = np.maximum(heights - (depth or np.inf), bottom)
         border = np.vstack([np.column_stack([x, top]), np.column_stack([x, base])[::-1]])
     image.set_clip_path(*panel.fill(*border.T, fill=False, color="0.4"))
     return border
@@ -166,10 +158,8 @@ def choose_slices(result: Reconstruction, axis: int) -> list[int]:
     Successive slices and axes alternate between the kinds of body.
     """
     kinds = [label for label in (1, 2) if np.any(result.labels == label)] or [1]
-    other_axes, indices = (
-        tuple(other for other in range(3) if other != axis),
-        np.arange(result.labels.shape[axis]),
-    )
+    other_axes = tuple(other for other in range(3) if other != axis)
+    indices = np.arange(result.labels.shape[axis])
     chosen: list[int] = []
     # A smooth image's deep anomalies are large only because the data hardly see them.
     labels = result.labels * (opacity(result) == 1)
@@ -197,10 +187,8 @@ def draw_body_surfaces(panel: Any, result: Reconstruction) -> None:
     from skimage.measure import marching_cubes
 
     centres = [result.axes[name] for name in "xyz"]
-    origin, voxel_sizes = (
-        np.array([axis[0] for axis in centres]),
-        np.array([axis[1] - axis[0] for axis in centres]),
-    )
+    origin = np.array([axis[0] for axis in centres])
+    voxel_sizes = np.array([axis[1] - axis[0] for axis in centres])
     for label in (1, 2):
         if (body := np.equal(result.labels.T, label)).any():
             vertices, faces, *_ = marching_cubes(np.pad(body, 1).astype(float), 0.5)
