@@ -58,8 +58,6 @@ def surveys_from_frames(
     scheme, interpretations = _interpret_arrays(arrays, counts, order, skip)
 
     notes = [f"Read as {scheme.describe()}."]
-    if len(scheme.drive_index) == scheme.electrode_count**2:
-        notes.append("Values on the driven electrodes were left out.")
     series: dict[str, np.ndarray] = {}
     for name, (_, array_scheme, frames) in interpretations.items():
         is_re_im = frames.dtype.kind != "c" and (
@@ -99,6 +97,8 @@ def surveys_from_frames(
     if reference_first:
         reference_table, tables = tables[0], tables[1:]
         notes.append("The first frame was taken for the reference.")
+    if len(scheme.drive_index) == scheme.electrode_count**2:
+        notes.append("Values on the driven electrodes were left out.")
     for empty in np.flatnonzero(np.isnan(tables).all(axis=(1, 2))):
         raise SurveyError(f"frame {empty + 1} holds only zeros or NaN")
 
