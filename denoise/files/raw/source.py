@@ -15,6 +15,7 @@ from typing import IO, Any
 import imagecodecs
 import numpy as np
 import rawpy
+from threadpoolctl import threadpool_limits
 
 from ...arrays.header import Header, Pixels
 from ..formats import FormatError
@@ -223,7 +224,10 @@ class CameraSource(Source):
             np.copyto(phase, corrected, where=corrected != np.maximum(phase, black))
 
     def _is_balanced(self) -> bool:
-        """Return whether the camera has applied its white balance, as in Nikon's and Sony's small raw."""
+        """Return whether the camera has applied its white balance, as in Nikon's and Sony's small raw.
+
+        rawpy does not pass on LibRaw's flag for that, so it shows only in the gains of a trial development.
+        """
         is_full_colour = self._mosaic.ndim == 3 and self._raw.num_colors == 3
         if self._dng_tags or not is_full_colour or min(self._raw.camera_whitebalance[:3]) <= 0:
             return False
@@ -237,7 +241,10 @@ class CameraSource(Source):
         LibRaw would otherwise take the brightest patch for white, and guess a missing white balance.
         """
         has_balance = self._raw.camera_whitebalance[0] > 0
-        with self.decoding():
+        # LibRaw's threads interpolate overlapping bands of an X-Trans mosaic in place, so the seams would
+        # differ from run to run.
+        threads = 1 if self._period == _X_TRANS_PERIOD else None
+        with self.decoding(), threadpool_limits(threads, "openmp"):
             picture = self._raw.postprocess(
                 use_camera_wb=has_balance, no_auto_bright=True, adjust_maximum_thr=0, output_bps=16
             )

@@ -82,6 +82,15 @@ def test_a_dng_develops_as_before(command, kind):
     assert_develop_alike("a.dng", "b.dng", half_size=pattern is X_TRANS)  # LibRaw needs 512² for X-Trans.
 
 
+def test_x_trans_develops_on_any_number_of_threads_as_on_one(command):
+    # LibRaw works in bands of 512 rows. On two threads, the short second band would be done first.
+    raw_file("a.dng", np.random.default_rng(0).integers(300, 3000, (540, 516), "u2"), X_TRANS, DNG)
+    with threadpool_limits(2, "openmp"):
+        command("denoise a.dng --strength 0")
+    expected = developed("a.dng", use_camera_wb=True, no_auto_bright=True, adjust_maximum_thr=0)
+    assert np.array_equal(tifffile.imread("a_denoised.tif"), expected)
+
+
 @pytest.mark.parametrize(
     ("camera", "orientation"),
     [(("NIKON CORPORATION", "NIKON D700"), 8), (("PENTAX", "PENTAX K-5"), 3), (("Maker", "One"), 5)],
