@@ -12,8 +12,9 @@ from inverse.penalties import PENALTY_NAMES
 
 from ..arrays.axes import check_letters
 from ..arrays.casting import checked_type
-from ..files.formats import FORMATS, one_of, suffix_for
+from ..files.formats import FORMATS, suffix_for
 from ..files.masks import parse_missing_values
+from ..files.wording import one_of
 from ..methods import METHODS
 from ..pipeline import Deblurring, Denoising
 
@@ -132,13 +133,8 @@ def denoise_parser() -> Parser:
     parser.add_argument("--save-uncertainty", metavar="PATH", help=errors)
     add = parser.add_argument_group("what to remove").add_argument
     colour = "multiplies --strength for colour noise alone (default: 1)"
-    add(
-        "--colour-strength",
-        "--color-strength",
-        type=positive_number(allow_zero=True),
-        metavar="X",
-        help=colour,
-    )
+    factor = positive_number(allow_zero=True)
+    add("--colour-strength", "--color-strength", type=factor, metavar="X", help=colour)
     hot = "repair isolated hot and dead pixels (default: the method 'learned' does)"
     add("--hot-pixels", action=BooleanOptionalAction, help=hot)
     stripes = "remove offsets or gains of whole rows or columns (default: where they look like a sensor's)"
@@ -146,18 +142,11 @@ def denoise_parser() -> Parser:
     flux = "let faint spots keep their light, for photometry (default: in a field of stars)"
     add("--keep-flux", action=BooleanOptionalAction, help=flux)
     add("--rician", action="store_true", help="remove the bias of magnitude MRI")
-    add(
-        "--grain",
-        type=flag_type(_share),
-        metavar="X",
-        help="give back this share of the brightness noise, 0 to 1",
-    )
+    grain = "give back this share of the brightness noise, 0 to 1"
+    add("--grain", type=flag_type(_share), metavar="X", help=grain)
     add("--across-time", action="store_true", help="let each frame of a time-lapse use its neighbours")
-    add(
-        "--across-channels",
-        action="store_true",
-        help="denoise bands, echoes or diffusion directions together",
-    )
+    channels = "denoise bands, echoes or diffusion directions together"
+    add("--across-channels", action="store_true", help=channels)
     group = _solver_flags(
         parser, METHODS, "learned; diffusion is faster, and any flag below but --seed asks for it"
     )

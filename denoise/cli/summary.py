@@ -92,17 +92,12 @@ def _json_record(job: Job) -> dict[str, Any]:
     if job.uncertainty is not None:  # A complex value has the noise of two parts.
         before = record["sigma"] * (2**0.5 if header.dtype.kind == "c" else 1)
         record |= {"estimated_error_noisy": before, "estimated_error": job.uncertainty}
-    if (
-        len(job.runs) == 1
-        and job.options.get("psf", "") is None
-        and (psf := job.runs[0].report.psf) is not None
-    ):
+    is_blind = "psf" in job.options and job.options["psf"] is None
+    if is_blind and len(job.runs) == 1 and (psf := job.runs[0].report.psf) is not None:
         record["psf"] = psf.tolist()
     if job.members:
-        record |= {
-            "inputs": list(map(str, job.members)),
-            "outputs": list(map(str, dict.fromkeys(job.members.values()))),
-        }
+        record["inputs"] = list(map(str, job.members))
+        record["outputs"] = list(map(str, dict.fromkeys(job.members.values())))
     if job.dtype:
         record["output_dtype"] = job.dtype
     if len(job.runs) > 1:
@@ -176,12 +171,7 @@ def _full_summary(prog: str, job: Job, record: dict[str, Any]) -> str:
             found = run.report.noise or f"sigma {run.report.sigma:.4g}"
             rows.append(("noise", f"{run.label}: {found}" if run.label else str(found)))
     if "hot_pixels" in record:
-        rows.append(
-            (
-                "repair",
-                f"{_repairs_text(record)}" + "; --no-hot-pixels keeps them" * (prog == "denoise"),
-            )
-        )
+        rows.append(("repair", _repairs_text(record) + "; --no-hot-pixels keeps them" * (prog == "denoise")))
     if len(runs) == 1 and (psf := runs[0].report.psf) is not None:
         rows.append(("PSF", " x ".join(map(str, psf.shape))))
     chosen = "".join(f", {name} {record[name]:.3g}" for name in ("gamma", "beta") if name in record)
@@ -194,10 +184,6 @@ def _full_summary(prog: str, job: Job, record: dict[str, Any]) -> str:
     if "psnr" in record:
         rows.append(("PSNR", f"{record['psnr_noisy']:.2f} -> {record['psnr']:.2f} dB"))
         rows.append(("SSIM", f"{record['ssim_noisy']:.3f} -> {record['ssim']:.3f}"))
-    rows.append(
-        (
-            "output",
-            f"{_file_names(record, 'output')}{f' as {job.dtype}' * bool(job.dtype)} ({job.seconds:.2f} s)",
-        )
-    )
+    output = _file_names(record, "output") + f" as {job.dtype}" * bool(job.dtype)
+    rows.append(("output", f"{output} ({job.seconds:.2f} s)"))
     return aligned(rows) + _EXPERIMENT_HINT * ("psnr" in record)

@@ -9,8 +9,8 @@ import numpy as np
 from inverse._shared.safe_output import UserError
 
 from ..arrays.casting import full_scale, to_type
-from ..arrays.field import nodata_limit
 from ..arrays.header import Colour, Header, Pixels, is_sideways, upright
+from .masks import is_valid
 from .metadata import exif
 from .source import Capacity, Metadata, Picture, flat_header
 
@@ -70,9 +70,8 @@ def fit_to_format(picture: Picture, name: str, capacity: Capacity) -> tuple[Pict
             pixels=to_type(picture.pixels, new_dtype),
             header=replace(picture.header, dtype=new_dtype),
         )
-    return replace(
-        picture, metadata=fit_metadata(picture.metadata, original_header, name, capacity, notes)
-    ), notes
+    metadata = fit_metadata(picture.metadata, original_header, name, capacity, notes)
+    return replace(picture, metadata=metadata), notes
 
 
 def fit_metadata(
@@ -120,10 +119,8 @@ def _to_flat_picture(picture: Picture, name: str, capacity: Capacity, notes: lis
     pixels = pixels.reshape(*pixels.shape[:2], header.length("S"))
     colour: Colour = "RGB" if header.colour == "channels" else header.colour
     colour_count = {"RGB": 3, "CMYK": 4}.get(colour, 1)
-    values, alpha = (
-        pixels[..., :colour_count],
-        pixels[..., colour_count : colour_count + 1] if header.alpha else None,
-    )
+    values = pixels[..., :colour_count]
+    alpha = pixels[..., colour_count : colour_count + 1] if header.alpha else None
     if pixels.shape[-1] > colour_count + bool(header.alpha):
         notes.append(f"lost in {name}: the samples beyond colour and alpha")
     to_rgb = colour == "CMYK" and colour not in capacity.colours
@@ -172,7 +169,7 @@ def _to_bit_depth(
     max_value = full_scale(dtype)
     if values.dtype.kind == "u" and values.itemsize <= dtype.itemsize and white in (None, max_value):
         return values.astype(dtype, copy=False)
-    valid = (np.abs(values) < nodata_limit(values.dtype)) & ~np.isin(values, nodata)
+    valid = is_valid(values, nodata)
     low = min(0.0, float(values.min(where=valid, initial=0)))
     high = float(values.max(where=valid, initial=0))
     if values.dtype.kind == "f":

@@ -10,19 +10,13 @@ from typing import Any, Literal
 from inverse._shared.safe_output import UserError
 
 from . import extras
+from .wording import one_of
 
 _SIGNATURE_BYTES = 512  # Some formats put their signature after a preamble.
 _TIFF_SIGNATURE = rb"II[*+]\0|MM\0[*+]"
 RAW = "camera raw"
-AMBIGUOUS_SUFFIXES = (
-    ".txt",
-    ".dat",
-    ".map",
-    ".hdr",
-    ".rec",
-    ".st",
-)  # Files of many unrelated kinds have these suffixes.
-LABEL_IMAGE_ERROR = "it holds labels, which must not be smoothed"
+# Files of many unrelated kinds have these suffixes.
+AMBIGUOUS_SUFFIXES = (".txt", ".dat", ".map", ".hdr", ".rec", ".st")
 
 
 class FormatError(UserError):
@@ -306,13 +300,3 @@ def suffix_for(name: str) -> str:
         known = [usual[1:] for usual in usual_suffixes(written=True)]
         raise UserError(f"unknown format {name!r}; use {one_of(known)}")
     return suffix
-
-
-def one_of(words: list[str]) -> str:
-    """Join words as alternatives: "a, b or c"."""
-    return " or ".join(filter(None, (", ".join(words[:-1]), words[-1])))
-
-
-def first_few(words: list[str], limit: int = 3) -> str:
-    """Join the first `limit` words with commas, and add "..." if there are more."""
-    return ", ".join(words[:limit]) + ", ..." * (len(words) > limit)

@@ -1,22 +1,30 @@
-"""Missing data that a second file marks: GDAL's sidecar files, and the file given by --mask."""
+"""Missing data: the values that mark them, GDAL's sidecar files, and the file given by --mask."""
 
 import io
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from inverse._shared.memory import check_memory
-from inverse._shared.safe_output import UserError, describe_error
+from inverse._shared.safe_output import UserError
 
 from ..arrays.axes import mask_shape
-from ..arrays.header import Header, Pixels, as_stored, is_sideways, upright
-from .source import Source, open_source
+from ..arrays.field import nodata_limit
+from ..arrays.header import Header, Pixels, as_stored, is_sideways
+from .source import Source, errors_named, open_as_it_stands
 from .stores import PixelMask, Scratch, Store
 
 _MAX_IN_MEMORY_BYTES = 1 << 24  # A larger mask is read by chunks if the image is.
+
+
+def is_valid(values: Pixels, nodata: Sequence[float] = ()) -> Any:
+    """Return where the values are not marked as missing; or just True, if none of them can be."""
+    valid = np.abs(values) < nodata_limit(values.dtype) if values.dtype.kind in "fc" else np.True_
+    return valid & ~np.isin(values, nodata) if nodata else valid
 
 
 def apply_gdal_sidecars(source: Source) -> list[str]:
@@ -56,14 +64,12 @@ class MaskFile:
 
     def __init__(self, path: Path, name: str) -> None:
         self._name, self._pixels = name, None
-        try:
-            self._source = open_source(path, columns=None, developed=True)
+        with errors_named(name, path):
+            self._source = open_as_it_stands(path)
             self._header = header = self._source.headers[0]
             needs_no_conversion = "S" not in header.axes and self._source.metadata.orientation == 1
             if not (self._source.streams and needs_no_conversion and header.nbytes > _MAX_IN_MEMORY_BYTES):
                 self._pixels = self._read()
-        except (ValueError, OSError) as error:
-            raise UserError(f"{name}: {describe_error(error).removeprefix(f'{path}: ')}") from None
 
     def _read(self) -> Pixels:
         """Return the mask as an upright Boolean array. A pixel counts if it has any colour and is visible."""
@@ -71,7 +77,7 @@ class MaskFile:
         check_memory("it", 3 * header.nbytes, "use an 8-bit mask")
         if (matrix := source.matrix()) is not None:
             return matrix != 0
-        marked = upright(source.read()[0], header.axes, source.metadata.orientation) != 0
+        marked = source.read_upright() != 0
         if "S" not in header.axes:
             return marked
         samples = np.moveaxis(marked, header.axes.index("S"), 0)

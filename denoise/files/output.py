@@ -22,9 +22,9 @@ from ..arrays.casting import can_hold
 from ..arrays.header import Header, Pixels, inverse_orientation
 from .convert import check_fits, check_type, fit_metadata, fit_to_format, upright_metadata
 from .formats import RAW, Format, format_by_suffix, store_format
+from .gzip_files import has_gzip_suffix
 from .metadata import cleanup
-from .output_folders import check_replaceable, whole_folder, write_record
-from .scientific.gzip_files import has_gzip_suffix
+from .output_folders import atomic_folder, check_replaceable, write_record
 from .source import ChunkedTarget, Destination, Levels, Metadata, Picture, Source, Writer
 from .stores import Scratch, Upright
 from .unacquired import with_zero_as_nodata
@@ -171,16 +171,14 @@ class Output:
     def write(self, arrays: Sequence[Pixels], *, changed: bool = True) -> list[str]:
         """Write the file whole or not at all. Return notes on what changed besides the pixels."""
         source, notes = self._source, list[str]()
-        may_copy = source.may_be_copied and has_gzip_suffix(source.path.name) == has_gzip_suffix(
-            self._path.name
-        )
+        is_packed_alike = has_gzip_suffix(source.path.name) == has_gzip_suffix(self._path.name)
         with ExitStack() as stack:
             to = self._destination(stack)
             with to.open(self._path) as file:
                 if self._needs_conversion:
                     assert self._writer.write, "a store goes by chunks"
                     self._writer.write(file, *self._fit_pictures(source.develop(arrays), to, notes))
-                elif changed or self._dtype is not None or not may_copy:
+                elif changed or self._dtype is not None or not (source.may_be_copied and is_packed_alike):
                     notes += source.rewrite(arrays, file, to)
                 else:
                     with source.path.open("rb") as original:  # Encoding again could only lose quality.
@@ -202,7 +200,7 @@ class Output:
         with ExitStack() as stack:
             to = self._destination(stack)
             if self.format.is_store:
-                partial = stack.enter_context(whole_folder(self._path))
+                partial = stack.enter_context(atomic_folder(self._path))
             else:
                 with to.open(self._path) as file:
                     partial = Path(file.name)

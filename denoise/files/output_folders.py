@@ -95,8 +95,8 @@ def _keep_all_permissions(old: Path, new: Path) -> None:
 
 
 @contextmanager
-def whole_folder(path: Path) -> Iterator[Path]:
-    """Yield a temporary folder that is moved to `path` on success, as `whole_file` does for a file.
+def atomic_folder(path: Path) -> Iterator[Path]:
+    """Yield a temporary folder that is moved to `path` on success, as `atomic_file` does for a file.
 
     An existing folder is deleted only after the new one has taken its place.
     """

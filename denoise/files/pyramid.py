@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from ..arrays.boxes import Box, extent
 from ..arrays.casting import to_type
-from ..arrays.field import nodata_limit
+from .masks import is_valid
 from .stores import Masked, Store, split_in_half
 
 _MAX_VALUES_PER_READ = 1 << 24
@@ -60,8 +59,7 @@ def downsample_box(
                 values = np.divide(sums, counts.reshape(broadcast_shape).astype(sums.dtype), out=sums)
         return values
 
-    valid: Any = np.abs(values) < nodata_limit(values.dtype) if values.dtype.kind == "f" else np.True_
-    valid = valid & ~np.ma.getmask(block) & (~np.isin(values, nodata) if nodata else True)
+    valid = is_valid(values, nodata) & ~np.ma.getmask(block)
     if valid.all():
         return to_type(block_means(values), values.dtype)
     valid_fractions = block_means(valid)

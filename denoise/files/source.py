@@ -15,7 +15,7 @@ import numpy as np
 from inverse._shared.safe_output import UserError, describe_error
 
 from ..arrays.boxes import whole
-from ..arrays.header import Colour, Header, Pixels
+from ..arrays.header import Colour, Header, Pixels, upright
 from .formats import Format, FormatError, format_by_name, format_of
 from .output_folders import walk_folder
 from .stores import PixelMask, Scratch, Store
@@ -230,6 +230,11 @@ class Source(ABC):
                 f"which {size:,} bytes cannot hold"
             )
 
+    def refuse_labels(self) -> None:
+        """Refuse to restore this file, which holds labels. It may still be read as it stands, as a mask."""
+        if self.options.columns is not None:
+            raise FormatError("it holds labels, which must not be smoothed")
+
     @classmethod
     def group_into_sets(cls, paths: Sequence[Path]) -> list[list[Path]]:
         """Group files into ordered sets, one for each array. Needed only if the format `has_sets`."""
@@ -251,6 +256,10 @@ class Source(ABC):
     def matrix(self) -> Pixels | None:
         """Return the file's numbers as one array, exactly as they stand; or None if the file is a picture."""
         return None
+
+    def read_upright(self) -> Pixels:
+        """Decode the first array, and turn it as a viewer displays it."""
+        return upright(self.read()[0], self.headers[0].axes, self.metadata.orientation)
 
     def rewrite(self, arrays: Sequence[Pixels], file: IO[bytes], to: Destination) -> list[str]:
         """Write this file again with new pixels, and return notes on what else changed.
@@ -300,6 +309,20 @@ def open_source(path: Path, **options: Any) -> Source:
     for header in source.headers:
         _check_size(header.shape, source)
     return source
+
+
+def open_as_it_stands(path: Path) -> Source:
+    """Open a file that is used rather than restored, such as a mask, a PSF or a map of the noise."""
+    return open_source(path, columns=None, developed=True)
+
+
+@contextmanager
+def errors_named(name: str, path: Path) -> Iterator[None]:
+    """Turn a failure to read the file at `path` into a `UserError` that calls the file `name`."""
+    try:
+        yield
+    except (ValueError, OSError) as error:
+        raise UserError(f"{name}: {describe_error(error).removeprefix(f'{path}: ')}") from None
 
 
 def _check_size(shape: tuple[int, ...], source: Source) -> None:

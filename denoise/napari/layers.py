@@ -20,14 +20,7 @@ _SAMPLE_VALUES = 1 << 20  # A result's brightness is judged on this many values,
 _WHITE_PERCENTILE = 99.9  # and this percentile of them is shown as white.
 _OVERSHOOT = 1.25  # Sharpened edges go this far beyond their input, and are best seen within its limits.
 # These properties of a layer belong to its data, and are not copied with its look.
-_DATA_PROPERTIES = (
-    "name",
-    "visible",
-    "multiscale",
-    "locked_data_level",
-    "auto_contrast",
-    "metadata",
-)
+_DATA_PROPERTIES = ("name", "visible", "multiscale", "locked_data_level", "auto_contrast", "metadata")
 
 
 def full_resolution(layer: Any) -> Code:

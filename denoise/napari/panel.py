@@ -164,11 +164,8 @@ class Panel(w.Container):
         show_error(f"{self.verb}: {name}{self.found.value}")
 
     def _show_report(self, report: Report) -> None:
-        noises = list(
-            dict.fromkeys(
-                str(part.noise or f"noise of sigma {part.sigma:.3g}") for part in report.parts or [report]
-            )
-        )
+        parts = report.parts or [report]
+        noises = list(dict.fromkeys(str(part.noise or f"noise of sigma {part.sigma:.3g}") for part in parts))
         if len(noises) > _MAX_NOISES_LISTED:
             noises = [f"noise of sigma {report.sigma:.3g}, on average over {len(report.parts)} parts"]
         repaired = [f"{report.hot_pixels:,} hot or dead pixels were repaired"] * bool(report.hot_pixels)
@@ -205,8 +202,7 @@ class Panel(w.Container):
         look |= layers.brighter_limits(layer, layers.full_resolution(layer).value(), result)
         self.viewer.add_image(result, name=name, multiscale=layer.multiscale, metadata=metadata, **look)
         if difference is not None:
-            look |= layers.difference_look(report.misfit if report.misfit > 0 else report.sigma) | {
-                "visible": not layer.multiscale
-            }
+            look |= layers.difference_look(report.misfit if report.misfit > 0 else report.sigma)
+            look["visible"] = not layer.multiscale
             self.viewer.add_image(difference, name=f"{layer.name} removed", multiscale=False, **look)
         self.add_extra_layers(layer, report)

@@ -30,12 +30,8 @@ _SWITCHES = {
     "across_channels": "Denoise the channels together",
     "uncertainty": "Add a map of the expected error",
 }
-_BLIND, _OPTICS, _LAYER, _FORMULA = (
-    "estimate it (shake, defocus)",
-    "from the optics",
-    "from a layer",
-    "a formula",
-)
+_BLIND, _OPTICS = "estimate it (shake, defocus)", "from the optics"
+_LAYER, _FORMULA = "from a layer", "a formula"
 _PSF_MARGIN = 32  # pixels beyond a preview, from which light is blurred into it
 
 
@@ -61,11 +57,8 @@ def _noise_in_window(noise: NoiseModel, box: Box, axes: str) -> NoiseModel:
 
 
 class DenoiseWidget(Panel):
-    verb, suffix, strength_tip = (
-        "Denoise",
-        "denoised",
-        "1 removes the noise that was measured; more smooths more",
-    )
+    verb, suffix = "Denoise", "denoised"
+    strength_tip = "1 removes the noise that was measured; more smooths more"
 
     def __init__(self, napari_viewer: Any) -> None:
         self.method = w.ComboBox(label="Method", choices=_METHODS)
@@ -110,11 +103,8 @@ class DenoiseWidget(Panel):
 
 
 class DeblurWidget(Panel):
-    verb, suffix, strength_tip = (
-        "Deblur",
-        "deblurred",
-        "More is smoother and less is sharper; 0 changes nothing",
-    )
+    verb, suffix = "Deblur", "deblurred"
+    strength_tip = "More is smoother and less is sharper; 0 changes nothing"
 
     def __init__(self, napari_viewer: Any) -> None:
         self.source = w.ComboBox(label="PSF", choices=(_BLIND, _OPTICS, _LAYER, _FORMULA))
@@ -161,9 +151,8 @@ class DeblurWidget(Panel):
         elif self.source.value == _FORMULA:
             psf = self.formula.value
         layer = self.image.value
-        dtype = (
-            "float32" if np.dtype(layer.dtype).kind in "iu" and not layer.rgb else None
-        )  # Integers would clip the peaks.
+        # Integers would clip the peaks.
+        dtype = "float32" if np.dtype(layer.dtype).kind in "iu" and not layer.rgb else None
         options = {"psf": psf, "axes": axes, "spacing": spacing, "dtype": dtype, "strength": _strength(self)}
         return Call("denoise", deblur, image, **options)
 
@@ -183,10 +172,8 @@ class DeblurWidget(Panel):
         psf = layers.full_resolution(layer)
         if not isinstance(psf.value(), np.ndarray):
             psf = Call("numpy", np.asarray, psf)
-        (psf_voxel, psf_has_unit), (voxel, has_unit) = (
-            layers.spacing(layer, SPACE[-layer.ndim :]),
-            layers.spacing(self.image.value, axes),
-        )
+        psf_voxel, psf_has_unit = layers.spacing(layer, SPACE[-layer.ndim :])
+        voxel, has_unit = layers.spacing(self.image.value, axes)
         factors = tuple(old / new for old, new in zip(psf_voxel, voxel[-len(psf_voxel) :]))
         scaled = psf_has_unit == has_unit and (has_unit or 1 not in (*psf_voxel, *voxel))
         if scaled and len(factors) == layer.ndim and not np.allclose(factors, 1, rtol=VOXEL_SIZE_TOLERANCE):
@@ -221,12 +208,8 @@ class DeblurWidget(Panel):
 
     def add_extra_layers(self, layer: Any, report: Report) -> None:
         """Add an estimated PSF as a layer, so that the user can judge it."""
-        if (
-            self.source.value == _BLIND
-            and report.psf is not None
-            and report.psf.size > 1
-            and not report.parts
-        ):
+        is_blind = self.source.value == _BLIND
+        if is_blind and report.psf is not None and report.psf.size > 1 and not report.parts:
             psf = report.psf.reshape(report.psf.shape[-2:])
             self.viewer.add_image(
                 psf, name=f"{layer.name} PSF", scale=layer.scale[-2:], units=layer.units[-2:]

@@ -13,12 +13,12 @@ from inverse._shared.safe_output import UserError
 from ..files.formats import (
     AMBIGUOUS_SUFFIXES,
     Format,
-    first_few,
     format_by_signature,
     format_by_suffix,
     split_name,
     store_format,
 )
+from ..files.wording import first_few
 from .request import Listener, Request
 
 

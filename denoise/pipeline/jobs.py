@@ -44,9 +44,8 @@ def list_jobs(request: Request, task: Task, listener: Listener) -> list[Job]:
         skip = request.skip_existing and all(name.is_file() or store_format(name) for name in names)
         job = Job(_path_or_bundled_sample(files[0].path, listener), names[0], skip)
         job.members = {file.path: name for file, name in zip(files, names)} if len(files) > 1 else {}
-        jobs.setdefault(
-            (file_identity(job.input), canonical_path(job.output)), job
-        )  # A file named twice is done once.
+        # A file that is named twice is done once.
+        jobs.setdefault((file_identity(job.input), canonical_path(job.output)), job)
     chosen = list(jobs.values())
     if request.skip_existing:  # `denoise *.png` again names the first run's outputs too.
         made = {
@@ -109,9 +108,8 @@ def _named_output(
     if len(named) > 1 or is_folder(named[0]):
         format = format_by_suffix(output)
         if len(inputs) > 1 or len(files) == 1 or (format and format.has_sets):
-            apart = f"; {min(inputs, key=len)[0].path} is not in the series" * (
-                len(inputs) > 1 < max(map(len, inputs))
-            )
+            has_stray_file = len(inputs) > 1 and max(map(len, inputs)) > 1
+            apart = f"; {min(inputs, key=len)[0].path} is not in the series" * has_stray_file
             raise UserError(f"{output}: several inputs need a folder for their outputs, not a file{apart}")
     _check_output_name(output, files[0].path, extension)
     return [output] * len(files)
@@ -221,9 +219,8 @@ def _check_nesting(jobs: Sequence[Job], protected: Sequence[Path]) -> None:
                 groups = takewhile(store_format, (spelling, *spelling.parents)) if store else ()
                 stores |= {file_identity(group): input for group in groups}
     for job in jobs if stores else ():
-        if source := next(
-            filter(None, (stores.get(file_identity(p)) for p in canonical_path(job.output).parents)), None
-        ):
+        folders = map(file_identity, canonical_path(job.output).parents)
+        if source := next(filter(None, map(stores.get, folders)), None):
             raise UserError(
                 f"{job.output}: this is inside the store of the input {source}, and inputs are never "
                 "changed; choose an output elsewhere with -o"

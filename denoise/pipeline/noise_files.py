@@ -11,18 +11,18 @@ from typing import Any
 import numpy as np
 
 from inverse._shared.progress import stage
-from inverse._shared.safe_output import UserError, atomic_file, describe_error, open_checked
+from inverse._shared.safe_output import UserError, atomic_file, open_checked
 
 from ..arrays.axes import part_axes, space_axes
 from ..arrays.boxes import Box, box_shape, boxes, on_axes, round_up, whole, with_halo
 from ..arrays.casting import to_type
 from ..arrays.field import Field, NoValidPixel, long_axes_of
-from ..arrays.header import Header, as_stored, upright
+from ..arrays.header import Header, as_stored
 from ..engine import sigma_map, tiles
 from ..engine.stack import Stack
 from ..files.convert import check_fits
 from ..files.formats import format_by_suffix
-from ..files.source import ChunkedTarget, Destination, Metadata, Writer, open_source
+from ..files.source import ChunkedTarget, Destination, Metadata, Writer, errors_named, open_as_it_stands
 from ..files.stores import Masked, Scratch, Store, Upright
 from ..noise.level import MAP_HALO, deviation_map
 from ..noise.model import white_noise
@@ -34,19 +34,15 @@ class SigmaFile:
 
     def __init__(self, path: Path) -> None:
         self._name, self._values = f"--sigma {path}", None
-        try:
-            self._source = source = open_source(path, columns=None, developed=True)
+        with errors_named(self._name, path):
+            self._source = source = open_as_it_stands(path)
             is_large = np.prod(source.headers[0].shape, dtype=float) > sigma_map.MAX_NODES
             if not (is_large and source.streams and source.metadata.orientation == 1):
                 self._values = self._read()
-        except (ValueError, OSError) as error:
-            raise UserError(f"{self._name}: {describe_error(error).removeprefix(f'{path}: ')}") from None
 
     def _read(self) -> Any:
-        source = self._source
-        if (values := source.matrix()) is None:
-            values = upright(source.read()[0], source.headers[0].axes, source.metadata.orientation)
-        return sigma_map.checked_map(values)
+        matrix = self._source.matrix()
+        return sigma_map.checked_map(self._source.read_upright() if matrix is None else matrix)
 
     def aligned_with(self, header: Header, orientation: int, scratch: Scratch | None = None) -> Any:
         """Return the map for an image stored in this `orientation`. With `scratch`, a large one is lazy."""

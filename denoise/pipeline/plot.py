@@ -98,15 +98,12 @@ def _draw_images(
     top = np.percentile(before[finite], _IMAGE_PERCENTILES[1]) if finite.any() else high
     if header.dtype == np.uint8 and header.colour == "RGB":
         low, high, top = 0, 255, 255
-    if (
-        0 < _DIM_RATIO * (top - low) < high - low
-    ):  # Deconvolution gathers light, and the input would look black.
+    # Deconvolution gathers light, and the input would look black.
+    if 0 < _DIM_RATIO * (top - low) < high - low:
         titles[0] += f", shown {(high - low) / (top - low):.0f} times brighter"
     else:
         top = high
-    limit = (
-        float(np.percentile(np.abs(removed[finite]), _DIFFERENCE_PERCENTILE)) if finite.any() else 0
-    ) or 1
+    limit = _white_for(np.abs(removed), _DIFFERENCE_PERCENTILE)
     titles[2] += f", ±{limit:.3g}"
     panels = [(before, low, top), (after, low, high), (removed, -limit, limit)]
     shades = "gray_r" if header.colour in ("inverted", "CMYK") else "gray"
@@ -119,11 +116,15 @@ def _draw_images(
         axes.set_axis_off()
 
 
+def _white_for(values: Pixels, percentile: float) -> float:
+    """Return a percentile of the finite values, or 1 if that leaves no range to show."""
+    known = values[np.isfinite(values)]
+    return (float(np.percentile(known, percentile)) if known.size else 0) or 1
+
+
 def _draw_errors(axes: Any, errors: Pixels) -> None:
     errors = np.hypot.reduce(errors, axis=-1) / errors.shape[-1] ** 0.5 if errors.ndim == 3 else errors
-    known = errors[np.isfinite(errors)]
-    top = (float(np.percentile(known, _IMAGE_PERCENTILES[1])) if known.size else 0) or 1
-    picture = axes.imshow(errors, cmap="viridis", vmin=0, vmax=top)
+    picture = axes.imshow(errors, cmap="viridis", vmin=0, vmax=_white_for(errors, _IMAGE_PERCENTILES[1]))
     axes.figure.colorbar(picture, cax=axes.inset_axes((1.03, 0, 0.04, 1)))
     axes.set_title("expected error (RMS)")
     axes.set_axis_off()

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from inverse._shared.safe_output import UserError, atomic_stream, describe_error
+from inverse._shared.safe_output import UserError, atomic_stream
 from inverse.operators.blur import checked_psf
 
 from ..arrays.axes import Spacing, channel_of, space_axes
 from ..arrays.casting import full_scale
-from ..arrays.header import Header, Pixels, upright
+from ..arrays.header import Header, Pixels
 from ..arrays.notes import Note
 from ..deblurring.methods.base import DeblurOptions
 from ..deblurring.psf.formulas import FORMULA_SYNTAX, Formula, axes_of_psf, match_axes_to_psf, psfs_by_channel
@@ -24,12 +24,11 @@ from ..engine.restorer import Restorer
 from ..engine.stack import Stack
 from ..files.convert import check_fits, fit_to_format
 from ..files.formats import format_by_suffix
-from ..files.source import Metadata, Picture, open_source
+from ..files.source import Metadata, Picture, errors_named, open_as_it_stands
 from .memory import MemoryPool
 
-_FILE_COPIES = (
-    10  # Reading takes this many times a PSF's bytes: 8 to hold 8 bits as float64, and 2 to decode.
-)
+# Reading takes this many times a PSF's bytes: 8 to hold 8 bits as float64, and 2 to decode.
+_FILE_COPIES = 10
 
 
 class GivenPsf(NamedTuple):
@@ -120,11 +119,9 @@ def read_psf(text: str) -> GivenPsf:
         if not Formula.parse(text):
             raise UserError(f"--psf {text}: no such file; give a file, {FORMULA_SYNTAX}")
         return GivenPsf(text)
-    try:
+    with errors_named(f"--psf {text}", path):
         psf, header = _read_as_grey(path)
         checked_psf(psf, psf.shape)
-    except (ValueError, OSError) as error:
-        raise UserError(f"--psf {text}: {describe_error(error).removeprefix(text + ': ')}") from None
     return GivenPsf(psf, _voxel(header, "ZYX"[-psf.ndim :]))
 
 
@@ -143,13 +140,12 @@ def save_psf(path: Path, psf: Pixels) -> None:
 
 
 def _read_as_grey(path: Path) -> tuple[Pixels, Header]:
-    source = open_source(path, columns=None, developed=True)
+    source = open_as_it_stands(path)
     header = source.headers[0]
     with MemoryPool().reserve(_FILE_COPIES * header.nbytes):
         if (matrix := source.matrix()) is not None:
             return matrix, header  # Its shape is taken literally: 3 x 3 x 3 is not a colour picture.
-        pixels = source.read()[0]
-    psf = upright(pixels, header.axes, source.metadata.orientation).astype(float)
+        psf = source.read_upright().astype(float)
     if header.colour == "inverted":
         psf = full_scale(header.dtype) - psf
     if "S" in header.axes:

@@ -155,9 +155,8 @@ class Task:
         restorer = self.restorer.with_uncertainty(True) if shows_errors else self.restorer
         values, report = restorer.restore(part)
         report = replace(report, notes=(*report.notes, *stack.clipping_losses(box, values)))
-        if (
-            part.sigma_map is not None and report.noise
-        ):  # A report for each frame must not hold its whole map.
+        # The report of each frame must not hold its whole map.
+        if part.sigma_map is not None and report.noise:
             report = replace(report, noise=coarsened(report.noise, _REPORTED_NODES))
         run = PartRun(stack.label(box), values.size, stack.header, report, spacing=stack.voxel_sizes())
         if self.noise:

@@ -103,9 +103,8 @@ class Frame:
     def clocks(self) -> list[float]:
         """The frame's time in seconds by each clock that a file may have, or 0. The surest comes first."""
         data, acquired = self.data, 0.0
-        stamp = self.get("FrameAcquisitionDateTime", "FrameContentSequence") or data.get(
-            "AcquisitionDateTime"
-        )
+        stamp = self.get("FrameAcquisitionDateTime", "FrameContentSequence")
+        stamp = stamp or data.get("AcquisitionDateTime")
         if not stamp and data.get("AcquisitionTime"):
             stamp = f"{data.get('AcquisitionDate') or 20000101}{data.AcquisitionTime}"
         with suppress(ValueError, OverflowError):

@@ -11,7 +11,7 @@ import pydicom
 from pydicom import uid
 
 from ..formats import FormatError
-from ..scientific.gzip_files import MAX_DEFLATE_RATIO
+from ..gzip_files import MAX_DEFLATE_RATIO
 from .frames import Frame, arrange, frame_count
 
 # Files belong to one volume only if they agree in all of these.

@@ -13,7 +13,7 @@ from pydicom import uid
 from pydicom.pixels import apply_color_lut
 
 from ...arrays.header import Header, Pixels
-from ..formats import LABEL_IMAGE_ERROR, FormatError
+from ..formats import FormatError
 from ..metadata import cleanup
 from ..scaling import Scaling
 from ..source import UNEVEN_TIMES, Destination, Metadata, Source
@@ -43,9 +43,9 @@ class DicomSource(Source):
             with self.decoding():
                 yield
         except FormatError as error:
-            raise (
-                error if path == self.path else FormatError(f"in its series, {path.name}: {error}")
-            ) from None
+            if path == self.path:
+                raise
+            raise FormatError(f"in its series, {path.name}: {error}") from None
 
     def read_headers(self) -> None:
         self._frames: list[Frame] = []
@@ -54,8 +54,8 @@ class DicomSource(Source):
             with self._decoding_member(path):
                 data = series.read_without_pixels(path)
                 series.check_image(data, path)
-                if data.get("Modality") == "SEG" and self.options.columns is not None:
-                    raise FormatError(LABEL_IMAGE_ERROR)
+                if data.get("Modality") == "SEG":
+                    self.refuse_labels()
                 frames = [Frame(data, number) for number in range(frame_count(data))]
                 self._frames += frames
                 self._scalings += map(_scaling, frames)
@@ -139,11 +139,9 @@ class DicomSource(Source):
                 self._scalings[i].to_stored(planes[self._plane_of_frame[i]], old_frame, loss_notes, padding)
                 for i, old_frame in zip(indices, old)
             ]
-            # Report only the middle slice's losses: an empty slice at a volume's end holds nothing but
-            # rounding.
-            notes += (
-                loss_notes if len(self.members) == 1 or path == self.members[len(self.members) // 2] else []
-            )
+            # An empty slice at a volume's end holds nothing but rounding, so the middle one speaks for all.
+            if path == self.members[len(self.members) // 2]:
+                notes += loss_notes
             frames = np.stack(new) if len(new) > 1 else new[0][None]  # Stacking would copy a lone frame too.
             # pydicom parses elements lazily, so damage may first show here.
             with self._decoding_member(path):

@@ -43,14 +43,11 @@ def make_derived(data: Any, frames: Pixels, series: str, history: str, removed: 
     data.SOPInstanceUID = data.file_meta.MediaStorageSOPInstanceUID = uid.generate_uid(prefix=None)
     data.SeriesInstanceUID = series
     data.ImageType = _derived_type(data.get("ImageType"))
-    for groups in (
-        *data.get("SharedFunctionalGroupsSequence", ()),
-        *data.get("PerFrameFunctionalGroupsSequence", ()),
-    ):
-        for item in (
-            item for group in groups if group.VR == "SQ" for item in group.value if "FrameType" in item
-        ):
-            item.FrameType = _derived_type(item.FrameType)
+    for kind in ("Shared", "PerFrame"):
+        for groups in data.get(f"{kind}FunctionalGroupsSequence", ()):
+            for item in (item for group in groups if group.VR == "SQ" for item in group.value):
+                if "FrameType" in item:
+                    item.FrameType = _derived_type(item.FrameType)
     steps = data.get("DerivationDescription"), f"Noise or blur reduced by {history or 'denoise-inverse'}"
     data.DerivationDescription = "; ".join(filter(None, steps))[-_MAX_DESCRIPTION:]
     data.InstanceCreationDate, data.InstanceCreationTime = f"{datetime.now():%Y%m%d %H%M%S}".split()
@@ -87,9 +84,8 @@ def _set_pixels(data: Any, frames: Pixels) -> list[str]:
     if frames.ndim == 4:
         data.PhotometricInterpretation, data.SamplesPerPixel, data.PlanarConfiguration = "RGB", 3, 0
     data.BitsAllocated = 8 * frames.itemsize
-    values = frames.astype(
-        frames.dtype.newbyteorder("<" if syntax.is_little_endian else ">"), copy=False
-    ).tobytes()
+    stored_type = frames.dtype.newbyteorder("<" if syntax.is_little_endian else ">")
+    values = frames.astype(stored_type, copy=False).tobytes()
     if frames.dtype.kind == "f":
         setattr(data, _FLOAT_PIXEL_KEYWORDS[frames.itemsize], values)
     else:

@@ -41,7 +41,7 @@ def _find_orientation(block: bytes) -> tuple[str, int] | None:
         for entry in range(start + 2, start + 2 + 12 * count, 12):
             code, kind, _, _ = struct.unpack_from(order + "HHII", block, entry)
             if code == ORIENTATION:
-                return order + ("H" if kind == 3 else "I"), entry + 8
+                return order + ("H" if kind == SHORT else "I"), entry + 8
     except struct.error:
         pass  # Viewers ignore a broken block too.
     return None
@@ -211,12 +211,10 @@ class Directory:
         table, values = struct.pack(self.order + "H", len(self.tags)), b""
         for code, tag in sorted(self.tags.items()):
             value_offset = offset + 6 + 12 * len(self.tags) + len(values)
-            kind, count, data = (4, 1, tag.to_bytes(value_offset)) if isinstance(tag, Directory) else tag
+            kind, count, data = (LONG, 1, tag.to_bytes(value_offset)) if isinstance(tag, Directory) else tag
             if len(data) > 4:
-                values, data = (
-                    values + data + bytes(len(data) % 2),
-                    struct.pack(self.order + "I", value_offset),
-                )
+                values += data + bytes(len(data) % 2)
+                data = struct.pack(self.order + "I", value_offset)
             table += struct.pack(self.order + "HHI4s", code, kind, count, data)
         return table + bytes(4) + values
 

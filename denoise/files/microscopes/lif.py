@@ -15,7 +15,8 @@ import liffile
 import numpy as np
 
 from ...arrays.header import Pixels, micrometres_in, seconds_in
-from ..formats import FormatError, first_few
+from ..formats import FormatError
+from ..wording import first_few
 from .scenes import Index, PlaneReader, Scene, SceneSource
 
 # liffile logs irregularities in the XML. Real faults raise exceptions.

@@ -14,7 +14,7 @@ import numpy as np
 
 from ...arrays.header import Pixels, even_step
 from ..formats import FormatError
-from ..scientific.gzip_files import MAX_DEFLATE_RATIO
+from ..gzip_files import MAX_DEFLATE_RATIO
 from ..source import UNEVEN_TIMES
 from ..unacquired import check_plan
 from .scenes import Index, PlaneReader, Scene, SceneSource

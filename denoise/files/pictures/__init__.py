@@ -1,1 +1,1 @@
-"""Everyday picture formats, and camera raw files. TIFF has a package of its own."""
+"""Everyday picture formats. TIFF and camera raw have packages of their own."""

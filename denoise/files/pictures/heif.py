@@ -14,6 +14,7 @@ from ..convert import LOSSY_QUALITY
 from ..formats import FormatError
 from ..metadata import cleanup, exif
 from ..source import Capacity, Destination, Metadata, Picture, Source, Writer, flat_header
+from ..wording import those_present
 from .pillow_formats import PillowSource, save
 
 _ENCODER_SPEED = 8  # of 10; libavif's default takes many times longer than the denoising
@@ -95,7 +96,7 @@ class AvifSource(PillowSource):
                 "EXIF": self.metadata.exif,
                 "XMP": self.metadata.xmp,
             }
-            lost += filter(blocks.get, blocks)
+            lost += those_present(blocks)
         return cleanup.removal_notes(removed) + [f"lost: {', '.join(lost)}"] * bool(lost)
 
 
@@ -136,7 +137,7 @@ class HeicSource(Source):
             exif.reset_orientation(block) or None,
             exif.reset_xmp_orientation(info.get("xmp") or b"") or None,
             exif.dpi_of(block),
-            format_specific=tuple(filter(format_specific.get, format_specific)),
+            format_specific=those_present(format_specific),
         )
 
     def read(self) -> list[Pixels]:

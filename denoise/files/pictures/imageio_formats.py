@@ -14,6 +14,7 @@ from inverse._shared.memory import check_memory
 from ...arrays.header import Header, Pixels
 from ..formats import FormatError, usual_suffixes
 from ..source import Capacity, Metadata, Picture, Source, Writer, flat_header
+from ..wording import those_present
 
 # Pillow recognises these formats, but has no decoder of its own for them.
 _UNDECODABLE_FORMATS = {"EPS", "BUFR", "GRIB", "HDF5", "MPEG", "WMF"}
@@ -51,19 +52,15 @@ class ImageioSource(Source):
                 self.headers = [self._header(image)]
             self.check_pixel_count(_MAX_PIXELS_PER_BYTE.get(str(image.format), math.inf))
             lost = {"its timing": self._frame_count > 1, "its comment": image.info.get("comment")}
-            self.metadata = Metadata(
-                image.info.get("icc_profile"), format_specific=tuple(filter(lost.get, lost))
-            )
+            self.metadata = Metadata(image.info.get("icc_profile"), format_specific=those_present(lost))
 
     def _header(self, image: Any) -> Header:
         # Pillow presents Photoshop's layers as frames, but the picture is their composite.
         self._frame_count = 1 if image.format == "PSD" else getattr(image, "n_frames", 1)
         self._tile, self._cmyk = image.tile[0] if image.tile else None, image.mode == "CMYK"
         if image.mode in _DTYPE_BY_DEEP_MODE:
-            self._mode, header = (
-                None,
-                flat_header(image.height, image.width, _DTYPE_BY_DEEP_MODE[image.mode], "grey"),
-            )
+            self._mode = None
+            header = flat_header(image.height, image.width, _DTYPE_BY_DEEP_MODE[image.mode], "grey")
         else:
             grey, alpha = image.mode in ("1", "L", "LA"), image.has_transparency_data
             self._mode = ("L" if grey else "RGB") + "A" * alpha
@@ -94,7 +91,7 @@ class NetpbmSource(ImageioSource):
                 "its comments": comments,
                 "its further pictures": codec != "ppm_plain" and b"P" in file.read(3),
             }
-        self.metadata = Metadata(format_specific=tuple(filter(format_specific.get, format_specific)))
+        self.metadata = Metadata(format_specific=those_present(format_specific))
 
     def _header(self, image: Any) -> Header:
         header, (codec, _, _, arguments) = super()._header(image), image.tile[0]
@@ -143,11 +140,8 @@ class Jpeg2000Source(ImageioSource):
         if samples > 4:
             raise FormatError(f"a JPEG 2000 file with {samples} components is not supported")
         colour: Any = "CMYK" if self._cmyk else "RGB" if samples > 2 else "grey"
-        self.headers = [
-            flat_header(
-                len(pixels), pixels.shape[1], pixels.dtype, colour, alpha=samples in (2, 4) and not self._cmyk
-            )
-        ]
+        alpha = samples in (2, 4) and not self._cmyk
+        self.headers = [flat_header(len(pixels), pixels.shape[1], pixels.dtype, colour, alpha=alpha)]
 
     def read(self) -> list[Pixels]:
         return [self._pixels]

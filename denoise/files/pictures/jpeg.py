@@ -64,12 +64,8 @@ class JpegSource(PillowSource):
             if outdated := [label for start, label in _OUTDATED_SEGMENTS.items() if data.startswith(start)]:
                 removed += outdated
             elif data.startswith(_PHOTOSHOP_PREFIX):
-                kept.append(
-                    (
-                        name,
-                        _PHOTOSHOP_PREFIX + cleanup.clean_photoshop(data[len(_PHOTOSHOP_PREFIX) :], removed),
-                    )
-                )
+                resources = cleanup.clean_photoshop(data.removeprefix(_PHOTOSHOP_PREFIX), removed)
+                kept.append((name, _PHOTOSHOP_PREFIX + resources))
             elif not data.startswith(_UNCOPIED_SEGMENTS):
                 kept.append((name, data))
         return kept
@@ -97,14 +93,9 @@ class JpegSource(PillowSource):
         picture = self.result_picture(arrays, removed, keep_video=has_video)
         segments = [(int(name[3:]), body) for name, body in self._segments_to_copy(removed)]
         if len(block := picture.metadata.exif or b"") > _MAX_SEGMENT_BYTES:
-            pieces = [
-                (1, exif.PREFIX + block[i : i + _MAX_SEGMENT_BYTES])
-                for i in range(0, len(block), _MAX_SEGMENT_BYTES)
-            ]
-            segments, picture = (
-                pieces + segments,
-                replace(picture, metadata=replace(picture.metadata, exif=None)),
-            )
+            starts = range(0, len(block), _MAX_SEGMENT_BYTES)
+            segments = [(1, exif.PREFIX + block[i : i + _MAX_SEGMENT_BYTES]) for i in starts] + segments
+            picture = replace(picture, metadata=replace(picture.metadata, exif=None))
         extra = b"".join(
             struct.pack(">HH", 0xFFE0 + number, len(body) + 2) + body for number, body in segments
         )

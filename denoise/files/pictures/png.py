@@ -10,10 +10,10 @@ from typing import IO
 import imagecodecs
 import numpy as np
 
-from ...arrays.header import Pixels
+from ...arrays.header import Colour, Pixels
 from ..formats import FormatError
+from ..gzip_files import MAX_DEFLATE_RATIO
 from ..metadata import cleanup, exif
-from ..scientific.gzip_files import MAX_DEFLATE_RATIO
 from ..source import Capacity, Destination, Metadata, Picture, Source, Writer, flat_header
 
 Chunk = tuple[bytes, bytes]
@@ -56,11 +56,8 @@ class PngSource(Source):
         self._palette = by_kind.get(b"PLTE", b"")
         dtype = np.uint16 if self._bit_depth == 16 else np.uint8
         alpha = self._has_transparency_chunk or bool(self._colour_type & _HAS_ALPHA)
-        self.headers = [
-            flat_header(
-                height, width, dtype, "RGB" if self._colour_type & _HAS_COLOUR else "grey", alpha=alpha
-            )
-        ]
+        colour: Colour = "RGB" if self._colour_type & _HAS_COLOUR else "grey"
+        self.headers = [flat_header(height, width, dtype, colour, alpha=alpha)]
         self.check_pixel_count(MAX_DEFLATE_RATIO * 8 / max(self._bit_depth, 1))
         self.metadata = _metadata(self._chunks)
 

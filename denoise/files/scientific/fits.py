@@ -14,23 +14,28 @@ from astropy.io import fits
 
 from inverse._shared.memory import available_memory
 
-from ...arrays.field import nodata_limit
 from ...arrays.header import Header, Pixels
-from ..formats import FormatError, first_few
+from ..formats import FormatError
+from ..gzip_files import PIECE_BYTES, gzip_if_named, is_gzipped, open_verified
+from ..masks import is_valid
 from ..metadata import cleanup
 from ..scaling import Scaling
 from ..source import PLAIN_TYPES, Capacity, Destination, Metadata, Picture, Source, Writer
+from ..wording import first_few
 from .fits_checks import check_units
-from .gzip_files import PIECE_BYTES, gzip_if_named, is_gzipped, open_verified
 
-# Extensions that describe the science image: its flags, errors, weights, wavelengths and distortion.
-_AUXILIARY_NAMES = re.compile(
-    r"(.*[_. -])?(\w*DQ|\w*(?<!NO)(?<!UN)MASK|\w*FLAGS?|BPM|BADPIX\w*|QUAL(ITY)?|SEG(MAP|MENTATION)"
-    r"|ERR(ORS?)?|(I|INV)?VAR(IANCE)?|UNC(ERT\w*)?|STDDEV|RMS|WHT|WEIGHTS?|WMAP|CTX|CONTEXT|WAVELENGTH)"
-    r"([_. -].*|\d+)?"
-    # These words also occur in the names of science images, such as "LONG EXPOSURE" and "SIGMA ORI".
-    r"|(.*[_.])?(QUAL\w*|ERR\w*|I?VAR\w*|SIGMA|STAT|CON|SAMP|TIME|AREA|EXP\w*|PSF|WCSDVARR|D2IMARR)([_.].*)?"
-    r"|(.*[_.])?(SEG|SEGMENTS?|NOISE|COV|COVERAGE|WAVE)"
+# Words in the names of extensions that describe the science image. These count as any word of a name,
+_FLAGS = r"\w*DQ|\w*(?<!NO)(?<!UN)MASK|\w*FLAGS?|BPM|BADPIX\w*|QUAL|QUALITY|SEGMAP|SEGMENTATION|CTX|CONTEXT"
+_ERRORS = r"ERR|ERRORS?|(I|INV)?VAR(IANCE)?|UNC|UNCERT\w*|STDDEV|RMS"
+_WEIGHTS_AND_WAVELENGTHS = r"WHT|WEIGHTS?|WMAP|WAVELENGTH"
+# these only between underscores or dots, as they occur in "LONG EXPOSURE" and "SIGMA ORI" too,
+_AMBIGUOUS_WORDS = r"QUAL\w*|ERR\w*|I?VAR\w*|SIGMA|STAT|CON|SAMP|TIME|AREA|EXP\w*|PSF|WCSDVARR|D2IMARR"
+# and these only at the end.
+_LAST_WORDS = r"SEG|SEGMENTS?|NOISE|COV|COVERAGE|WAVE"
+_AUXILIARY_NAMES = (
+    rf"(.*[_. -])?({_FLAGS}|{_ERRORS}|{_WEIGHTS_AND_WAVELENGTHS})([_. -].*|\d+)?",
+    rf"(.*[_.])?({_AMBIGUOUS_WORDS})([_.].*)?",
+    rf"(.*[_.])?({_LAST_WORDS})",
 )
 # ESO's and the Rubin Observatory's files also say what an extension is in a card of its own.
 _AUXILIARY_KINDS = {"HDUCLAS2": ("ERROR", "QUALITY"), "EXTTYPE": ("MASK", "VARIANCE")}
@@ -110,7 +115,7 @@ def _unpack(path: Path) -> bytes:
 
 def _is_auxiliary(unit: Any) -> bool:
     kinds = (str(unit.header.get(key)).upper() in values for key, values in _AUXILIARY_KINDS.items())
-    return bool(_AUXILIARY_NAMES.fullmatch(unit.name.upper())) or any(kinds)
+    return any(re.fullmatch(name, unit.name.upper()) for name in _AUXILIARY_NAMES) or any(kinds)
 
 
 def _is_tiled(unit: Any) -> bool:
@@ -154,7 +159,7 @@ def _header(unit: Any, primary_cards: Any, scaling: Scaling) -> Header:
 def _update_statistics(cards: Any, pixels: Pixels, header: Header, removed: list[str]) -> None:
     """Update DATAMIN and DATAMAX for the new pixels, and remove the other statistics."""
     if "DATAMIN" in cards or "DATAMAX" in cards:
-        valid = pixels[(np.abs(pixels) < nodata_limit(pixels.dtype)) & ~np.isin(pixels, header.nodata)]
+        valid = pixels[is_valid(pixels, header.nodata)]
         for key, pick in (("DATAMIN", np.min), ("DATAMAX", np.max)):
             if key in cards and valid.size:
                 cards[key] = pick(valid).item()

@@ -19,6 +19,14 @@ from inverse._shared.safe_output import open_checked
 from ...arrays.boxes import box_shape, boxes
 from ...arrays.header import Header, Pixels
 from ..formats import FormatError, split_name
+from ..gzip_files import (
+    check_length,
+    gzip_if_named,
+    has_gzip_suffix,
+    is_gzipped,
+    open_decompressed,
+    read_array,
+)
 from ..source import (
     Capacity,
     ChunkedTarget,
@@ -31,14 +39,6 @@ from ..source import (
     check_real,
 )
 from ..stores import RawArray, Scratch, Store, write_at
-from .gzip_files import (
-    check_length,
-    gzip_if_named,
-    has_gzip_suffix,
-    is_gzipped,
-    open_decompressed,
-    read_array,
-)
 
 _ANGSTROM = 1e-4  # micrometres
 _IMAGE_STACK = 0  # the space group that means a stack of images rather than a volume
@@ -135,9 +135,8 @@ class MrcSource(Source):
         """Return the header and extended header, with the mode and statistics of these pixels."""
         mrc_header, shape = self._mrc_header.copy(), pixels.shape
         sums, low, high, centre = np.zeros(2), math.inf, -math.inf, None
-        for box in boxes(
-            shape, box_shape(shape, [1] * (len(shape) - 1) + [shape[-1]], [len(shape) - 2], _STATISTICS_BATCH)
-        ):
+        row = [1] * (len(shape) - 1) + [shape[-1]]
+        for box in boxes(shape, box_shape(shape, row, [len(shape) - 2], _STATISTICS_BATCH)):
             values = pixels[box].astype(float).ravel()
             low, high = min(low, values.min()), max(high, values.max())
             centre = values[0] if centre is None else centre

@@ -12,11 +12,11 @@ import numpy as np
 from inverse._shared.safe_output import UserError
 
 from ...arrays.header import Header, Pixels
-from ..formats import LABEL_IMAGE_ERROR, FormatError
+from ..formats import FormatError
+from ..gzip_files import check_length, gzip_if_named, open_verified, read_array
 from ..scaling import Scaling
 from ..source import PLAIN_TYPES, Capacity, Destination, Metadata, Picture, Source, Writer, check_real
 from ..stores import RawArray
-from .gzip_files import check_length, gzip_if_named, open_verified, read_array
 
 # nibabel logs every irregularity that it repairs in a header.
 logging.getLogger("nibabel.global").setLevel(logging.CRITICAL + 1)
@@ -35,14 +35,11 @@ class NiftiSource(Source):
         with self.decoding():
             self._image = self._load()
             nifti_header, data = self._image.header, self._image.dataobj
-            nifti_header = (
-                nifti_header
-                if self.format.writer
-                else nibabel.Nifti1Header.from_header(nifti_header, check=False)
-            )
+            if not self.format.writer:  # A pair may have Analyze's header, which lacks some fields.
+                nifti_header = nibabel.Nifti1Header.from_header(nifti_header, check=False)
             space_unit, time_unit = nifti_header.get_xyzt_units()
-        if int(nifti_header["intent_code"]) in _LABEL_INTENTS and self.options.columns is not None:
-            raise FormatError(LABEL_IMAGE_ERROR)
+        if int(nifti_header["intent_code"]) in _LABEL_INTENTS:
+            self.refuse_labels()
         if int(nifti_header["intent_code"]) in _CIFTI_INTENTS:
             raise FormatError("this is CIFTI, which holds values on surfaces, and no image")
         shape, samples = tuple(map(int, data.shape[::-1])), len(data.dtype.names or ())
@@ -67,9 +64,8 @@ class NiftiSource(Source):
         is_mri = b"TE=" in nifti_header["descrip"].item() and header.dtype.kind != "c"
         header = replace(header, magnitude_mri=is_mri, time_may_be_channels=True)
         self.headers = [header.with_time_step(zooms.get("T"), time_unit)]
-        affine = self._image.affine * np.array(
-            [[_MICROMETRES_PER_UNIT.get(space_unit, 1e3) / 1e3]] * 3 + [[1]]
-        )
+        millimetres = _MICROMETRES_PER_UNIT.get(space_unit, 1e3) / 1e3
+        affine = self._image.affine * np.array([[millimetres]] * 3 + [[1]])
         self.metadata = Metadata(format_specific=("the NIfTI header",), affine=affine)
 
     def _load(self) -> Any:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from inverse._shared.safe_output import UserError
 
-from ..formats import first_few
+from ..wording import first_few
 
 
 def choose_columns(wanted: Sequence[str], names: Sequence[Sequence[str]]) -> list[int]:

@@ -82,10 +82,8 @@ def find_data(text: Text, notes: list[str]) -> DataRows:
     labels_are_indices = labels == list(map(str, range(len(labels))))
     if labels_are_indices and not any(cell_text(rows[i], numeric[-1]).lstrip("-").isdigit() for i in sample):
         start = max(start, 1)
-    stop = len(lines)
-    while stop > max(start + 1, int(len(lines) * (1 - _MAX_FOOTER_FRACTION))) and not is_data(
-        lines[stop - 1]
-    ):
+    stop, earliest_stop = len(lines), max(start + 1, int(len(lines) * (1 - _MAX_FOOTER_FRACTION)))
+    while stop > earliest_stop and not is_data(lines[stop - 1]):
         stop -= 1
     if start > 1:
         notes.append(f"the data start on line {text.line_number(lines[start])}")

@@ -81,11 +81,8 @@ class TableSource(Source):
         for n, cell in enumerate(cells):
             if cell.lower() in MISSING:
                 continue
-            ungrouped = (
-                cell.replace(group_mark, "")
-                if group_mark in cell and grouped_number.fullmatch(cell)
-                else cell
-            )
+            is_grouped = group_mark in cell and grouped_number.fullmatch(cell)
+            ungrouped = cell.replace(group_mark, "") if is_grouped else cell
             try:
                 if group_mark in ungrouped or "_" in ungrouped:
                     raise ValueError

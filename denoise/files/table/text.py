@@ -139,11 +139,8 @@ def _has_decimal_commas(data_lines: list[str], sample: list[str], decimal: str |
     if titles:
         return len(_split(titles[-1], ",")) == 1
     first_column = [int(line.split(",")[0].replace("−", "-")) for line in numeric if "," in line]
-    if (
-        len(first_column) > 2
-        and len({b - a for a, b in pairwise(first_column)}) == 1
-        and first_column[0] != first_column[-1]
-    ):
+    steps = {b - a for a, b in pairwise(first_column)}
+    if len(first_column) > 2 and len(steps) == 1 and 0 not in steps:
         return False  # The first of two columns counts the samples.
     raise FormatError(
         f"{numeric[0]!r} may be one number or two: give --decimal comma for one, --decimal point for two"

@@ -73,9 +73,8 @@ def _plane_times(pixels: Element) -> list[float]:
 def _from_imagej(header: Header, imagej: Mapping[str, Any], page: Any) -> Header:
     if "unit" in imagej or "spacing" in imagej:
         unit = imagej.get("unit")
-        sizes = {
-            "Z": (imagej.get("spacing", 1), imagej.get("zunit", unit))
-        }  # ImageJ leaves out a spacing of 1.
+        # ImageJ leaves out a spacing of 1.
+        sizes = {"Z": (imagej.get("spacing", 1), imagej.get("zunit", unit))}
         for axis in "YX":
             dots = to_float(page.tags.valueof(axis + "Resolution")) or 1
             sizes[axis] = (1 / dots, imagej.get(axis.lower() + "unit", unit))

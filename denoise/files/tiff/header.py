@@ -10,6 +10,7 @@ from ...arrays.header import Colour, Header
 from ..formats import FormatError
 from ..metadata import exif
 from ..source import Metadata
+from ..wording import those_present
 from .calibration import calibrated, to_float
 
 RAW_PHOTOMETRICS = PHOTOMETRIC.CFA, PHOTOMETRIC.LINEAR_RAW  # a sensor's mosaic, or its values at each pixel
@@ -75,11 +76,8 @@ def header_of(tiff: Any, series: Any, index: int, ome_root: Any) -> Header:
             raise FormatError("a palette TIFF with further samples is not supported")
         shape, axes, dtype, colour = (*shape, 3), axes + "S", np.dtype(np.uint8), "RGB"
     is_bit_packed = dtype.kind == "u" and page.bitspersample in (6, 7, *range(9, 16), *range(17, 32))
-    white = (
-        2**page.bitspersample - 1
-        if is_bit_packed and dtype == series.dtype and not is_indexed(tiff, page)
-        else None
-    )
+    has_white = is_bit_packed and dtype == series.dtype and not is_indexed(tiff, page)
+    white = 2**page.bitspersample - 1 if has_white else None
     guessed = any(axis == "Q" and length > 1 for axis, length in zip(axes, shape))
     header = Header(shape, dtype, axes, colour, extras, alpha, guessed=guessed, white=white)
     nodata = to_float(page.tags.valueof(GDAL_NO_DATA))
@@ -109,6 +107,4 @@ def metadata_of(tiff: Any, page: Any) -> Metadata:
     xmp = tags.valueof(exif.XMP)
     xmp = xmp.encode() if isinstance(xmp, str) else xmp and bytes(xmp)
     dpi, orientation = (x, y) if x > 0 and y > 0 else None, int(tags.valueof(exif.ORIENTATION, 1))
-    return Metadata(
-        page.iccprofile, block, xmp, dpi, orientation, tuple(filter(format_specific.get, format_specific))
-    )
+    return Metadata(page.iccprofile, block, xmp, dpi, orientation, those_present(format_specific))

@@ -14,8 +14,8 @@ import numpy as np
 
 from inverse._shared.safe_output import printable
 
-from ..formats import first_few
 from ..source import Destination
+from ..wording import first_few
 
 TYPES = {name: name for name in ("uint8", "int8", "uint16", "int16", "uint32", "int32")}
 TYPES |= {"float32": "float", "float64": "double"}

@@ -151,18 +151,13 @@ def finish(tiff: Any, levels: Sequence[Level], file: IO[bytes], path: Path, to: 
                 for tag, *new in refresh.update_range_tags(page.tags, planes, page_range, level.header)
             ]
             for tag in (page.tags[code] for code in refresh.PIXEL_DEPENDENT_TAGS if code in page.tags):
-                if (
-                    new := refresh.clean_tag_value(tag.code, old := refresh.raw_value(tiff, tag), removed)
-                ) != old:
+                old = refresh.raw_value(tiff, tag)
+                if (new := refresh.clean_tag_value(tag.code, old, removed)) != old:
                     tags.append((tag.offset, new))
             updated_pages.append(page)
     if (page := tiff.pages.first).is_ome:
-        tags.append(
-            (
-                page.tags[exif.DESCRIPTION].offset,
-                ome.update_for_output(page.description, path, to, notes).encode(),
-            )
-        )
+        xml = ome.update_for_output(page.description, path, to, notes)
+        tags.append((page.tags[exif.DESCRIPTION].offset, xml.encode()))
     _overwrite_tags(file, tags)
     for page in updated_pages:  # Do this last, as removing a tag moves the tags after it.
         removed += [description for code, description in refresh.REMOVED_TAGS.items() if code in page.tags]

@@ -16,21 +16,12 @@ from . import ome, refresh
 from .write import CarriedTags
 
 # Tags that say how the pixels are stored, that point elsewhere in the file, or that the writer makes itself.
-_STORAGE_TAGS = {
-    *range(254, 267),
-    *range(273, 285),
-    *range(288, 294),
-    296,
-    317,
-    *range(320, 326),
-    330,
-    332,
-    338,
-    339,
-}
-_STORAGE_TAGS |= {340, 341, 347, 400, *range(512, 533), 32997, 32998, 34675, 42113, 50674, exif.XMP}
+_STORAGE_TAGS = {*range(254, 267), *range(273, 285), *range(288, 294), 296, 317, *range(320, 326), 330, 332}
+_STORAGE_TAGS |= {*range(338, 342), 347, 400, *range(512, 533), 32997, 32998, 34675, 42113, 50674, exif.XMP}
 # These tags of LSM, STK, Fluoview and NDPI files hold offsets into the old file.
 _VENDOR_OFFSET_TAGS = {34412, *range(33628, 33632), 34361, 34362, 34386, 65420, 65426}
+_UNCARRIED_TAGS = {*_STORAGE_TAGS, *_VENDOR_OFFSET_TAGS, *exif.DESCRIPTIVE, *refresh.REMOVED_TAGS}
+_POINTER_TYPES = (13, 18)  # A tag of these types points to a directory.
 # The entries of `Metadata.format_specific` that the carried tags preserve.
 _PRESERVED_METADATA = ("ImageJ metadata", "OME metadata", "IPTC and Photoshop data", "georeferencing")
 
@@ -68,12 +59,7 @@ def collect_carried_tags(
     result: list[CarriedTags] = []
     for series in chosen:
         tags, shaped_metadata = series.keyframe.tags, None
-        kept = [
-            tag
-            for tag in tags
-            if tag.code
-            not in _STORAGE_TAGS | _VENDOR_OFFSET_TAGS | exif.DESCRIPTIVE | set(refresh.REMOVED_TAGS)
-        ]
+        kept = [tag for tag in tags if tag.code not in _UNCARRIED_TAGS]
         removed += [item for code, item in refresh.REMOVED_TAGS.items() if code in tags]
         values = [(t, refresh.clean_tag_value(t.code, refresh.raw_value(tiff, t), removed)) for t in kept]
         if tiff.is_shaped:
@@ -82,16 +68,14 @@ def collect_carried_tags(
                     k: v for k, v in json.loads(series.keyframe.shaped_description).items() if k != "shape"
                 }
         rows = [(t.code, t.dtype, len(v) * t.count // t.valuebytecount, v, True) for t, v in values if v]
-        resolution = {}
-        if 282 in tags and 283 in tags and all(tags[282].value) and all(tags[283].value):
-            resolution = {
-                "resolution": (tags[282].value, tags[283].value),
-                "resolutionunit": series.keyframe.resolutionunit,
-            }
-        options: dict[str, Any] = resolution | (
-            {"metadata": shaped_metadata} if shaped_metadata and not drop_description else {}
-        )
+        options: dict[str, Any] = {}
+        resolution = tuple(tags.valueof(code) for code in (exif.X_RESOLUTION, exif.Y_RESOLUTION))
+        if all(fraction and all(fraction) for fraction in resolution):
+            options = {"resolution": resolution, "resolutionunit": series.keyframe.resolutionunit}
+        if shaped_metadata and not drop_description:
+            options["metadata"] = shaped_metadata
         if description:
             options |= {"metadata": None, "description": None if result else description.encode()}
-        result.append(CarriedTags([row for row in rows if row[1] not in (13, 18)], options, tiff.byteorder))
+        rows = [row for row in rows if row[1] not in _POINTER_TYPES]
+        result.append(CarriedTags(rows, options, tiff.byteorder))
     return replace(metadata, format_specific=tuple(lost)), result

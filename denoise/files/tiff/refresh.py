@@ -9,8 +9,8 @@ import numpy as np
 
 from ...arrays.boxes import boxes, whole
 from ...arrays.casting import to_type
-from ...arrays.field import nodata_limit
 from ...arrays.header import Header, Pixels
+from ..masks import is_valid
 from ..metadata import cleanup, exif
 from ..pyramid import downsample_box
 from ..stores import RawArray
@@ -19,7 +19,8 @@ from ..stores import RawArray
 RANGE_TAGS = {280: min, 281: max, 340: min, 341: max}
 REMOVED_TAGS = {37724: "Photoshop's layers", 52545: "content credentials"}
 _PHOTOSHOP_TAG, _GDAL_METADATA_TAG = 34377, 42112
-PIXEL_DEPENDENT_TAGS = {*RANGE_TAGS, *REMOVED_TAGS, _PHOTOSHOP_TAG, _GDAL_METADATA_TAG, exif.XMP, 34665}
+_METADATA_TAGS = _PHOTOSHOP_TAG, _GDAL_METADATA_TAG, exif.XMP, exif.EXIF_DIRECTORY
+PIXEL_DEPENDENT_TAGS = {*RANGE_TAGS, *REMOVED_TAGS, *_METADATA_TAGS}
 _ROWS_PER_BAND = 1024  # how many rows are searched for their range at a time
 # A picture whose aspect ratio differs by more than this shows something else, such as a slide's label.
 _MAX_ASPECT_DIFFERENCE = 0.05
@@ -56,8 +57,8 @@ def update_range_tags(
     for box in boxes(planes.shape[1:], (planes.shape[1], 1, _ROWS_PER_BAND, *planes.shape[-2:])):
         for page in range(pages.start, pages.stop):
             band = np.moveaxis(planes[(slice(page, page + 1), *box)][0], -1, 1)
-            band = band.reshape(band.shape[0] * band.shape[1], -1).astype(float)
-            valid = (np.abs(band) < nodata_limit(header.dtype)) & ~np.isin(band, header.nodata)
+            band = band.reshape(band.shape[0] * band.shape[1], -1)
+            valid, band = is_valid(band, header.nodata), band.astype(float)
             lows.append(band.min(axis=1, where=valid, initial=np.inf))
             highs.append(band.max(axis=1, where=valid, initial=-np.inf))
     for tag in range_tags:
@@ -73,11 +74,8 @@ def update_range_tags(
         )
         extremes = np.array([pick(pair) for pair in zip(old, extremes)]) if is_nominal_range else extremes
         round_outwards = np.floor if pick is min else np.ceil
-        tag_dtype = np.dtype(tag.dataformat[-1])
-        yield (
-            tag,
-            to_type(extremes if tag_dtype.kind == "f" else round_outwards(extremes), tag_dtype).tolist(),
-        )
+        dtype = np.dtype(tag.dataformat[-1])
+        yield tag, to_type(extremes if dtype.kind == "f" else round_outwards(extremes), dtype).tolist()
 
 
 def find_previews(tiff: Any, restored: Sequence[Any]) -> list[Any]:
@@ -120,7 +118,7 @@ def render_preview(planes: Pixels | RawArray, series: Any, header: Header) -> Pi
         pictures.append(picture[..., np.arange(page.samplesperpixel) % picture.shape[-1]])
     values = np.array(pictures)
     if values.dtype.name != series.dtype.name and series.dtype.kind == "u":
-        values = np.where(np.abs(values) < nodata_limit(values.dtype), values, 0).clip(0).astype(float)
+        values = np.where(is_valid(values), values, 0).clip(0).astype(float)
         values *= np.iinfo(series.dtype).max / (values.max() or 1)
     values = values if page.shaped[0] == 1 else np.moveaxis(values, -1, 1)
     return to_type(values, series.dtype).reshape(series.shape)

@@ -84,11 +84,8 @@ def _write_structure(
     locations = []
     with tifffile.TiffWriter(file, bigtiff=bigtiff, byteorder=order, ome=ome) as writer:
         for header, kept in zip(headers, carried or [CarriedTags([], {}, order)] * len(headers), strict=True):
-            arguments: Any = (
-                options
-                | _layout_arguments(header, ome)
-                | {"extratags": extra_tags + kept.tags + _value_tags(header)}
-            )
+            arguments: Any = options | _layout_arguments(header, ome)
+            arguments["extratags"] = extra_tags + kept.tags + _value_tags(header)
             arguments |= {
                 key: value for key, value in kept.options.items() if not (ome and key == "metadata")
             }

@@ -72,12 +72,9 @@ def header_of(multiscale: Mapping[str, Any], array: Any) -> Header:
         for a, n in zip(axes, letters_by_name)
     ]
     space_letters = [letters_by_name[i] for i in space]
-    for i, letter in zip(
-        space,
-        space_letters
-        if len(set(space_letters) & set("ZYX")) == len(space_letters)
-        else "ZYX"[-len(space_letters) :],
-    ):
+    if len(set(space_letters) & set("ZYX")) < len(space):
+        space_letters = list("ZYX"[-len(space) :])
+    for i, letter in zip(space, space_letters):
         letters[i] = letter
 
     owners = multiscale, multiscale["datasets"][0]

@@ -13,12 +13,13 @@ import zarr
 
 from ...arrays.boxes import whole
 from ...arrays.header import Header, Pixels
-from ..formats import LABEL_IMAGE_ERROR, FormatError, first_few, store_format
+from ..formats import FormatError, store_format
 from ..metadata import cleanup
 from ..output_folders import RECORD_NAME
 from ..scientific.npy import guess_header
 from ..source import ChunkedTarget, Levels, Metadata, Source
 from ..stores import Scratch, Store
+from ..wording import first_few, those_present
 from . import ngff
 from .array import ZarrArray, nodata_values, update_array_metadata
 
@@ -39,10 +40,8 @@ class ZarrSource(Source):
             parent_stores = list(takewhile(store_format, resolved.parents))
             groups = (nodes[""], *(zarr.open(group, mode="r") for group in parent_stores))
             is_labels = any("image-label" in ngff.attributes(node) for node in groups)
-        is_labels = is_labels or any(folder.name == "labels" for folder in (resolved, *parent_stores[:-1]))
-        # Labels may still be read as they stand, to serve as a mask.
-        if is_labels and self.options.columns is not None:
-            raise FormatError(LABEL_IMAGE_ERROR)
+        if is_labels or any(folder.name == "labels" for folder in (resolved, *parent_stores[:-1])):
+            self.refuse_labels()
         self.headers = []
         self._pyramids: list[list[str]] = []
         """For each header, the paths of its levels in the store."""
@@ -69,7 +68,7 @@ class ZarrSource(Source):
             "the coarser levels": any(len(levels) > 1 for levels in self._pyramids),
             f"the other arrays ({self._other_arrays})": others,
         }
-        self.metadata = Metadata(format_specific=tuple(filter(format_specific.get, format_specific)))
+        self.metadata = Metadata(format_specific=those_present(format_specific))
 
     def _add_images(self, name: str, attributes: Any, arrays: dict[str, Any]) -> None:
         """Add a header and a pyramid for each OME-Zarr image in the group called `name`."""
@@ -112,9 +111,8 @@ class ZarrSource(Source):
             raise FormatError(f"this group holds several arrays ({listed}); name one, as in {example}")
         array = arrays[names[0]]
         header = guess_header(array.shape, array.dtype)
-        dimension_names = getattr(array.metadata, "dimension_names", None) or array.attrs.get(
-            "_ARRAY_DIMENSIONS"
-        )
+        dimension_names = getattr(array.metadata, "dimension_names", None)
+        dimension_names = dimension_names or array.attrs.get("_ARRAY_DIMENSIONS")
         if (axes := ngff.axes_from_names(dimension_names)) and len(axes) == array.ndim:
             colour = "S" in axes and array.shape[axes.index("S")] in (3, 4)
             header = Header(array.shape, array.dtype, axes, "RGB" if colour else "grey")
@@ -130,15 +128,12 @@ class ZarrSource(Source):
 
     @contextmanager
     def rewrite_by_chunks(self, target: ChunkedTarget) -> Iterator[list[Levels]]:
-        _copy_store(
-            self.path, target.path, {self.path / level for levels in self._pyramids for level in levels}
-        )
+        names = [level for levels in self._pyramids for level in levels]
+        _copy_store(self.path, target.path, {self.path / name for name in names})
         if self._other_arrays:
             target.notes.append(f"copied unchanged: {self._other_arrays}")
         removed: list[str] = []
-        update_array_metadata(
-            target.path, [level for levels in self._pyramids for level in levels], target.to.dtype, removed
-        )
+        update_array_metadata(target.path, names, target.to.dtype, removed)
         target.notes.extend(cleanup.removal_notes(removed))
         yield [
             [replace(ZarrArray.at(target.path / level), strided=level in self._strided) for level in levels]

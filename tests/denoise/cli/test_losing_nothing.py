@@ -97,7 +97,7 @@ def test_what_a_user_added_to_a_store_stays(command, store, change):
 def test_a_store_that_changes_during_the_run_keeps_both(store):
     with (
         pytest.raises(ValueError, match=r"notes\.txt.*The result is in 2_out"),
-        output_folders.whole_folder(store) as new,
+        output_folders.atomic_folder(store) as new,
     ):
         (new / "result").touch()
         (store / "notes.txt").write_text("mine")

@@ -8,9 +8,9 @@ from typing import IO, Any
 
 import numpy as np
 
-from ...arrays.header import Pixels
-from ..formats import FormatError
-from ..stores import RawArray
+from ..arrays.header import Pixels
+from .formats import FormatError
+from .stores import RawArray
 
 _COMPRESSION_LEVEL = 1  # This is nibabel's default. A higher level takes longer than the denoising does.
 MAX_DEFLATE_RATIO = 1032  # Deflate can do no better.
@@ -28,11 +28,9 @@ def has_gzip_suffix(name: str) -> bool:
 
 def gzip_if_named(file: IO[bytes], name: str) -> AbstractContextManager[Any]:
     """Return a context manager for the stream to write to, which compresses if `name` ends in .gz."""
-    return (
-        gzip.GzipFile("", "wb", _COMPRESSION_LEVEL, file, mtime=0)
-        if has_gzip_suffix(name)
-        else nullcontext(file)
-    )
+    if not has_gzip_suffix(name):
+        return nullcontext(file)
+    return gzip.GzipFile("", "wb", _COMPRESSION_LEVEL, file, mtime=0)
 
 
 def check_length(path: Path, needed: int) -> None:
