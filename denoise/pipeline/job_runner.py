@@ -82,7 +82,8 @@ class JobRunner:
             job.output, source, job.headers, task.dtype, output_of, history_line(task.name, self._options)
         )
         job.dtype = None if task.dtype is None else task.dtype.name
-        job.notes = [*source.notes, *filter(None, map(axes_note, job.headers))]
+        job.notes = source.notes  # The source may add to them as it decodes.
+        job.notes += filter(None, map(axes_note, job.headers))
         for path in filter(None, (request.save_noise, request.save_uncertainty)):
             writer_for_map(Path(path), job.headers)
         if by_chunks := self._goes_by_chunks(source, output, job.headers):

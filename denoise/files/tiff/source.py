@@ -16,7 +16,7 @@ import tifffile
 from inverse._shared.memory import check_memory
 from inverse._shared.safe_output import open_checked
 
-from ...arrays.boxes import extent, whole
+from ...arrays.boxes import boxes, extent, whole
 from ...arrays.header import Header, Pixels
 from .. import unacquired
 from ..formats import RAW, FormatError
@@ -35,6 +35,7 @@ _AUXILIARY_NAMES = {"thumbnail", "label", "macro"}
 # None of these codecs makes data smaller by more than this factor. The others set no useful bound.
 _BOUNDED_CODECS, _MAX_RATIO = ("LZW", "PACKBITS", "DEFLATE", "ADOBE_DEFLATE", "JPEG"), 4096
 _MAX_WHOLE_PAGE_BYTES = 1 << 27  # A larger page is decoded a strip or tile at a time.
+_HASHED_VALUES = 1 << 22  # how many are hashed at a time
 
 
 class TiffSource(Source):
@@ -47,6 +48,7 @@ class TiffSource(Source):
             ome_root = None if ome.is_set(xml) else ome.parse(xml)
         if is_camera_raw:
             raise WrongFormat(RAW)
+        self._hashes = set() if ome_root is None else ome.plane_hashes(ome_root)
         # In a plain copy, Bio-Formats would follow the file names in the XML back to the input.
         self.may_be_copied = not ome.referenced_files(xml)
         if ome.is_set(xml):
@@ -61,8 +63,6 @@ class TiffSource(Source):
                 chosen = self._series(tiff)
                 for series in chosen:
                     _check_complete(tiff, series)
-                if ome_root is not None and (hashes := ome.plane_hashes(ome_root)):
-                    self._check_hashes(tiff, hashes)
             # A tag of the wrong type or count raises one of these errors.
             with self.decoding(TypeError, ValueError, IndexError):
                 self.headers = [header_of(tiff, tiff.series[i], i, ome_root) for i in self._series_indices]
@@ -72,19 +72,17 @@ class TiffSource(Source):
             with self.decoding():
                 self.masks = dict(_read_masks(tiff, self.headers)) | dict(self._find_missing_planes(chosen))
 
-    def _check_hashes(self, tiff: Any, stated: set[str]) -> None:
+    def _check_hashes(self, tiff: Any, decoded: Sequence[Pixels | RawArray]) -> None:
         """Refuse a file in which some planes have the hashes that its OME-XML states, and others do not.
 
         OME does not say which bytes are hashed, so if no plane fits, its writer may have meant other bytes.
         """
-        found = set()
-        for page in (page for series in tiff.series for _, page in patch.stored_pages(series)):
-            if page.keyframe.nbytes > _MAX_WHOLE_PAGE_BYTES:
-                self.notes.append("its planes are too large for their checksums to be verified")
-                return
-            plane = page.asarray()
-            for values in (plane, plane.byteswap()):
-                found.add(hashlib.sha1(values.tobytes(), usedforsecurity=False).hexdigest())
+        if not (stated := self._hashes):
+            return
+        arrays, found = dict(zip(self._series_indices, decoded)), set[str]()
+        with self.decoding():
+            for index, series in enumerate(tiff.series):  # Previews and labels may have hashes too.
+                found.update(_plane_hashes(series, arrays[index] if index in arrays else series.asarray()))
         if not stated & found:
             self.notes.append("no plane has the checksum (HashSHA1) that is stated for it; is it damaged?")
         elif stated - found:
@@ -110,7 +108,9 @@ class TiffSource(Source):
     def read(self) -> list[Pixels]:
         with self._open() as tiff:
             pairs = zip(self._series(tiff), self.headers, strict=True)
-            return [self._decode(tiff, series, header) for series, header in pairs]
+            arrays = [self._decode(tiff, series, header) for series, header in pairs]
+            self._check_hashes(tiff, arrays)
+            return arrays
 
     def _decode(self, tiff: Any, series: Any, header: Header) -> Pixels:
         """Decode a series, expanding a palette and samples of 1, 2 or 4 bits to 8 bits."""
@@ -168,10 +168,9 @@ class TiffSource(Source):
             return super().stores(scratch)
         with self._open() as tiff, self.decoding():
             path = self.path.absolute()
-            return [
-                _raw_store(tiff, series, path) or _decode_to_scratch(series, scratch)
-                for series in self._series(tiff)
-            ]
+            stores = [_raw_store(tiff, s, path) or _decode_to_scratch(s, scratch) for s in self._series(tiff)]
+            self._check_hashes(tiff, stores)
+            return list(stores)
 
     @contextmanager
     def rewrite_by_chunks(self, target: ChunkedTarget) -> Iterator[list[Levels]]:
@@ -199,6 +198,19 @@ class TiffSource(Source):
             ]
             with open_checked(partial) as file:
                 notes += patch.finish(tiff, filled, file, self.path, to)
+
+
+def _plane_hashes(series: Any, values: Pixels | RawArray) -> Iterator[str]:
+    """Yield the SHA-1 hash of each plane in both byte orders. A plane may not fit in memory."""
+    size = series.keyframe.size
+    planes = values.reshape(series.size // size, size)
+    for index in range(planes.shape[0]):
+        digests = {order: hashlib.sha1(usedforsecurity=False) for order in "<>"}
+        for box in boxes([size], [_HASHED_VALUES]):
+            piece = planes[(slice(index, index + 1), *box)]
+            for order, digest in digests.items():
+                digest.update(piece.astype(piece.dtype.newbyteorder(order)).tobytes())
+        yield from (digest.hexdigest() for digest in digests.values())
 
 
 def _is_camera_raw(tiff: Any) -> bool:

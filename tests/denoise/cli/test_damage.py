@@ -78,6 +78,11 @@ def test_the_hashes_of_ome_planes_are_verified(command, order):
     assert "damaged" not in command("denoise a.ome.tif --strength 0").err
     flip_bit("a.ome.tif", Path("a.ome.tif").read_bytes().index(data[3].tobytes()))
     assert "HashSHA1" in refusal(command, "a.ome.tif")
+    pytest.importorskip("dask.array")
+    by_chunks = "denoise a.ome.tif --strength 0 --scheduler threads -o b.npy"
+    assert "HashSHA1" in command(by_chunks, status=1).err and not os.path.exists("b.npy")
+    write(data)
+    assert "damaged" not in command(by_chunks).err
 
 
 def test_a_webp_animation_of_one_small_frame_is_no_false_claim(command, noisy):
