@@ -123,7 +123,7 @@ class JobRunner:
         self, source: Source, index: int, header: Header, scratch: Scratch | None = None
     ) -> tuple[list[PixelMask], list[PixelMask]]:
         """Return the file's own masks for one of its arrays, and the user's."""
-        file_masks = [source.masks[index]] if index in source.masks else []
+        file_masks = [source.masks[index]] if self._uses_files_nodata and index in source.masks else []
         if self._mask is None:
             return file_masks, []
         return file_masks, [self._mask.aligned_with(header, source.metadata.orientation, scratch)]

@@ -316,6 +316,8 @@ def test_a_range_of_padding_and_absent_uids(command, volume):
     written.save_as("a.dcm")
     command("denoise a.dcm -o o.dcm")
     assert near(pydicom.dcmread("o.dcm").pixel_array, denoise(data, mask=data < 70))
+    command("denoise a.dcm -o o.npy --missing none")
+    assert near(np.load("o.npy"), denoise(data))
 
 
 def test_imods_unsigned_bytes(command, noisy):
