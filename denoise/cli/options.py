@@ -88,7 +88,7 @@ def _parser(prog: str, description: str, examples: str, suffix: str) -> Parser:
     )
     level = "noise deviation in the file's units, or a file with one for each pixel (default: estimated)"
     parser.add_argument("--sigma", type=_number_or_file, metavar="S|FILE", help=level)
-    saved = "write the noise's deviation at each pixel (.tif or .npy), which --sigma takes back"
+    saved = "write the noise's deviation at each pixel (.tif, .npy or .nii), which --sigma takes back"
     parser.add_argument("--save-noise", metavar="PATH", help=saved)
     add_shared_flag(parser, "--plot", "draw the input, the result and the run (.png, .pdf or .svg)")
     add_shared_flag(parser, "--json", "print one JSON object for each input, not the summary")
@@ -129,7 +129,7 @@ def _solver_flags(parser: Parser, methods: Iterable[str], default: str) -> Any:
 def denoise_parser() -> Parser:
     description = "Remove noise from images, volumes and signals. No parameters are needed."
     parser = _parser("denoise", description, _DENOISE_EXAMPLES, Denoising.suffix)
-    errors = "write each value's expected RMS error (.tif or .npy); this takes three times as long"
+    errors = "write each value's expected RMS error (.tif, .npy or .nii); this takes three times as long"
     parser.add_argument("--save-uncertainty", metavar="PATH", help=errors)
     add = parser.add_argument_group("what to remove").add_argument
     colour = "multiplies --strength for colour noise alone (default: 1)"

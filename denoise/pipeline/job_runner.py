@@ -15,7 +15,7 @@ from inverse._shared.progress import stage
 from ..arrays.axes import axes_note, check_letters, part_count, space_axes, with_axes
 from ..arrays.boxes import whole
 from ..arrays.casting import can_hold
-from ..arrays.header import Header, Pixels, upright
+from ..arrays.header import Header, Pixels
 from ..engine import tiles
 from ..engine.sigma_map import aligned_with_stack
 from ..engine.stack import Stack, for_each_part
@@ -26,9 +26,10 @@ from ..files.output import Output
 from ..files.source import Source, open_source
 from ..files.stores import Masked, PixelMask, Scratch, scratch_beside
 from ..noise.places import rms
+from ..report import Report
 from . import memory
 from .jobs import output_for
-from .noise_files import SigmaFile, new_map, save_noise, writer_for_map
+from .noise_files import SigmaFile, new_map, save_errors, save_noise, writer_for_map
 from .record import history_line, requested_options, resolved_options
 from .request import Job, Listener, Request
 from .tasks import PartRun, Task
@@ -136,15 +137,12 @@ class JobRunner:
 
     def _save_noise(self, path: Path, source: Source, job: Job, *, by_chunks: bool) -> None:
         """Write the map of the noise. The input is read again, as the result may have overwritten it."""
-        [header], reports = job.headers, {run.label: run.report for run in job.runs}
+        [header] = job.headers
         with scratch_beside(path) as scratch:
             file_masks, user_masks = self._masks(source, 0, header, scratch if by_chunks else None)
-            pixels = Masked(
-                source.stores(scratch)[0] if by_chunks else source.read()[0], file_masks + user_masks
-            )
-            save_noise(
-                path, pixels, header, reports, source.metadata.orientation, scratch, by_chunks=by_chunks
-            )
+            values = source.stores(scratch)[0] if by_chunks else source.read()[0]
+            pixels = Masked(values, file_masks + user_masks)
+            save_noise(path, source, pixels, header, _reports_by_label(job), scratch, by_chunks=by_chunks)
 
     def _working_header(self, header: Header, notes: list[str]) -> Header:
         """Return an array's header as --axes and the task interpret it."""
@@ -210,20 +208,13 @@ class JobRunner:
             job.runs = self._restore_stacks(stacks, results)
             _note_empty(len(job.runs), job)
             job.notes += output.write(results, changed=any(run.changed for run in job.runs))
-            self._keep_errors(stacks[0], job)
+            self._keep_errors(source, stacks[0], job)
 
-    def _keep_errors(self, stack: Stack, job: Job) -> None:
+    def _keep_errors(self, source: Source, stack: Stack, job: Job) -> None:
         """Write the error map of a stack in memory, if that was asked for, and note its RMS."""
         maps = [run.report.uncertainty for run in job.runs]
-        if self._request.save_uncertainty:
-            path, errors = Path(self._request.save_uncertainty), stack.new_errors()
-            by_label = {run.label: values for run, values in zip(job.runs, maps)}
-            for box in (box for box in stack.part_boxes() if stack.label(box) in by_label):
-                stack.write_errors(errors, box, by_label[stack.label(box)])
-            header = stack.header.displayed(stack.orientation)
-            with scratch_beside(path) as scratch, new_map(path, header, scratch) as file:
-                file.write(whole(header.shape), upright(errors, header.axes, stack.orientation))
-            job.uncertainty = file.rms
+        if path := self._request.save_uncertainty:
+            job.uncertainty = save_errors(Path(path), source, stack, _reports_by_label(job))
         elif len(maps) == 1 and maps[0] is not None and (known := maps[0][maps[0] > 0]).size:
             job.uncertainty = float(rms(known))
 
@@ -263,9 +254,7 @@ class JobRunner:
             scratch = contexts.enter_context(scratch_beside(job.output))
             errors, orientation = None, source.metadata.orientation
             if path := self._request.save_uncertainty:
-                errors = contexts.enter_context(
-                    new_map(Path(path), headers[0].displayed(orientation), scratch)
-                )
+                errors = contexts.enter_context(new_map(Path(path), source, headers[0], scratch))
             with stage(f"{name}: preparing", unit=""):
                 outputs = contexts.enter_context(output.by_chunks(scratch, job.notes))
                 if self._has_one_job:  # A wrong guess at the axes should not come to light hours later.
@@ -296,6 +285,10 @@ class JobRunner:
         """Pass to the listener those of the job's notes that it has not had yet."""
         for note in dict.fromkeys(job.notes[self._notes_reported :]):
             self._listener.note(note, job.input)
+
+
+def _reports_by_label(job: Job) -> dict[str, Report]:
+    return {run.label: run.report for run in job.runs}
 
 
 def _note_empty(usable: int, job: Job) -> None:

@@ -4,12 +4,14 @@ import math
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from inverse._shared.memory import check_memory
 from inverse._shared.progress import stage
 from inverse._shared.safe_output import UserError, atomic_file, open_checked
 
@@ -17,13 +19,22 @@ from ..arrays.axes import part_axes, space_axes
 from ..arrays.boxes import Box, box_shape, boxes, on_axes, round_up, whole, with_halo
 from ..arrays.casting import to_type
 from ..arrays.field import Field, NoValidPixel, long_axes_of
-from ..arrays.header import Header, as_stored
+from ..arrays.header import Header, as_stored, upright
 from ..engine import sigma_map, tiles
 from ..engine.stack import Stack
 from ..files.convert import check_fits
 from ..files.formats import format_by_suffix
-from ..files.source import ChunkedTarget, Destination, Metadata, Writer, errors_named, open_as_it_stands
-from ..files.stores import Masked, Scratch, Store, Upright
+from ..files.source import (
+    ChunkedTarget,
+    Destination,
+    Metadata,
+    Picture,
+    Source,
+    Writer,
+    errors_named,
+    open_as_it_stands,
+)
+from ..files.stores import Masked, Scratch, Store, Upright, scratch_beside
 from ..noise.level import MAP_HALO, deviation_map
 from ..noise.model import white_noise
 from ..report import Report
@@ -72,8 +83,8 @@ def _lazy(store: Store, dtype: np.dtype) -> Any:
 def writer_for_map(path: Path, headers: Sequence[Header] = ()) -> Writer:
     """Return the writer for a map, after checking that it can hold that of these arrays."""
     format = format_by_suffix(path)
-    if not format or path.suffix.lower() not in (".tif", ".tiff", ".npy"):
-        raise UserError(f"{path}: a map of the noise or the error cannot be saved as this; use .tif or .npy")
+    if not format or not path.name.lower().endswith((".tif", ".tiff", ".npy", ".nii", ".nii.gz")):
+        raise UserError(f"{path}: a map cannot be saved as this; use .tif or .npy, or .nii for a scan")
     if len(headers) > 1:
         raise UserError(f"{path}: a map takes one array, and the file holds {len(headers)}")
     writer: Writer = format.load(format.writer)
@@ -101,34 +112,55 @@ class MapFile:
 
 
 @contextmanager
-def new_map(path: Path, header: Header, scratch: Scratch) -> Iterator[MapFile]:
-    """Yield a map of float32 in the shape of this upright array. It appears whole or not at all."""
-    colour: Any = "grey" if "S" not in header.axes else "RGB" if header.length("S") == 3 else "channels"
-    plain, create = (
-        Header(header.shape, np.dtype(np.float32), header.axes, colour),
-        writer_for_map(path).create,
-    )
-    assert create
+def new_map(path: Path, source: Source, header: Header, scratch: Scratch) -> Iterator[MapFile]:
+    """Yield an upright map of float32 for the source's array. It appears whole or not at all."""
+    writer, metadata, dtype = writer_for_map(path), source.metadata, np.dtype(np.float32)
+    # In NIfTI, a scan's map has the scan's own axes whatever --axes says, so that it lies on the result.
+    is_scan = not writer.create and metadata.affine is not None
+    header = replace(source.headers[0] if is_scan else header, dtype=dtype).displayed(metadata.orientation)
     with atomic_file(path) as partial_path:
-        to = Destination(path, plain.dtype, Path, open_checked)
-        [[store]] = create(ChunkedTarget(partial_path, to, scratch, []), [plain], Metadata())
-        yield MapFile(store)
+        if writer.create:
+            colour: Any = (
+                "grey" if "S" not in header.axes else "RGB" if header.length("S") == 3 else "channels"
+            )
+            target = ChunkedTarget(partial_path, Destination(path, dtype, Path, open_checked), scratch, [])
+            [[store]] = writer.create(target, [Header(header.shape, dtype, header.axes, colour)], Metadata())
+            yield MapFile(store)
+        else:
+            assert writer.write
+            check_memory(f"{path}: it", 2 * header.nbytes, "use .tif or .npy")
+            yield MapFile(store := scratch.array(header.shape, dtype))
+            with open_checked(partial_path) as file:
+                writer.write(file, Picture(store[whole(header.shape)], header, metadata, path.name))
+
+
+def save_errors(path: Path, source: Source, stack: Stack, reports: dict[str, Report]) -> float:
+    """Write the error map of a stack in memory, and return its RMS. `reports` are as for `save_noise`."""
+    errors = stack.new_errors()
+    for box in stack.part_boxes():
+        if report := reports.get(stack.label(box)):
+            stack.write_errors(errors, box, report.uncertainty)
+    errors = upright(errors, stack.header.axes, stack.orientation)
+    with scratch_beside(path) as scratch, new_map(path, source, stack.header, scratch) as file:
+        file.write(whole(errors.shape), errors)
+    return file.rms
 
 
 def save_noise(
     path: Path,
+    source: Source,
     pixels: Masked,
     header: Header,
     reports: dict[str, Report],
-    orientation: int,
     scratch: Scratch,
     *,
     by_chunks: bool,
 ) -> None:
-    """Write the deviation of each of the input's `pixels` as float32, upright, and whole or not at all.
+    """Write the deviation of each of the source's `pixels`.
 
     `reports` has the run of each part, by its label. A part without one gets 0, and so does alpha.
     """
+    new_file, orientation = new_map(path, source, header, scratch), source.metadata.orientation
     pixels, header = Upright.of(pixels, header, orientation), header.displayed(orientation)
     shape, axes = header.shape, header.axes
     space = [axes.index(letter) for letter in space_axes(header)]
@@ -154,10 +186,7 @@ def save_noise(
         return result[on_axes(inside, space, everything)]
 
     pieces = boxes(shape, tile)
-    with (
-        new_map(path, header, scratch) as file,
-        stage(f"{path.name}: writing", len(pieces), "block") as advance,
-    ):
+    with new_file as file, stage(f"{path.name}: writing", len(pieces), "block") as advance:
         for box in pieces:
             file.write(box, deviations(box))
             advance()

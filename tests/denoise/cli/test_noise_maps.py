@@ -74,6 +74,20 @@ def test_a_map_is_upright(command, orientation, more):
     assert change[:, :80].std() < 1 and change[:, 120:].std() > 30
 
 
+@pytest.mark.parametrize("more", ["--axes CYX", "--scheduler threads"])
+def test_a_scans_maps_lie_on_it_in_nifti(command, volume, more):
+    nibabel, _ = map(pytest.importorskip, ("nibabel", "dask.array"))
+    affine = np.array([[0, -2, 0, 10], [1.5, 0, 0, -20], [0, 0, 3, 5], [0, 0, 0, 1]])
+    nibabel.Nifti1Image(volume((24, 20, 4)), affine).to_filename("a.nii")
+    line = f"denoise a.nii --method diffusion {more}"
+    command(f"{line} --save-noise n.npy --save-uncertainty e.npy")
+    command(f"{line} --save-noise n.nii --save-uncertainty e.nii.gz")
+    for image, same in (nibabel.load("n.nii"), "n.npy"), (nibabel.load("e.nii.gz"), "e.npy"):
+        assert np.array_equal(image.affine, affine) and np.array_equal(image.get_fdata(), load(same).T)
+    [record] = command(f"{line} --sigma n.nii --json").records
+    assert record["sigma"] == pytest.approx(load("n.npy").mean(), rel=0.05)
+
+
 def test_alpha_and_a_store(command, noisy):
     pytest.importorskip("zarr")
     Image.fromarray(np.dstack([noisy, noisy[::-1], noisy[:, ::-1], np.full_like(noisy, 200)])).save("a.png")
