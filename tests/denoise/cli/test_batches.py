@@ -114,12 +114,13 @@ def test_a_header_that_promises_too_much_is_refused(command, photo):
 
 @posix
 @pytest.mark.parametrize("suffix", ["png", "jpg", "tif", "webp", "bmp", "npy"])
-def test_a_full_disk_leaves_the_old_output(command, photo, suffix):
+def test_a_full_disk_leaves_the_old_output(command, photo, suffix, monkeypatch):
     import resource
 
     photo("a.png")
     Path(f"b.{suffix}").write_text("old")
     command(f"denoise a.png -o warm.{suffix}")
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)  # It would be cut short too.
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (1000, limits[1]))
     try:
@@ -130,13 +131,25 @@ def test_a_full_disk_leaves_the_old_output(command, photo, suffix):
     assert names() == ["a.png", f"b.{suffix}", f"warm.{suffix}"] and Path(f"b.{suffix}").read_text() == "old"
 
 
+# A quiet first run imports and compiles. Python can lose a signal meanwhile, and compiling prints a note.
+WARM_COMMAND = """
+import sys, tempfile
+from denoise.cli import denoise_main
+from denoise.pipeline import Denoising, Request, run
+
+with tempfile.TemporaryDirectory() as folder:
+    run(Request(["a.npy", "b.npy"], folder), Denoising(step="const:1e-9", tol=1e-300, max_iter=3))
+sys.exit(denoise_main())
+"""
+
+
 @posix
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_stops_every_worker_and_leaves_nothing(tmp_path, stop):
     for name in "abc":
         np.save(tmp_path / name, np.random.default_rng(0).random((100, 100)))
     flags = ["--step", "const:1e-9", "--tol", "1e-300", "--max-iter", "100000000"]
-    line = [sys.executable, "-m", "denoise", "absent.npy", "a.npy", "b.npy", "c.npy", *flags]
+    line = [sys.executable, "-c", WARM_COMMAND, "absent.npy", "a.npy", "b.npy", "c.npy", *flags]
     with subprocess.Popen(line, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as process:
         try:
             assert "absent.npy" in process.stderr.readline()

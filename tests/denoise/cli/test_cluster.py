@@ -3,6 +3,7 @@
 import os
 import signal
 import socket
+import time
 from pathlib import Path
 
 import numpy as np
@@ -53,6 +54,9 @@ def test_a_worker_killed_during_the_run(cluster, command, volume, monkeypatch):
 
     monkeypatch.setattr("inverse._shared.terminal._logger", logger)
     command(f"denoise v.zarr -o rough.zarr --scheduler {cluster.scheduler_address}")
+    deadline = time.monotonic() + 30  # The last blocks may arrive before the news of the death.
+    while address in cluster.scheduler.workers and time.monotonic() < deadline:
+        time.sleep(0.01)
     assert address not in cluster.scheduler.workers
     assert np.array_equal(zarr.open("rough.zarr"), zarr.open("calm.zarr"))
 

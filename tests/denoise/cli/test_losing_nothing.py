@@ -33,7 +33,8 @@ def process(tmp_path):
             text=True,
             preexec_fn=limit,
             timeout=120,
-            env=os.environ | dict(env),
+            # Under a limit on a file's size, Python would cache a module cut short, and break later imports.
+            env=os.environ | {"PYTHONDONTWRITEBYTECODE": "1"} | dict(env),
         )
         done.errors = [line for line in done.stderr.splitlines() if "note:" not in line]
         return done
