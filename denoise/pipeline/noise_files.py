@@ -118,11 +118,9 @@ def new_map(path: Path, source: Source, header: Header, scratch: Scratch) -> Ite
     # In NIfTI, a scan's map has the scan's own axes whatever --axes says, so that it lies on the result.
     is_scan = not writer.create and metadata.affine is not None
     header = replace(source.headers[0] if is_scan else header, dtype=dtype).displayed(metadata.orientation)
+    colour: Any = "grey" if "S" not in header.axes else "RGB" if header.length("S") == 3 else "channels"
     with atomic_file(path) as partial_path:
         if writer.create:
-            colour: Any = (
-                "grey" if "S" not in header.axes else "RGB" if header.length("S") == 3 else "channels"
-            )
             target = ChunkedTarget(partial_path, Destination(path, dtype, Path, open_checked), scratch, [])
             [[store]] = writer.create(target, [Header(header.shape, dtype, header.axes, colour)], Metadata())
             yield MapFile(store)

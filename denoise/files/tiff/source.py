@@ -35,6 +35,7 @@ _AUXILIARY_NAMES = {"thumbnail", "label", "macro"}
 # None of these codecs makes data smaller by more than this factor. The others set no useful bound.
 _BOUNDED_CODECS, _MAX_RATIO = ("LZW", "PACKBITS", "DEFLATE", "ADOBE_DEFLATE", "JPEG"), 4096
 _MAX_WHOLE_PAGE_BYTES = 1 << 27  # A larger page is decoded a strip or tile at a time.
+_BYTE_ORDERS: Any = "<>"
 _HASHED_VALUES = 1 << 22  # how many are hashed at a time
 
 
@@ -205,7 +206,7 @@ def _plane_hashes(series: Any, values: Pixels | RawArray) -> Iterator[str]:
     size = series.keyframe.size
     planes = values.reshape(series.size // size, size)
     for index in range(planes.shape[0]):
-        digests = {order: hashlib.sha1(usedforsecurity=False) for order in "<>"}
+        digests = {order: hashlib.sha1(usedforsecurity=False) for order in _BYTE_ORDERS}
         for box in boxes([size], [_HASHED_VALUES]):
             piece = planes[(slice(index, index + 1), *box)]
             for order, digest in digests.items():
