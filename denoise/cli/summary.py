@@ -157,6 +157,7 @@ def _full_summary(prog: str, job: Job, record: dict[str, Any]) -> str:
     what = f"{' x '.join(map(str, header.shape))} {record['dtype']} ({record['axes']})"
     if "Z" in header.axes and set("ZYX") <= set(header.spacing):
         what += ", voxels " + " x ".join(f"{header.spacing[axis]:.4g}" for axis in "ZYX")
+        what += " micrometres" * header.micrometres
     rows = [
         ("input", f"{_file_names(record, 'input')}: {what}" + f", in {len(runs)} parts" * (len(runs) > 1))
     ]
