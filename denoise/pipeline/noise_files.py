@@ -116,7 +116,7 @@ def new_map(path: Path, source: Source, header: Header, scratch: Scratch) -> Ite
     """Yield an upright map of float32 for the source's array. It appears whole or not at all."""
     writer, metadata, dtype = writer_for_map(path), source.metadata, np.dtype(np.float32)
     # In NIfTI, a scan's map has the scan's own axes whatever --axes says, so that it lies on the result.
-    is_scan = not writer.create and metadata.affine is not None
+    is_scan = not writer.create and metadata.affine is not None and "S" not in source.headers[0].axes
     header = replace(source.headers[0] if is_scan else header, dtype=dtype).displayed(metadata.orientation)
     colour: Any = "grey" if "S" not in header.axes else "RGB" if header.length("S") == 3 else "channels"
     with atomic_file(path) as partial_path:
