@@ -9,7 +9,8 @@ import numpy as np
 from inverse.descent.vectors import dot, magnitude, norm
 from inverse.fidelity import Fidelity
 from inverse.operators import Operator
-from inverse.operators.base import ADJOINT_TOLERANCE, Array, by_parts, check_adjoint
+from inverse.operators.adapters import ADJOINT_TOLERANCE, check_adjoint
+from inverse.operators.base import Array, by_parts
 from inverse.operators.response import Response
 
 from ..arrays.field import long_axes_of, spatial_shape

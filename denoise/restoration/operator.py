@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from inverse.operators import Operator, Radon, as_operator
+from inverse.operators import Operator, as_operator
+from inverse.operators.adapters import operator_for_data
 from inverse.operators.base import Array, Shape, as_shape
 
 from ..arrays.field import ChannelAxis, resolve_channel_axis
@@ -54,14 +55,8 @@ def _data_colour_axis(data_shape: Shape, rows: int, channel_axis: ChannelAxis) -
 
 
 def _fitted(operator: Any, shape: Shape | None, data_shape: Shape) -> Operator:
-    """Return `operator` as an `Operator` from `shape` to `data_shape`, or raise an error."""
-    checked = as_operator(operator, shape, data_shape, allow_complex=True)
-    if checked.output_shape != data_shape:
-        is_other_width = isinstance(checked, Radon) and checked.output_shape[-1:] == data_shape[-1:]
-        hint = "; make it with the same circle= as the sinogram" if is_other_width else ""
-        raise ValueError(f"the operator gives shape {checked.output_shape}, but data has {data_shape}{hint}")
-    if shape not in (None, checked.input_shape):
-        raise ValueError(f"shape is {shape}, but the operator takes {checked.input_shape}")
+    """Return `operator` as an `Operator` from `shape` to `data_shape`, which says if it is complex."""
+    checked = operator_for_data(operator, shape, data_shape)
     if not checked.is_complex and np.iscomplexobj(checked.forward(np.ones(checked.input_shape, np.float32))):
         checked = copy.copy(checked)  # It does not say that it is complex, but it is.
         checked.is_complex = True
@@ -80,7 +75,6 @@ def checked_operator(
         return whole, resolve_channel_axis(whole.input_shape, channel_axis)
     if image_shape and math.prod(image_shape) == math.prod(plain.input_shape) * data_shape[axis]:
         image_shape = _without_axis(image_shape, axis)
-    whole = _ForEachChannel(
-        _fitted(operator, image_shape, _without_axis(data_shape, axis)), data_shape[axis], axis
-    )
+    grey = _fitted(operator, image_shape, _without_axis(data_shape, axis))
+    whole = _ForEachChannel(grey, data_shape[axis], axis)
     return whole, resolve_channel_axis(whole.input_shape, axis)

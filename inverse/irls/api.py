@@ -16,15 +16,14 @@ from ..descent import Result
 from ..descent.loop import Callback, Seed
 from ..descent.names import Step, method_for
 from ..fidelity import Fidelity, split_masks
-from ..operators.base import (
+from ..operators.adapters import (
     ADJOINT_TOLERANCE,
-    Identity,
-    Operator,
     as_operator,
-    as_shape,
     check_adjoint,
     in_two_parts,
+    operator_for_data,
 )
+from ..operators.base import Identity, Operator
 from ..operators.stencil import Gradient
 from ..penalties import TV, LeastSquares, Penalty, penalty_for
 from .dual import denoise_tv
@@ -85,15 +84,7 @@ class TikhonovResult(Result):
 
 def _checked_operator(operator: Any, shape: Sequence[int] | None, data_shape: tuple[int, ...]) -> Operator:
     """Return `operator` as an `Operator`, after checking it against the shapes of u and the data."""
-    checked = (
-        Identity(data_shape)
-        if operator is None
-        else as_operator(operator, shape, data_shape, allow_complex=True)
-    )
-    if checked.output_shape != data_shape:
-        raise ValueError(f"the operator gives shape {checked.output_shape}, but data has {data_shape}")
-    if shape is not None and as_shape(shape) != checked.input_shape:
-        raise ValueError(f"shape is {as_shape(shape)}, but the operator takes {checked.input_shape}")
+    checked = operator_for_data(Identity(data_shape) if operator is None else operator, shape, data_shape)
     if len(checked.input_shape) > 3:
         raise ValueError(f"the unknown must have 1 to 3 axes, but its shape is {checked.input_shape}")
     return checked
@@ -136,6 +127,14 @@ def _checked_weights(weights: ArrayLike | None, present: np.ndarray) -> np.ndarr
     if not present.any():
         raise ValueError("data has no usable value: all are NaN, infinite, masked or of weight 0")
     return None if weights is None and present.all() else present[None]
+
+
+def _checked_spacing(spacing: Sequence[float] | None, axes: int) -> list[float]:
+    if spacing is None:
+        return [1.0] * axes
+    if np.shape(spacing) != (axes,):
+        raise ValueError(f"spacing needs one number for each of the {axes} axes, not {spacing!r}")
+    return [checked_number("spacing", distance) for distance in spacing]
 
 
 def _working_dtype(values: np.ndarray, is_well_scaled: bool, tol: float) -> type:
@@ -286,9 +285,8 @@ def tikhonov(
     (200,) True
     """
     if operator is not None and as_operator(operator, allow_complex=True).is_complex:
-        operator, data, weights = _as_real_problem(
-            _checked_operator(operator, shape, np.shape(data)), data, weights
-        )
+        operator = _checked_operator(operator, shape, np.shape(data))
+        operator, data, weights = _as_real_problem(operator, data, weights)
     values = checked_real_array("data", data)
     if values.ndim == 0:
         raise ValueError("data must be an array, not a single number")
@@ -302,23 +300,19 @@ def tikhonov(
     method_for(step)
 
     keep, forward = split_masks(_checked_operator(operator, shape, values.shape))
-    if forward.squared_response((1,) * len(forward.input_shape)) is None:
+    axes = len(forward.input_shape)
+    is_convolution = forward.squared_response((1,) * axes) is not None
+    if not is_convolution:
         _warn_of_faults(forward)
     present = np.isfinite(values) & ~np.ma.getmaskarray(np.asanyarray(data))
     all_weights = _checked_weights(weights, present if keep is None else present & keep)
     if all_weights is not None:
         values = np.where(all_weights[0] > 0, values, 0)
-    axes = len(forward.input_shape)
-    if spacing is not None and np.shape(spacing) != (axes,):
-        raise ValueError(f"spacing needs one number for each of the {axes} axes, not {spacing!r}")
-    spacings = (
-        [1.0] * axes if spacing is None else [checked_number("spacing", distance) for distance in spacing]
-    )
     if quadratic:
         inner = _LS_INNER_STEPS if inner is None else inner
         inner_tol = min(tol, _LS_MAX_INNER_TOL) if inner_tol is None else inner_tol
     settings = Settings(
-        gradient=Gradient(spacings),
+        gradient=Gradient(_checked_spacing(spacing, axes)),
         tol=tol,
         max_iter=300 if max_iter is None else checked_count("max_iter", max_iter),
         step=step,
@@ -330,7 +324,7 @@ def tikhonov(
     )
     is_well_scaled = (
         weights is None
-        and forward.squared_response((1,) * axes) is not None
+        and is_convolution
         and 1 / _FLOAT32_MAX_RATIO < forward.constant_response() < _FLOAT32_MAX_RATIO
     )
     dtype = _working_dtype(values, is_well_scaled, tol)
@@ -359,13 +353,11 @@ def tikhonov(
     default_inner_solver = step == "cg" and preconditioner == "auto" and inner is None and inner_tol is None
     plain_denoising = term.is_identity and all_weights is None and not nonnegative
     if penalty == TV() and plain_denoising and axes > 1 and default_inner_solver and start is None:
-        result = denoise_tv(
-            term.data, beta, settings.gradient.scales, tol, settings.max_iter, output_callback
-        )
+        scales = settings.gradient.scales
+        result = denoise_tv(term.data, beta, scales, tol, settings.max_iter, output_callback)
     else:
-        result = regularise(
-            term, term.initial_guess() if start is None else start, penalty, beta, settings, output_callback
-        )
+        start = term.initial_guess() if start is None else start
+        result = regularise(term, start, penalty, beta, settings, output_callback)
     return TikhonovResult(
         **vars(replace(result, x=to_output(result.x))),
         beta=beta,

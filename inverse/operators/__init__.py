@@ -5,7 +5,8 @@
 with `as_operator`. `adjoint_test` checks it.
 """
 
-from inverse.operators.base import Identity, Mask, Operator, adjoint_test, as_operator
+from inverse.operators.adapters import adjoint_test, as_operator
+from inverse.operators.base import Identity, Mask, Operator
 from inverse.operators.blur import Blur
 from inverse.operators.radon import Radon
 from inverse.operators.sampling import Downsample, Fourier

@@ -17,8 +17,7 @@ BOUNDARIES = ("unknown", "periodic", "reflect")
 _THREADED = 1 << 17  # an FFT of fewer values is slower with threads than without
 # `NearBlur` transforms about _SLAB values at a time, and at least _LEAST_COLUMNS, which fill a cache line.
 _SLAB, _LEAST_COLUMNS = 1 << 20, 8
-# The border strips ("rims") may cover this fraction of the grid before their FFTs cost more than `gram`
-# saves.
+# `gram` saves time only while the border strips ("rims") cover at most this fraction of the grid.
 _THIN = 0.35
 
 
