@@ -22,11 +22,11 @@ def white_noise_level(data: np.ndarray, valid: np.ndarray | None = None, count: 
     data = np.atleast_1d(np.squeeze(data))
     usable = np.isfinite(data) if valid is None else np.isfinite(data) & np.reshape(valid, data.shape)
     patch = patch_shape(data.shape)
-    while (
-        complete := extract_patches(usable, patch, count).all(axis=1)
-    ).mean() < _MIN_COMPLETE_FRACTION and max(patch) > 2:
+    complete = extract_patches(usable, patch, count).all(axis=1)
+    while complete.mean() < _MIN_COMPLETE_FRACTION and max(patch) > 2:
         # Between scattered gaps, only small patches are complete.
         patch = tuple(min(n, max(max(patch) // 2, 2)) for n in patch)
+        complete = extract_patches(usable, patch, count).all(axis=1)
     patches = extract_patches(data, patch, count)[complete].astype(float)
     patches = patches - patches[:, :1]
     patches = patches[patches.any(axis=1)]
@@ -37,9 +37,8 @@ def white_noise_level(data: np.ndarray, valid: np.ndarray | None = None, count: 
     frequency = coefficient_frequencies(patch)
     fine = frequency > _FINE_CUTOFF
     order = np.argsort(power[:, (frequency > 0) & ~fine].sum(axis=1), kind="stable")
-    flattest = order[
-        : max(len(order) // _FLATTEST_ONE_IN, min(len(order) // 2 + 1, _ENOUGH_COEFFICIENTS // fine.sum()))
-    ]
+    enough = min(len(order) // 2 + 1, _ENOUGH_COEFFICIENTS // fine.sum())
+    flattest = order[: max(len(order) // _FLATTEST_ONE_IN, enough)]
     return float(unit * np.sqrt(power[flattest][:, fine].mean()))
 
 

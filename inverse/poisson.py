@@ -11,8 +11,7 @@ from .descent.vectors import norm
 from .operators.base import Operator
 
 _MIN_ROOT_FRACTION = 0.3  # momentum leaves at least this fraction of √u, as a sample at 0 would stay there
-# The floor on the fraction of a sample's light that reaches the data. Below it, the neighbours set the
-# sample.
+# If less than this fraction of a sample's light reaches the data, its neighbours set the sample.
 _MIN_SENSITIVITY = 1e-3
 _WEIGHT_UPDATE_INTERVAL = 4  # the penalty's weights are recomputed once in this many steps
 _MIN_BACKGROUND = 1e-6  # as a fraction of the mean count; it keeps the ratios of counts to means finite
@@ -51,21 +50,15 @@ class RichardsonLucy(Problem):
         mean = float(counts.mean(where=True if valid is None else valid))
         start = start or max(mean - background, 0.01 * mean, _MIN_BACKGROUND)
         extra_background = max(_MIN_BACKGROUND * start - background, 0)
-        self._counts, self._background = (
-            counts + np.float32(extra_background),
-            np.float32(background + extra_background),
-        )
-        self._roughness, self._scales, self._edge_slope = (
-            roughness,
-            list(scales) if roughness else [],
-            edge_slope,
-        )
+        self._counts = counts + np.float32(extra_background)
+        self._background = np.float32(background + extra_background)
+        self._roughness, self._edge_slope = roughness, edge_slope
+        self._scales = list(scales) if roughness else []
         self._weights = valid if weights is None else weights if valid is None else weights * valid
         data_weights = np.ones_like(counts) if self._weights is None else self._weights.astype(np.float32)
         self._sensitivity = np.maximum(operator.adjoint(data_weights), _MIN_SENSITIVITY)
-        self._root, self._previous_root = (
-            np.full(operator.input_shape, start**0.5, np.float32) for _ in range(2)
-        )
+        self._root = np.full(operator.input_shape, start**0.5, np.float32)
+        self._previous_root = self._root.copy()
         self._steps_taken = 0
 
     @property
@@ -103,9 +96,8 @@ class RichardsonLucy(Problem):
             return
         squared_slopes = np.zeros_like(root)
         for axis, scale in enumerate(self._scales):
-            squared_differences = np.diff(np.moveaxis(root, axis, 0), axis=0) ** 2 * np.float32(
-                scale / 2 / self._edge_slope**2
-            )
+            weight = np.float32(scale / 2 / self._edge_slope**2)
+            squared_differences = np.diff(np.moveaxis(root, axis, 0), axis=0) ** 2 * weight
             for side in np.moveaxis(squared_slopes, axis, 0)[1:], np.moveaxis(squared_slopes, axis, 0)[:-1]:
                 side += squared_differences
         diffusivity = 1 / np.sqrt(np.maximum(squared_slopes, 1))

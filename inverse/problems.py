@@ -79,15 +79,11 @@ def poisson(
     on_y_edges = 1 / (1 / sample_coefficient(nodes, edge_points)).reshape(n, n + 1, 4).mean(axis=2)
     difference = (n + 1) * (sparse.eye_array(n + 1, n) - sparse.eye_array(n + 1, n, k=-1))
     identity = sparse.eye_array(n)
-    difference_x, difference_y = (
-        sparse.kron(difference, identity, "csr"),
-        sparse.kron(identity, difference, "csr"),
-    )
-    gradient = sparse.vstack([difference_x, difference_y])
+    along_x, along_y = sparse.kron(difference, identity, "csr"), sparse.kron(identity, difference, "csr")
+    gradient = sparse.vstack([along_x, along_y])
     weights = sparse.diags_array(np.concatenate([on_x_edges.ravel(), on_y_edges.ravel()]))
-    A = gradient.T @ weights @ gradient + checked_number("shift", shift, allow_zero=True) * sparse.eye_array(
-        n * n
-    )
+    shift = checked_number("shift", shift, allow_zero=True)
+    A = gradient.T @ weights @ gradient + shift * sparse.eye_array(n * n)
     return sparse.csr_array(A).sorted_indices()
 
 
@@ -283,9 +279,8 @@ class GravityValley:
         self.positions = self._cell_centres(checked_count("cells", cells, minimum=1))
         self.stations = np.linspace(0, self._WIDTH, checked_count("stations", stations, minimum=1) + 2)[1:-1]
         self.start = np.ones(cells)
-        errors = np.random.default_rng(rng).normal(
-            0, checked_number("noise", noise, allow_zero=True), stations
-        )
+        noise = checked_number("noise", noise, allow_zero=True)
+        errors = np.random.default_rng(rng).normal(0, noise, stations)
         self.data = self.anomaly(self.true_depth(self._cell_centres(10 * cells))) + errors
 
     def _cell_centres(self, cells: int) -> np.ndarray:

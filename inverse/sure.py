@@ -26,8 +26,6 @@ def parabola_minimum(positions: Sequence[float], risks: Sequence[float]) -> floa
     """Return the position of the minimum of the parabola through three points, or NaN if it has none."""
     (t0, t1, t2), (s0, s1, s2) = positions, risks
     left_slope, right_slope = (s1 - s0) / (t1 - t0), (s2 - s1) / (t2 - t1)
-    return (
-        (t0 + t1) / 2 - left_slope / (right_slope - left_slope) * (t2 - t0) / 2
-        if right_slope > left_slope
-        else np.nan
-    )
+    if not right_slope > left_slope:
+        return np.nan
+    return (t0 + t1) / 2 - left_slope / (right_slope - left_slope) * (t2 - t0) / 2

@@ -124,12 +124,10 @@ class Deblurrer:
             state["_options"] = DeblurOptions(
                 step=settings.step, tol=settings.tol, max_iter=settings.max_iter, **options
             )
-            shape, notes = (
-                spatial_shape(state["shape"], state["_channel_axis"]),
-                map(Caveat, state.pop("_notes")),
-            )
+            shape = spatial_shape(state["shape"], state["_channel_axis"])
+            notes = tuple(map(Caveat, state.pop("_notes")))
             state["_blur"] = ImageBlur(
-                shape, state["psf"], state.pop("_lens"), settings.gradient, tuple(notes), state["_blur"]
+                shape, state["psf"], state.pop("_lens"), settings.gradient, notes, state["_blur"]
             )
         vars(self).update(state)
 

@@ -188,16 +188,13 @@ def inside_border(data: np.ndarray, psf_shape: tuple[int, ...]) -> np.ndarray | 
         or len(np.unique(contrast[rim])) < _MIN_DISTINCT_VALUES
     ):
         return None
-    level = np.median(contrast[rim])
-    if level < _MIN_CUT_CONTRAST * np.median(
-        contrast[deeper]
-    ) or level < _MIN_CONTRAST_OVER_STEPS * np.median(np.abs(np.diff(contrast[rim]))):
+    level, step = np.median(contrast[rim]), np.median(np.abs(np.diff(contrast[rim])))
+    if level < _MIN_CUT_CONTRAST * np.median(contrast[deeper]) or level < _MIN_CONTRAST_OVER_STEPS * step:
         return None
     edge = first & ~border
     mixed = contrast[edge] < _MIN_CUT_CONTRAST * ndimage.maximum_filter(contrast, 3)[edge]
     if mixed.mean() <= _MAX_DIMMED_SHARE:
         return ~border
     # The border runs out along the frame's edge in slivers that are thinner than a pixel.
-    return ~ndimage.maximum_filter(
-        border, [1 + 2 * axis_is_long for axis_is_long in is_long], mode="constant", cval=True
-    )
+    window = [3 if axis_is_long else 1 for axis_is_long in is_long]
+    return ~ndimage.maximum_filter(border, window, mode="constant", cval=True)

@@ -214,12 +214,14 @@ def restore(
     x, noise = annealing.finish(), annealing.sigma
     del annealing
     misfit, is_finished = measurement.misfit(x), run.reason != Reason.CALLBACK
+    notes: list[str] = [] if measurement.sees_mean else [_NO_MEAN]
+    if is_complex is None and not measurement.operator.complex_image:
+        notes.append(_TAKEN_AS_REAL)
     # Measured noise may be too low, but the data's own fine detail bounds it.
     most_noise = max(noise, white_noise_along_lines(measurement.term.data)) if sigma is None else noise
     allowed = math.sqrt(max(strength, 1)) * max(_MISMATCH_SIGMAS * most_noise, _MISMATCH_FRACTION)
-    notes: list[str] = [] if measurement.sees_mean else [_NO_MEAN]
-    notes += [_TAKEN_AS_REAL] * (is_complex is None and not measurement.operator.complex_image)
-    notes += [_MISMATCH] * (is_finished and misfit > allowed)
+    if is_finished and misfit > allowed:
+        notes.append(_MISMATCH)
     report = Report(
         method="learned",
         step="annealed",
@@ -230,8 +232,11 @@ def restore(
         misfit=misfit * measurement.data_unit,
         history={**run.history, "deviation": run.history["deviation"] * measurement.unit},
         notes=tuple(notes),
-        options={"shape": whole.input_shape, "sigma": sigma, "prior": prior, "strength": strength}
-        | {
+        options={
+            "shape": whole.input_shape,
+            "sigma": sigma,
+            "prior": prior,
+            "strength": strength,
             "nonnegative": nonnegative,
             "x0": x0,
             "max_iter": steps,
@@ -307,11 +312,10 @@ def _working_prior(
 
     denoiser = for_complex_image(for_real_image) if measurement.operator.complex_image else for_real_image()
     denoiser = keeping_coarse_structure(denoiser) if keeps_coarse else denoiser
+    zero = -measurement.offset / measurement.unit
 
     def denoise(x: np.ndarray, sigma: float) -> np.ndarray:
         result = denoiser(x[0], sigma)[None]
-        return (
-            np.maximum(result, -measurement.offset / measurement.unit, out=result) if nonnegative else result
-        )
+        return np.maximum(result, zero, out=result) if nonnegative else result
 
     return denoise

@@ -9,7 +9,8 @@ import numpy as np
 from ..descent.directions import Direction, Steepest
 from ..descent.linear import Product
 from ..fidelity import Fidelity, map_channels
-from ..operators.blur import Blur, corner, fast_shape, from_spectrum, to_spectrum
+from ..operators.blur import Blur, corner, from_spectrum, to_spectrum
+from ..operators.response import Response
 from ..operators.stencil import Gradient, Stencil
 
 # The margin correction is used if one margin's matrices are within either of these two limits. For a large
@@ -113,10 +114,9 @@ class Circulant:
         operator, dtype = term.operator, term.data.dtype
         self._term, self._shape, self._scales = term, operator.input_shape, scales
         boundary = operator.boundary if isinstance(operator, Blur) else None
-        self._grid = self._shape if boundary == "periodic" else fast_shape(self._shape)
-        power = operator.squared_response(self._grid)
-        assert power is not None
-        self._squared_response = term.mean_weight * power.astype(dtype)
+        response = Response.offered_by(operator)
+        assert response is not None
+        self._grid, self._squared_response = response.grid, term.mean_weight * response.power.astype(dtype)
         self._ridge = _RIDGE * float(self._squared_response.flat[0])
         self._laplacian = periodic_laplacian_eigenvalues(self._grid, scales)
 
@@ -133,13 +133,9 @@ class Circulant:
         present = np.ones_like(term.data[:1]) if term.weights is None else (term.weights > 0).astype(dtype)
         self._unobserved_fraction = None
         if self._blur_responses is None and boundary != "periodic":
-            self._unobserved_fraction = np.clip(
-                1 - term.adjoint(present) / operator.constant_response(), 0, 1
-            )
+            self._unobserved_fraction = (1 - term.adjoint(present) / operator.constant_response()).clip(0, 1)
         elif not present.all():
-            self._unobserved_fraction = np.clip(
-                term.adjoint(1 - present) / operator.constant_response(), 0, 1
-            )
+            self._unobserved_fraction = (term.adjoint(1 - present) / operator.constant_response()).clip(0, 1)
 
     def __call__(self, faces: np.ndarray, typical_conductance: float, correct_margins: bool) -> Product:
         """Build the preconditioner for the conductances `faces`.

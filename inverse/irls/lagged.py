@@ -91,11 +91,8 @@ class LaggedDiffusivity(Problem):
     ) -> None:
         self.term, self.x, self.beta, self.settings = term, x, beta, settings
         self._requested_penalty = self.penalty = penalty
-        name = (
-            fastest_preconditioner(term, penalty, beta)
-            if settings.preconditioner == "auto"
-            else settings.preconditioner
-        )
+        name = settings.preconditioner
+        name = fastest_preconditioner(term, penalty, beta) if name == "auto" else name
         self._preconditioner = PreconditionerFactory(name, term, settings.gradient.scales)
         self._rng = np.random.default_rng(0 if settings.rng is None else settings.rng)
         self._x_std = _pooled_std(x) or float(np.abs(x).max()) or 1.0
@@ -222,18 +219,17 @@ class LaggedDiffusivity(Problem):
             stencil = Stencil(stencil.faces, 1.0 if weights is None else weights)
         steps = settings.inner or self._default_inner_steps()
         direction, rule = method_for(settings.step)
-        if (
-            term.is_identity
-            and free is None
-            and self._preconditioner.name == "jacobi"
-            and rule.reads <= {"sd"}
-        ):
+
+        def solve(system: Problem, default_tol: float) -> Result:
+            stop = below("residual", (settings.inner_tol or default_tol) * system.record()["residual"])
+            return descend(system, rule, [stop], max_iter=steps, rng=self._rng)
+
+        allows_shortcuts = free is None and rule.reads <= {"sd"}
+        if allows_shortcuts and term.is_identity and self._preconditioner.name == "jacobi":
             if self._work is None:
                 self._work = np.zeros((2, *r.shape), r.dtype)
             system = JacobiSystem(stencil, self._correction, r, direction(), self._work)
-            inner_tol = settings.inner_tol or (_INNER_TOL if settings.inner else _JACOBI_INNER_TOL)
-            stop = below("residual", inner_tol * system.record()["residual"])
-            return descend(system, rule, [stop], max_iter=steps, rng=self._rng)
+            return solve(system, _INNER_TOL if settings.inner else _JACOBI_INNER_TOL)
 
         def matrix(p: np.ndarray) -> np.ndarray:
             product = stencil(p)
@@ -248,19 +244,13 @@ class LaggedDiffusivity(Problem):
             correct_margins = self._steered_steps_left == 1
         M = self._preconditioner(stencil.faces, self._typical_conductance, correct_margins)
         circulant = self._preconditioner.circulant
-        if circulant and circulant.has_fast_gram() and free is None and rule.reads <= {"sd"}:
-            tracked_direction = DirectionWithPreimage(direction, r)
-            circulant_system = LinearSystem(
-                lambda p: stencil(p) + circulant.gram(p, tracked_direction.preimage),
-                self._correction,
-                r,
-                tracked_direction,
-                M,
-            )
-            stop = below(
-                "residual", (settings.inner_tol or _INNER_TOL) * circulant_system.record()["residual"]
-            )
-            return descend(circulant_system, rule, [stop], max_iter=steps, rng=self._rng)
+        if allows_shortcuts and circulant and circulant.has_fast_gram():
+            tracked = DirectionWithPreimage(direction, r)
+
+            def fast_matrix(p: np.ndarray) -> np.ndarray:
+                return stencil(p) + circulant.gram(p, tracked.preimage)
+
+            return solve(LinearSystem(fast_matrix, self._correction, r, tracked, M), _INNER_TOL)
         return improve(
             matrix,
             self._correction,
@@ -356,15 +346,9 @@ def regularise(
         regularise(term, x, Huber(), huber_beta, replace(settings, tol=max(settings.tol, _TUKEY_START_TOL)))
         # Put γ above the slopes that remain, and high enough that noise cannot detach single samples.
         if penalty.gamma is None:
-            min_gamma = (
-                _TUKEY_GAMMA_PER_SHRINKAGE
-                * huber_beta
-                * settings.gradient.scales.max()
-                / (float(np.mean(term.mass)) or 1)
-            )
-            penalty = Tukey(
-                max(_TUKEY_GAMMA_PER_SLOPE * float(settings.gradient.magnitude(x).mean()), min_gamma)
-            )
+            mass, mean_slope = float(np.mean(term.mass)) or 1, float(settings.gradient.magnitude(x).mean())
+            min_gamma = _TUKEY_GAMMA_PER_SHRINKAGE * huber_beta * settings.gradient.scales.max() / mass
+            penalty = Tukey(max(_TUKEY_GAMMA_PER_SLOPE * mean_slope, min_gamma))
     problem = LaggedDiffusivity(term, x, penalty, beta, settings)
     stops: list[Stop] = [problem.check_convergence]
     if isinstance(penalty, LeastSquares):

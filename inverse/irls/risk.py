@@ -18,9 +18,9 @@ from ..fidelity import Fidelity
 from ..noise_level import white_noise_along_lines, white_noise_level
 from ..operators import Identity
 from ..penalties import Huber, LeastSquares, Penalty, Tukey
-from ..sure import parabola_minimum, random_signs
+from ..sure import random_signs
 from .lagged import TUKEY_RATIO, Settings, regularise
-from .rules import Trial, choose
+from .rules import Trial, choose, refined_minimum
 
 # The size of the probe relative to the noise: large beside the solver's error, yet small enough to act
 # linearly.
@@ -60,8 +60,7 @@ def find_minimum_index(risk: Callable[[int], float]) -> float:
     index, direction = 0, 1 if risk(1) <= risk(0) else -1
     while abs(index) < _MAX_GRID_INDEX and risk(index + direction) < risk(index):
         index += direction
-    shift = parabola_minimum((-1, 0, 1), (risk(index - 1), risk(index), risk(index + 1)))
-    return index + float(np.clip(np.nan_to_num(shift), -0.5, 0.5))
+    return refined_minimum(risk, index)
 
 
 def _solve_with_probe(

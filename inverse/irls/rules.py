@@ -61,10 +61,14 @@ def _explore(trials: Trials) -> tuple[int, int]:
     return best, max(i for i in range(best, high + 1) if trials(i).risk <= trials(best).risk + _CHANCE_RISK)
 
 
-def _least_risk(trials: Trials, index: int) -> float:
-    """Return the position of the minimum near `index`, by a parabola."""
-    shift = parabola_minimum((-1, 0, 1), [trials(index + i).risk for i in (-1, 0, 1)])
+def refined_minimum(risk: Callable[[int], float], index: int) -> float:
+    """Return the position of the minimum of `risk` near `index`, by a parabola."""
+    shift = parabola_minimum((-1, 0, 1), [risk(index + i) for i in (-1, 0, 1)])
     return index + float(np.clip(np.nan_to_num(shift), -0.5, 0.5))
+
+
+def _least_risk(trials: Trials, index: int) -> float:
+    return refined_minimum(lambda neighbour: trials(neighbour).risk, index)
 
 
 def _at_misfit(trials: Trials, goal: float, lowest: int) -> float | None:

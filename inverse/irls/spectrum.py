@@ -131,17 +131,9 @@ def _binned_spectrum(
         np.add.outer, [scale * square for scale, square in zip(scales, squared_frequencies)]
     )
     noise_frequency = reduce(np.add.outer, squared_frequencies)
-    columns = [
-        a.ravel()[1:]
-        for a in (
-            power,
-            log_power,
-            transfer,
-            periodic_laplacian_eigenvalues(tile, scales),
-            scene_frequency,
-            noise_frequency,
-        )
-    ]
+    laplacian = periodic_laplacian_eigenvalues(tile, scales)
+    grids = power, log_power, transfer, laplacian, scene_frequency, noise_frequency
+    columns = [grid.ravel()[1:] for grid in grids]  # The mean is left out.
     if noise_power is not None:
         columns.append(noise_power(tile).ravel()[1:])
     bin_index = np.zeros(len(columns[0]), int)

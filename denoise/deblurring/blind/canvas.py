@@ -39,17 +39,14 @@ class Canvas:
     """A picture padded to a periodic grid, with the padding and any clipped or masked pixels filled in.
 
     `data` is the spectrum of the completed picture. Only the `known` pixels count as measurements, and
-    `count` is their number.
+    `count` is their number. `roughness` is the spectrum of the negative Laplacian.
     """
 
     def __init__(self, picture: np.ndarray, known: np.ndarray, kernel: np.ndarray) -> None:
         self.shape = tuple(fft.next_fast_len(n + len(kernel) - 3, real=True) for n in picture.shape)
         padding = [(0, m - n) for m, n in zip(self.shape, picture.shape)]
-        self.known, self.roughness = (
-            np.pad(known, padding),
-            periodic_laplacian_eigenvalues(self.shape, np.ones(2)),
-        )
-        self.count = int(known.sum())
+        self.known, self.count = np.pad(known, padding), int(known.sum())
+        self.roughness = periodic_laplacian_eigenvalues(self.shape, np.ones(2))
         for axis, (_, width) in enumerate(padding):  # a ramp from each side to the opposite one
             ramp = np.expand_dims(np.arange(1, width + 1, dtype=np.float32) / (width + 1), 1 - axis)
             bridge = picture.take([-1], axis) * (1 - ramp) + picture.take([0], axis) * ramp

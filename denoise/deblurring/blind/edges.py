@@ -46,7 +46,6 @@ def refine_by_edges(canvas: Canvas, kernel: np.ndarray, weight: float, rounds: i
         lags[n - 1, n - 1] += _RIDGE
         cross = canvas.lags(scene.conj() * canvas.data * (canvas.roughness * weights), n // 2)
         kernel = kernels.solve_kernel(lags, cross, kernel, _KERNEL_STEPS)
-        kernel = kernels.prune_islands(
-            kernel * (kernel > kernels.FAINT_SHARE * kernel.max()), _MIN_ISLAND_SHARE
-        )
+        kernel = kernel * (kernel > kernels.FAINT_SHARE * kernel.max())
+        kernel = kernels.prune_islands(kernel, _MIN_ISLAND_SHARE)
     return kernel

@@ -41,9 +41,9 @@ _HALF_START = Start(17, 2.5, by_evidence=False)
 _MIN_KNOWN_SHARE = 0.25  # of a half
 # The scores below which there is a second search, a warning, and no deblurring.
 _SEARCH_AGAIN_BELOW, _DOUBTFUL_BELOW, _FAILED_BELOW = 2.0, 0.75, -1.8
-# Most doubtful kernels still do good. Those that do harm make the scene ring, and so must score more,
+# Most doubtful kernels still do good. But one that makes the scene ring this strongly needs a higher score.
 _STRONG_RINGING, _RINGING_FAILED_BELOW = 0.75, -0.3
-# or they have collapsed, with this share of their light in a dot of this side.
+# A doubtful kernel also fails if it has collapsed, with this share of its light in a dot of this side.
 _COLLAPSED_SHARE, _DOT_SIDE = 0.85, 5
 
 
@@ -101,15 +101,11 @@ def _normalised_grey(field: Field) -> Level:
         known = known & ~clipped.all(axis=0)
     inner = (slice(_IGNORED_BORDER, -_IGNORED_BORDER),) * 2
     picture, known = picture[inner], known[inner]
+    # A blank picture has no coarse structure beyond its noise. `_noise_level` needs values well above 1.
     coarse = ndimage.uniform_filter(picture[::2, ::2], 4).std()
     if not known.any() or coarse <= 0.5 * _noise_level(picture[:512, :512] * 1e4) / 1e4:
         raise BlankPicture
     return picture * np.float32(_STANDARD_CONTRAST / picture.std()), known
-
-
-def _window(level: Level, side: int) -> Level:
-    box = best_window(*level, side)
-    return level[0][box], level[1][box]
 
 
 def _apparent_steepness(picture: np.ndarray, known: np.ndarray) -> float:
@@ -139,17 +135,15 @@ def _second_search(pyramid: list[Level], size: int, sigma: float) -> list[np.nda
 def _verdict(kernel: np.ndarray, signs: Signs) -> Verdict:
     if signs.score >= _DOUBTFUL_BELOW:
         return Verdict.SOUND
-    has_collapsed = (
-        ndimage.uniform_filter(kernel, _DOT_SIDE, mode="constant").max() * _DOT_SIDE**2 > _COLLAPSED_SHARE
-    )
+    dot_share = ndimage.uniform_filter(kernel, _DOT_SIDE, mode="constant").max() * _DOT_SIDE**2
     least = _RINGING_FAILED_BELOW if signs.ringing > _STRONG_RINGING else _FAILED_BELOW
-    return Verdict.FAILED if has_collapsed or signs.score < least else Verdict.DOUBTFUL
+    return Verdict.FAILED if dot_share > _COLLAPSED_SHARE or signs.score < least else Verdict.DOUBTFUL
 
 
 def estimate_kernel(field: Field) -> Estimate:
     """Return the kernel that blurred the picture, with a verdict on it."""
     pyramid = [level := _normalised_grey(field)]
-    part = _window(level, math.isqrt(_MAX_MEASURED_PIXELS))
+    part = best_window(level, math.isqrt(_MAX_MEASURED_PIXELS))
     sharp = Estimate(np.ones((1, 1)), Verdict.SHARP)
     if (steep := _apparent_steepness(*part)) >= _SHARP_STEEPNESS:
         return sharp
@@ -162,7 +156,7 @@ def estimate_kernel(field: Field) -> Estimate:
 
     def judge_for(*others: np.ndarray) -> Judge:
         side = max(len(kernel) for kernel in (*kernels, *others))
-        return Judge(*_window(level, WIDE_WINDOW_SIDE), sigma, side, kernels)
+        return Judge(*best_window(level, WIDE_WINDOW_SIDE), sigma, side, kernels)
 
     if (signs := judge_for(best).signs(best)).score < _SEARCH_AGAIN_BELOW:
         kernels += _second_search(pyramid, size, sigma)

@@ -73,12 +73,10 @@ class _Posterior:
         )
         per_pixel = self._canvas.image(self._canvas.data - self.blurred) ** 2 / noise
         per_pixel -= 2 * np.interp(np.hypot(*cavity_mean), magnitudes, likelihoods)
-        per_pixel -= ((cavity_mean - self._means) ** 2).sum(axis=0) * (
-            cavity_variance / (cavity_variance + self._variance) ** 2
-        )
-        return float(per_pixel.mean() - np.log(self.relative_variance).mean()) - 2 * math.log1p(
-            cavity_variance / self._variance
-        )
+        site_weight = cavity_variance / (cavity_variance + self._variance) ** 2
+        per_pixel -= ((cavity_mean - self._means) ** 2).sum(axis=0) * site_weight
+        mean = float(per_pixel.mean() - np.log(self.relative_variance).mean())
+        return mean - 2 * math.log1p(cavity_variance / self._variance)
 
     def update(self, adaptation: float = 0.0) -> None:
         """Match the Gaussian to the prior, around the last fit.
@@ -86,16 +84,14 @@ class _Posterior:
         `adaptation`, from 0 to 1, is how far the mixture's weights are fitted to the scene as well.
         """
         cavity_mean, cavity_variance = self._cavity()
-        magnitudes = np.sqrt(np.einsum("kij,kij->ij", cavity_mean, cavity_mean)) * np.float32(
-            _BINS_PER_DEVIATION / cavity_variance**0.5
-        )
+        magnitudes = np.sqrt(np.einsum("kij,kij->ij", cavity_mean, cavity_mean))
+        magnitudes *= np.float32(_BINS_PER_DEVIATION / cavity_variance**0.5)
         bins = np.minimum(magnitudes, _TABLE_BINS - 1).astype(np.uint8)
 
         squares = ((np.arange(_TABLE_BINS) + 0.5) / _BINS_PER_DEVIATION) ** 2
         variances = 1 + self._scales**2 / cavity_variance
-        responsibilities = np.exp(-squares[:, None] / 2 * (1 / variances - 1 / variances[-1])) * (
-            self._shares / variances
-        )
+        responsibilities = np.exp(-squares[:, None] / 2 * (1 / variances - 1 / variances[-1]))
+        responsibilities *= self._shares / variances
         responsibilities /= responsibilities.sum(axis=1, keepdims=True)
         gains = responsibilities @ (1 - 1 / variances)
         squared_gains = responsibilities @ (1 - 1 / variances) ** 2
@@ -104,16 +100,13 @@ class _Posterior:
             self._shares = adaptation * (histogram @ responsibilities) + (1 - adaptation) / len(self._scales)
         variance_ratio = min(float(histogram @ (gains + (squared_gains - gains**2) * squares / 2)), 0.95)
 
-        cavity_mean *= (
-            ((1 - _DAMPING) * (gains - variance_ratio) / (1 - variance_ratio)).astype(np.float32).take(bins)
-        )
+        factors = (1 - _DAMPING) * (gains - variance_ratio) / (1 - variance_ratio)
+        cavity_mean *= factors.astype(np.float32).take(bins)
         self._means *= _DAMPING
         self._means += cavity_mean
         self._prior_term = fft.rfft2(adjoint_differences(self._means))
-        self._variance = (
-            (1 - _DAMPING) * (cavity_variance * variance_ratio / (1 - variance_ratio)) ** 0.5
-            + _DAMPING * self._variance**0.5
-        ) ** 2
+        deviation = (cavity_variance * variance_ratio / (1 - variance_ratio)) ** 0.5
+        self._variance = ((1 - _DAMPING) * deviation + _DAMPING * self._variance**0.5) ** 2
 
 
 def negative_log_evidence(canvas: Canvas, kernel: np.ndarray, sigma: float) -> float:
@@ -147,16 +140,14 @@ def refine_by_evidence(
     `sparsity` weighs a penalty on its faint parts.
     """
     n, scene = len(kernel), _Posterior(canvas, _REFINING_SCALES, 1)
-    variances = np.geomspace(
-        _MODEL_ERROR_VARIANCES[0] + sigma**2, _MODEL_ERROR_VARIANCES[1] + sigma**2, rounds
-    ).tolist()
+    first, last = _MODEL_ERROR_VARIANCES
+    variances = np.geomspace(first + sigma**2, last + sigma**2, rounds).tolist()
     for index, variance in enumerate(variances[:1] * _WARM_UP_ROUNDS + variances):
         scene.fit(blur := canvas.spectrum(kernel), variance)
         scene.update(_PRIOR_ADAPTATION)
         if index < _WARM_UP_ROUNDS:
             continue
-        # Take a Newton step, with the curvature of expectation-maximisation less what the scene would
-        # absorb.
+        # A Newton step. Its curvature is that of expectation-maximisation, less what the scene would absorb.
         uncertainty = scene.relative_variance * np.float32(canvas.count * variance)
         curvature = (power(scene.spectrum) + uncertainty) * scene.prior_share
         weights = kernels.frequency_weights(curvature, _ENERGY_CAP)

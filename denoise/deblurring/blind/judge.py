@@ -15,11 +15,11 @@ _RINGING_WIDTH = 1.5  # pixels; ringing outlasts a blur of this width, and noise
 _TYPICAL_SQUARED_SLOPE = 100  # of a scene at the standard contrast, for a linear filter
 _MODEL_ERROR_VARIANCE = 0.36  # which keeps that filter finite for a picture without noise
 _MAX_SUPPORT = 8  # dB; closer agreement than this says no more
-_WITNESSES = 3  # so many of the estimates must agree, or all but one if there are no more
+_WITNESSES = 3  # this many of the estimates must agree, but never more than all but one of them
 
 
 class Signs(NamedTuple):
-    """What speaks for a kernel. The first three compare its scene with the one that no blur gives."""
+    """The measures by which a kernel is judged. The first three compare its scene with that of no blur."""
 
     evidence: float  # the rise in twice the log evidence for each pixel
     sharpening: float  # the rise in the sparsity of the slopes
@@ -53,9 +53,8 @@ class Judge:
         self._where = inner if inner.any() else known
         self._canvas = canvas = self._canvas_for(dot := np.ones((1, 1)))
         self._unblurred = self._measures(dot)[:3]
-        self._penalty = (
-            np.float32((sigma**2 + _MODEL_ERROR_VARIANCE) / _TYPICAL_SQUARED_SLOPE) * canvas.roughness
-        )
+        beta = np.float32((sigma**2 + _MODEL_ERROR_VARIANCE) / _TYPICAL_SQUARED_SLOPE)
+        self._penalty = beta * canvas.roughness
         self._witnesses = [canvas.spectrum(kernel) for kernel in witnesses]
 
     def _canvas_for(self, kernel: np.ndarray) -> Canvas:

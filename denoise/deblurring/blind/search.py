@@ -37,7 +37,7 @@ class Start(NamedTuple):
     side: int  # the kernel's, at the coarsest level
     weight_factor: float  # on the cost of an edge
     rounds: int = 5  # at each level
-    by_evidence: bool = True  # whether to finish so, which on print draws the kernel towards a dot
+    by_evidence: bool = True  # whether to end with `refine_by_evidence`, which on print favours a dot
 
 
 def _downscale(picture: np.ndarray) -> np.ndarray:
@@ -49,29 +49,27 @@ def _downscale(picture: np.ndarray) -> np.ndarray:
     )
 
 
-def best_window(picture: np.ndarray, known: np.ndarray, side: int) -> tuple[slice, ...]:
-    """Return the slices of the square with the most edges, away from pixels that are not known."""
+def best_window(level: Level, side: int) -> Level:
+    """Return the square of `level` with the most edges, away from pixels that are not known."""
+    picture, known = level
     sides = np.minimum(side, picture.shape)
     if sides.prod() > 0.7 * picture.size:
-        return (slice(None),) * 2
+        return level
     step = max(side // 160, 2)
     edges = np.hypot(*np.gradient(ndimage.gaussian_filter(picture[::step, ::step], 1)))
     edges *= ndimage.minimum_filter(known[::step, ::step], 9)
     totals = ndimage.uniform_filter(edges, (sides // step).tolist())
-    totals = totals[
-        tuple(
-            slice(m // step // 2, m // step // 2 + (n - m) // step + 1) for n, m in zip(picture.shape, sides)
-        )
-    ]
-    return tuple(
-        slice(step * i, step * i + m) for i, m in zip(np.unravel_index(totals.argmax(), totals.shape), sides)
-    )
+    # Keep only the windows that lie within the picture. An index is then that of a window's corner.
+    first, count = sides // step // 2, (picture.shape - sides) // step + 1
+    totals = totals[tuple(map(slice, first, first + count))]
+    corner = step * np.array(np.unravel_index(totals.argmax(), totals.shape))
+    box = tuple(map(slice, corner, corner + sides))
+    return picture[box], known[box]
 
 
 def _window_canvas(level: Level, kernel: np.ndarray, side: int = _MIN_WINDOW_SIDE) -> Canvas:
     """Return a canvas of the level's best window, large enough for `kernel`."""
-    box = best_window(*level, max(side, _MIN_WINDOW_IN_KERNELS * len(kernel)))
-    return Canvas(level[0][box], level[1][box], kernel)
+    return Canvas(*best_window(level, max(side, _MIN_WINDOW_IN_KERNELS * len(kernel))), kernel)
 
 
 def coarse_to_fine(pyramid: list[Level], size: int, sigma: float, start: Start) -> np.ndarray:
@@ -90,20 +88,13 @@ def coarse_to_fine(pyramid: list[Level], size: int, sigma: float, start: Start) 
     for level in reversed(range(coarsest + 1)):
         scale = _LEVEL_ZOOM**-level
         max_side = int(size * scale) // 2 * 2 + 3
-        kernel = (
-            resize_kernel(kernel, 1, max_side, max_side)
-            if level == coarsest
-            else resize_kernel(kernel, _LEVEL_ZOOM, _KERNEL_MARGIN, max_side)
-        )
-        weight = (
-            start.weight_factor
-            * _EDGE_WEIGHTS[0]
-            * (_EDGE_WEIGHTS[1] / _EDGE_WEIGHTS[0]) ** min(level / _EDGE_WEIGHT_LEVELS, 1)
-        )
+        zoom, margin = (1, max_side) if level == coarsest else (_LEVEL_ZOOM, _KERNEL_MARGIN)
+        kernel = resize_kernel(kernel, zoom, margin, max_side)
+        rise = (_EDGE_WEIGHTS[1] / _EDGE_WEIGHTS[0]) ** min(level / _EDGE_WEIGHT_LEVELS, 1)
+        least_weight = _MIN_WEIGHT_OVER_NOISE * (sigma * scale) ** 2
+        weight = max(start.weight_factor * _EDGE_WEIGHTS[0] * rise, least_weight)
         canvas = _window_canvas(pyramid[level], kernel)
-        kernel = refine_by_edges(
-            canvas, kernel, max(weight, _MIN_WEIGHT_OVER_NOISE * (sigma * scale) ** 2), start.rounds
-        )
+        kernel = refine_by_edges(canvas, kernel, weight, start.rounds)
     kernel = resize_kernel(kernel, 1, len(kernel), len(kernel))
     return refine_by_evidence(canvas, kernel, sigma, *_SEARCH_SETTINGS) if start.by_evidence else kernel
 
@@ -120,11 +111,7 @@ def polished(level: Level, kernel: np.ndarray, sigma: float) -> np.ndarray:
     """Return `kernel` after a last refinement, in a wider window and with fainter edges."""
     kernel = resize_kernel(kernel, 1, _KERNEL_MARGIN / 2, 2 * len(kernel) + 1)
     canvas = _window_canvas(level, kernel, WIDE_WINDOW_SIDE)
-    kernel = refine_by_edges(
-        canvas,
-        kernel,
-        _POLISH_WEIGHT_FACTOR * max(_EDGE_WEIGHTS[0], _MIN_WEIGHT_OVER_NOISE * sigma**2),
-        _POLISH_ROUNDS,
-    )
+    weight = _POLISH_WEIGHT_FACTOR * max(_EDGE_WEIGHTS[0], _MIN_WEIGHT_OVER_NOISE * sigma**2)
+    kernel = refine_by_edges(canvas, kernel, weight, _POLISH_ROUNDS)
     kernel = refine_by_evidence(canvas, kernel, sigma, *_POLISH_SETTINGS)
     return resize_kernel(kernel, 1, 1, 2 * len(kernel) + 1)

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, ndimage
 
 from .canvas import forward_differences, power
@@ -43,9 +44,7 @@ def ripple(picture: np.ndarray) -> float:
     """
     side = min(_TILE_SIDE, min(picture.shape) // 2)
     stride, taper = int(_TILE_STRIDE * side), np.hanning(side + 2)[1:-1].astype(np.float32)
-    tiles = np.lib.stride_tricks.sliding_window_view(ndimage.laplace(picture), (side, side))[
-        ::stride, ::stride
-    ]
+    tiles = sliding_window_view(ndimage.laplace(picture), (side, side))[::stride, ::stride]
     spectrum = np.log(power(fft.fft2(tiles * np.outer(taper, taper))) + 1e-3).mean(axis=(0, 1))
     spectrum -= ndimage.gaussian_filter(spectrum, _TREND_WIDTH * side, mode="wrap")
     frequency = np.hypot.outer(*[fft.fftfreq(side)] * 2)

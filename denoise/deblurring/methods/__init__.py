@@ -107,11 +107,8 @@ def plan_for(
         return method, METHODS[method](sample, None, blur, options), None
     noise = (METHODS[method] if method else DeblurMethod).measure_noise(sample, blur, options)
     method = method or _method_for_image(sample, noise, blur, options)
-    return (
-        method,
-        with_artefact_handling(METHODS[method](sample, noise, blur, options), sample, blur.psf),
-        noise,
-    )
+    plan = METHODS[method](sample, noise, blur, options)
+    return method, with_artefact_handling(plan, sample, blur.psf), noise
 
 
 def _method_for_image(sample: Sample, noise: NoiseModel, blur: ImageBlur, options: DeblurOptions) -> str:

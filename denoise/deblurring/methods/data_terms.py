@@ -25,9 +25,8 @@ from ..find_artefacts import inside_bars, restrict_valid, saturated_mask
 from .highlights import recover_bright_bodies, sharpen_small_lights
 
 # These were tuned on the benchmark data.
-_MAX_NOISE_OVER_FINE = (
-    3  # Artefacts inflate the spectrum's noise level, so it is capped by the fine detail's.
-)
+# Artefacts inflate the spectrum's noise level, so it is capped at this multiple of the fine detail's.
+_MAX_NOISE_OVER_FINE = 3
 _MAX_CHANNEL_RATIO = 20  # A channel's noise is taken as at least the noisiest channel's, divided by this.
 # The noise estimate knows no PSF, and can take blurred texture for noise. It is trusted only if it agrees
 # with the spectrum's level within this factor.
@@ -82,7 +81,7 @@ class PreparedProblem:
     ----------
     field
         The picture, in which any plain bars around it are no longer valid.
-    plain_term
+    unmixed_term
         The data term of the picture's own channels, weighted only by where it is valid.
     colours
         The combinations of the channels that `data` and `x` hold.
@@ -188,10 +187,8 @@ def _fill_clipped_and_missing(
     It can be so bright that it would set β for the whole picture.
     """
     data, rows = term.data, np.eye(len(x))
-    chosen, level = (
-        noise_source.choose(term, rows),
-        _MAX_NOISE_OVER_FINE * math.sqrt(np.mean(noise_source.levels(data) ** 2)),
-    )
+    chosen = noise_source.choose(term, rows)
+    level = _MAX_NOISE_OVER_FINE * math.sqrt(np.mean(noise_source.levels(data) ** 2))
     if chosen.sigma > level > 0:
         chosen = noise_source.choose(term, rows, level)
     rough = replace(settings, step="cg", tol=_ROUGH_TOL, max_iter=_ROUGH_STEPS)
@@ -252,29 +249,25 @@ def prepare_problem(
 
     if calibration:
         colours, components, level, noise, weighting = calibration
-        weights = _weights(unmixed_term, field, weighting)
         data, x = mix_channels(colours.mixing, data), mix_channels(colours.mixing, x)
         components = _scaled(components, 1 / field.unit)
-        return PreparedProblem(
-            field, unmixed_term, colours, data, weights, x, components, level, noise, weighting, excess
-        )
-
-    colours, groups = Units(np.eye(len(data))), [slice(None)]
-    if separate_colours and len(data) > 1:
-        colours = Units(_colour_axes(data, noise_source.levels(measured)))
-        data, x = mix_channels(colours.mixing, data), mix_channels(colours.mixing, x)
-        groups = [slice(c, c + 1) for c in range(len(data))]
-    components = [
-        Component(
-            group, noise_source.choose(_term_without_holes(blur, data[group], noisy), colours.mixing[group])
-        )
-        for group in groups
-    ]
-    variances = np.resize([component.choice.sigma**2 for component in components], len(data))
-    level = math.sqrt(np.mean(colours.unmixing**2 @ variances)) if has_prior else components[0].choice.sigma
-    noise, weighting = noise_source.models(estimate, level) if has_prior else (noise_source.model, None)
+    else:
+        colours, groups = Units(np.eye(len(data))), [slice(None)]
+        if separate_colours and len(data) > 1:
+            colours = Units(_colour_axes(data, noise_source.levels(measured)))
+            data, x = mix_channels(colours.mixing, data), mix_channels(colours.mixing, x)
+            groups = [slice(c, c + 1) for c in range(len(data))]
+        components = []
+        for group in groups:
+            term = _term_without_holes(blur, data[group], noisy)
+            components.append(Component(group, noise_source.choose(term, colours.mixing[group])))
+        level, noise, weighting = components[0].choice.sigma, noise_source.model, None
+        if has_prior:
+            variances = np.resize([component.choice.sigma**2 for component in components], len(data))
+            level = math.sqrt(np.mean(colours.unmixing**2 @ variances))
+            noise, weighting = noise_source.models(estimate, level)
+        level = noise_source.model.sigma if noise_source.model else level * field.unit
     weights = _weights(unmixed_term, field, weighting)
-    level = noise_source.model.sigma if noise_source.model else level * field.unit
     return PreparedProblem(
         field, unmixed_term, colours, data, weights, x, components, level, noise, weighting, excess
     )

@@ -59,9 +59,8 @@ def overview_means(sample: Sample, psf: np.ndarray) -> np.ndarray:
     """Return the whole image as means over cells whose shape suits `psf`, as (channel, *cells)."""
     sizes = 1 / psf_core(psf)
     sizes[:-2] *= _CELL_ASPECT
-    factors = binning_factors(
-        sample.shape, sizes.tolist(), min(math.prod(sample.shape) / _MIN_CELL_VOXELS, _MAX_CELLS)
-    )
+    cell_count = min(math.prod(sample.shape) / _MIN_CELL_VOXELS, _MAX_CELLS)
+    factors = binning_factors(sample.shape, sizes.tolist(), cell_count)
     return cell_means(sample, [n // factor for n, factor in zip(sample.shape, factors)], psf.shape)
 
 
@@ -69,9 +68,8 @@ def cell_means(sample: Sample, cells: Sequence[int], psf_shape: tuple[int, ...])
     """Average the whole image into so many `cells`, in one pass over it. Cells without data are NaN."""
     shape, channels = sample.shape, sample.channels
     totals = np.zeros((channels + 1, *cells), np.float32)
-    for box in boxes(
-        shape, box_shape(shape, [1] * len(shape), range(len(shape)), tiles.TILE_VALUES // channels)
-    ):
+    tile = box_shape(shape, [1] * len(shape), range(len(shape)), tiles.TILE_VALUES // channels)
+    for box in boxes(shape, tile):
         (values,) = sample.read([box])
         valid = np.isfinite(values).all(axis=0)
         values = np.where(valid, values, 0)

@@ -151,10 +151,8 @@ class LeastSquaresMethod(DeblurMethod):
 
 def _sharp_image(prepared: PreparedProblem, settings: Settings) -> np.ndarray:
     """Return the part of the current scene that lies within the frame, in the image's channels and units."""
-    field = prepared.field
-    sharp = mix_channels(prepared.colours.unmixing, prepared.x[:, *settings.watched]).astype(
-        field.dtype, order="C"
-    )
+    field, scene = prepared.field, prepared.x[:, *settings.watched]
+    sharp = mix_channels(prepared.colours.unmixing, scene).astype(field.dtype, order="C")
     if prepared.excess is not None:
         sharp += prepared.excess[:, *settings.watched]
     if settings.floor is not None:  # Make the floor exact in the result's precision, which may be double.

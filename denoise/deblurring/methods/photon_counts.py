@@ -115,9 +115,8 @@ def binning_factors(shape: Sequence[int], sizes: Sequence[float], goal: float) -
     """
     factors = [1] * len(shape)
     while math.prod(n // f for n, f in zip(shape, factors)) > goal:
-        free = [axis for axis, n in enumerate(shape) if n // (factors[axis] + 1) >= 4] or [
-            int(np.argmax(shape))
-        ]
+        free = [axis for axis, n in enumerate(shape) if n // (factors[axis] + 1) >= 4]
+        free = free or [int(np.argmax(shape))]
         factors[min(free, key=lambda axis: sizes[axis] * (factors[axis] + 1))] += 1
     return factors
 
@@ -138,9 +137,8 @@ class PhotonChannel:
         strength: float,
     ) -> None:
         """`values` are a typical region of an image of `shape`, with NaN where it has no data."""
-        self.psf = (
-            psf.kernel(shape, _TRIED_EXTENTS[0] if psf.is_hazy else 1) if isinstance(psf, Lens) else psf
-        )
+        hazy_lens = psf if isinstance(psf, Lens) and psf.is_hazy else None
+        self.psf = psf.kernel(shape, _TRIED_EXTENTS[0] if hazy_lens else 1) if isinstance(psf, Lens) else psf
         goal = min(max(values.size / _COARSE_BINNING, _MIN_COARSE_VOXELS), _MAX_COARSE_VOXELS)
         factors = binning_factors(values.shape, (1 / psf_core(self.psf)).tolist(), goal)
         coarse = binned(values, factors)
@@ -155,45 +153,37 @@ class PhotonChannel:
         dark = max(self.zero, min(darkest, 0))  # the best guess at the value for no light
         light = ((coarse - dark) / self.gain).clip(0)
 
-        bulky = (
-            isinstance(psf, Lens)
-            and psf.is_hazy
-            and _plane_correlation(coarse, len(self.psf) // factors[0]) > _BULKY_CORRELATION
-        )
-        if isinstance(psf, Lens) and psf.is_hazy and not bulky:
+        apart = len(self.psf) // factors[0]
+        bulky = hazy_lens is not None and _plane_correlation(coarse, apart) > _BULKY_CORRELATION
+        if hazy_lens and not bulky:
             extent, fit = _best_extent(
-                light, lambda e: resample_psf(psf.kernel(shape, e), factors), math.prod(factors)
+                light, lambda e: resample_psf(hazy_lens.kernel(shape, e), factors), math.prod(factors)
             )
-            self.psf = psf.kernel(shape, extent)
+            self.psf = hazy_lens.kernel(shape, extent)
         else:
-            self.psf = psf.kernel(shape, _BULKY_EXTENT) if isinstance(psf, Lens) and bulky else self.psf
+            self.psf = hazy_lens.kernel(shape, _BULKY_EXTENT) if hazy_lens else self.psf
             fit = _coarse_fit(light, resample_psf(self.psf, factors))
         floor = _BACKGROUND_FRACTION * min(fit.floor, (darkest - dark) / self.gain)
         self.background = floor + (dark - self.zero) / self.gain
         self.margins, self._scales = psf_margins(self.psf), scales
         self._start = max(float(np.nanmean(light)) - floor, 1e-6)
-        weight = (_IMAGE_ROUGHNESS if values.ndim == 2 else _VOLUME_ROUGHNESS) * _linear_weight(
-            values, self.psf, scales
-        )
-        self._roughness = weight * (_BULKY_ROUGHNESS_FACTOR if bulky else 1) * strength
+        weight = _IMAGE_ROUGHNESS if values.ndim == 2 else _VOLUME_ROUGHNESS
+        linear_weight = _linear_weight(values, self.psf, scales)
+        self._roughness = weight * linear_weight * (_BULKY_ROUGHNESS_FACTOR if bulky else 1) * strength
 
     def problem(
         self, blur: Operator, counts: np.ndarray, valid: np.ndarray | None, sizes: Any = 1, **more: Any
     ) -> RichardsonLucy:
         """Return the problem for these counts. `sizes` are the sides of one of their cells, in voxels."""
-        scales, edge_slope = (
-            np.divide(self._scales, sizes**2).tolist(),
-            _IMAGE_EDGE if counts.ndim == 2 else _VOLUME_EDGE,
-        )
         return RichardsonLucy(
             blur,
             counts,
             self.background,
             self._roughness,
-            scales,
+            np.divide(self._scales, sizes**2).tolist(),
             valid,
             start=self._start,
-            edge_slope=edge_slope,
+            edge_slope=_IMAGE_EDGE if counts.ndim == 2 else _VOLUME_EDGE,
             **more,
         )
 

@@ -133,9 +133,8 @@ class Poisson(DeblurMethod):
         if self.options.boundary != "unknown":
             min_halo = fft_padding = psf.shape
             halo = tuple(map(max, halo, min_halo))
-        size = (
-            _BYTES_PER_PIXEL if len(shape) == 2 else _BYTES_PER_VOXEL
-        ) + _BYTES_PER_CHANNEL * sample.channels
+        size = _BYTES_PER_PIXEL if len(shape) == 2 else _BYTES_PER_VOXEL
+        size += _BYTES_PER_CHANNEL * sample.channels
         allocations = [Allocation(size, scene_padding), Allocation(_BYTES_PER_FFT_SAMPLE, fft_padding)]
         if self._overviews:
             halo = (_HAZY_HALO,) * len(halo)
@@ -188,9 +187,8 @@ class Poisson(DeblurMethod):
             blur: Blur | NearBlur = NearBlur(channel.psf, shape, channel.margins)
         else:
             blur = Blur(channel.psf, shape, boundary)
-        counts = (np.where(where, image[index] / self._unit - channel.zero, 0) / channel.gain).astype(
-            np.float32
-        )
+        counts = np.where(where, image[index] / self._unit - channel.zero, 0) / channel.gain
+        counts = counts.astype(np.float32)
         mean_light = float(np.mean(counts, where=where, dtype=float)) - channel.background
         weights = self._place_weights(block, index)
         if self._overviews and isinstance(blur, NearBlur):
@@ -207,9 +205,8 @@ class Poisson(DeblurMethod):
             if clipped is not None:  # Clipped data have lost light, so their sum is no guide.
                 return 1.0
             if self._overviews:
-                return max(self._region_levels[index], 0) / self._overviews[index].level(
-                    scene[blur.frame], valid
-                )
+                level = self._overviews[index].level(scene[blur.frame], valid)
+                return max(self._region_levels[index], 0) / level
             return max(mean_light, 0) / float(np.mean(scene[blur.frame], where=where, dtype=float))
 
         def write_channel(scene: np.ndarray) -> np.ndarray:

@@ -97,11 +97,8 @@ def lens_for(psf: Any, space: Sequence[int], spacing: Sequence[float] | None) ->
 
     The result's voxel has only those axes of `space` that are longer than 1.
     """
-    if (
-        not isinstance(psf, str)
-        or not (formula := Formula.parse(psf))
-        or formula.name not in MICROSCOPE_KINDS
-    ):
+    formula = Formula.parse(psf) if isinstance(psf, str) else None
+    if formula is None or formula.name not in MICROSCOPE_KINDS:
         return None
     if len(formula.numbers) not in (2, 3) or not all(map(math.isfinite, formula.numbers)):
         raise ValueError(

@@ -116,9 +116,8 @@ def _centre_beads(psf: np.ndarray, notes: list[str]) -> np.ndarray:
     )
     middle = np.array(psf.shape) // 2
     if several_beads:
-        radii = np.minimum(
-            middle, [*middle[:-2], *[int(min(gaps.min() / 2, _MIN_BEAD_DISTANCE * width))] * min(psf.ndim, 2)]
-        )
+        reach = int(min(gaps.min() / 2, _MIN_BEAD_DISTANCE * width))
+        radii = np.minimum(middle, [*middle[:-2], *[reach] * min(psf.ndim, 2)])
         notes.append(Caveat(f"the PSF's file shows {len(centres)} beads, which are averaged"))
     elif (
         len(centres) == 1
@@ -150,9 +149,8 @@ def resample_psf(psf: np.ndarray, factors: Sequence[float]) -> np.ndarray:
             if factor > 1:  # Each new voxel gathers its share of the old ones.
                 shares = np.diff((edges[:, None] - np.arange(n) + 0.5).clip(0, 1), axis=0)
             else:
-                shares = factor * (1 - np.abs((edges[1:, None] + edges[:-1, None]) / 2 - np.arange(n))).clip(
-                    0
-                )
+                centres = (edges[1:, None] + edges[:-1, None]) / 2
+                shares = factor * (1 - np.abs(centres - np.arange(n))).clip(0)
             psf = np.moveaxis(np.tensordot(shares, psf, (1, axis)), 0, axis)
     return psf
 

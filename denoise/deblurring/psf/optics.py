@@ -82,14 +82,10 @@ class Optics:
         # Sum the light that a point sends through the pinhole: each ring of its image counts by the share of
         # it that lies within the pinhole.
         pinhole = self.resolution[1]
-        rings = (
-            np.arange(0.5, 4 * _SAMPLES_PER_AIRY_RADIUS * (radii.max() / pinhole + 1))
-            * pinhole
-            / (4 * _SAMPLES_PER_AIRY_RADIUS)
-        )
-        cosines = (radii[:, None] ** 2 + rings**2 - pinhole**2) / (
-            2 * rings * np.maximum(radii[:, None], 1e-9)
-        )
+        density = 4 * _SAMPLES_PER_AIRY_RADIUS
+        rings = np.arange(0.5, density * (radii.max() / pinhole + 1)) * pinhole / density
+        shifts = radii[:, None]
+        cosines = (shifts**2 + rings**2 - pinhole**2) / (2 * rings * np.maximum(shifts, 1e-9))
         passed = self.intensity(depths, rings) @ (rings * np.arccos(cosines.clip(-1, 1))).T
         return self.intensity(depths, radii, _STOKES_RATIO) * passed
 
@@ -116,13 +112,11 @@ class Optics:
             for half_width, count, size in zip(half_widths[-2:], counts, voxel[-2:])
         )
         distances = np.hypot(y[:, None], x)
-        radii = np.linspace(
-            0, distances.max(), min(int(4 * _SAMPLES_PER_AIRY_RADIUS * distances.max() / lateral), 4000) + 2
-        )
+        intervals = min(int(4 * _SAMPLES_PER_AIRY_RADIUS * distances.max() / lateral), 4000) + 1
+        radii = np.linspace(0, distances.max(), intervals + 1)
         planes = [np.interp(distances, radii, profile) for profile in self._profiles(depths, radii)]
-        octant = np.reshape(planes, (len(depths), -1, counts[0], half_widths[-1] + 1, counts[1])).mean(
-            axis=(2, 4)
-        )
+        samples = np.reshape(planes, (len(depths), -1, counts[0], half_widths[-1] + 1, counts[1]))
+        octant = samples.mean(axis=(2, 4))
         psf = np.pad(octant, [(n - 1, 0) for n in octant.shape], "reflect")
         return (psf if len(voxel) == 3 else psf[0]) / psf.sum()
 
