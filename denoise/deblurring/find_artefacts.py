@@ -11,10 +11,13 @@ _MIN_CLIPPED_COUNT = 4
 _MIN_CLIPPED_RATIO = 3  # over the number of samples one level lower
 
 _TAME_SPREADS = 2  # No value within this many times the spread of the commoner ones is wild.
-# Values that lie this many times further out than all the others are wild, if they form a spot too small to
-# be blurred light. Beyond the second ratio they are wild in any case, as they leave no digits for the rest.
+# Values that lie this many times further out than all the others are wild, if they form a spot that cannot be
+# blurred light: one that is too small, or has one value throughout. Beyond the second ratio they are wild in
+# any case, as they leave no digits for the rest.
 _WILD_RATIO, _EXTREME_RATIO = 10.0, 1e6
 _MAX_WILD_AREA = 0.5  # of the PSF's area, which is 1 over its peak
+# But lights that were blurred by FFT, without noise, stand about this far above the rounding around them.
+_ROUNDING_RATIOS = 1e12, 1e20
 _SPREAD_VALUES = 1 << 12  # ample for that spread
 _MIN_DISTINCT_FOR_SPREAD = 40
 
@@ -63,14 +66,12 @@ def wild_mask(
     if len(distinct) < 3:
         return None
     bottom, middle, top = (float(distinct[int(share * len(distinct))]) for share in (0.05, 0.5, 0.95))
-    spread, least_ratio = top - bottom, _WILD_RATIO
-    if len(distinct) < _MIN_DISTINCT_FOR_SPREAD:
-        # Faint counts say little of how bright a real light may be, so only extreme values stand out.
-        step = float(np.quantile(np.diff(distinct.astype(float)), 0.5, method="lower"))
-        spread, least_ratio = step * len(distinct), _EXTREME_RATIO
-    if extent < least_ratio * (tame := _TAME_SPREADS * spread):
+    # Faint counts say little of how bright a real light may be, so a small spot is not wild among them.
+    spread, is_faint = top - bottom, len(distinct) < _MIN_DISTINCT_FOR_SPREAD
+    if is_faint:
+        spread = float(np.quantile(np.diff(distinct.astype(float)), 0.5, method="lower")) * len(distinct)
+    if extent < _WILD_RATIO * (tame := _TAME_SPREADS * spread):
         return None
-    from scipy import ndimage
 
     distances = np.abs(data / 2 - middle / 2).max(axis=0)  # Halves cannot overflow.
     distances = distances if valid is None else np.where(valid, distances, 0)
@@ -79,12 +80,24 @@ def wild_mask(
     def beyond_gap(ratio: float) -> np.ndarray:
         return distances > ladder[:-1][ladder[1:] / ratio > ladder[:-1]].min(initial=ladder[-1])
 
-    wild = beyond_gap(_EXTREME_RATIO)
-    if (far := beyond_gap(least_ratio)).any():
-        spots = ndimage.label(far, np.ones((3,) * far.ndim))[0]
-        areas = np.bincount(spots.ravel())
-        wild |= far & ((areas > 1) & (areas * psf_peak < _MAX_WILD_AREA))[spots]
+    if not (far := beyond_gap(_WILD_RATIO)).any():
+        return None
+    area, is_flat = _spots(far, distances[far])
+    is_small, is_extreme = area * psf_peak < _MAX_WILD_AREA, beyond_gap(_EXTREME_RATIO)[far]
+    if psf_peak < 1 and _ROUNDING_RATIOS[0] < extent / tame < _ROUNDING_RATIOS[1]:
+        is_extreme &= is_small | is_flat
+    wild = np.zeros_like(far)
+    wild[far] = is_extreme | ((area > 1) & (is_flat | (is_small & (not is_faint))))
     return wild if wild.any() else None
+
+
+def _spots(mask: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return, for each pixel in `mask`, the area of its connected spot and whether its `values` are equal."""
+    from scipy import ndimage
+
+    labels = ndimage.label(mask, np.ones((3,) * mask.ndim))[0][mask]
+    _, first, spot, areas = np.unique(labels, return_index=True, return_inverse=True, return_counts=True)
+    return areas[spot], (np.bincount(spot, values != values[first][spot]) == 0)[spot]
 
 
 def restrict_valid(valid: np.ndarray | None, picture: np.ndarray | None) -> np.ndarray | None:

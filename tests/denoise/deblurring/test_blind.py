@@ -142,5 +142,5 @@ def test_an_estimate_ignores_declared_and_wild_fill_values():
     gap[20:30, 40:70] = True
     expected = estimate_psf(frame, mask=gap)
     labelled = xarray.DataArray(np.where(gap, -999, frame), dims=("y", "x"), attrs={"_FillValue": -999})
-    for image in labelled, np.where(gap, 1e30, frame):
+    for image in labelled, np.where(gap, 1e30, frame), np.where(gap, -9999, frame):
         np.testing.assert_allclose(estimate_psf(image), expected, atol=1e-6)

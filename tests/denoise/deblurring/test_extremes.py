@@ -5,7 +5,7 @@ from dataclasses import replace
 import dask.array as da
 import numpy as np
 import pytest
-from scipy import ndimage
+from scipy import ndimage, signal
 from skimage import data
 
 from denoise import deblur, estimate_noise
@@ -108,3 +108,20 @@ def test_a_fill_value_among_faint_counts_is_left_alone():
     np.testing.assert_allclose(
         deblur(filled, "gaussian:2"), np.where(filled > 1e29, filled, expected), atol=0.01
     )
+
+
+@pytest.mark.parametrize("is_faint", [False, True])
+@pytest.mark.parametrize("value", [-9999, 32767])
+def test_a_patch_of_a_fill_value_is_treated_as_if_masked(is_faint, value):
+    image = counted(cells(30) - 19 if is_faint else cells(200))[:48, :48].astype(np.int16)
+    image[10:20, 30:40] = value
+    expected = deblur(image, "gaussian:2", method="irls", mask=image == value)
+    assert np.abs(deblur(image, "gaussian:2", method="irls") * 1.0 - expected).max() <= 1
+
+
+def test_a_star_that_was_blurred_by_fft_without_noise_is_not_taken_as_wild():
+    scene = np.zeros((100, 100))
+    scene[40, 50] = 1000
+    psf = np.outer(*[signal.windows.gaussian(13, 1.5)] * 2)
+    image = signal.fftconvolve(scene, psf / psf.sum(), "valid")
+    assert deblur(image, psf, method="poisson")[34, 44] > 900
