@@ -27,11 +27,10 @@ from ..operators.base import Identity, Operator
 from ..operators.stencil import Gradient
 from ..penalties import TV, LeastSquares, Penalty, penalty_for
 from .dual import denoise_tv
-from .inner import NEARLY_COMPLETE_FRACTION, PRECONDITIONERS
+from .inner import PRECONDITIONERS
 from .lagged import Settings, regularise
-from .risk import choose_beta_by_risk
+from .risk import choose_beta
 from .rules import RULES
-from .spectrum import choose_beta_from_spectrum
 
 # Least squares has no weights to update, so one thorough inner solve is enough.
 _LS_INNER_STEPS = 500
@@ -335,12 +334,8 @@ def tikhonov(
         start = np.array(checked_real_array("x0", x0)[None], term.data.dtype, order="C")
         if start.shape[1:] != forward.input_shape or not np.isfinite(start).all():
             raise ValueError(f"x0 must be finite and of shape {forward.input_shape}")
-    has_holes = term.count <= NEARLY_COMPLETE_FRACTION * term.data.size
-    if beta is None and term.is_convolution and not term.is_identity and not has_holes and rule != "gcv":
-        spectral_choice = choose_beta_from_spectrum(term, settings.gradient.scales, sigma)
-        beta, sigma = None if rule else spectral_choice.beta(penalty), spectral_choice.sigma
     if beta is None:
-        beta, sigma, warning = choose_beta_by_risk(term, penalty, settings, sigma, rule)
+        beta, sigma, warning = choose_beta(term, penalty, settings, sigma, rule)
         if warning:
             warnings.warn(warning, stacklevel=2)
 

@@ -19,8 +19,10 @@ from ..noise_level import white_noise_along_lines, white_noise_level
 from ..operators import Identity
 from ..penalties import Huber, LeastSquares, Penalty, Tukey
 from ..sure import random_signs
+from .inner import NEARLY_COMPLETE_FRACTION
 from .lagged import TUKEY_RATIO, Settings, regularise
 from .rules import Trial, choose, refined_minimum
+from .spectrum import choose_beta_from_spectrum
 
 # The size of the probe relative to the noise: large beside the solver's error, yet small enough to act
 # linearly.
@@ -191,17 +193,34 @@ def _unit_mass(term: Fidelity, settings: Settings) -> float:
     return (mass or 1.0) / settings.gradient.scales.max()
 
 
-def choose_beta_by_risk(
-    term: Fidelity, penalty: Penalty, settings: Settings, sigma: float | None, rule: str | None = None
+def choose_beta(
+    term: Fidelity, penalty: Penalty, settings: Settings, sigma: float | None, rule: str | None
 ) -> tuple[float, float, str]:
     """Return the β that `rule` chooses, the noise level σ of a datum of weight 1, and any warning."""
     if rule == "gcv" and sigma is not None:  # The point of this rule is that a wrong σ cannot mislead it.
-        beta, _, warning = choose_beta_by_risk(term, penalty, settings, None, rule)
+        beta, _, warning = choose_beta(term, penalty, settings, None, rule)
         return beta, sigma, warning
-    # Tukey's result is discontinuous in the data, which spoils the estimate, so scale Huber's β instead.
-    if isinstance(penalty, Tukey):
-        beta, sigma, warning = choose_beta_by_risk(term, Huber(), settings, sigma, rule)
-        return beta * TUKEY_RATIO, sigma, warning
+    # Tukey's result is discontinuous in the data, which spoils the trials, so they use Huber's penalty.
+    tried, factor = (Huber(), TUKEY_RATIO) if isinstance(penalty, Tukey) else (penalty, 1)
+    spectral_beta, has_holes = None, term.count <= NEARLY_COMPLETE_FRACTION * term.data.size
+    if term.is_convolution and not term.is_identity and not has_holes:
+        choice = choose_beta_from_spectrum(term, settings.gradient.scales, sigma)
+        if rule is None:
+            return choice.beta(penalty), choice.sigma, ""
+        spectral_beta, sigma = choice.beta(penalty) / factor, None if rule == "gcv" else choice.sigma
+    beta, sigma, warning = _choose_by_risk(term, tried, settings, sigma, rule, spectral_beta)
+    return beta * factor, sigma, warning
+
+
+def _choose_by_risk(
+    term: Fidelity,
+    penalty: Penalty,
+    settings: Settings,
+    sigma: float | None,
+    rule: str | None,
+    spectral_beta: float | None,
+) -> tuple[float, float, str]:
+    """Do the work of `choose_beta` by trial solves. `spectral_beta` is the default β, for a blur."""
     term = _shorten_long_signal(term)
     weights = np.ones_like(term.data[:1]) if term.weights is None else term.weights
     present = weights > 0
@@ -230,6 +249,7 @@ def choose_beta_by_risk(
     if term.is_identity and rule is None:  # Nothing is hidden from the risk, so its minimum needs no guard.
         position, warning = find_minimum_index(lambda index: grid(index).risk), ""
     else:
-        position, warning = choose(grid, rule, term.count * noise_level**2)
+        default = None if spectral_beta is None else math.log(spectral_beta / grid.first_beta, grid.ratio)
+        position, warning = choose(grid, rule, term.count * noise_level**2, default)
     sigma = grid.implied_sigma(position) if sigma is None else sigma
     return grid.first_beta * grid.ratio**position, sigma, warning

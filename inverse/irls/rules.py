@@ -23,6 +23,7 @@ _SECANT_STEPS = 3
 _CHANCE_RISK = 15  # A risk this far below another may still be chance.
 _DOUBTFUL_RISK = 5  # If the chosen β forgoes this much, the data may well hold more detail.
 _LARGE_CHANGE = 0.04  # of the solution's size, which makes the difference between two β worth a warning
+_HARMLESS_STEPS = 2  # On made-up blurs, a β so many grid points below the default did about as well.
 
 _DOUBTFUL = "the data hint at detail that this beta smooths away; compare the result with a smaller one"
 _UNSAFE = "the beta of this rule may be fitting noise; compare the result with that of the default rule"
@@ -89,8 +90,12 @@ def _at_misfit(trials: Trials, goal: float, lowest: int) -> float | None:
     return position
 
 
-def choose(trials: Trials, rule: str | None, noise_energy: float) -> Choice:
-    """Apply a rule, or the default if it is None. `noise_energy` is the discrepancy principle's goal."""
+def choose(trials: Trials, rule: str | None, noise_energy: float, default: float | None) -> Choice:
+    """Apply a rule, or the default if it is None.
+
+    `noise_energy` is the discrepancy principle's goal. `default` is the position of the default β, if that
+    comes from a blur's spectrum and not from the trials.
+    """
     best, highest = _explore(trials)
     stable = min(range(best, highest + 1), key=lambda index: norm(trials(index + 1).x - trials(index).x))
     safe = _least_risk(trials, best) if highest == best else min(stable + 0.5, highest)
@@ -106,4 +111,8 @@ def choose(trials: Trials, rule: str | None, noise_energy: float) -> Choice:
     )
     if position is None:
         return Choice(safe, _UNREACHABLE)
-    return Choice(position, _UNSAFE if position < safe and is_far(round(position)) else "")
+    if default is None:
+        is_unsafe = position < safe and is_far(round(position))
+    else:
+        is_unsafe = position < default - _HARMLESS_STEPS
+    return Choice(position, _UNSAFE if is_unsafe else "")

@@ -5,7 +5,9 @@ import warnings
 import numpy as np
 import pytest
 from ill_posed import PROBLEMS, phillips, shaw, with_noise
+from scipy import ndimage
 from scipy.sparse.linalg import LinearOperator
+from skimage.data import camera
 
 from inverse import tikhonov
 from inverse.operators import Blur, Fourier, Operator, Radon
@@ -81,6 +83,19 @@ def test_a_named_rule_warns_where_it_fits_noise():
         warned for result, warned in runs if np.linalg.norm(result.x - truth) > 0.5 * np.linalg.norm(truth)
     ]
     assert ruined and all(ruined)
+
+
+@pytest.mark.parametrize(("rule", "is_misled"), [("gcv", False), ("sure", False), ("gcv", True)])
+def test_on_a_blur_a_named_rule_warns_only_if_it_is_worse_than_the_default(rule, is_misled):
+    psf, truth = np.exp(-(np.arange(-8, 9) ** 2) / 18), camera()[200, 100:300] * 1.0
+    blur, noise = Blur(psf / psf.sum(), 184), np.random.default_rng(1).normal(0, 0.03 * truth.std(), 184)
+    blurred = blur @ truth + (ndimage.gaussian_filter(8 * noise, 1.5) if is_misled else noise)
+    sigma = 0.03 * truth.std()
+    (named, warned), (default, _) = (
+        solved(blurred, operator=blur, rule=r, sigma=sigma) for r in (rule, None)
+    )
+    errors = [np.linalg.norm((result.x - truth)[blur.frame]) for result in (named, default)]
+    assert warned == is_misled == (errors[0] > 1.3 * errors[1])
 
 
 def test_the_choice_costs_few_solves(cameraman):
