@@ -173,8 +173,9 @@ def _full_summary(prog: str, job: Job, record: dict[str, Any]) -> str:
             rows.append(("noise", f"{run.label}: {found}" if run.label else str(found)))
     if "hot_pixels" in record:
         rows.append(("repair", _repairs_text(record) + "; --no-hot-pixels keeps them" * (prog == "denoise")))
+    was_left_alone = not (record["iterations"] or record["misfit"])
     if len(runs) == 1 and (psf := runs[0].report.psf) is not None:
-        rows.append(("PSF", " x ".join(map(str, psf.shape))))
+        rows.append(("PSF", " x ".join(map(str, psf.shape)) + ", not used" * was_left_alone))
     chosen = "".join(f", {name} {record[name]:.3g}" for name in ("gamma", "beta") if name in record)
     steps = "up to " * (len({run.report.iterations for run in runs}) > 1) + _steps_text(record)
     rows.append(("method", f"{record['method']}, {record['step']}{chosen}: {steps} ({record['reason']})"))

@@ -182,10 +182,5 @@ def estimate_blur(image: Field | ChunkedImage, sample: Sample, *, allow_blank: b
     return EstimatedBlur(psf, factor, (_DOUBTFUL_ESTIMATE,) * (verdict == Verdict.DOUBTFUL))
 
 
-def estimate_psf_and_strength(image: Field | ChunkedImage, sample: Sample) -> tuple[EstimatedKernel, float]:
-    """Return `estimate_blur` without its notes, for a preview."""
-    return estimate_blur(image, sample)[:2]
-
-
 def _no_blur(sample: Sample) -> EstimatedKernel:
     return EstimatedKernel(np.ones((1,) * len(sample.unsqueezed_shape)))

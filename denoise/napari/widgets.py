@@ -1,5 +1,6 @@
 """The Denoise and Deblur widgets: their own settings, and the calls that those stand for."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from ..arrays.axes import SPACE
 from ..arrays.boxes import Box, bayer_box
 from ..deblurring.api import deblur
 from ..deblurring.psf.measured import VOXEL_SIZE_TOLERANCE
-from ..deblurring.restorer import estimate_psf_and_strength
+from ..deblurring.restorer import estimate_blur
 from ..engine.part import Part
 from ..noise import NoiseModel
 from ..noise.level import cropped
@@ -190,19 +191,20 @@ class DeblurWidget(Panel):
         blind, strength = "psf" not in options, options.get("strength", 1.0)
 
         def measure(part: Any) -> dict[str, Any]:
-            psf, factor = (
-                estimate_psf_and_strength(*Part(part, channel_axis=-1).check_and_sample())
+            psf, factor, notes = (
+                estimate_blur(*Part(part, channel_axis=-1).check_and_sample())
                 if blind
-                else (value_of(options["psf"]), 1.0)
+                else (value_of(options["psf"]), 1.0, ())
             )
-            return {"sigma": _noise_of(part), "psf": psf, "factor": factor}
+            return {"sigma": _noise_of(part), "psf": psf, "factor": factor, "notes": notes}
 
         def restore(
             data: np.ndarray, box: Box, found: dict[str, Any], **more: Any
         ) -> tuple[np.ndarray, Report]:
             noise = _noise_in_window(found["sigma"], box, axes)
             given = {"sigma": noise, "psf": found["psf"], "strength": strength * found["factor"]}
-            return deblur(data, full_output=True, **options | given | more)
+            result, report = deblur(data, full_output=True, **options | given | more)
+            return result, replace(report, notes=(*found["notes"], *report.notes))
 
         return Preview(repr(options.get("psf")), measure, restore, {"penalty": "ls"}, _PSF_MARGIN)
 

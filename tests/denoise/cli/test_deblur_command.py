@@ -95,7 +95,9 @@ def test_without_a_psf_it_is_estimated_saved_and_drawn(command, cameraman):
     Image.fromarray(np.random.default_rng(0).normal(shaken, 1).clip(0, 255).astype("u1")).save(
         "a.jpg", quality=92
     )
-    assert "PSF " in command("deblur a.jpg --save-psf k.npy --plot run.png").out
+    summary = command("deblur a.jpg --save-psf k.npy --plot run.png").out
+    assert "PSF " in summary and "not used" not in summary
+    assert "not used" in command("deblur a.jpg --psf k.npy --strength 0").out
     assert np.allclose(np.load("k.npy"), estimate_psf(np.asarray(Image.open("a.jpg"))), atol=1e-4)
     command("deblur a.jpg --psf k.npy --save-psf k.png")
     assert np.asarray(Image.open("k.png")).max() == 65535 and Path("run.png").exists()
