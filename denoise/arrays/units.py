@@ -55,8 +55,9 @@ class Units:
 
     @cached_property
     def unmixing(self) -> np.ndarray:
-        inverse, square = np.zeros(self.mixing.shape[::-1]), self.mixing[:, self.used]
-        inverse[self.used] = np.linalg.inv(square) if self.mixing.size > 1 else 1 / square
+        inverse, matrix = np.zeros(self.mixing.shape[::-1]), self.mixing[:, self.used]
+        invert = np.linalg.inv if len(matrix) == self.used.sum() else np.linalg.pinv
+        inverse[self.used] = invert(matrix) if self.mixing.size > 1 else 1 / matrix
         return inverse
 
     @property

@@ -61,8 +61,16 @@ def wild_mask(
     Such values mark missing data, or are faults. `extent` is the range of the `valid` data. Lone pixels that
     are not extreme are left to the repair of hot pixels.
     """
-    picks = np.unravel_index(np.linspace(0, data.size - 1, _SPREAD_VALUES, dtype=int), data.shape)
-    distinct = np.unique(data[picks] if valid is None else data[picks][valid[picks[1:]]])
+    # Each channel is judged alone, because one may lie far from the others as a whole.
+    masks = [mask for channel in data if (mask := _wild_in(channel, valid, extent, psf_peak)) is not None]
+    return np.logical_or.reduce(masks) if masks else None
+
+
+def _wild_in(
+    channel: np.ndarray, valid: np.ndarray | None, extent: float, psf_peak: float
+) -> np.ndarray | None:
+    picks = np.unravel_index(np.linspace(0, channel.size - 1, _SPREAD_VALUES, dtype=int), channel.shape)
+    distinct = np.unique(channel[picks] if valid is None else channel[picks][valid[picks]])
     if len(distinct) < 3:
         return None
     bottom, middle, top = (float(distinct[int(share * len(distinct))]) for share in (0.05, 0.5, 0.95))
@@ -73,7 +81,7 @@ def wild_mask(
     if extent < _WILD_RATIO * (tame := _TAME_SPREADS * spread):
         return None
 
-    distances = np.abs(data / 2 - middle / 2).max(axis=0)  # Halves cannot overflow.
+    distances = np.abs(channel / 2 - middle / 2)  # Halves cannot overflow.
     distances = distances if valid is None else np.where(valid, distances, 0)
     ladder = np.append(tame / 2, np.unique(distances[distances > tame / 2]))
 

@@ -151,7 +151,11 @@ class CameraSource(Source):
         return np.where(colours == _SECOND_GREEN, 1, colours)
 
     def _interpolated(self) -> Pixels:
-        """Fill in each pixel's two other colours from its neighbours. Its own colour keeps its value."""
+        """Fill in each pixel's two other colours from its neighbours. Its own colour keeps its value.
+
+        Interpolating the colours themselves would leave false colour along edges, which passes for noise.
+        Their differences from green are far smoother, so the second round interpolates those.
+        """
         from scipy.ndimage import correlate1d
 
         def smoothed(values: Pixels) -> Pixels:
@@ -159,12 +163,16 @@ class CameraSource(Source):
                 values = correlate1d(values, _X_TRANS_KERNEL, axis, np.float32, "constant")
             return values
 
-        picture, colours = np.empty(self.headers[0].shape, self._mosaic.dtype), self._colours()
-        for colour in range(3):
-            own = colours == colour
-            mean = smoothed(own * self._mosaic) / smoothed(own.view(np.uint8))
-            picture[..., colour] = np.where(own, self._mosaic, np.rint(mean))
-        return picture
+        mosaic, colours = self._mosaic.astype(np.float32), self._colours()
+        picture, green = np.empty((3, *mosaic.shape), np.float32), np.float32(0)
+        for _ in range(2):
+            for colour, plane in enumerate(picture):
+                own = colours == colour
+                plane[...] = smoothed(own * (mosaic - green)) / smoothed(own.view(np.uint8))
+            picture += mosaic - np.choose(colours, picture)
+            green = picture[1].copy()
+        np.rint(picture.clip(0, np.iinfo(self._mosaic.dtype).max, out=picture), out=picture)
+        return np.moveaxis(picture, 0, -1).astype(self._mosaic.dtype, order="C")
 
     def _store(self, restored: Pixels) -> None:
         """Put the restored values back into LibRaw's mosaic."""

@@ -37,6 +37,7 @@ class Learned(Method):
             sample, noise, strengths, may_keep_flux=options.keep_flux is not False
         )
         self.halo, self.grid, self.is_field_of_points = setup.halo, setup.grid, setup.is_field_of_points
+        self.copies *= len(setup.units.mixing) // len(noise.mixing)  # The colour network may run twice.
         notes = (points.NOTE,) if setup.keeps_flux else ()
         self.outcome = Outcome(setup.stage_count, Reason.NOISE_LEVEL, notes=notes)
         self.total_steps = setup.stage_count

@@ -65,9 +65,6 @@ class NetworkSetup:
         mixing = noise.mixing
         if is_colour:  # That network has different filters for brightness and colour, so its axes are fixed.
             mixing = OPPONENT_COLOURS @ np.eye(mixing.shape[1])[mixing.any(axis=0)] / noise.sigma
-        # Subtracting a small offset would gain no precision, and cost a pass over the image.
-        is_far_from_zero = abs(sample.median) * np.abs(mixing).max() > _MAX_OFFSET
-        self.units = Units(mixing, sample.median if is_far_from_zero else 0.0)
         spectra = spectra_in_colours(mixing, noise.mixing, noise.spectra).transpose(
             0, *np.add(self.axis_order, 1)
         )
@@ -76,9 +73,19 @@ class NetworkSetup:
             spectra *= margin_for(noise.spectra)
         # A strength above 1 raises the variance that the network is told of. Lowering that variance would
         # make it take all the noise for detail at once, so below 1 a fraction of the full change is made.
-        spectra = (spectra + _MIN_RELATIVE_POWER * spectra.mean()) * strengths.clip(1, _MAX_STRENGTH)[:, None]
-        self.change_to_image = self.units.unmixing * strengths.clip(max=1)
-        self.spectra = [spectra] if is_colour else list(spectra[:, None])
+        factors, fractions = strengths.clip(1, _MAX_STRENGTH)[:, None], strengths.clip(max=1)
+        spectra = spectra + _MIN_RELATIVE_POWER * spectra.mean()
+        self.spectra = [spectra * factors] if is_colour else list((spectra * factors)[:, None])
+        if is_colour and factors[1] > factors[0]:
+            # A network that finds less colour noise than it is told of also leaves more noise in the
+            # brightness. So the brightness is taken from a second run, on a copy. `unmixing` then averages
+            # the two copies, which the factor of 2 undoes.
+            self.spectra.append(spectra * factors[0])
+            mixing, fractions = np.tile(mixing, (2, 1)), 2 * np.tile(fractions, 2) * [0, 1, 1, 1, 0, 0]
+        # Subtracting a small offset would gain no precision, and cost a pass over the image.
+        is_far_from_zero = abs(sample.median) * np.abs(mixing).max() > _MAX_OFFSET
+        self.units = Units(mixing, sample.median if is_far_from_zero else 0.0)
+        self.change_to_image = self.units.unmixing * fractions
 
         self.use_kernels = worth_compiling(_RELATIVE_COST * len(self.spectra) * math.prod(sample.shape))
         with np.errstate(over="ignore", invalid="ignore"):

@@ -114,6 +114,13 @@ def test_the_public_sample_develops_as_before_and_keeps_its_exif(command, shared
 
 
 @pytest.mark.parametrize("pattern", [BAYER, X_TRANS])
+def test_the_edges_in_a_mosaic_with_little_noise_are_not_taken_for_noise(command, pattern):
+    raw_file("a.dng", noisy := np.random.default_rng(0).poisson(light(pattern)).astype("u2"), pattern, DNG)
+    command("denoise a.dng -o b.dng")
+    assert np.std(tifffile.imread("b.dng") - light(pattern)) < np.std(noisy - light(pattern))
+
+
+@pytest.mark.parametrize("pattern", [BAYER, X_TRANS])
 def test_the_mosaic_in_a_dng_is_denoised(command, pattern):
     raw_file("a.dng", noisy := counts(pattern), pattern, [*DNG, (51041, "d", 2, (1e-3, 1e-6))])
     assert "the noise profile" in command("denoise a.dng --format dng").err

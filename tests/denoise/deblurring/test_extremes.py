@@ -119,6 +119,14 @@ def test_a_patch_of_a_fill_value_is_treated_as_if_masked(is_faint, value):
     assert np.abs(deblur(image, "gaussian:2", method="irls") * 1.0 - expected).max() <= 1
 
 
+@pytest.mark.parametrize("offset", [0, 1e4])
+def test_a_channel_that_lies_far_from_the_others_is_not_taken_as_wild(offset):
+    truth = cells(200)[:64, :64]
+    other = np.full(truth.shape, 3e4) if not offset else counted(truth) + offset
+    image = np.dstack([counted(truth), counted(truth), other]).astype(np.float32)
+    assert gain(image[..., 0], deblur(image, "gaussian:2")[..., 0], truth) > 0.5
+
+
 def test_a_star_that_was_blurred_by_fft_without_noise_is_not_taken_as_wild():
     scene = np.zeros((100, 100))
     scene[40, 50] = 1000
