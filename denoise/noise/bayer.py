@@ -11,8 +11,8 @@ _MIN_SIDE = 32
 _TESTED_PATCHES = 64
 _MIN_PATTERNED_FRACTION = 0.25  # of those patches
 # A patch shows a pattern if that has this many times the power of the neighbouring frequencies. Noise does
-# so in one patch of 120.
-_PEAK_RATIO = 12
+# so in one patch of 45.
+_PEAK_RATIO = 8
 # A checkerboard that is weaker than this many times a given sigma is the noise that the user means.
 _MIN_CHECKERBOARD_SIGMAS = 1.5
 
@@ -20,9 +20,10 @@ _MIN_CHECKERBOARD_SIGMAS = 1.5
 _ROWS, _COLUMNS = (-1.0) ** np.indices((8, 8)).reshape(2, 1, 64)
 _PATTERNS = np.array([_ROWS, _COLUMNS, _ROWS * _COLUMNS])
 _NEIGHBOURING_FREQUENCIES = [8 * row + column for row in range(3) for column in range(3)][1:]
-# Hatching with a period of four has a harmonic that alternates, with up to this many times its own power.
-_PERIOD_FOUR_FREQUENCIES = np.add([0, *_NEIGHBOURING_FREQUENCIES], 27)
-_HATCHING_RATIO = 36
+# Hatching along the diagonals with a period of four has harmonics that alternate. Their amplitude is at most
+# 1.5 times the sum of these two waves', and noise needs some room beyond that.
+_DIAGONAL_WAVES = 1j ** ([[1, 1], [1, -1]] @ np.indices((8, 8)).reshape(2, 64)) / 8
+_HATCHING_RATIO = 1.8
 
 
 def split_if_bayer(sample: Sample, sigma: float | NoiseModel | None = None) -> Sample:
@@ -55,7 +56,7 @@ def _is_mosaic(sample: Sample, sigma: float) -> bool:
     power = cosine_transform(patches * _PATTERNS, (8, 8)) ** 2
     threshold = np.maximum(
         _PEAK_RATIO * power[..., _NEIGHBOURING_FREQUENCIES].mean(axis=-1),
-        _HATCHING_RATIO * power[..., _PERIOD_FOUR_FREQUENCIES].mean(axis=-1),
+        (_HATCHING_RATIO * np.abs(_DIAGONAL_WAVES @ patches.T).sum(axis=0)) ** 2,
     )
     rows, columns, checkerboard = power[..., 0] > threshold + 1e-6
     patterned = np.count_nonzero((rows & columns) | (checkerboard & above_noise))

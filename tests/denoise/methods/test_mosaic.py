@@ -38,6 +38,13 @@ def test_a_large_grey_scene_and_a_given_sigma_or_model():
     assert "Bayer" in denoise(colourful, sigma=20, full_output=True)[1].notes[0]
 
 
+@pytest.mark.filterwarnings("ignore:fine detail")
+def test_a_busy_scene_with_little_noise_is_recognised():
+    clean = mosaic(np.dstack([data.grass()[:256, :256]] * 3), (7, 9, 7))
+    report = denoise(np.random.default_rng(0).normal(clean, 20), full_output=True)[1]
+    assert any("Bayer" in note for note in report.notes)
+
+
 def test_a_masked_pixel_leaves_its_neighbours_in():
     clean = mosaic(np.full((96, 96, 3), 100))
     noisy = np.random.default_rng(0).normal(clean, 30)
