@@ -61,10 +61,13 @@ def test_gains_in_a_picture_that_is_read_in_pieces_and_has_black_columns():
     assert errors[0] < 0.7 * errors[1]
 
 
-def test_a_volume_with_other_stripes_in_every_slice():
-    truth = np.stack([SMOOTH[:96, :96]] * 6)
+# On a smooth scene the trained network removes stripes by itself, so it is no baseline there.
+@pytest.mark.parametrize(("scene", "method"), [(CAMERA, "learned"), (SMOOTH, "diffusion")])
+def test_a_volume_with_other_stripes_in_every_slice(scene, method):
+    truth = np.stack([scene[:96, :96]] * 6)
     striped = noisy(truth) + lines((6, 96, 1), 6)
-    assert rms(denoise(striped) - truth) < rms(denoise(striped, stripes=False) - truth)
+    errors = [rms(denoise(striped, method=method, stripes=way) - truth) for way in (None, False)]
+    assert errors[0] < 0.95 * errors[1]
 
 
 def test_units_and_offset_do_not_matter():
@@ -137,7 +140,10 @@ def test_doubtful_stripes_get_a_suggestion_that_works(stripes):
     kept, report = denoise(image, full_output=True)
     assert any("stripes=True" in note for note in report.notes)
     assert np.array_equal(denoise(image, **report.options), kept)
-    assert rms(denoise(image, stripes=True) - SMOOTH) < 0.7 * rms(kept - SMOOTH)
+    assert rms(denoise(image, stripes=True) - SMOOTH) < rms(kept - SMOOTH)
+    # The trained network removes a good part of the stripes by itself, and diffusion does not.
+    errors = [rms(denoise(image, method="diffusion", stripes=way) - SMOOTH) for way in (True, None)]
+    assert errors[0] < 0.7 * errors[1]
 
 
 @pytest.mark.filterwarnings("ignore:fine detail")
