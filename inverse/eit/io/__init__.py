@@ -1,7 +1,9 @@
 """Reads surveys from a file of any supported kind."""
 
 import os
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from numbers import Integral
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -286,9 +288,15 @@ def read_series(
     }
     options = {name: value for name, value in options.items() if value is not None}
 
+    paths = [path] if isinstance(path, str | os.PathLike) else list(path)
+    if not paths:
+        raise SurveyError("path: expected at least one file")
+    is_one_file = len(paths) == 1 and not Path(paths[0]).is_dir()
+
     def read(file: _Path) -> list[Survey]:
         try:
-            surveys = _parse(Path(file).read_bytes(), geometry, options)
+            with nullcontext() if is_one_file else _naming_warnings(Path(file).name):
+                surveys = _parse(Path(file).read_bytes(), geometry, options)
             if electrode_width is not None or boundary is not None:
                 surveys = [with_rim(survey, electrode_width, options.get("boundary")) for survey in surveys]
         except SurveyError as error:
@@ -297,15 +305,21 @@ def read_series(
             survey.file_options = {**survey.file_options, "file": os.fspath(file)}
         return surveys
 
-    paths = [path] if isinstance(path, str | os.PathLike) else list(path)
-    if not paths:
-        raise SurveyError("path: expected at least one file")
     others = [Path(file) for file in (electrodes, boundary) if isinstance(file, str | os.PathLike)]
     return [
         survey
         for entry in paths
         for survey in (read_folder(Path(entry), read, others) if Path(entry).is_dir() else read(entry))
     ]
+
+
+@contextmanager
+def _naming_warnings(name: str) -> Iterator[None]:
+    """Put `name` before each warning that is given within the block."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        yield
+    for warning in caught:
+        warnings.warn(f"{name}: {warning.message}", warning.category, stacklevel=3)
 
 
 def _checked_skip(skip: Any) -> Skip:

@@ -43,6 +43,7 @@ _VALUE_COLUMNS = {
     "err": (r"(r|res|rel(ative)?)?err(or)?", "share"),
 }
 _SAME_SPACING_RATIO = 1.02  # the readings' geometric factors must imply one spacing to within this
+_MAX_FOOTER_NUMBERS = 2  # A reading has at least three electrodes and a value.
 _ALL_UNITS = {unit for units in UNITS.values() for unit in units}
 _NUMBER_AND_UNIT = re.compile(r"^(.*\d)\s*(\D*)$")
 
@@ -160,6 +161,7 @@ def parse_table(content: bytes, geometry: str | None, electrodes: ElectrodePosit
 def _read_table(content: bytes) -> tuple[Row, list[_Heading], list[Row]]:
     """Return the header's row, its headings with their units wherever those stand, and the readings' rows."""
     header, body, separator = table_from_line(content, _header_line(content) or 1)
+    body = _without_footer(body)
     headings = [_take_unit_from_cells(heading, body) for heading in _split_header(header)]
     if body and not any(map(is_number, body[0].cells)):  # a second line of the header, with the units
         units = [cell.strip("()[]") for cell in body.pop(0).cells]
@@ -173,6 +175,18 @@ def _read_table(content: bytes) -> tuple[Row, list[_Heading], list[Row]]:
                 f"{len(row.cells)} values under {len(headings)} headings; separate them with commas or tabs"
             )
     return header, headings, body
+
+
+def _without_footer(body: list[Row]) -> list[Row]:
+    """Drop closing remarks, such as "End of survey", unless the readings start with words too."""
+    end = len(body)
+    while end and body[end - 1].text[0].isalpha() and not body[0].text[0].isalpha():
+        end -= 1
+    return (
+        body
+        if any(sum(map(is_number, row.cells)) > _MAX_FOOTER_NUMBERS for row in body[end:])
+        else body[:end]
+    )
 
 
 def _take_unit_from_cells(heading: _Heading, body: list[Row]) -> _Heading:

@@ -194,6 +194,28 @@ def test_values_can_be_changed_copied_and_pickled(read):
         assert_uniform(twin)
 
 
+@pytest.mark.parametrize("footer", ["End of survey", "Total: 120 readings\nOperator,Field team", "END,,,,"])
+@pytest.mark.parametrize("separator", [",", " "])
+def test_remarks_below_a_table_are_ignored(tmp_path, footer, separator):
+    content = text("a,b,m,n,r", ROWS, R).rstrip() + f"\n{footer}\n"
+    (tmp_path / "line.csv").write_text(content.replace(",", separator))
+    (tmp_path / "plain.csv").write_text(text("a,b,m,n,r", ROWS, R))
+    found, plain = (read_survey(tmp_path / name, electrodes=LINE) for name in ("line.csv", "plain.csv"))
+    np.testing.assert_array_equal(found.values, plain.values)
+
+
+def test_a_damaged_last_reading_is_no_remark(tmp_path):
+    (tmp_path / "line.csv").write_text(text("a,b,m,n,r", ROWS, R).rstrip() + "\nx,2,3,4,1.5\n")
+    with pytest.raises(SurveyError, match="line"):
+        read_survey(tmp_path / "line.csv", electrodes=LINE)
+
+
+def test_among_several_files_a_warning_names_its_own(tmp_path):
+    (tmp_path / "dry.csv").write_text(text("a,b,m,n,r", ROWS, R))
+    with pytest.warns(UserWarning, match="^dry.csv: "):
+        read_series(tmp_path)
+
+
 def test_a_folder_is_a_series_in_natural_order(tmp_path):
     for day in (10, 2, 1):
         (tmp_path / f"day{day}.csv").write_text(text("a,b,m,n,r", ROWS, day * R))
