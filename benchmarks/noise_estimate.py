@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import tifffile
 from common import main, psnr, read, table
-from noises import KINDS, ONLY_FOR_PICTURES, pairs
+from noises import COARSE_KINDS, KINDS, ONLY_FOR_PICTURES, pairs
 from PIL import Image
 from scipy import fft, ndimage
 
@@ -63,6 +63,14 @@ def colour(data):
     kinds_table([np.moveaxis(read(path), 2, 0).astype("f4") for path in sorted(data.glob("bsd/*.png"))])
 
 
+def coarse(data):
+    """Kinds of noise that look much like a scene. The grain is on colour pictures, and the others on grey."""
+    paths, (*in_grey, in_colour) = sorted(data.glob("bsd/*.png")), COARSE_KINDS
+    kinds_table([np.asarray(Image.open(path).convert("L"), "f4")[None] for path in paths], in_grey)
+    print()
+    kinds_table([np.moveaxis(read(path), 2, 0).astype("f4") for path in paths], [in_colour])
+
+
 def volume(data):
     head = tifffile.imread(data / "volumes/ch2.tif").astype("f4")
     parts = [head[None, 50:114, 40:120, 50:130], head[None, 70:134, 100:180, 50:130]]
@@ -83,4 +91,4 @@ def tomography(data):
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "fine detail")
-    main(__doc__, grey, colour, volume, tomography)
+    main(__doc__, grey, colour, coarse, volume, tomography)

@@ -59,6 +59,28 @@ def _enlarged(rng, clean):
     return [np.array([ndimage.zoom(channel, 2) for channel in a]) for a in (small, rng.normal(small, 15))]
 
 
+def _repeated(rng, clean):
+    small = _blurred(clean, 1)[:, :288:3, :288:3]
+    return [a.repeat(3, 1).repeat(3, 2) for a in (small, rng.normal(small, 15))]
+
+
+def _zoomed(rng, clean):
+    small = _blurred(clean, 1.5)[:, :320:4, :320:4]
+    return [ndimage.zoom(a, (1, 4, 4)) for a in (small, rng.normal(small, 15))]
+
+
+def _speckle(rng, shape, widths):
+    """The power of a blurred complex field, with a mean of 1."""
+    fields = ndimage.gaussian_filter(rng.standard_normal((2, *shape)), widths, axes=(-2, -1))
+    return np.square(fields).mean(axis=0) / fields.var()
+
+
+def _ultrasound(rng, clean):
+    """The picture is a level of 0 to 40 dB. The speckle is wider across the beam than along it."""
+    clean, noise = _blurred(clean, 1), 255 / 40 * 10 * np.log10(_speckle(rng, clean.shape, (0.7, 1.8)))
+    return clean, clean + noise - noise.mean()
+
+
 def _compressed(rng, clean):
     pixels, file = rng.normal(clean, 12).clip(0, 255).round().astype("u1"), io.BytesIO()
     Image.fromarray(np.moveaxis(pixels, 0, 2).squeeze()).save(file, "JPEG", quality=75)
@@ -83,9 +105,23 @@ KINDS = {
     "speckle": lambda rng, clean: (clean, clean * rng.gamma(12, 1 / 12, clean.shape)),
 }
 ONLY_FOR_PICTURES = {"rotated", "JPEG 75"}
+COARSE_KINDS = {
+    "coarse speckle": lambda rng, clean: (clean, clean * _speckle(rng, clean.shape, 1)),
+    "ultrasound": _ultrasound,
+    "pixels repeated 3 times": _repeated,
+    "enlarged 4 times": _zoomed,
+    "median-filtered": lambda rng, clean: [
+        ndimage.median_filter(a, (1, 3, 3)) for a in (clean, rng.normal(clean, 25))
+    ],
+    "grain without colour": lambda rng, clean: (
+        clean,
+        clean + _blurred(rng.normal(0, 25, clean[:1].shape), 0.6),
+    ),
+}
 
 
 def pairs(kind, pictures):
     """The truth and the noisy array for each picture, which has a seed of its own."""
-    drawn = (KINDS[kind](np.random.default_rng(seed), clean) for seed, clean in enumerate(pictures))
+    add = (KINDS | COARSE_KINDS)[kind]
+    drawn = (add(np.random.default_rng(seed), clean) for seed, clean in enumerate(pictures))
     return [[np.asarray(array, "f4") for array in pair] for pair in drawn]
