@@ -47,8 +47,8 @@ _SHOTS_IN_USE = 128  # Patches come from so many shots at a time, and the oldest
 # more weight, which suits photographs with white noise. Other noise leaves its error in the blank ones.
 _BUSY_ERROR_FLOOR = 0.1
 _BLANK_ERROR_FLOOR = 0.02
-# This share of the photographs with white noise has less of it than the network is told. With none, it
-# smooths such pictures far too much, and with 5% too little. Either costs `deblur` 0.2 dB or more.
+# This share of the photographs with white noise has less of it than the network is told, as `deblur` and
+# `restore` give it such pictures. With none, it smooths them far too much, and with 5% too little.
 _OVERSTATED_SHARE = 0.003
 
 

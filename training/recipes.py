@@ -52,6 +52,7 @@ _COLOUR = (
 # hidden state is carried, as all of it would be twice the size of the volume.
 _VOLUME = ((1, 1, 64, 0), (2, 0, 64, 0), (2, 0, 64, 0), (1, 0, 48, 0), (1, 1, 48, 0), (1, 0, 48, 0))
 
+# Twice as many steps gain nothing on white noise, and make the grey network amplify rounding errors.
 RECIPES = {
     "grey": Recipe(Design(2, 1, 64, 48, _GREY), 94, 12, 64_000, 6e-3, (0.06, 0.22), shots_a_step=0.25),
     "colour": Recipe(Design(2, 3, 64, 64, _COLOUR), 62, 12, 44_000, 5e-3, (0.22, 0.42), shots_a_step=0.2),

@@ -29,6 +29,8 @@ _MIN_RELATIVE = 1e-6  # A knot with less noise is raised to this fraction of the
 _PIECES = 256  # about how many straight pieces g has
 _SMALLEST_SHARE, _BUCKET_BITS = np.float32(2**-24), 14  # which give 512 buckets an octave, for 24 octaves
 _BIAS_WINDOW = 9  # pixels, over which the bias is averaged
+# A slope that differs more from the usual one nearby lies at an edge, whose noise would swamp the bias.
+_MAX_SLOPE_SPREAD = 0.05
 
 
 def spans_wide_range(noise: NoiseModel) -> bool:
@@ -88,26 +90,31 @@ class Transform:
 
         The mean of g is not g of the mean, which would darken the result. The loss at each pixel is what g's
         tangent misses of the removed noise: about ½σ²·s'/s. Its local mean is added back. As it is measured,
-        it is right for skewed noise too, and is 0 where nothing was removed.
+        it is right for skewed noise too, and is 0 where nothing was removed. Smoothing also moves light from
+        where the inverse is steep to where it is flat, which loses a little more, and that is counted too.
         """
         from scipy.ndimage import uniform_filter
 
         (image, valid), transformed = block.squeezed(), start.squeezed()[0]
         values = values.reshape(image.shape)
         share = 1 if valid is None else uniform_filter(valid, _BIAS_WINDOW, np.float32).clip(1e-3)
-        slope, loss = np.empty((2, *image.shape[1:]), values.dtype)
+        slope, loss, removed = np.empty((3, *image.shape[1:]), values.dtype)
 
         def convert(channel: int, rows: slice) -> None:
             new, old, raw = values[channel, rows], transformed[channel, rows], image[channel, rows]
             back, slope[rows] = self._inverse(new)
             np.copyto(back, raw, where=new == old)
-            loss[rows] = (raw - back) / slope[rows] - (old - new)
+            removed[rows] = old - new
+            loss[rows] = (raw - back) / slope[rows] - removed[rows]
             new[...] = back
             if valid is not None:
-                new[~valid[rows]] = loss[rows][~valid[rows]] = slope[rows][~valid[rows]] = 0
+                for array in new, loss[rows], slope[rows], removed[rows]:
+                    array[~valid[rows]] = 0
 
         for channel in np.flatnonzero(self._used).tolist():
             map_strips(partial(convert, channel), (1, *loss.shape))
+            usual = np.maximum(uniform_filter(slope, _BIAS_WINDOW) / share, np.finfo(slope.dtype).tiny)
+            loss += removed * (slope / usual - 1).clip(-_MAX_SLOPE_SPREAD, _MAX_SLOPE_SPREAD)
             slope *= uniform_filter(loss, _BIAS_WINDOW, loss)
             slope /= share
             values[channel] += slope
@@ -170,7 +177,7 @@ class Stabilised(Wrapper):
 
     def footprint(self, sample: Sample) -> Footprint:
         inner, cell = self.inner.footprint(sample), cell_side(len(sample.shape))
-        halo = tuple(max(width + _BIAS_WINDOW // 2, cell) + cell for width in inner.halo)
+        halo = tuple(max(width + 2 * (_BIAS_WINDOW // 2), cell) + cell for width in inner.halo)
         transformed = Allocation(sample.channels * sample.noise_tiles.itemsize, (0,) * len(halo))
         allocations = *inner.allocations, transformed
         return replace(inner, halo=halo, grid=math.lcm(inner.grid, cell), allocations=allocations)
