@@ -38,7 +38,8 @@ _AVERAGED_SHARE = 0.2  # The result is the mean over this share of the steps, wh
 # more. Later it would begin to leave some of the noise in the image.
 _MEASURING_SHARE, _MEASURING_MARGIN = 0.5, 2.0
 # Too low a level feeds on itself, as the image then takes up more noise. So meanwhile it is overstated,
-# by a factor that rises with the share of the pixels that the data determine.
+# by a factor that rises with the share of the pixels that the data determine. An operator with weak
+# directions gets the highest, because its noise comes back as blotches, which the denoiser takes for detail.
 _MEASURING_CAUTION = 1.2, 1.7
 _MEASURING_BIAS = 1.15  # the noise over its measure, if the operator has weak directions
 
@@ -110,7 +111,8 @@ class Annealing(Splitting):
         density, weight, bias = measurement.mean_diagonal, _PRIOR_WEIGHT, _MEASURING_BIAS
         if measurement.response is None and not measurement.is_uneven:
             weight, bias = float(np.interp(density, (0, 1), _EASY_PRIOR_WEIGHTS)), 1
-        caution = float(np.interp(density * measurement.operator.channels, (0, 1), _MEASURING_CAUTION))
+        determined = density * measurement.operator.channels if measurement.response is None else 1
+        caution = float(np.interp(determined, (0, 1), _MEASURING_CAUTION))
         while True:
             noise = factor * max(self.sigma, _LEAST_NOISE * contrast)
             last = noise * max(_FIRST_DEVIATION * contrast / noise, 1) ** (0 if meter else _SHORTFALL)

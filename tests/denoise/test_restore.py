@@ -49,6 +49,16 @@ def test_it_beats_tikhonov_with_or_without_sigma(name, level):
     assert level < 20 or report.sigma == pytest.approx(sigma, rel=0.4)
 
 
+def test_the_measured_noise_does_not_dwindle_as_a_fourfold_enlargement_takes_it_up():
+    bell = np.exp(-(np.arange(-5, 6) ** 2) / 6.5)
+    truth, operator = (
+        data.camera()[100:228, 200:328] * 1.0,
+        Downsample((128, 128), 4, np.outer(bell, bell) / bell.sum() ** 2),
+    )
+    report = restore(noisy(operator @ truth, 20), operator, full_output=True)[1]
+    assert report.sigma == pytest.approx(20, rel=0.25)
+
+
 def test_it_fills_in_better_than_the_biharmonic_and_keeps_exact_data():
     result = restore(np.where(KEEP, GREY, 1e30), Mask(KEEP), sigma=0)
     assert psnr(GREY, result) > psnr(GREY, restoration.inpaint_biharmonic(GREY * KEEP, ~KEEP)) + 1
