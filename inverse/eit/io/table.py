@@ -180,13 +180,10 @@ def _read_table(content: bytes) -> tuple[Row, list[_Heading], list[Row]]:
 def _without_footer(body: list[Row]) -> list[Row]:
     """Drop closing remarks, such as "End of survey", unless the readings start with words too."""
     end = len(body)
-    while end and body[end - 1].text[0].isalpha() and not body[0].text[0].isalpha():
+    while end and body[end - 1].text[:1].isalpha() and not body[0].text[:1].isalpha():
         end -= 1
-    return (
-        body
-        if any(sum(map(is_number, row.cells)) > _MAX_FOOTER_NUMBERS for row in body[end:])
-        else body[:end]
-    )
+    has_readings = any(sum(map(is_number, row.cells)) > _MAX_FOOTER_NUMBERS for row in body[end:])
+    return body if has_readings else body[:end]
 
 
 def _take_unit_from_cells(heading: _Heading, body: list[Row]) -> _Heading:

@@ -102,7 +102,7 @@ def test_what_cannot_be_estimated_asks_for_a_psf(image, said, function):
         function(image)
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:'.*' deprecated - use")  # from pyparsing, under old Matplotlib
 def test_shaken_print_does_not_pass_for_sharp_and_sharp_print_does():
     psf = shake(23, 1055)  # The first search ends in a dot, and the second finds the path.
     picture = photograph(psf, printed_page(320, 1055)[..., None])[..., 0]
