@@ -55,20 +55,22 @@ def kinds_table(pictures, kinds=KINDS):
     table(header, map(row, results))
 
 
-def grey(data):
-    kinds_table([np.asarray(Image.open(p).convert("L"), "f4")[None] for p in sorted(data.glob("bsd/*.png"))])
+def grey(data, kinds=KINDS):
+    paths = sorted(data.glob("bsd/*.png"))
+    kinds_table([np.asarray(Image.open(path).convert("L"), "f4")[None] for path in paths], kinds)
 
 
-def colour(data):
-    kinds_table([np.moveaxis(read(path), 2, 0).astype("f4") for path in sorted(data.glob("bsd/*.png"))])
+def colour(data, kinds=KINDS):
+    paths = sorted(data.glob("bsd/*.png"))
+    kinds_table([np.moveaxis(read(path), 2, 0).astype("f4") for path in paths], kinds)
 
 
 def coarse(data):
     """Kinds of noise that look much like a scene. The grain is on colour pictures, and the others on grey."""
-    paths, (*in_grey, in_colour) = sorted(data.glob("bsd/*.png")), COARSE_KINDS
-    kinds_table([np.asarray(Image.open(path).convert("L"), "f4")[None] for path in paths], in_grey)
+    *in_grey, in_colour = COARSE_KINDS
+    grey(data, in_grey)
     print()
-    kinds_table([np.moveaxis(read(path), 2, 0).astype("f4") for path in paths], [in_colour])
+    colour(data, [in_colour])
 
 
 def volume(data):

@@ -206,7 +206,7 @@ def test_remarks_below_a_table_are_ignored(tmp_path, footer, separator):
 
 def test_a_damaged_last_reading_is_no_remark(tmp_path):
     (tmp_path / "line.csv").write_text(text("a,b,m,n,r", ROWS, R).rstrip() + "\nx,2,3,4,1.5\n")
-    with pytest.raises(SurveyError, match="line"):
+    with pytest.raises(SurveyError, match=f"line {len(ROWS) + 2}"):
         read_survey(tmp_path / "line.csv", electrodes=LINE)
 
 
